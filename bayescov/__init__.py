@@ -1,0 +1,1 @@
+"""Bayesian and classical models for the mean and covariance of repeated measurements."""

@@ -1,0 +1,69 @@
+"""The package's exceptions and warnings."""
+
+from __future__ import annotations
+
+import difflib
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from sys import _getframe
+
+
+class BayescovError(ValueError):
+    """Bad input. The message names the cause and a remedy."""
+
+
+class DataError(BayescovError):
+    """A table or file cannot be used as it stands."""
+
+
+class SpecificationError(BayescovError):
+    """A formula, structure, prior or option is invalid."""
+
+
+class IdentificationError(SpecificationError):
+    """The data cannot determine the model's parameters."""
+
+
+class SizeError(SpecificationError):
+    """The model is past a documented size limit."""
+
+
+class BayescovWarning(UserWarning):
+    """A result needs a second look."""
+
+
+class ConvergenceWarning(BayescovWarning):
+    """An optimiser or sampler may not have found the answer."""
+
+
+def warn(message: str, category: type[BayescovWarning] = BayescovWarning) -> None:
+    """Warn, pointing at the caller's own line rather than at the package."""
+    package = str(Path(__file__).parent)
+    frame, level = _getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def listing(items: Iterable[object], limit: int = 8) -> str:
+    """Join items for a message, cutting a long list short."""
+    texts = [repr(str(item)) if isinstance(item, str) else str(item) for item in items]
+    more = f" and {len(texts) - limit} more" if len(texts) > limit else ""
+    return ", ".join(texts[:limit]) + more
+
+
+def suggestion(name: object, valid: Iterable[object]) -> str:
+    """A sentence offering the nearest valid name, then the valid names."""
+    names = [str(item) for item in valid]
+    folded = {item.strip().casefold(): item for item in names}
+    close = difflib.get_close_matches(str(name).casefold(), folded, n=1)
+    nearest = f"Did you mean {folded[close[0]]!r}? " if close else ""
+    return f"{nearest}Choose from {listing(names, 20)}."
+
+
+def check_choice(name: str, value: object, valid: Iterable[object]) -> None:
+    """Refuse an option that is not among the valid ones."""
+    choices = list(valid)
+    if not any(value is choice or (isinstance(value, str) and value == choice) for choice in choices):
+        raise SpecificationError(f"{name}={value!r} is not known. {suggestion(value, choices)}")
