@@ -1,0 +1,56 @@
+"""A column of cells that know their rows, so that every complaint can say where."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from bayescov.errors import DataError
+
+# Text, or a fraction that a spreadsheet stored as a number and that so has no decimal mark to settle.
+Cell = str | float
+
+MISSING_WORDS = frozenset({"", ".", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null"})
+
+
+@dataclass(frozen=True)
+class Column:
+    """A named column. An empty cell is missing."""
+
+    name: str
+    cells: list[Cell]
+    rows: list[int]
+
+    @cached_property
+    def counts(self) -> Counter[Cell]:
+        """How often each value occurs, in order of first appearance."""
+        return Counter(cell for cell in self.cells if cell != "")
+
+    def share(self, values: Collection[Cell]) -> float:
+        """The fraction of the filled cells that hold one of these values."""
+        return sum(self.counts[value] for value in values) / max(self.counts.total(), 1)
+
+    def replacing(self, changes: Mapping[Cell, Cell]) -> Column:
+        return replace(self, cells=[changes.get(cell, cell) for cell in self.cells]) if changes else self
+
+    def locate(self, values: Collection[Cell], limit: int = 3) -> str:
+        """The first cells that hold these values, with their rows."""
+        wanted = set(values)
+        found = [(cell, row) for cell, row in zip(self.cells, self.rows, strict=True) if cell in wanted]
+        more = f" and {len(found) - limit} more" if limit > 1 and len(found) > limit else ""
+        return ", ".join(f"{str(cell)[:40]!r} in row {row}" for cell, row in found[:limit]) + more
+
+    def stray_error(self, strays: Collection[Cell], kind: str) -> DataError:
+        first = next(cell for cell in self.cells if cell in strays)
+        heading = (
+            f" If that row holds units, delete it; if it holds the column names, pass header={self.rows[0]}."
+            if self.cells[0] in strays and self.counts[first] == 1 and not any(map(str.isdigit, str(first)))
+            else ""
+        )
+        return DataError(
+            f"Column {self.name!r} holds {kind}, but has {self.locate(strays)}.{heading} Correct the file, "
+            f"or pass missing={[first]!r} if that marks a missing value, or text={[self.name]!r} if the "
+            "column holds labels or is not needed."
+        )

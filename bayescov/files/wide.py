@@ -1,0 +1,281 @@
+"""From one row per subject to one row per measurement."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Hashable, Iterable, Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayescov.errors import DataError, SpecificationError, listing, suggestion, warn
+
+# A hyphen is a minus sign only where it cannot be a separator: "day -7" and "day_-7", but not "day-7".
+_NUMBER = re.compile(r"(?:(?<![^\s_(=])-|−)?[0-9]+(?:[.,][0-9]+)?")
+_TIME_UNIT = re.compile(r"\b(min|minute|h|hr|hour|d|day|w|wk|week|m|mo|month|y|yr|year)s?\b")
+
+# The words before and after the time in a column's name.
+Stem = tuple[str, str]
+
+
+def from_wide(
+    data: pd.DataFrame,
+    subject: Hashable | None = None,
+    *,
+    columns: Iterable[Hashable] | Mapping[Hashable, Any] | None = None,
+    time: str = "time",
+    response: str | None = None,
+) -> pd.DataFrame:
+    """Reshape a table with one row per subject into one with a row per subject and time.
+
+    Parameters
+    ----------
+    data : pandas.DataFrame
+        The wide table; a Polars frame serves too. It is not changed.
+    subject : str, optional
+        The column or index level that identifies subjects. By default this is ``"subject"``,
+        which numbers the rows from 1 if the table has no such column.
+    columns : list or dict, optional
+        The repeated measurements. By default these are the columns whose names differ only in a
+        number, which is the time: ``week_0``, ``Week 12``. A dict gives each column's time itself,
+        as in ``{"baseline": 0, "final": 12}``.
+    time : str
+        The name of the new time column.
+    response : str, optional
+        The name of the new column of measurements, by default ``"value"``. Several sets of columns
+        (``weight_0``, ``height_0``, ...) give one column each, named by their words.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Subjects in their original order, each in time order. The other columns are repeated, and a
+        missing measurement keeps its row.
+
+    Examples
+    --------
+    >>> wide = pd.DataFrame({"id": ["a"], "week_0": [5.0], "Week 12": [7.0]})
+    >>> from_wide(wide, "id", time="week", response="score")
+      id  week  score
+    0  a     0    5.0
+    1  a    12    7.0
+    """
+    table, subject = _with_subject(data, subject)
+    if isinstance(columns, Mapping):
+        _check_known(columns, table, subject)
+        sets = {("", ""): _by_time(columns.items())}
+    elif columns is None:
+        sets = _discover([name for name in table.columns if name != subject])
+    else:
+        listed: list[Hashable] = [columns] if isinstance(columns, str) else list(columns)
+        _check_known(listed, table, subject)
+        sets = _from_list(listed)
+
+    responses = _name_responses(sets, response)
+    used = {name for members in sets.values() for name in members.values()}
+    kept = [name for name in table.columns if name not in used]
+    if clashes := [name for name, count in Counter([*kept, time, *responses]).items() if count > 1]:
+        raise SpecificationError(
+            f"The long table would have two columns named {listing(clashes)}. Choose other names with "
+            "time= and response=, or rename the column."
+        )
+
+    times = _in_order(list(dict.fromkeys(at for members in sets.values() for at in members)))
+    rows, occasions = np.divmod(np.arange(len(table) * len(times)), len(times))
+    long = table[kept].iloc[rows].reset_index(drop=True).rename_axis(columns=None)
+    labelled = any(isinstance(at, str) for at in times)
+    long[time] = (pd.Categorical(times, times, ordered=True) if labelled else pd.Index(times))[occasions]
+    for name, members in responses.items():
+        _check_alike(table, list(members.values()))
+        # An empty column takes the type of the fullest, so that it cannot turn numbers into objects.
+        gap = table[table[list(members.values())].count().idxmax()].iloc[:0].reindex(table.index)
+        blank = [at not in members or table[members[at]].isna().all() for at in times]
+        pieces = [gap if empty else table[members[at]] for at, empty in zip(times, blank, strict=True)]
+        stacked = pd.concat(pieces, ignore_index=True)
+        long[name] = stacked.iloc[occasions * len(table) + rows].reset_index(drop=True)
+    return long
+
+
+def _with_subject(data: Any, subject: Hashable | None) -> tuple[pd.DataFrame, Hashable]:
+    if not isinstance(data, pd.DataFrame):
+        if not hasattr(data, "to_pandas"):
+            raise DataError(f"data must be a data frame, but is a {type(data).__name__}. See read_table.")
+        data = data.to_pandas()
+    if isinstance(data.columns, pd.MultiIndex) or data.columns.has_duplicates:
+        raise DataError("The table has repeated or layered column names. Give each column one of its own.")
+    named = [name for name in data.index.names if name is not None and name not in data.columns]
+    table = (data.reset_index(named) if named else data).reset_index(drop=True)
+    if subject is None:
+        subject = "subject"
+        if subject not in table.columns:
+            table.insert(0, subject, np.arange(1, len(table) + 1))
+    if not isinstance(subject, Hashable) or subject not in table.columns:
+        raise DataError(f"The table has no column {subject!r}. {suggestion(subject, table.columns)}")
+    subjects = table[subject]
+    if subjects.isna().any():
+        rows = listing(np.flatnonzero(subjects.isna()) + 1)
+        raise DataError(f"Column {subject!r} is empty in data rows {rows}. Fill it in, or drop those rows.")
+    if subjects.duplicated().any():
+        raise DataError(
+            f"A wide table has one row per subject, but {subject!r} repeats "
+            f"{listing(subjects[subjects.duplicated()].unique())}. Give each its own identifier; if the "
+            "table is already long, use it as it is."
+        )
+    return table, subject
+
+
+def _check_known(names: Iterable[Hashable], table: pd.DataFrame, subject: Hashable) -> None:
+    valid = [name for name in table.columns if name != subject]
+    if not list(names):
+        raise SpecificationError("columns= is empty. List the repeated measurements, or leave it out.")
+    for name in names:
+        if name not in valid:
+            raise DataError(f"The table has no column of measurements {name!r}. {suggestion(name, valid)}")
+
+
+def _words(text: str) -> str:
+    return " ".join(re.findall(r"[^\W_]+", text.casefold()))
+
+
+def _readings(name: Hashable) -> dict[Stem, float]:
+    """Each number in a name as a possible time, the last one first."""
+    text = str(name)
+    readings = {}
+    for match in reversed(list(_NUMBER.finditer(text))):
+        number = float(match[0].replace("−", "-").replace(",", "."))
+        stem = _words(text[: match.start()]), _words(text[match.end() :])
+        readings[stem] = int(number) if number.is_integer() else number
+    return readings
+
+
+def _group(names: list[Hashable]) -> dict[Stem, dict[Any, Hashable]]:
+    """Sets of at least two columns whose names differ only in one number."""
+    readings = {name: _readings(name) for name in names}
+    sizes = Counter(stem for options in readings.values() for stem in options)
+    groups: dict[Stem, list[tuple[Hashable, float]]] = {}
+    for name, options in readings.items():
+        varying = [stem for stem in options if sizes[stem] > 1]
+        if len(varying) > 1:
+            # In "item2_week4" the time is the number that follows a unit of time.
+            varying = [stem for stem in varying if _TIME_UNIT.fullmatch(stem[0].rpartition(" ")[2])]
+            if len(varying) != 1:
+                raise DataError(
+                    f"More than one number in {name!r} could be the time. Give each column's time, "
+                    "as in columns={name: time, ...}."
+                )
+        if varying:
+            groups.setdefault(varying[0], []).append((name, options[varying[0]]))
+    for members in groups.values():
+        hyphened = [name for name, at in members if at > 0 and re.search(r"[^\W_]-\d", str(name))]
+        if 0 < len(hyphened) < sum(at > 0 for _, at in members):
+            raise DataError(
+                f"The hyphen in {listing(hyphened)} could be a minus sign. Give each column's time, "
+                "as in columns={name: time, ...}."
+            )
+    return {stem: _by_time(members) for stem, members in groups.items()}
+
+
+def _by_time(pairs: Iterable[tuple[Hashable, Any]]) -> dict[Any, Hashable]:
+    members: dict[Any, Hashable] = {}
+    for name, at in pairs:
+        if not pd.api.types.is_scalar(at) or pd.isna(at):
+            raise SpecificationError(f"{at!r} is no time for {name!r}. Give a number, a date or a label.")
+        if at in members:
+            raise DataError(
+                f"The columns {listing([members[at], name])} both stand for time {at}. Leave one out of "
+                "columns=, or give each its own time with columns={name: time, ...}."
+            )
+        members[at] = name
+    return members
+
+
+def _discover(names: list[Hashable]) -> dict[Stem, dict[Any, Hashable]]:
+    sets = _group(names)
+    if not sets:
+        raise DataError(
+            f"No column names differ only in a number, as 'week_0' and 'week_4' do: {listing(names)}. "
+            "Give each measurement's time, as in columns={'before': 0, 'after': 1}."
+        )
+    if len({frozenset(members) for members in sets.values()}) > 1:
+        found = "; ".join(listing(members.values(), 3) for members in sets.values())
+        raise DataError(
+            f"Several sets of columns have different times ({found}). List the repeated measurements "
+            "with columns=."
+        )
+    used = {name for members in sets.values() for name in members.values()}
+    stems = {word for before, _ in sets for word in before.split()} | {"baseline"}
+    like = [
+        name
+        for name in names
+        if name not in used
+        and (
+            stems & set(_words(str(name)).split())
+            or any(_TIME_UNIT.search(" ".join(stem)) for stem in _readings(name))
+        )
+    ]
+    if like:
+        warn(
+            f"{listing(like)} may belong with the repeated measurements, but stayed beside them as "
+            "covariates. List the measurements with columns= to confirm this, or give all their times "
+            "with columns={name: time, ...}."
+        )
+    return sets
+
+
+def _from_list(names: list[Hashable]) -> dict[Stem, dict[Any, Hashable]]:
+    sets = _group(names)
+    used = {name for members in sets.values() for name in members.values()}
+    if unplaced := [name for name in names if name not in used]:
+        raise DataError(
+            f"No time can be read from {listing(unplaced)}: names must differ only in one number. Give "
+            "each column's time, as in columns={name: time, ...}."
+        )
+    return sets
+
+
+def _name_responses(
+    sets: dict[Stem, dict[Any, Hashable]], response: str | None
+) -> dict[str, dict[Any, Hashable]]:
+    if len(sets) == 1:
+        return {response or "value": next(iter(sets.values()))}
+    examples = listing(next(iter(members.values())) for members in sets.values())
+    stems = [" ".join(stem) for stem in sets]
+    names = ["_".join(_TIME_UNIT.sub("", stem).split()) for stem in stems]
+    units = {tuple(_TIME_UNIT.findall(stem)) for stem in stems}
+    if len(units) > 1 or len(set(names)) < len(names) or not all(names):
+        raise DataError(
+            f"The columns {examples} may count time in different units. Give each column's time on one "
+            "scale, as in columns={name: time, ...}."
+        )
+    if response is not None:
+        raise SpecificationError(
+            f"response= names one column, but there are several sets of measurements ({examples}). "
+            "Leave it out, or list one set with columns=."
+        )
+    return dict(zip(names, sets.values(), strict=True))
+
+
+def _in_order(times: list[Any]) -> list[Any]:
+    """Numbers and dates sort; labels keep the order in which they were given."""
+    if all(isinstance(at, str) for at in times):
+        return times
+    if all(isinstance(at, Real) for at in times) or len({type(at) for at in times}) == 1:
+        return sorted(times)
+    raise SpecificationError(f"The times {listing(times)} are of different kinds. Give them on one scale.")
+
+
+def _check_alike(table: pd.DataFrame, names: list[Hashable]) -> None:
+    """One column of text among numbers would turn every measurement into a label."""
+    numeric = [name for name in names if pd.api.types.is_numeric_dtype(table[name])]
+    if not any(table[name].notna().any() for name in numeric):
+        return
+    for name in names:
+        if name not in numeric and (values := table[name].dropna()).size:
+            words = values[pd.to_numeric(values.astype(object), errors="coerce").isna()]
+            shown = words if words.size else values
+            raise DataError(
+                f"Column {name!r} is not numeric, unlike {numeric[0]!r}: it has {shown.iloc[0]!r} in data "
+                f"row {shown.index[0] + 1}. Correct it and convert the column, or leave it out of columns=."
+            )
