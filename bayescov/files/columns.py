@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 
 import numpy as np
 import pandas as pd
@@ -102,7 +103,22 @@ def _labels(column: Column, gaps: list[Cell]) -> Column:
             f"Column {column.name!r} holds two-letter codes, and {column.locate(['NA'], 1)} was read as "
             f"missing. Pass text={[column.name]!r} if it is a code, or missing=['NA'] to confirm."
         )
+    _check_spellings(labels)
     return labels
+
+
+def _check_spellings(column: Column) -> None:
+    """Male and male would be two levels. They are not merged, because Aa and aa really are two."""
+    seen: dict[str, Cell] = {}
+    for cell in column.counts:
+        key = "".join(unicodedata.normalize("NFKC", str(cell)).casefold().split()).rstrip(".")
+        if (twin := seen.setdefault(key, cell)) != cell:
+            warn(
+                f"Column {column.name!r} has both {column.locate([twin], 1)} and {column.locate([cell], 1)}, "
+                "which count as different labels. Spell them alike if they are one, or pass "
+                f"text={[column.name]!r} to confirm."
+            )
+            return
 
 
 def _without_unit(column: Column) -> Column:

@@ -84,9 +84,10 @@ def _is_count(value: object) -> bool:
 
 
 def tidy(text: str) -> str:
-    """Trim visible and invisible padding, and spell accents one way."""
+    """Trim visible and invisible padding, and spell accents and spaces one way."""
     if text.isascii():
         return text.strip(" \t\r\n\x00\x0b\x0c")
+    text = text.replace("\xa0", " ").replace("\u202f", " ")
     return unicodedata.normalize("NFC", text).strip().strip("\x00\ufeff\u200b\u200e\u200f").strip()
 
 

@@ -28,6 +28,7 @@ FORMS = {
     **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")},
     "gzip": gzip.compress(CLEAN.encode()),
     "separate accents": CLEAN.replace("é", "e\u0301", 1),
+    "no-break space": CLEAN.replace(" ", "\xa0", 1),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
     "tabs": CLEAN.replace(",", "\t"),

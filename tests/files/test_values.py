@@ -108,6 +108,12 @@ def test_a_word_among_numbered_subjects_is_reported(read):
         read(table([1, 2, "unknown"], "id"))
 
 
+@pytest.mark.parametrize("twin", ["male", "Male.", "Ｍale"])
+def test_nearly_equal_labels_are_announced_and_kept(read, twin):
+    with pytest.warns(BayescovWarning, match=r"'Male' in row 2 and .* in row 3"):
+        assert read(table(["Male", twin]))["y"].tolist() == ["Male", twin]
+
+
 def test_labels_that_resemble_missing_values(read):
     assert read(table(["None", "Nan", "May"]))["y"].tolist() == ["None", "Nan", "May"]
     with pytest.warns(BayescovWarning, match="two-letter codes"):
