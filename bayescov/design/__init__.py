@@ -1,0 +1,1 @@
+"""From a panel to design matrices, covariance grids and collapsed data."""

@@ -1,0 +1,241 @@
+"""The covariance side of a design: shared or own occasions, and the structure's formulas on them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import formulaic
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from bayescov.data.panel import Panel
+from bayescov.design import formulas, occasions
+from bayescov.design.grid import PAIR_VARIABLES, ROW_VARIABLES, Grid, is_paired
+from bayescov.design.layout import ranges
+from bayescov.design.occasions import Patterns
+from bayescov.design.rank import independent_columns
+from bayescov.errors import DataError, IdentificationError, SizeError, SpecificationError, listing
+
+MAX_FULL_OCCASIONS = 2_000
+MAX_OCCASIONS = 200_000
+
+
+@dataclass(frozen=True)
+class Needs:
+    """What a structure asks of the design.
+
+    Attributes
+    ----------
+    formulas
+        By role. ``"dependence"`` has a row per pair, and any other role a row per measurement.
+    variables
+        Names read straight from the grid.
+    per_occasion
+        Whether parameters belong to particular occasions.
+    """
+
+    name: str
+    formulas: Mapping[str, formulas.Terms] = field(default_factory=dict)
+    variables: tuple[str, ...] = ()
+    band: int | None = None
+    by: str | None = None
+    per_occasion: bool = False
+
+    def columns(self, data: pd.DataFrame, time: str, context: Mapping[str, Any]) -> list[str]:
+        """The data's columns that the structure reads."""
+        names = list(self.variables)
+        for role, terms in self.formulas.items():
+            names += [name for name in terms.names.variables if name not in context or name in data.columns]
+            if not is_paired(role) and (misplaced := set(terms.names.variables) & set(PAIR_VARIABLES)):
+                raise SpecificationError(
+                    f"The {role} formula uses {listing(sorted(misplaced))}, which belongs to a pair of "
+                    "measurements. Use 'time' or 'occasion' there."
+                )
+        reserved = (*ROW_VARIABLES, *PAIR_VARIABLES)
+        for name in names:
+            if name in reserved and name in data.columns and not name == time == "time":
+                raise SpecificationError(
+                    f"In a covariance formula {name!r} has a fixed meaning, but the data have a different column "
+                    f"of that name. Rename it: data.rename(columns={{{name!r}: '{name}_'}})."
+                )
+        return [name for name in dict.fromkeys(names) if name not in reserved]
+
+
+@dataclass(frozen=True, eq=False)
+class CovarianceDesign:
+    """A grid with its visit patterns and groups.
+
+    Attributes
+    ----------
+    groups
+        The levels of ``by``, or None.
+    series_group : (S,)
+        Each series' place in ``groups``, in rising order.
+    scheduled
+        Under shared occasions, the columns that follow time, with their value at each occasion.
+    """
+
+    needs: Needs
+    columns: list[str]
+    scheduled: dict[str, pd.Series]
+    grid: Grid
+    patterns: Patterns
+    groups: pd.Index | None
+    series_group: NDArray
+    encoders: dict[str, formulas.Encoder]
+
+    @cached_property
+    def sections(self) -> list[tuple[int, Grid]]:
+        """Each group that has series, with its part of the grid."""
+        present, firsts = np.unique(self.series_group, return_index=True)
+        lasts = np.r_[firsts[1:], len(self.series_group)]
+        return [(int(g), self.grid.section(a, b)) for g, a, b in zip(present, firsts, lasts, strict=True)]
+
+    def for_panel(self, panel: Panel) -> CovarianceDesign:
+        """The design of other subjects, with everything learnt kept as it is.
+
+        Under shared occasions ``panel.times`` must be the model's schedule.
+        """
+        group, labels = occasions.group_codes(panel, self.needs.by)
+        if self.groups is not None and labels is not None:
+            known = self.groups.get_indexer(labels)
+            if (known < 0).any():
+                raise DataError(
+                    f"Column {self.needs.by!r} has {listing(labels[known < 0])}, which the model has not seen. "
+                    f"Its levels are {listing(self.groups)}."
+                )
+            group = known[group]
+        grid, patterns, series_group = occasions.arrange(
+            panel, self.grid.schedule, self.needs.band, self.columns, self.scheduled, group
+        )
+        return self.on_grid(grid, patterns, series_group)
+
+    def on_grid(self, grid: Grid, patterns: Patterns, series_group: NDArray) -> CovarianceDesign:
+        """The same design on another grid, whose ``designs`` it fills in."""
+        for role, terms in self.needs.formulas.items():
+            frame = _frame(grid, role, terms)
+            grid.terms[role] = self.grid.terms[role]
+            empty = len(frame) == 0 or role not in self.encoders
+            matrix = np.zeros((len(frame), len(grid.terms[role]))) if empty else self.encoders[role].matrix(frame)
+            grid.designs[role] = _finite(matrix, role, terms, grid.terms[role])
+        return CovarianceDesign(
+            self.needs, self.columns, self.scheduled, grid, patterns, self.groups, series_group, self.encoders
+        )
+
+
+def build_covariance_design(
+    panel: Panel, needs: Needs, columns: list[str], choice: str, context: Mapping[str, Any]
+) -> CovarianceDesign:
+    """Choose between shared and own occasions, and evaluate the structure's formulas."""
+    scheduled = _choose_occasions(panel, needs, columns, choice)
+    schedule = occasions.learn_schedule(panel, shared=scheduled is not None)
+    limit = MAX_FULL_OCCASIONS if needs.band is None else MAX_OCCASIONS
+    if schedule.size > limit:
+        raise SizeError(
+            f"{needs.name} takes at most {limit:,} occasions, and the data have {schedule.size:,}. Use a banded "
+            "structure such as Exponential() or Autoregressive(), with occasions='own' if the times are irregular."
+        )
+    group, groups = occasions.group_codes(panel, needs.by)
+    grid, patterns, series_group = occasions.arrange(panel, schedule, needs.band, columns, scheduled or {}, group)
+    encoders = {}
+    for role, terms in needs.formulas.items():
+        frame = _frame(grid, role, terms)
+        if len(frame) == 0 or len(terms.parsed) == 0:
+            grid.designs[role], grid.terms[role] = np.zeros((len(frame), 0)), []
+            continue
+        state = _learn_transforms(grid, patterns, role, terms, frame, scheduled or {}, context)
+        matrix, encoders[role] = formulas.encode(terms, frame, context, state)
+        grid.terms[role] = encoders[role].columns
+        grid.designs[role] = _finite(matrix, role, terms, grid.terms[role])
+    design = CovarianceDesign(needs, columns, scheduled or {}, grid, patterns, groups, series_group, encoders)
+    _refuse_aliased_terms(design)
+    return design
+
+
+def _choose_occasions(panel: Panel, needs: Needs, columns: list[str], choice: str) -> dict[str, pd.Series] | None:
+    """The columns that follow time if occasions are shared, and None if they are the subjects' own."""
+    if choice == "own":
+        return None
+    if choice == "auto" and len(panel.times) > 2 * panel.longest:
+        if not needs.per_occasion:
+            return None
+        raise SizeError(
+            f"{needs.name} has parameters for each occasion, but {panel.clock.column!r} has {len(panel.times):,} "
+            f"distinct times and no subject has more than {panel.longest}. For continuous time use Exponential() or "
+            "ModifiedCholesky(). Otherwise round the times to visits, or pass occasions='own' to match each "
+            "subject's first, second, ... visit, or occasions='shared' to keep every time."
+        )
+    scheduled = {}
+    for name in columns:
+        if name != panel.clock.column and occasions.is_subject_level(panel, name):
+            continue
+        if (values := occasions.on_schedule(panel, name)) is not None:
+            scheduled[name] = values
+        elif choice == "shared" or needs.per_occasion:
+            raise SpecificationError(
+                f"Shared occasions need {name!r} at missed visits too, but it is neither constant within subjects "
+                "nor fixed by time. Pass occasions='own', or leave it out of the covariance."
+            )
+        else:
+            return None
+    return scheduled
+
+
+def _frame(grid: Grid, role: str, terms: formulas.Terms) -> pd.DataFrame:
+    known = (*ROW_VARIABLES, *PAIR_VARIABLES, *grid.covariates.columns)
+    paired = is_paired(role)
+    columns = {name: grid.variable(name, paired) for name in terms.names.variables if name in known}
+    for name, values in columns.items():
+        if isinstance(values, pd.Categorical):
+            columns[name] = values.remove_unused_categories()
+    return pd.DataFrame(columns, index=pd.RangeIndex(grid.n_pairs if paired else grid.n_rows))
+
+
+def _learn_transforms(
+    grid: Grid,
+    patterns: Patterns,
+    role: str,
+    terms: formulas.Terms,
+    frame: pd.DataFrame,
+    scheduled: Mapping[str, Any],
+    context: Mapping[str, Any],
+) -> dict[str, Any]:
+    """Stateful transforms see the shared schedule once, or every subject's own rows."""
+    bounds = grid.pair_starts[grid.starts] if is_paired(role) else grid.starts
+    factors = [factor for factor in terms.factors if formulas.names_in(factor).functions]
+    if grid.schedule.shared:
+        timed = {*ROW_VARIABLES, *PAIR_VARIABLES, *scheduled, *context}
+        factors = [factor for factor in factors if timed.issuperset(formulas.names_in(factor).variables)]
+        rows = np.arange(bounds[1])
+    else:
+        series = patterns.series[patterns.of_subject]
+        rows = ranges(bounds[series], np.diff(bounds)[series])
+    if not factors or len(rows) == len(frame):
+        return {}
+    alone = formulaic.SimpleFormula([formulaic.parser.types.Term([factor]) for factor in factors])
+    return formulas.encode(formulas.Terms(terms.text, alone), frame.iloc[rows], context)[1].spec.transform_state
+
+
+def _finite(matrix: NDArray, role: str, terms: formulas.Terms, names: list[str]) -> NDArray:
+    if (bad := ~np.isfinite(matrix).all(axis=0)).any():
+        raise DataError(
+            f"The {role} formula {terms.text!r} gives infinite or undefined values in "
+            f"{listing(np.array(names)[bad])}. Check for the log or root of zero or a negative number."
+        )
+    return matrix
+
+
+def _refuse_aliased_terms(design: CovarianceDesign) -> None:
+    for group, grid in design.sections:
+        for role, matrix in grid.designs.items():
+            if matrix.size and not (kept := independent_columns(matrix)).all():
+                where = "" if design.groups is None else f" in group {design.groups[group]}"
+                raise IdentificationError(
+                    f"The {role} formula {design.needs.formulas[role].text!r} has more terms than the data can "
+                    f"identify{where}: {listing(np.array(grid.terms[role])[~kept])} add nothing to the terms "
+                    "before them. Remove them, or lower the degree."
+                )

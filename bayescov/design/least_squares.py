@@ -1,0 +1,123 @@
+"""Ordinary least squares on collapsed data: the origin, the axes and the scale of everything after it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import linalg
+
+from bayescov.design.collapse import Collapsed
+from bayescov.design.grid import Grid
+from bayescov.design.mean import MeanDesign
+from bayescov.design.occasions import Patterns
+from bayescov.design.rank import independent_columns
+from bayescov.errors import DataError, IdentificationError, listing
+
+
+@dataclass(frozen=True, eq=False)
+class LeastSquares:
+    """The OLS fit on the p columns that are not aliased.
+
+    Likelihoods work with b = R(β − β̂), where X = QR, so that neither a large mean nor
+    collinear columns cost digits.
+
+    Attributes
+    ----------
+    kept : (all columns,)
+        False for aliased columns.
+    aliases : (p, aliased)
+        Each aliased column as a combination of the kept ones.
+    coefficients : (p,)
+    triangle, inverse : (p, p)
+        R and R⁻¹.
+    """
+
+    kept: NDArray
+    aliases: NDArray
+    coefficients: NDArray
+    triangle: NDArray
+    inverse: NDArray
+    variance: float
+
+    def centre(self, values: NDArray) -> NDArray:
+        """Rows of (X, y), aliased columns included, as rows of (Q, OLS residual)."""
+        design = values[:, :-1] if self.kept.all() else values[:, :-1][:, self.kept]
+        return np.column_stack([design @ self.inverse, values[:, -1] - design @ self.coefficients])
+
+
+@dataclass(frozen=True, eq=False)
+class Scale:
+    """Rough sizes from the OLS residuals, for start values and default priors.
+
+    Attributes
+    ----------
+    variance
+        Over all measurements.
+    variances : (occasions,)
+        At each occasion.
+    correlation
+        Between successive measurements of a subject.
+    """
+
+    variance: float
+    variances: NDArray
+    correlation: float
+
+    @property
+    def sd(self) -> float:
+        """The residual standard deviation."""
+        return float(np.sqrt(self.variance))
+
+
+def fit_least_squares(mean: MeanDesign, collapsed: Collapsed) -> LeastSquares:
+    """Fit, and refuse a mean that leaves nothing for a covariance to describe."""
+    total = len(mean.response)
+    if np.ptp(mean.response) == 0:
+        raise DataError(
+            f"The response {mean.response_name!r} is constant ({mean.response[0]:g}), so it has no variance to "
+            "model. Check that the formula names the right column."
+        )
+    triangle = np.linalg.qr(collapsed.values, mode="r")
+    kept = independent_columns(triangle[:, :-1])
+    p = int(kept.sum())
+    if p >= total:
+        raise IdentificationError(
+            f"The mean formula has more terms than the data can identify: {len(kept)} for {total} measurements "
+            f"({listing(mean.encoder.columns)}). Remove terms, so that some residuals are left."
+        )
+    if not kept.all():
+        triangle = np.linalg.qr(triangle[:, np.r_[np.flatnonzero(kept), len(kept), np.flatnonzero(~kept)]], mode="r")
+    inverse = linalg.solve_triangular(triangle[:p, :p], np.eye(p)) if p else np.empty((0, 0))
+    residual = abs(triangle[p, p]) if len(triangle) > p else 0.0
+    if residual <= 1e-14 * np.linalg.norm(triangle[:, p]):
+        raise DataError(
+            f"The mean formula reproduces {mean.response_name!r} exactly, so no variance is left to model. "
+            "Check that the response is not also among the terms."
+        )
+    aliases = inverse @ triangle[:p, p + 1 :]
+    return LeastSquares(kept, aliases, inverse @ triangle[:p, p], triangle[:p, :p], inverse, residual**2 / (total - p))
+
+
+def residual_scale(centred: Collapsed, grid: Grid, patterns: Patterns, variance: float) -> Scale:
+    """Moments of the residuals in the last column of centred, collapsed data."""
+    residual = centred.values[:, -1]
+    position = grid.position[patterns.rows_of(centred.pattern)]
+    size = grid.schedule.size
+    counts = np.bincount(grid.position, patterns.attendance(grid.n_rows), size)
+    squares = np.bincount(position, residual**2, size)
+    # Occasions with few measurements, or with residuals forced to zero, lean on the typical one.
+    informed = (counts > 1) & (squares > 1e-20 * variance)
+    typical = float(np.median(squares[informed] / counts[informed])) if informed.any() else variance
+    variances = np.where(informed, squares / np.maximum(counts, 1), typical)
+    weight = 1 / (1 + counts / 2) ** 2
+    variances = variances ** (1 - weight) * typical**weight
+
+    standard = residual / np.sqrt(variances[position])
+    follows = np.ones(len(residual), dtype=bool)
+    lengths = patterns.lengths[centred.pattern]
+    follows[np.cumsum(lengths) - lengths] = False
+    later, earlier = standard[follows], standard[np.flatnonzero(follows) - 1]
+    norm = np.sqrt((later @ later) * (earlier @ earlier))
+    return Scale(variance, variances, float(later @ earlier / norm) if norm > 0 else 0.0)

@@ -1,0 +1,167 @@
+"""Decide which subjects share a Σ, and which of its rows each one has."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from bayescov.data.frames import is_factor
+from bayescov.data.panel import Panel
+from bayescov.design.grid import Grid, Schedule
+from bayescov.design.layout import ranges
+from bayescov.errors import DataError, SizeError
+
+MAX_PAIRS = 60_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Patterns:
+    """Subjects grouped by series and by the visits they attended. P patterns, sorted by series.
+
+    Attributes
+    ----------
+    of_subject : (m,)
+    series, counts, lengths : (P,)
+        Each pattern's series, subjects and measurements.
+    rows : (sum of lengths,)
+        The grid rows of each pattern in turn.
+    """
+
+    of_subject: NDArray
+    series: NDArray
+    counts: NDArray
+    lengths: NDArray
+    rows: NDArray
+
+    @cached_property
+    def starts(self) -> NDArray:
+        """(P + 1,) where each pattern begins in ``rows``."""
+        return np.r_[0, np.cumsum(self.lengths)]
+
+    def rows_of(self, patterns: NDArray) -> NDArray:
+        """The grid rows of the given patterns, end to end."""
+        return self.rows[ranges(self.starts[patterns], self.lengths[patterns])]
+
+    def attendance(self, n_rows: int) -> NDArray:
+        """(R,) the number of subjects measured at each grid row."""
+        return np.bincount(self.rows, np.repeat(self.counts, self.lengths), n_rows)
+
+    def reach(self, grid: Grid) -> NDArray:
+        """(P,) occasions up to each pattern's last visit; more than its length where it has gaps."""
+        return grid.position[self.rows[self.starts[1:] - 1]] + 1
+
+
+def is_subject_level(panel: Panel, name: str) -> bool:
+    """Whether a column is constant within every subject."""
+    codes = pd.factorize(panel.table[name])[0][panel.rows]
+    return bool(np.all(codes == codes[panel.starts[panel.subject]]))
+
+
+def on_schedule(panel: Panel, name: str) -> pd.Series | None:
+    """A column's value at each scheduled time, or None if it is not a known function of time."""
+    column = panel.table[name]
+    if name == panel.clock.column:
+        if not is_factor(column):
+            return pd.Series(panel.times)
+        return pd.Series(pd.Categorical(panel.clock.label(panel.times), dtype=column.dtype))
+    codes = pd.factorize(column)[0]
+    known = np.flatnonzero((codes >= 0) & (panel.table_occasion >= 0))
+    source = np.full(len(panel.times), -1)
+    source[panel.table_occasion[known]] = known
+    if (source < 0).any() or np.any(codes[known] != codes[source[panel.table_occasion[known]]]):
+        return None
+    return column.iloc[source].reset_index(drop=True)
+
+
+def learn_schedule(panel: Panel, shared: bool) -> Schedule:
+    """The facts about time that structures may use."""
+    if shared:
+        labels, gaps = panel.clock.label(panel.times).astype(str), np.diff(panel.times)
+    else:
+        labels = pd.RangeIndex(1, panel.counts.max() + 1).astype(str)
+        gaps = np.diff(panel.time)[np.diff(panel.subject) == 0]
+    times = panel.times if shared else panel.times[np.unique(panel.occasion)]
+    return Schedule(shared, tuple(labels), times, float(np.median(gaps)) if len(gaps) else 1.0)
+
+
+def group_codes(panel: Panel, by: str | None) -> tuple[NDArray, pd.Index | None]:
+    """Each subject's group, and the groups' labels."""
+    if by is None:
+        return np.zeros(len(panel.subjects), dtype=np.int64), None
+    codes, labels = pd.factorize(panel.frame([by])[by], sort=True)
+    first = codes[panel.starts[:-1]]
+    if (varies := codes != first[panel.subject]).any():
+        raise DataError(
+            f"by={by!r} must be constant within each subject, but it varies within subject "
+            f"{panel.subjects[panel.subject[varies.argmax()]]}. Correct the data, or put {by!r} in a "
+            "ModifiedCholesky formula, where it may change over time."
+        )
+    return first, pd.Index(labels.tolist(), name=by)
+
+
+def arrange(
+    panel: Panel,
+    schedule: Schedule,
+    band: int | None,
+    columns: list[str],
+    scheduled: dict[str, pd.Series],
+    group: NDArray,
+) -> tuple[Grid, Patterns, NDArray]:
+    """The grid, the visit patterns, and each series' group. ``scheduled`` holds the columns that follow time."""
+    own = panel.frame([name for name in columns if name not in scheduled])
+    first_rows = panel.starts[:-1]
+    if schedule.shared:
+        series, exemplars = _classify(group, _row_hashes(own.iloc[first_rows]))
+        lengths = np.full(len(exemplars), schedule.size)
+        _check_pairs(lengths, band)
+        rows = np.repeat(first_rows[exemplars], schedule.size)
+        place = np.tile(np.arange(schedule.size), len(exemplars))
+        time, position = panel.times[place], panel.occasion
+        covariates = own.iloc[rows].reset_index(drop=True)
+        for name, values in scheduled.items():
+            covariates[name] = values.values[place]
+    else:
+        position = panel.position
+        hashes = _scramble(_row_hashes(own) + _scramble(panel.occasion))
+        series, exemplars = _classify(group, np.add.reduceat(hashes, first_rows))
+        lengths = panel.counts[exemplars]
+        _check_pairs(lengths, band)
+        rows = ranges(first_rows[exemplars], lengths)
+        time, covariates = panel.time[rows], own.iloc[rows].reset_index(drop=True)
+    grid = Grid(lengths, band, time, covariates, schedule)
+
+    pattern, examples = _classify(series, np.add.reduceat(_scramble(np.arange(grid.longest))[position], first_rows))
+    sizes = panel.counts[examples]
+    grid_rows = np.repeat(grid.starts[series[examples]], sizes) + position[ranges(first_rows[examples], sizes)]
+    return grid, Patterns(pattern, series[examples], np.bincount(pattern), sizes, grid_rows), group[exemplars]
+
+
+def _check_pairs(lengths: NDArray, band: int | None) -> None:
+    reach = lengths - 1.0 if band is None else np.minimum(lengths - 1.0, band)
+    if (pairs := np.sum(reach * lengths - reach * (reach + 1) / 2)) > MAX_PAIRS:
+        raise SizeError(
+            f"The covariance would have {pairs:,.0f} distinct pairs of measurements, and the limit is {MAX_PAIRS:,}. "
+            "Use a banded structure such as Exponential() or ModifiedCholesky(order=2), or round the times."
+        )
+
+
+def _row_hashes(frame: pd.DataFrame) -> NDArray:
+    if frame.shape[1] == 0:
+        return np.zeros(len(frame), dtype=np.uint64)
+    return pd.util.hash_pandas_object(frame, index=False).to_numpy()
+
+
+def _scramble(values: NDArray) -> NDArray:
+    """64-bit hashes, whose sum identifies a set without sorting it."""
+    return pd.util.hash_array(values.astype(np.uint64) + np.uint64(1))
+
+
+def _classify(major: NDArray, minor: NDArray) -> tuple[NDArray, NDArray]:
+    """Number the distinct (major, minor) pairs in order of ``major``; also one member of each class."""
+    codes, distinct = pd.factorize(minor)
+    _, members, classes = np.unique(major * len(distinct) + codes, return_index=True, return_inverse=True)
+    return classes, members
