@@ -1,0 +1,113 @@
+"""The expected and the observed information of the covariance parameters, for ML and REML."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from bayescov.likelihood.normal import Likelihood, Profile
+from bayescov.parameters import Coordinates
+
+
+def differentiate(function: Callable[[NDArray], NDArray], u: NDArray, steps: NDArray) -> NDArray:
+    """Central differences of an array-valued function: one row per coordinate."""
+    rows = []
+    for k, step in enumerate(steps):
+        move = np.zeros(len(u))
+        move[k] = step
+        rows.append((function(u + move) - function(u - move)) / (2 * step))
+    return np.array(rows)
+
+
+def chain_jacobian(coordinates: Coordinates, u: NDArray, jacobian: Any) -> Any:
+    """∂z/∂u from ∂z/∂θ."""
+    chained = coordinates.chain(u, jacobian)
+    return chained if isinstance(chained, np.ndarray) else sparse.csr_array(chained)
+
+
+class Information:
+    """Second derivatives at one point u of the structure's coordinates.
+
+    With Σₐ = ∂Σ/∂uₐ, α = Σ⁻¹r, Φ = (X'Σ⁻¹X)⁻¹ and Aₐ = ∂(X'Σ⁻¹X)/∂uₐ, they are sums of traces
+    tr(Σₐ Σ⁻¹ Σᵦ B). Series too long for dense algebra use differences of the score.
+
+    Attributes
+    ----------
+    profile
+        The likelihood at u, through the dense solver where there is one.
+    jacobian : (Z, K)
+        ∂z/∂u.
+    """
+
+    def __init__(self, likelihood: Likelihood, u: NDArray, restricted: bool) -> None:
+        self.likelihood, self.u, self.restricted = likelihood, u, restricted
+        self.coordinates, self.dense = likelihood.bound.coordinates, likelihood.dense
+        self.profile = Profile(likelihood, self.coordinates.values(u), restricted, self.dense)
+        self.jacobian = chain_jacobian(self.coordinates, u, self.profile.jacobian)
+
+    @cached_property
+    def fisher(self) -> NDArray:
+        """½ Σᵢ tr(Σᵢ⁻¹ Σₐ Σᵢ⁻¹ Σᵦ), the expected information under ML."""
+        return self.profile.solver.information(self.profile.state, self.jacobian, self.profile.column)
+
+    @cached_property
+    def expected(self) -> NDArray:
+        """The expected information. Under REML it allows for the estimation of β."""
+        if not self.restricted or self.dense is None or not self.profile.spread.size:
+            return self.fisher
+        outer = self.dense.scatter(self.profile.state, self.profile.spread)[2]
+        return self.fisher - self.dense.traces(self.profile.state, self.jacobian, outer) + self._mean_term
+
+    @cached_property
+    def observed(self) -> NDArray:
+        """Minus the Hessian of the profile or restricted log likelihood."""
+        if len(self.u) == 0:
+            return np.empty((0, 0))
+        if self.dense is None:
+            hessian = differentiate(lambda u: self.coordinates.chain(u, self._at(u).gradient), self.u, self._steps)
+            return -(hessian + hessian.T) / 2
+        dense, state, bound = self.dense, self.profile.state, self.likelihood.bound
+        outer = dense.scatter(state, self.profile.columns)[2]
+        shift = self.gram_slopes @ self.profile.column @ self.profile.spread
+        linear = dense.traces(state, self.jacobian, outer) - self.fisher - shift @ shift.T
+        weights = dense.weights(state, outer)
+
+        def score_through_sigma(u: NDArray) -> NDArray:
+            # Holding ∂ℓ/∂Σ fixed isolates the term in Σ's own second derivatives.
+            flat, jacobian = bound.linearise(self.coordinates.values(u))
+            assembled = [(covariance, kept) for covariance, kept, _ in dense.assemble(flat)]
+            return self.coordinates.chain(u, dense.pull_back(weights, assembled) @ jacobian)
+
+        bending = differentiate(score_through_sigma, self.u, self._steps)
+        return linear - (bending + bending.T) / 2 - (self._mean_term if self.restricted else 0)
+
+    @cached_property
+    def gram_slopes(self) -> NDArray:
+        """The derivatives of `Profile.gram`, (K, p + 1, p + 1)."""
+        if self.dense is not None:
+            return self.dense.gram_slopes(self.profile.state, self.jacobian)
+        return differentiate(lambda u: self._at(u).gram, self.u, self._steps)
+
+    @property
+    def beta_slopes(self) -> NDArray:
+        """∂β̂/∂u, (K, p)."""
+        spread = self.profile.spread
+        return self.gram_slopes @ self.profile.column @ spread @ (self.likelihood.ols.inverse @ spread[:-1]).T
+
+    @cached_property
+    def _mean_term(self) -> NDArray:
+        """½ tr(Φ Aₐ Φ Aᵦ)."""
+        scaled = (self.profile.spread.T @ self.gram_slopes @ self.profile.spread).reshape(len(self.u), -1)
+        return 0.5 * scaled @ scaled.T
+
+    @property
+    def _steps(self) -> NDArray:
+        return np.minimum(1e-3 / np.sqrt(np.abs(self.fisher.diagonal()) + 1e-300), 1e-4)
+
+    def _at(self, u: NDArray) -> Profile:
+        return Profile(self.likelihood, self.coordinates.values(u), self.restricted)

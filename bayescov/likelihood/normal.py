@@ -1,0 +1,130 @@
+"""The log likelihood: joint in β and θ, or with β profiled or integrated out."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bayescov.design.collapse import Collapsed
+from bayescov.design.least_squares import LeastSquares
+from bayescov.design.occasions import Patterns
+from bayescov.likelihood.dense import DenseSolver
+from bayescov.likelihood.innovations import InnovationSolver
+from bayescov.likelihood.latent import LatentSolver
+from bayescov.likelihood.solver import Solver
+from bayescov.structures.bound import BoundStructure
+from bayescov.structures.forms import Regression
+
+LOG_2PI = float(np.log(2 * np.pi))
+# Up to this many occasions, batched dense algebra beats the banded kind.
+SHORT_SERIES = 32
+NARROW_BAND = 12
+# Exact information matrices use dense algebra, up to this many occasions or matrix entries.
+DENSE_OCCASIONS, DENSE_ENTRIES = 200, 20_000_000
+
+
+class Likelihood:
+    """The likelihood of collapsed data that `LeastSquares.centre` has centred."""
+
+    def __init__(self, bound: BoundStructure, patterns: Patterns, centred: Collapsed, ols: LeastSquares) -> None:
+        self.bound, self.patterns, self.centred, self.ols = bound, patterns, centred, ols
+        self.n_measurements = int(patterns.counts @ patterns.lengths)
+        self.n_coefficients = len(ols.coefficients)
+        self.solver = self._choose_solver()
+
+    def _choose_solver(self) -> Solver:
+        grid, patterns, nugget = self.bound.grid, self.patterns, self.bound.structure.nugget
+        if self.bound.form is Regression:
+            gaps = np.any(patterns.reach(grid) > patterns.lengths)
+            if (grid.band == 0 or not gaps) and not nugget and not (grid.schedule.shared and grid.band > SHORT_SERIES):
+                rows = patterns.rows_of(self.centred.pattern)
+                return InnovationSolver(grid, self.centred.values, rows, patterns.attendance(grid.n_rows))
+            if grid.longest > SHORT_SERIES and grid.band <= NARROW_BAND:
+                return LatentSolver(grid, patterns, self.centred, nugget)
+        return DenseSolver(self.bound, patterns, self.centred)
+
+    @cached_property
+    def dense(self) -> DenseSolver | None:
+        """A dense solver, or None where the series are too long for one."""
+        if isinstance(self.solver, DenseSolver):
+            return self.solver
+        sizes = self.bound.grid.lengths[self.patterns.series]
+        if sizes.max() > DENSE_OCCASIONS or sizes @ sizes > DENSE_ENTRIES:
+            return None
+        return DenseSolver(self.bound, self.patterns, self.centred)
+
+    def column(self, beta: NDArray) -> NDArray:
+        """c such that the centred values times c are the residuals at β."""
+        column = np.ones(len(beta) + 1)
+        column[:-1] = self.ols.triangle @ (self.ols.coefficients - beta)
+        return column
+
+    def joint(self, values: NDArray) -> tuple[float, NDArray]:
+        """The log likelihood at (β, θ), and its gradient. It is −inf where Σ is numerically singular."""
+        p = self.n_coefficients
+        flat, jacobian = self.bound.linearise(values[p:])
+        try:
+            state = self.solver.factorise(flat)
+        except np.linalg.LinAlgError:
+            return -np.inf, np.zeros(len(values))
+        quadratic, product, by_factors = self.solver.score(state, self.column(values[:p]))
+        gradient = np.concatenate([product[:p] @ self.ols.triangle, by_factors @ jacobian])
+        return -0.5 * (self.n_measurements * LOG_2PI + state.log_determinant + quadratic), gradient
+
+
+class Profile:
+    """The likelihood at θ with β at its GLS estimate (ML), or integrated out under a flat prior (REML).
+
+    Raises LinAlgError where Σ is numerically singular.
+
+    Attributes
+    ----------
+    value
+        The log likelihood.
+    column : (p + 1,)
+        As `Likelihood.column`, at the estimate.
+    spread : (p + 1, p)
+        A square root of (X'Σ⁻¹X)⁻¹ in centred coordinates, with a last row of zeros.
+    """
+
+    def __init__(self, likelihood: Likelihood, theta: NDArray, restricted: bool, solver: Solver | None = None) -> None:
+        self.likelihood, self.theta, self.restricted = likelihood, theta, restricted
+        self.solver = solver or likelihood.solver
+        self.flat, self.jacobian = likelihood.bound.linearise(theta)
+        self.state = self.solver.factorise(self.flat)
+        white = self.solver.whiten(self.state)
+        p = likelihood.n_coefficients
+        self.gram = white.T @ white
+        root = np.linalg.cholesky(self.gram[:p, :p])
+        self.spread = np.concatenate([np.linalg.inv(root).T, np.zeros((1, p))])
+        self.column = -self.spread @ (self.spread.T @ self.gram[:, p])
+        self.column[p] = 1.0
+        residual = white @ self.column
+        deviance = likelihood.n_measurements * LOG_2PI + self.state.log_determinant + residual @ residual
+        if restricted:
+            deviance += 2 * np.log(np.abs(root.diagonal() * likelihood.ols.triangle.diagonal())).sum() - p * LOG_2PI
+        self.value = -0.5 * float(deviance)
+
+    @property
+    def columns(self) -> NDArray:
+        """The residual's column and, under REML, those that carry the uncertainty of β."""
+        # ∂ log|X'Σ⁻¹X| = tr(Φ ∂(X'Σ⁻¹X)), so XΦ^½ enters the score exactly as more residuals would.
+        return np.column_stack([self.spread, self.column]) if self.restricted else self.column
+
+    @cached_property
+    def gradient(self) -> NDArray:
+        """The derivative of ``value`` by θ."""
+        return self.solver.score(self.state, self.columns)[2] @ self.jacobian
+
+    @property
+    def beta(self) -> NDArray:
+        """The GLS estimate."""
+        return self.likelihood.ols.coefficients - self.likelihood.ols.inverse @ self.column[:-1]
+
+    @property
+    def beta_covariance(self) -> NDArray:
+        """Φ = (X'Σ⁻¹X)⁻¹."""
+        root = self.likelihood.ols.inverse @ self.spread[:-1]
+        return root @ root.T

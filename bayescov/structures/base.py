@@ -1,0 +1,130 @@
+"""What every covariance structure provides."""
+
+from __future__ import annotations
+
+import dataclasses
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from bayescov.design.grid import Grid
+from bayescov.design.least_squares import Scale
+from bayescov.errors import IdentificationError, SpecificationError
+from bayescov.parameters import Parameter, Quantity
+from bayescov.structures.forms import Factors
+
+Values = Mapping[str, Any]
+
+
+@dataclass(frozen=True, repr=False)
+class Structure(ABC):
+    """A family of covariance matrices. A subclass declares `parameters` and maps them to `factors`.
+
+    Parameters
+    ----------
+    by
+        A column, constant within subjects. Each of its groups gets its own parameters.
+    nugget
+        Add measurement error τ²I, reported as ``nugget_sd``.
+    """
+
+    by: str | None = field(default=None, kw_only=True)
+    nugget: bool = field(default=False, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if self.by is not None and not isinstance(self.by, str):
+            raise SpecificationError(f"by must be the name of one column, not {self.by!r}.")
+        for option in dataclasses.fields(self):
+            if option.type == "bool" and not isinstance(value := getattr(self, option.name), bool | np.bool_):
+                raise SpecificationError(f"{option.name} must be True or False, not {value!r}.")
+        self.validate()
+
+    @abstractmethod
+    def parameters(self, grid: Grid, scale: Scale) -> list[Parameter]:
+        """The parameters, with start values and default priors."""
+
+    @abstractmethod
+    def factors(self, values: Values, grid: Grid, xp: Any) -> Factors:
+        """Σ on the grid, positive definite for all values within the parameters' bounds.
+
+        ``xp`` is NumPy or ``pytensor.tensor``. Each of ``values`` has shape (..., entries), with
+        one entry for a scalar, so index it as ``x[..., i]``. Derivatives follow automatically.
+        """
+
+    def quantities(self, values: Values, grid: Grid) -> dict[str, Quantity]:
+        """Functions of the parameters that people want to read as well."""
+        return {}
+
+    def validate(self) -> None:  # noqa: B027
+        """Refuse bad arguments when the structure is made."""
+
+    def check_grid(self, grid: Grid) -> None:  # noqa: B027
+        """Refuse times, of the model's data or of new data, on which the structure is undefined."""
+
+    def check_values(self, values: Values, grid: Grid) -> None:  # noqa: B027
+        """Refuse to extend fitted values to new times at which they give no valid Σ."""
+
+    def other_starts(self, grid: Grid) -> list[dict[str, Any]]:
+        """Further start values, by parameter, where the likelihood can have several maxima."""
+        return []
+
+    def formulas(self) -> dict[str, str]:
+        """Formulas whose matrices appear in ``grid.designs``. Only ``"dependence"`` has a row per pair."""
+        return {}
+
+    def variables(self) -> tuple[str, ...]:
+        """Names that `factors` reads through ``grid.variable``."""
+        return ()
+
+    @property
+    def band(self) -> int | None:
+        """The most steps back that the grid's pairs need to look, or None for all."""
+        return None
+
+    @property
+    def per_occasion(self) -> bool:
+        """Whether parameters belong to particular occasions, so that new times are impossible."""
+        return False
+
+    @property
+    def counts_steps(self) -> bool:
+        """Whether dependence goes by the number of steps between measurements, whatever their spacing."""
+        return False
+
+    @property
+    def linear(self) -> bool:
+        """Whether the factors are a fixed matrix times the parameters, which makes derivatives free."""
+        return False
+
+    def __repr__(self) -> str:
+        options = sorted(dataclasses.fields(self), key=lambda option: option.kw_only is True)
+        shown = [
+            f"{option.name}={_show(getattr(self, option.name))}"
+            for option in options
+            if isinstance(option.default, str) or repr(getattr(self, option.name)) != repr(option.default)
+        ]
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def _show(value: Any) -> str:
+    if isinstance(value, np.ndarray):
+        return f"<array of shape {value.shape}>"
+    return getattr(value, "__name__", "<function>") if callable(value) else repr(value)
+
+
+def check_count(name: str, value: Any, least: int) -> None:
+    """Refuse anything but a whole number of at least ``least``."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise SpecificationError(f"{name} must be a whole number, {least} or more, but got {value!r}.")
+
+
+def refuse_nugget(structure: Structure, reason: str) -> None:
+    """Refuse a nugget that the structure could absorb."""
+    if structure.nugget:
+        raise IdentificationError(
+            f"A nugget on {type(structure).__name__} cannot be identified: {reason}. Leave nugget out."
+        )

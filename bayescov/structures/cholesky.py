@@ -1,0 +1,113 @@
+"""Structures with one regression for the log variances and one for the dependence."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from bayescov.design.formulas import parse_terms
+from bayescov.design.grid import Grid
+from bayescov.design.least_squares import Scale
+from bayescov.parameters import Parameter
+from bayescov.structures.base import Structure, Values, check_count
+from bayescov.structures.declarations import log_variance_coefficients, regression_coefficients
+from bayescov.structures.forms import Regression, Root
+from bayescov.structures.recursions import spherical_root
+
+
+@dataclass(frozen=True, repr=False)
+class TwoRegressions(Structure):
+    """The formulas ``variance`` and ``dependence``, with coefficients ``lambda`` and ``gamma``."""
+
+    variance: str = "poly(time, 2)"
+    dependence: str = "poly(lag, 2)"
+
+    def validate(self) -> None:
+        for role, formula in self.formulas().items():
+            parse_terms(formula, role)
+
+    def formulas(self) -> dict[str, str]:
+        return {"variance": self.variance, "dependence": self.dependence}
+
+    def parameters(self, grid: Grid, scale: Scale) -> list[Parameter]:
+        return [log_variance_coefficients(grid, scale), regression_coefficients("gamma", grid, "dependence", 0.0, 1.0)]
+
+    def predictors(self, values: Values, grid: Grid) -> tuple[Any, Any]:
+        """z'γ for each pair, and z'λ for each row."""
+        return values["gamma"] @ grid.designs["dependence"].T, values["lambda"] @ grid.designs["variance"].T
+
+    @property
+    def counts_steps(self) -> bool:
+        names = parse_terms(self.dependence, "dependence").names.variables
+        return "steps" in names and "lag" not in names
+
+
+@dataclass(frozen=True, repr=False)
+class ModifiedCholesky(TwoRegressions):
+    """Pourahmadi's model: TΣT' = D, with log σ²ₜ = zₜ'λ and φₜⱼ = −Tₜⱼ = zₜⱼ'γ.
+
+    Parameters
+    ----------
+    variance
+        A formula for the log innovation variances, in ``time``, ``occasion`` and the data's columns.
+    dependence
+        A formula for φ, which may also use ``lag``, ``steps`` and ``earlier_time``. ``"0"`` makes Σ diagonal.
+    order
+        φ is zero more than this many steps back.
+
+    Examples
+    --------
+    >>> ModifiedCholesky(variance="poly(time, 3)", dependence="poly(steps, 3)")
+    ModifiedCholesky(variance='poly(time, 3)', dependence='poly(steps, 3)')
+    """
+
+    order: int | None = None
+
+    def validate(self) -> None:
+        super().validate()
+        if self.order is not None:
+            check_count("order", self.order, 0)
+
+    def factors(self, values: Values, grid: Grid, xp: Any) -> Regression:
+        return Regression(*self.predictors(values, grid))
+
+    @property
+    def band(self) -> int | None:
+        return self.order if len(parse_terms(self.dependence, "dependence").parsed) else 0
+
+    @property
+    def linear(self) -> bool:
+        return True
+
+
+@dataclass(frozen=True, repr=False)
+class MovingAverageCholesky(TwoRegressions):
+    """jmcm's ACD: Σ = SLL'S, with S = diag exp(zₜ'λ/2), and L unit lower triangular with Lₜⱼ = zₜⱼ'γ.
+
+    The formulas are as in `ModifiedCholesky`.
+    """
+
+    def factors(self, values: Values, grid: Grid, xp: Any) -> Root:
+        below, log_variance = self.predictors(values, grid)
+        sd = xp.exp(log_variance / 2)
+        return Root(below * sd[..., grid.later], sd)
+
+
+@dataclass(frozen=True, repr=False)
+class Hyperspherical(TwoRegressions):
+    """jmcm's HPC: marginal log variances zₜ'λ, and a correlation matrix whose Cholesky factor has angles zₜⱼ'γ.
+
+    An angle of π/2 is no correlation. The formulas are as in `ModifiedCholesky`.
+    """
+
+    def parameters(self, grid: Grid, scale: Scale) -> list[Parameter]:
+        # Angles repeat outside (0, π), which lies three prior SDs either side of π/2.
+        angles = regression_coefficients("gamma", grid, "dependence", np.pi / 2, 0.5)
+        start = np.asarray(angles.start) * np.arccos(np.clip(scale.correlation / 2, 0, 0.4)) / (np.pi / 2)
+        return [log_variance_coefficients(grid, scale), replace(angles, start=start)]
+
+    def factors(self, values: Values, grid: Grid, xp: Any) -> Root:
+        angle, log_variance = self.predictors(values, grid)
+        return spherical_root(xp.cos(angle), xp.sin(angle), xp.exp(log_variance / 2), grid, xp)

@@ -1,0 +1,77 @@
+"""Parameters that several structures declare in the same way."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayescov.design.grid import Grid
+from bayescov.design.layout import Layout
+from bayescov.design.least_squares import Scale
+from bayescov.parameters import Parameter
+from bayescov.priors import Prior
+from bayescov.priors.scaled import LOG_VARIANCE_SD, coefficient_prior, orthonormalising_basis
+from bayescov.structures.base import Structure, Values
+
+
+def regression_coefficients(name: str, grid: Grid, role: str, level: float, spread: float) -> Parameter:
+    """The coefficients of a formula, centred on those that come nearest to the constant ``level``."""
+    design = grid.designs[role]
+    basis = orthonormalising_basis(design)
+    centre = level * basis @ (basis.T @ design.sum(axis=0)) / max(len(design), 1)
+    centre[np.abs(centre) < 1e-12 * abs(level) * np.linalg.norm(basis, axis=1)] = 0.0
+    return Parameter(name, centre, coefficient_prior(centre, basis, spread), labels=grid.terms[role], basis=basis)
+
+
+def log_variance_coefficients(grid: Grid, scale: Scale) -> Parameter:
+    """λ, for the formula called ``variance``."""
+    return regression_coefficients("lambda", grid, "variance", np.log(scale.variance), LOG_VARIANCE_SD)
+
+
+def standard_deviation(name: str, size: Any, **labelling: Any) -> Parameter:
+    """A positive parameter of about the given size."""
+    prior = Prior("LogNormal", mu=np.log(size), sigma=LOG_VARIANCE_SD / 2)
+    return Parameter(name, size, prior, lower=0.0, **labelling)
+
+
+def correlation(name: str, start: Any, lower: float = -1.0, **labelling: Any) -> Parameter:
+    """A parameter between ``lower`` and 1, uniform a priori."""
+    start = np.clip(start, lower + 0.05 * (1 - lower), 0.95)
+    return Parameter(name, start, Prior("Uniform", lower=lower, upper=1.0), lower, 1.0, **labelling)
+
+
+def pair_labels(grid: Grid, pairs: Layout) -> list[str]:
+    """Labels of the form ``later | earlier`` for the pairs of one series of occasions."""
+    labels = grid.schedule.labels
+    return [f"{labels[t]} | {labels[j]}" for t, j in zip(pairs.later, pairs.earlier, strict=True)]
+
+
+def occasion_pairs(grid: Grid) -> Layout:
+    """The pairs of one complete series."""
+    return Layout(np.array([grid.schedule.size]), grid.band)
+
+
+@dataclass(frozen=True, repr=False)
+class WithMarginalVariances(Structure):
+    """A correlation between marginal standard deviations ``sigma``: one in all, or one per occasion."""
+
+    def standard_deviations(self, grid: Grid, scale: Scale) -> Parameter:
+        """The parameter ``sigma``."""
+        if not self.per_occasion_variances:
+            return standard_deviation("sigma", scale.sd)
+        return standard_deviation("sigma", np.sqrt(scale.variances), labels=grid.schedule.labels, dimension="occasion")
+
+    def log_sd(self, values: Values, grid: Grid, xp: Any) -> Any:
+        """log σ for each row."""
+        return xp.log(values["sigma"])[..., grid.position * int(self.per_occasion_variances)]
+
+    @property
+    def per_occasion_variances(self) -> bool:
+        """The subclass's ``heterogeneous`` option."""
+        return bool(getattr(self, "heterogeneous", False))
+
+    @property
+    def per_occasion(self) -> bool:
+        return self.per_occasion_variances

@@ -1,0 +1,113 @@
+"""The three ways to hand over a Σ: one value per pair of a grid, and one per row.
+
+Each form builds Σ in NumPy or PyTensor, and knows Σ's derivatives in NumPy.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+def append(values: Any, fill: float, xp: Any) -> Any:
+    """``values`` with one more entry on its last axis, for indices that point past the end."""
+    batch = [values.shape[axis] for axis in range(values.ndim - 1)]
+    return xp.concatenate([values, xp.zeros((*batch, 1)) + fill], axis=-1)
+
+
+def transpose(matrices: Any) -> Any:
+    """Swap the last two axes."""
+    return matrices.swapaxes(-1, -2)
+
+
+@dataclass(frozen=True, eq=False)
+class Factors(ABC):
+    """Values of shape (..., pairs) and (..., rows). Either may have length one, and is then repeated."""
+
+    pairs: Any
+    rows: Any
+
+    # The row value that makes an unused place a unit variance.
+    padding: ClassVar[float] = 0.0
+
+    def arrange(self, pair_index: NDArray, row_index: NDArray, xp: Any = np) -> tuple[Any, Any]:
+        """Strictly lower triangles (..., S, n, n) and diagonals (..., S, n); see `Layout.triangles`."""
+        return append(self.pairs, 0.0, xp)[..., pair_index], append(self.rows, self.padding, xp)[..., row_index]
+
+    @staticmethod
+    @abstractmethod
+    def assemble(lower: Any, diagonal: Any, xp: Any = np) -> tuple[Any, tuple[Any, ...]]:
+        """Σ from arranged values, and the by-products that its derivatives need."""
+
+    @staticmethod
+    @abstractmethod
+    def pull_back(weight: NDArray, covariance: NDArray, *kept: NDArray) -> tuple[NDArray, NDArray]:
+        """The derivatives of tr(weight·Σ) by the triangle and by the diagonal. ``weight`` is symmetric."""
+
+    @staticmethod
+    @abstractmethod
+    def half_change(lower: NDArray, diagonal: NDArray, covariance: NDArray, *kept: NDArray) -> NDArray:
+        """A such that dΣ = A + A', for small changes of the triangle and the diagonal."""
+
+
+class Regression(Factors):
+    """TΣT' = D: ``Regression(phi, log_innovation_variance)``. Banded φ costs O(n) per subject."""
+
+    @staticmethod
+    def assemble(lower: Any, diagonal: Any, xp: Any = np) -> tuple[Any, tuple[Any, ...]]:
+        inverse = xp.linalg.inv(xp.eye(lower.shape[-1]) - lower)
+        scaled = inverse * xp.exp(diagonal)[..., None, :]
+        return scaled @ transpose(inverse), (inverse, scaled)
+
+    @staticmethod
+    def pull_back(weight: NDArray, covariance: NDArray, *kept: NDArray) -> tuple[NDArray, NDArray]:
+        inverse, scaled = kept
+        weighted = weight @ inverse
+        return 2 * weighted.mT @ covariance, (weighted * scaled).sum(axis=-2)
+
+    @staticmethod
+    def half_change(lower: NDArray, diagonal: NDArray, covariance: NDArray, *kept: NDArray) -> NDArray:
+        inverse, scaled = kept
+        return inverse @ (lower @ covariance + 0.5 * diagonal[..., None] * scaled.mT)
+
+
+class Correlation(Factors):
+    """Σ = SRS: ``Correlation(correlation, log_variance)``."""
+
+    @staticmethod
+    def assemble(lower: Any, diagonal: Any, xp: Any = np) -> tuple[Any, tuple[Any, ...]]:
+        sd = xp.exp(diagonal / 2)
+        outer = sd[..., :, None] * sd[..., None, :]
+        return (xp.eye(lower.shape[-1]) + lower + transpose(lower)) * outer, (outer,)
+
+    @staticmethod
+    def pull_back(weight: NDArray, covariance: NDArray, *kept: NDArray) -> tuple[NDArray, NDArray]:
+        return 2 * weight * kept[0], (weight * covariance).sum(axis=-1)
+
+    @staticmethod
+    def half_change(lower: NDArray, diagonal: NDArray, covariance: NDArray, *kept: NDArray) -> NDArray:
+        return lower * kept[0] + 0.5 * diagonal[..., None] * covariance
+
+
+class Root(Factors):
+    """Σ = LL': ``Root(below_the_diagonal, diagonal)`` of a lower-triangular L."""
+
+    padding = 1.0
+
+    @staticmethod
+    def assemble(lower: Any, diagonal: Any, xp: Any = np) -> tuple[Any, tuple[Any, ...]]:
+        root = lower + xp.eye(lower.shape[-1]) * diagonal[..., None]
+        return root @ transpose(root), (root,)
+
+    @staticmethod
+    def pull_back(weight: NDArray, covariance: NDArray, *kept: NDArray) -> tuple[NDArray, NDArray]:
+        change = 2 * weight @ kept[0]
+        return change, np.diagonal(change, axis1=-2, axis2=-1)
+
+    @staticmethod
+    def half_change(lower: NDArray, diagonal: NDArray, covariance: NDArray, *kept: NDArray) -> NDArray:
+        return (lower + np.eye(lower.shape[-1]) * diagonal[..., None]) @ kept[0].mT

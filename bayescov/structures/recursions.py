@@ -1,0 +1,71 @@
+"""From partial correlations or angles, which are free, to factors of a correlation matrix."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from bayescov.design.layout import Layout
+from bayescov.structures.forms import Regression, Root, append
+
+
+def with_marginal_sd(phi: Any, log_share: Any, log_sd: Any, grid: Layout, xp: Any) -> Regression:
+    """T and D of SRS, from φ and the log innovation variances of the correlation matrix R."""
+    return Regression(phi * xp.exp(log_sd[..., grid.later] - log_sd[..., grid.earlier]), log_share + 2 * log_sd)
+
+
+def levinson(partial: Any, order: int, xp: Any) -> list[Any]:
+    """Autoregressive coefficients of orders 1 to ``order``, by lag, from partial autocorrelations."""
+    rows = [partial[..., :1]] if order else []
+    for k in range(1, order):
+        newest = partial[..., k : k + 1]
+        rows.append(xp.concatenate([rows[-1] - newest * rows[-1][..., ::-1], newest], axis=-1))
+    return rows
+
+
+def stationary_regressions(partial: Any, order: int, grid: Layout, xp: Any) -> tuple[Any, Any]:
+    """φ per pair and the log innovation share per row of a stationary AR(``order``)."""
+    if order == 0:
+        return np.zeros(grid.n_pairs), np.zeros(grid.n_rows)
+    known = grid.predecessors[grid.later]
+    phi = xp.concatenate(levinson(partial, order, xp), axis=-1)[..., known * (known - 1) // 2 + grid.steps - 1]
+    shares = append(xp.cumsum(xp.log((1 - partial) * (1 + partial)), axis=-1), 0.0, xp)
+    return phi, shares[..., np.where(grid.predecessors > 0, grid.predecessors - 1, order)]
+
+
+def lattice_regressions(partial: Any, grid: Layout, xp: Any) -> tuple[Any, Any]:
+    """φ and log innovation shares from each pair's correlation given the measurements between them.
+
+    Step k joins row t's forward residual on k − 1 predecessors with row t − 1's backward residual.
+    """
+    rows, width = np.arange(grid.n_rows), grid.band + 1
+    previous, older = np.maximum(rows - 1, 0), np.arange(width) - 1
+    padded = append(partial, 0.0, xp)
+    # Each residual is a list of weights on the measurements 0, 1, ... steps back.
+    forward = backward = xp.zeros_like(padded[..., :1, None]) + np.tile(np.eye(1, width), (grid.n_rows, 1))
+    log_forward = log_backward = xp.zeros_like(padded[..., :1]) + np.zeros(grid.n_rows)
+    for k in range(1, width):
+        pi = padded[..., grid.pair(rows, k)]
+        shifted = backward[..., previous, :][..., np.maximum(older, 0)] * (older >= 0)
+        log_shifted = log_backward[..., previous]
+        ratio = xp.exp((log_forward - log_shifted) / 2)
+        forward, backward = forward - (pi * ratio)[..., None] * shifted, shifted - (pi / ratio)[..., None] * forward
+        lost = xp.log((1 - pi) * (1 + pi))
+        log_forward, log_backward = log_forward + lost, log_shifted + lost
+    return -forward[..., grid.later, grid.steps], log_forward
+
+
+def spherical_root(cosine: Any, sine: Any, sd: Any, grid: Layout, xp: Any) -> Root:
+    """The root of SRS when Lₜⱼ = cosₜⱼ Πₗ₍ₗ<ⱼ₎ sinₜₗ and Lₜₜ = Πₗ sinₜₗ give R = LL'."""
+    rows, column = np.arange(grid.n_rows), np.arange(grid.longest)
+    before = np.where(column > 0, grid.pair(rows[:, None], grid.position[:, None] - column + 1), grid.n_pairs)
+    products = xp.cumprod(append(sine, 1.0, xp)[..., before], axis=-1)
+    below = cosine * products[..., grid.later, grid.position[grid.earlier]] * sd[..., grid.later]
+    return Root(below, products[..., rows, grid.position] * sd)
+
+
+def markov_regressions(log_rho: Any, grid: Layout, xp: Any) -> tuple[Any, Any]:
+    """φ and log innovation shares from the log correlation of each pair of neighbours."""
+    log_share = append(xp.log(-xp.expm1(2 * log_rho)), 0.0, xp)
+    return xp.exp(log_rho), log_share[..., grid.pair(np.arange(grid.n_rows), 1)]

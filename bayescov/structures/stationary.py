@@ -1,0 +1,204 @@
+"""Structures whose correlation depends only on how far apart two measurements are."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayescov.design.grid import Grid
+from bayescov.design.least_squares import Scale
+from bayescov.errors import IdentificationError
+from bayescov.parameters import Parameter, Quantity
+from bayescov.priors import Prior
+from bayescov.structures.base import Values, check_count, refuse_nugget
+from bayescov.structures.declarations import WithMarginalVariances, correlation
+from bayescov.structures.forms import Correlation, Regression
+from bayescov.structures.recursions import levinson, markov_regressions, stationary_regressions, with_marginal_sd
+
+
+@dataclass(frozen=True, repr=False)
+class Independent(WithMarginalVariances):
+    """No correlation: ordinary or, when ``heterogeneous``, weighted regression."""
+
+    heterogeneous: bool = False
+
+    def validate(self) -> None:
+        refuse_nugget(self, "only σ² + τ² reaches the data")
+
+    def parameters(self, grid: Grid, scale: Scale) -> list[Parameter]:
+        return [self.standard_deviations(grid, scale)]
+
+    def factors(self, values: Values, grid: Grid, xp: Any) -> Regression:
+        return Regression(np.zeros(0), 2 * self.log_sd(values, grid, xp))
+
+    @property
+    def band(self) -> int:
+        return 0
+
+
+@dataclass(frozen=True, repr=False)
+class CompoundSymmetry(WithMarginalVariances):
+    """One correlation ``rho`` for every pair, with −1/(n − 1) < ρ < 1."""
+
+    heterogeneous: bool = False
+
+    def validate(self) -> None:
+        if not self.heterogeneous:
+            refuse_nugget(self, "adding τ²I gives compound symmetry again, with a smaller ρ")
+
+    def parameters(self, grid: Grid, scale: Scale) -> list[Parameter]:
+        lower = -1 / max(grid.schedule.size - 1, 1)
+        return [self.standard_deviations(grid, scale), correlation("rho", scale.correlation, lower)]
+
+    def factors(self, values: Values, grid: Grid, xp: Any) -> Correlation:
+        return Correlation(values["rho"], 2 * self.log_sd(values, grid, xp))
+
+    def check_values(self, values: Values, grid: Grid) -> None:
+        if np.any(values["rho"] * (grid.longest - 1) <= -1):
+            raise IdentificationError(
+                f"A correlation of {values['rho'].min():.3g} cannot hold among {grid.longest} measurements, since "
+                "ρ must exceed −1/(n − 1). Ask for fewer times per subject."
+            )
+
+
+@dataclass(frozen=True, repr=False)
+class _PartialAutocorrelations(WithMarginalVariances):
+    """A stationary autoregression in steps, kept positive definite by its partial autocorrelations."""
+
+    def lags(self, grid: Grid) -> int:
+        """The order of the autoregression."""
+        return grid.schedule.size - 1 if self.band is None else self.band
+
+    def parameters(self, grid: Grid, scale: Scale) -> list[Parameter]:
+        order = self.lags(grid)
+        if self.band == 1:
+            return [self.standard_deviations(grid, scale), correlation("rho", scale.correlation)]
+        start = scale.correlation * (np.arange(order) == 0)
+        partial = correlation("partial_correlation", start, labels=_lag_labels(order), dimension="steps")
+        return [self.standard_deviations(grid, scale), partial]
+
+    def factors(self, values: Values, grid: Grid, xp: Any) -> Regression:
+        partial = values["rho" if self.band == 1 else "partial_correlation"]
+        phi, log_share = stationary_regressions(partial, self.lags(grid), grid, xp)
+        return with_marginal_sd(phi, log_share, self.log_sd(values, grid, xp), grid, xp)
+
+    def quantities(self, values: Values, grid: Grid) -> dict[str, Quantity]:
+        order = self.lags(grid)
+        if self.band == 1 or order == 0:
+            return {}
+        rows = levinson(values["partial_correlation"], order, np)
+        # The Yule-Walker equation of order k gives the autocorrelation at k from the shorter ones.
+        rho = np.ones_like(rows[0])
+        for row in rows:
+            rho = np.concatenate([rho, np.sum(row * rho[..., ::-1], axis=-1, keepdims=True)], axis=-1)
+        reported = {"rho": Quantity(rho[..., 1:], _lag_labels(order), -1.0, 1.0, "steps")}
+        if self.band is not None:
+            reported["phi"] = Quantity(rows[-1], _lag_labels(order), dimension="steps")
+        return reported
+
+    @property
+    def counts_steps(self) -> bool:
+        return True
+
+
+def _lag_labels(order: int) -> list[str]:
+    return [str(lag) for lag in range(1, order + 1)]
+
+
+@dataclass(frozen=True, repr=False)
+class Autoregressive(_PartialAutocorrelations):
+    """A stationary AR(``order``) process in steps.
+
+    Order 1 has the parameter ``rho``. Higher orders have ``partial_correlation``, and report the
+    autocorrelations ``rho`` and the coefficients ``phi``.
+    """
+
+    order: int = 1
+    heterogeneous: bool = False
+
+    def validate(self) -> None:
+        check_count("order", self.order, 1)
+
+    def parameters(self, grid: Grid, scale: Scale) -> list[Parameter]:
+        if 1 < grid.schedule.size <= self.order:
+            raise IdentificationError(
+                f"An autoregression of order {self.order} needs {self.order + 1} occasions, and the data have "
+                f"{grid.schedule.size}. Use order={grid.schedule.size - 1} or less."
+            )
+        return super().parameters(grid, scale)
+
+    @property
+    def band(self) -> int:
+        return self.order
+
+
+@dataclass(frozen=True, repr=False)
+class Toeplitz(_PartialAutocorrelations):
+    """One correlation ``rho`` for each number of steps, fitted through ``partial_correlation``."""
+
+    heterogeneous: bool = False
+
+    def validate(self) -> None:
+        if not self.heterogeneous:
+            refuse_nugget(self, "adding τ²I gives a Toeplitz matrix again, with smaller correlations")
+
+    def check_grid(self, grid: Grid) -> None:
+        if grid.longest > grid.schedule.size:
+            raise IdentificationError(
+                f"Toeplitz has correlations for up to {grid.schedule.size} measurements of a subject, not "
+                f"{grid.longest}. Ask for fewer times, or fit Autoregressive()."
+            )
+
+
+@dataclass(frozen=True, repr=False)
+class Exponential(WithMarginalVariances):
+    """Correlation ρ^lag in continuous time.
+
+    The parameter is ``adjacent_correlation``, the correlation across the median gap between visits,
+    so that priors do not depend on the unit of time. ``rho`` and ``range`` = −1/log ρ are reported.
+    """
+
+    heterogeneous: bool = False
+
+    def parameters(self, grid: Grid, scale: Scale) -> list[Parameter]:
+        return [self.standard_deviations(grid, scale), correlation("adjacent_correlation", scale.correlation, 0.0)]
+
+    def factors(self, values: Values, grid: Grid, xp: Any) -> Regression:
+        log_rho = xp.log(values["adjacent_correlation"]) * (grid.lag / grid.schedule.gap)
+        return with_marginal_sd(*markov_regressions(log_rho, grid, xp), self.log_sd(values, grid, xp), grid, xp)
+
+    def quantities(self, values: Values, grid: Grid) -> dict[str, Quantity]:
+        log_rho = np.log(values["adjacent_correlation"]) / grid.schedule.gap
+        return {"rho": Quantity(np.exp(log_rho), lower=0.0, upper=1.0), "range": Quantity(-1 / log_rho, lower=0.0)}
+
+    @property
+    def band(self) -> int:
+        return 1
+
+
+@dataclass(frozen=True, repr=False)
+class DampedExponential(WithMarginalVariances):
+    """Correlation ρ^(lag^θ), with 0 < θ < 2: compound symmetry at one end and Gaussian decay at the other.
+
+    The parameters are ``theta`` and, as in `Exponential`, ``adjacent_correlation``. ``rho`` is reported.
+    """
+
+    heterogeneous: bool = False
+
+    def parameters(self, grid: Grid, scale: Scale) -> list[Parameter]:
+        return [
+            self.standard_deviations(grid, scale),
+            correlation("adjacent_correlation", scale.correlation, 0.0),
+            Parameter("theta", 0.8, Prior("Uniform", lower=0, upper=2), 0.0, 2.0),
+        ]
+
+    def factors(self, values: Values, grid: Grid, xp: Any) -> Correlation:
+        distance = xp.exp(values["theta"] * np.log(grid.lag / grid.schedule.gap))
+        rho = xp.exp(xp.log(values["adjacent_correlation"]) * distance)
+        return Correlation(rho, 2 * self.log_sd(values, grid, xp))
+
+    def quantities(self, values: Values, grid: Grid) -> dict[str, Quantity]:
+        rho = values["adjacent_correlation"] ** (grid.schedule.gap ** -values["theta"])
+        return {"rho": Quantity(rho, lower=0.0, upper=1.0)}
