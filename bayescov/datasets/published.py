@@ -14,8 +14,7 @@ import pandas as pd
 from bayescov.errors import DataError, listing
 
 ADDRESS = (
-    "https://raw.githubusercontent.com/TanchyKing/antedep/"
-    "355a34576c8e5bf6dce875ea92c774f068fa33f5/data-raw/external/"
+    "https://raw.githubusercontent.com/TanchyKing/antedep/355a34576c8e5bf6dce875ea92c774f068fa33f5/data-raw/external/"
 )
 
 
@@ -29,9 +28,7 @@ class Study:
     rows: int
 
 
-def _lengthen(
-    subjects: pd.DataFrame, values: pd.DataFrame, time: str, times: list[int], response: str
-) -> pd.DataFrame:
+def _lengthen(subjects: pd.DataFrame, values: pd.DataFrame, time: str, times: list[int], response: str) -> pd.DataFrame:
     long = subjects.loc[subjects.index.repeat(len(times))].reset_index(drop=True)
     long[time] = np.tile(times, len(subjects))
     long[response] = values.to_numpy().ravel()
@@ -61,23 +58,15 @@ def _read_cochlear(path: Path) -> pd.DataFrame:
 STUDIES = {
     "cattle": Study(
         {
-            "cattle_growth_data_Treatment_A.txt": (
-                "10670df373f32d3a9fdbca35422ef2f5981108686909505705117944a872c89a"
-            ),
-            "cattle_growth_data_Treatment_B.txt": (
-                "df16834c68175ce570c81b64c9860ad0141f4be0ad0ad4eb462f53f3281f1ca5"
-            ),
+            "cattle_growth_data_Treatment_A.txt": ("10670df373f32d3a9fdbca35422ef2f5981108686909505705117944a872c89a"),
+            "cattle_growth_data_Treatment_B.txt": ("df16834c68175ce570c81b64c9860ad0141f4be0ad0ad4eb462f53f3281f1ca5"),
         },
         _read_cattle,
         ("id", "day", "group", "weight"),
         660,
     ),
     "race": Study(
-        {
-            "100km_race_combined_extracted.csv": (
-                "ae31c66acb446783603cde5733ad025612bbd66747a2cf00ab1d9d1079a0d46f"
-            )
-        },
+        {"100km_race_combined_extracted.csv": ("ae31c66acb446783603cde5733ad025612bbd66747a2cf00ab1d9d1079a0d46f")},
         _read_race,
         ("runner", "age", "section", "minutes"),
         800,

@@ -16,9 +16,7 @@ from bayescov.files.numerals import Numerals, is_number
 from bayescov.files.options import Options
 
 _DIGITS = r"[-+−]?\d(?:[\d.,'\s]*\d)?"
-_QUANTITY = re.compile(
-    rf"([$€£¥]?)\s?({_DIGITS})(\s[^\d\s]{{1,8}}|[%$€£]|°[CF]?|[kmµ]?g|[kcm]m|m[lLs]|lbs?|min|mmHg)?"
-)
+_QUANTITY = re.compile(rf"([$€£¥]?)\s?({_DIGITS})(\s[^\d\s]{{1,8}}|[%$€£]|°[CF]?|[kmµ]?g|[kcm]m|m[lLs]|lbs?|min|mmHg)?")
 _QUALIFIED = re.compile(rf"[(<>≤≥~=\s]*{_DIGITS}[-)*?]*")
 
 
@@ -29,9 +27,7 @@ def build_frame(columns: list[Column], options: Options, delimiter: str | None) 
     # Columns that are left out still testify, so that a choice of columns never changes a value.
     witnesses = [*kinds.values(), *(_witness(column) for column in columns if column.name not in chosen)]
     marks = {kind.evident_mark or "" for kind in witnesses if isinstance(kind, Numerals)} - {""}
-    orders = {
-        order for kind in witnesses if isinstance(kind, Dates) and (order := kind.evident_order) is not None
-    }
+    orders = {order for kind in witnesses if isinstance(kind, Dates) and (order := kind.evident_order) is not None}
 
     converted = {}
     for name, kind in kinds.items():

@@ -72,8 +72,7 @@ class Dates:
         self.column = column
         self.parts = {cell: _parts(cell) for cell in column.counts}
         self.readings = {
-            order: {cell: _moment(parts, order) for cell, parts in self.parts.items()}
-            for order in (True, False)
+            order: {cell: _moment(parts, order) for cell, parts in self.parts.items()} for order in (True, False)
         }
         self.misfits = {
             order: {cell for cell, moment in reading.items() if moment is None}
@@ -117,9 +116,7 @@ class Dates:
         try:
             return pd.to_datetime(moments, utc=bool(zoned))
         except ValueError as error:
-            raise DataError(
-                f"Column {column.name!r} has a date out of range ({error}). Correct it."
-            ) from None
+            raise DataError(f"Column {column.name!r} has a date out of range ({error}). Correct it.") from None
 
     def _infer_order(self, elsewhere: Collection[bool]) -> bool:
         by_day, by_month = self.readings[True], self.readings[False]

@@ -63,9 +63,7 @@ def _find_delimiter(lines: list[str]) -> str:
 def _score(lines: list[str], delimiter: str) -> tuple[int, int, int]:
     """The counts of numbers, of rows of the usual width, and of cells in such a row."""
     try:
-        rows = [
-            next(csv.reader([line.strip(" ")], delimiter=delimiter, skipinitialspace=True)) for line in lines
-        ]
+        rows = [next(csv.reader([line.strip(" ")], delimiter=delimiter, skipinitialspace=True)) for line in lines]
     except csv.Error:
         return 0, 0, 0
     widths = Counter(len(row) for row in rows if len(row) > 1)

@@ -30,9 +30,7 @@ def holds_codes(column: Column) -> bool:
     if names_identifier(column.name):
         if words:
             # Among numbered subjects, "4b" is one more, but "unknown" would pool several.
-            return column.share(words) >= 0.5 or all(
-                re.fullmatch(r"(?=.*\d)\w[\w/.-]*", word) for word in words
-            )
+            return column.share(words) >= 0.5 or all(re.fullmatch(r"(?=.*\d)\w[\w/.-]*", word) for word in words)
         if all(re.fullmatch(r"(0|[1-9]\d{0,14})([.,]0)?", cell) for cell in cells):
             return False
         odd = any(re.fullmatch(r"0\d+|\d+[eE]\d+|\d{19,}", cell) for cell in cells)
@@ -43,9 +41,7 @@ def holds_codes(column: Column) -> bool:
         return False
     if not words and _merges(digits, gaps="" in column.cells):
         reason = "as numbers, some of its different values (such as 007 and 7) would be equal or inexact"
-    elif (
-        words and column.share(words) < 0.5 and all(map(_CODE.fullmatch, words)) and _in_blocks(column, words)
-    ):
+    elif words and column.share(words) < 0.5 and all(map(_CODE.fullmatch, words)) and _in_blocks(column, words):
         reason = f"it has {column.locate(words, 1)}, and repeats in blocks as an identifier does"
     else:
         return False
@@ -68,7 +64,5 @@ def _merges(cells: list[str], gaps: bool) -> bool:
 def _in_blocks(column: Column, words: list[str]) -> bool:
     runs = sum(1 for _ in groupby(column.cells))
     return (
-        runs == len(column.counts)
-        and 2 * runs <= len(column.cells)
-        and min(column.counts[word] for word in words) > 1
+        runs == len(column.counts) and 2 * runs <= len(column.cells) and min(column.counts[word] for word in words) > 1
     )

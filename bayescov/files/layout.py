@@ -44,9 +44,7 @@ def find_columns(rows: list[Row], header: int | None, delimiter: str | None) -> 
     start = _find_header(rows) if header is None else numbers.index(header)
     names, body = rows[start], _without_footer(rows[start], rows[start + 1 :])
     if not body:
-        raise DataError(
-            f"The file has column names in row {names.number} but no data below. Export the table again."
-        )
+        raise DataError(f"The file has column names in row {names.number} but no data below. Export the table again.")
     if delimiter is not None:
         _check_widths(names, body, delimiter)
 

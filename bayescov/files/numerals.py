@@ -44,14 +44,11 @@ class Numerals:
         self.column = column
         self.readings = {mark: {cell: plain(cell, mark) for cell in column.counts} for mark in ".,"}
         self.misfits = {
-            mark: {cell for cell, text in reading.items() if text is None}
-            for mark, reading in self.readings.items()
+            mark: {cell for cell, text in reading.items() if text is None} for mark, reading in self.readings.items()
         }
         point, comma = self.readings.values()
         # 1.234 and 1,234 are numbers either way, a factor of 1,000 apart.
-        self.doubtful = [
-            str(cell) for cell, text in point.items() if text and comma[cell] not in (None, text)
-        ]
+        self.doubtful = [str(cell) for cell, text in point.items() if text and comma[cell] not in (None, text)]
 
     @property
     def evident_mark(self) -> str | None:

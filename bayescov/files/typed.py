@@ -34,9 +34,7 @@ def read_typed(path: Path, kind: str, options: Options) -> pd.DataFrame:
     if table.empty:
         raise DataError("The file holds no data. Export the table again.")
     table.columns = names
-    return pd.DataFrame(
-        {name: _finish(table[name], labels.get(name, {}), options) for name in options.choose(names)}
-    )
+    return pd.DataFrame({name: _finish(table[name], labels.get(name, {}), options) for name in options.choose(names)})
 
 
 def _read_statistical(path: Path, kind: str, encoding: str | None) -> tuple[pd.DataFrame, dict[str, Any]]:
@@ -80,9 +78,7 @@ def _finish(column: pd.Series, labels: dict[Any, str], options: Options) -> pd.S
         column = column.mask(column.isin(refused))
     if column.name in options.text:
         return column.astype(object).map(_spell, na_action="ignore")
-    labels = {
-        code: label for code, label in labels.items() if code not in [*refused, *options.missing_numbers]
-    }
+    labels = {code: label for code, label in labels.items() if code not in [*refused, *options.missing_numbers]}
     return _apply_labels(column, labels) if labels else column
 
 

@@ -201,8 +201,7 @@ def _discover(names: list[Hashable]) -> dict[Stem, dict[Any, Hashable]]:
     if len({frozenset(members) for members in sets.values()}) > 1:
         found = "; ".join(listing(members.values(), 3) for members in sets.values())
         raise DataError(
-            f"Several sets of columns have different times ({found}). List the repeated measurements "
-            "with columns=."
+            f"Several sets of columns have different times ({found}). List the repeated measurements with columns=."
         )
     used = {name for members in sets.values() for name in members.values()}
     stems = {word for before, _ in sets for word in before.split()} | {"baseline"}
@@ -211,8 +210,7 @@ def _discover(names: list[Hashable]) -> dict[Stem, dict[Any, Hashable]]:
         for name in names
         if name not in used
         and (
-            stems & set(_words(str(name)).split())
-            or any(_TIME_UNIT.search(" ".join(stem)) for stem in _readings(name))
+            stems & set(_words(str(name)).split()) or any(_TIME_UNIT.search(" ".join(stem)) for stem in _readings(name))
         )
     ]
     if like:
@@ -235,9 +233,7 @@ def _from_list(names: list[Hashable]) -> dict[Stem, dict[Any, Hashable]]:
     return sets
 
 
-def _name_responses(
-    sets: dict[Stem, dict[Any, Hashable]], response: str | None
-) -> dict[str, dict[Any, Hashable]]:
+def _name_responses(sets: dict[Stem, dict[Any, Hashable]], response: str | None) -> dict[str, dict[Any, Hashable]]:
     if len(sets) == 1:
         return {response or "value": next(iter(sets.values()))}
     examples = listing(next(iter(members.values())) for members in sets.values())

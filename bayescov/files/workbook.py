@@ -82,9 +82,7 @@ def _choose_sheet(sheet: str | int | None, visible: dict[str, bool], is_table: C
         return sheet
     if str(sheet).isdecimal() and 1 <= int(sheet) <= len(names):
         return names[int(sheet) - 1]
-    raise DataError(
-        f"The workbook has no sheet {sheet!r}; positions count from 1. {suggestion(sheet, names)}"
-    )
+    raise DataError(f"The workbook has no sheet {sheet!r}; positions count from 1. {suggestion(sheet, names)}")
 
 
 def _cell(value: object, number_format: str | None) -> Cell:

@@ -1,0 +1,3 @@
+"""Tests, searches and least-squares methods."""
+
+__all__: list[str] = []

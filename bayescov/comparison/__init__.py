@@ -1,0 +1,3 @@
+"""Compare fits, and ways of fitting."""
+
+__all__: list[str] = []

@@ -1,0 +1,1 @@
+"""What the data say about Σ before a structure is chosen."""

@@ -1,0 +1,110 @@
+"""What scoring climbs: the profile or restricted likelihood in θ, and the posterior in (β, θ)."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import linalg
+
+from bayescov.likelihood.information import chain_jacobian, differentiate
+from bayescov.likelihood.normal import LOG_2PI, Profile
+from bayescov.problem import Problem
+
+# An innovation variance this far below the residual variance is rounding error.
+LOG_SINGULAR = np.log(1e-15)
+
+
+class LikelihoodPoint:
+    """The ML or REML criterion at u in the structure's coordinates."""
+
+    def __init__(self, problem: Problem, u: NDArray, restricted: bool) -> None:
+        self.u, self.coordinates = u, problem.bound.coordinates
+        self.profile = Profile(problem.likelihood, self.coordinates.values(u), restricted)
+        self.value = self.profile.value
+        self.collapsing = is_collapsing(problem, self.profile.state.log_variances)
+
+    @cached_property
+    def gradient(self) -> NDArray:
+        return self.coordinates.chain(self.u, self.profile.gradient)
+
+    @cached_property
+    def information(self) -> NDArray:
+        profile = self.profile
+        jacobian = chain_jacobian(self.coordinates, self.u, profile.jacobian)
+        return profile.solver.information(profile.state, jacobian, profile.column)
+
+
+class PosteriorPoint:
+    """The log posterior at u in the problem's coordinates.
+
+    With ``jacobian`` it is the density of u, which a sampler follows. Without, it is the
+    density of the parameters themselves, whose maximum is the MAP.
+    """
+
+    def __init__(self, problem: Problem, u: NDArray, jacobian: bool) -> None:
+        self.problem, self.u, self.jacobian = problem, u, jacobian
+        self.values = problem.coordinates.values(u)
+        likelihood = problem.likelihood
+        flat, self.factor_jacobian = problem.bound.linearise(self.values[problem.p :])
+        self.state = likelihood.solver.factorise(flat)
+        self.column = likelihood.column(self.values[: problem.p])
+        quadratic, product, by_factors = likelihood.solver.score(self.state, self.column)
+        self.log_likelihood = -0.5 * (likelihood.n_measurements * LOG_2PI + self.state.log_determinant + quadratic)
+        log_prior, by_prior = self._prior(u)
+        self.value = float(self.log_likelihood + log_prior)
+        score = np.r_[product[:-1] @ problem.ols.triangle, by_factors @ self.factor_jacobian]
+        self.gradient = problem.coordinates.chain(u, score) + by_prior
+        self.collapsing = is_collapsing(problem, self.state.log_variances)
+
+    def _prior(self, u: NDArray) -> tuple[float, NDArray]:
+        coordinates = self.problem.coordinates
+        value, gradient = self.problem.prior.log_density(coordinates.values(u))
+        gradient = coordinates.chain(u, gradient)
+        if not self.jacobian or coordinates.bounds.trivial:
+            return value, gradient
+        stretch, by_stretch = coordinates.bounds.log_jacobian(coordinates.free(u))
+        return value + stretch, gradient + by_stretch
+
+    @cached_property
+    def prior_curvature(self) -> NDArray:
+        """Minus the Hessian of the log prior, with any upward curvature left out."""
+        hessian = differentiate(lambda u: self._prior(u)[1], self.u, np.full(len(self.u), 1e-6))
+        curvature = -(hessian + hessian.T) / 2
+        if np.all(2 * curvature.diagonal() >= np.abs(curvature).sum(axis=1)):
+            return curvature
+        values, vectors = np.linalg.eigh(curvature)
+        return (vectors * np.maximum(values, 0)) @ vectors.T
+
+    @cached_property
+    def information(self) -> NDArray:
+        problem, solver = self.problem, self.problem.likelihood.solver
+        p, size = problem.p, len(self.u)
+        tangent = problem.coordinates.chain(self.u, np.eye(size))
+        white = solver.whiten(self.state)[:, :p] @ (problem.ols.triangle @ tangent[:p, :p])
+        by_theta = solver.information(self.state, self.factor_jacobian @ tangent[p:, p:], self.column)
+        return linalg.block_diag(white.T @ white, by_theta).reshape(size, size) + self.prior_curvature
+
+
+def is_collapsing(problem: Problem, log_variances: NDArray) -> bool:
+    """Whether an innovation variance has vanished beside the smallest residual variance."""
+    return bool(log_variances.min() < LOG_SINGULAR + np.log(problem.scale.variances.min()))
+
+
+def likelihood_at(problem: Problem, restricted: bool, u: NDArray) -> LikelihoodPoint | None:
+    """The criterion, or None where it cannot be evaluated."""
+    try:
+        point = LikelihoodPoint(problem, u, restricted)
+    except np.linalg.LinAlgError:
+        return None
+    return point if np.isfinite(point.value) else None
+
+
+def posterior_at(problem: Problem, jacobian: bool, u: NDArray) -> PosteriorPoint | None:
+    """The log posterior, or None where it cannot be evaluated."""
+    try:
+        point = PosteriorPoint(problem, u, jacobian)
+    except np.linalg.LinAlgError:
+        return None
+    return point if np.isfinite(point.value) else None

@@ -1,0 +1,135 @@
+"""ML, REML and MAP estimates, and the verdict on whether they were reached."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bayescov.errors import SpecificationError
+from bayescov.fitting.objectives import likelihood_at, posterior_at
+from bayescov.fitting.scoring import Objective, Optimum, maximise, solve
+from bayescov.likelihood.identification import null_space
+from bayescov.likelihood.normal import Profile
+from bayescov.parameters import Coordinates
+from bayescov.problem import Problem
+
+METHODS = ("map", "ml", "reml")
+# Checking for a saddle costs one gradient per parameter.
+MAX_PARAMETERS_FOR_SADDLE_CHECK = 40
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The outcome of an optimisation, as plain data.
+
+    Attributes
+    ----------
+    values : (p + K,)
+        β, then θ.
+    failure
+        Why it did not converge, or None.
+    boundary : (p + K,)
+        Parameters that have reached a bound.
+    loose : (p + K,)
+        Those, and bounded parameters in which the criterion is flat. They have no standard error.
+    """
+
+    method: str
+    values: NDArray
+    iterations: int
+    failure: str | None
+    boundary: NDArray
+    loose: NDArray
+
+
+def optimise(problem: Problem, method: str) -> Solution:
+    """Maximise the posterior, the likelihood or the restricted likelihood."""
+    bound, p = problem.bound, problem.p
+    if method != "map" and any(parameter.role for parameter in bound.parameters):
+        raise SpecificationError(
+            f"{type(bound.structure).__name__} is a hierarchical prior, and {method.upper()} ignores priors. "
+            "Use sample() or optimize('map'), or fit Unstructured() or ModifiedCholesky()."
+        )
+    thetas = [bound.pack(values, bound.start) for values in bound.structure.other_starts(bound.grid)]
+    objective: Objective
+    if method == "map":
+        objective, coordinates = partial(posterior_at, problem, False), problem.coordinates
+        others = [np.r_[problem.ols.coefficients, theta] for theta in thetas]
+    else:
+        objective, coordinates, others = partial(likelihood_at, problem, method == "reml"), bound.coordinates, thetas
+    with np.errstate(all="ignore"):
+        starts = [np.zeros(coordinates.size), *(coordinates.locate(values) for values in others)]
+        optimum, failure = climb(problem, objective, coordinates, starts)
+    values, padding = coordinates.values(optimum.u), np.zeros(0 if method == "map" else p, dtype=bool)
+    if method != "map":
+        values = np.r_[Profile(problem.likelihood, values, restricted=False).beta, values]
+    settled = failure is None
+    boundary, loose = (np.r_[padding, mask & settled] for mask in (optimum.boundary, optimum.loose))
+    return Solution(method, values, optimum.iterations, failure, boundary, loose)
+
+
+def climb(
+    problem: Problem, objective: Objective, coordinates: Coordinates, starts: list[NDArray]
+) -> tuple[Optimum, str | None]:
+    """The best maximum from several starts, and why it is not one, if so."""
+    ridge = 1e-8 if problem.identification.nullity else 1e-13
+    outcomes = []
+
+    def attempt(start: NDArray) -> None:
+        for _ in range(3):
+            optimum = maximise(objective, coordinates, start, ridge=ridge) if np.isfinite(start).all() else None
+            if optimum is None:
+                return
+            failure = optimum.failure or _singular(problem, optimum)
+            escape = None if failure or problem.bound.linear else _saddle_exit(objective, optimum, ridge)
+            outcomes.append((optimum, failure if escape is None else "it stopped at a saddle point"))
+            if escape is None:
+                return
+            start = escape
+
+    for start in starts:
+        attempt(start)
+    if not any(failure is None or optimum.point.collapsing for optimum, failure in outcomes):
+        # Zeros in a start can hide a direction, as ρ = 0 hides the nugget.
+        attempt(np.r_[np.zeros(coordinates.size - problem.bound.size), 3 * problem.bound.generic_point()])
+    if not outcomes:
+        raise SpecificationError(
+            f"Σ is not positive definite at the start values of {problem.bound.structure!r}, or the priors exclude "
+            "them. Choose other start values, or wider priors."
+        )
+    return max(outcomes, key=lambda outcome: outcome[0].point.value + 1e-6 * (outcome[1] is None))
+
+
+def _singular(problem: Problem, optimum: Optimum) -> str | None:
+    firm = np.ix_(~optimum.loose, ~optimum.loose)
+    nullity = problem.identification.nullity
+    if null_space(optimum.point.information[firm], 1e-13).shape[1] > nullity:
+        return "the information matrix is singular, so some parameters are not determined"
+    return None
+
+
+def _saddle_exit(objective: Objective, optimum: Optimum, ridge: float) -> NDArray | None:
+    """A higher point nearby, if the criterion curves upwards in some direction."""
+    firm, point = np.flatnonzero(~optimum.loose), optimum.point
+    if not 0 < len(firm) <= MAX_PARAMETERS_FOR_SADDLE_CHECK:
+        return None
+    information = point.information[np.ix_(firm, firm)]
+    steps = np.minimum(1e-3 / np.sqrt(information.diagonal() + 1e-300), 1e-4)
+    units = np.eye(len(optimum.u))[firm]
+    nearby = [objective(optimum.u + step * unit) for step, unit in zip(steps, units, strict=True)]
+    if any(trial is None for trial in nearby):
+        return None
+    observed = np.array([(point.gradient - trial.gradient)[firm] for trial in nearby if trial]) / steps[:, None]
+    values, vectors = np.linalg.eig(solve(information, (observed + observed.T) / 2, max(ridge, 1e-10)))
+    if values.real.min() > -1e-3:
+        return None
+    direction = vectors[:, values.real.argmin()].real
+    direction = direction / max(np.sqrt(direction @ information @ direction), np.abs(direction).max()) @ units
+    for length in (1.0, -1.0, 0.2, -0.2):
+        trial = objective(optimum.u + length * direction)
+        if trial is not None and trial.value > point.value + 1e-7:
+            return optimum.u + length * direction
+    return None

@@ -1,0 +1,182 @@
+"""Fisher scoring with step control, for any objective that gives a gradient and an information."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import lapack
+
+from bayescov.parameters import Coordinates
+
+MAX_ITERATIONS = 300
+# Twice the gain that the next step predicts: the aim, and the most that counts as converged.
+TOLERANCE, LOOSE_TOLERANCE = 1e-12, 1e-7
+# On the log or logit scale: the longest step, and how far a parameter may go.
+LONGEST_STEP, FURTHEST = 2.0, 24.0
+SECANT_MEMORY = 10
+
+
+class Point(Protocol):
+    """An objective at one u."""
+
+    value: float
+
+    @property
+    def gradient(self) -> NDArray: ...
+
+    @property
+    def information(self) -> NDArray: ...
+
+    @property
+    def collapsing(self) -> bool:
+        """Whether Σ has become singular to working precision."""
+
+
+Objective = Callable[[NDArray], Point | None]
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    """Where scoring stopped.
+
+    Attributes
+    ----------
+    failure
+        Why the gradient is not small, or None.
+    loose : (K,)
+        Bounded parameters that the objective would move further at no gain: it is flat in them.
+    boundary : (K,)
+        Those of them that have reached a bound.
+    """
+
+    u: NDArray
+    point: Point
+    iterations: int
+    failure: str | None
+    loose: NDArray
+    boundary: NDArray
+
+
+def maximise(
+    objective: Objective, coordinates: Coordinates, start: NDArray, fixed: NDArray | None = None, ridge: float = 1e-13
+) -> Optimum | None:
+    """Climb from ``start``, holding the ``fixed`` coordinates. None if the objective is undefined there.
+
+    Scoring alone converges slowly when the model misfits, so near the top recent gradients
+    correct the information towards the observed one (BFGS).
+    """
+    u, point = start, objective(start)
+    if point is None:
+        return None
+    limited = coordinates.bounds.limited
+    # Distance from the middle of an interval, or from the start on a half-line.
+    offset = np.zeros(len(u))
+    offset[coordinates.bounds.interval] = coordinates.origin[coordinates.bounds.interval]
+    held = np.zeros(len(u), dtype=bool) if fixed is None else fixed
+    secants: list[tuple[NDArray, NDArray]] = []
+    radius, previous = 3.0, np.inf
+    failure: str | None = f"it reached {MAX_ITERATIONS} iterations"
+    for iteration in range(MAX_ITERATIONS):  # noqa: B007
+        gradient, information, place = point.gradient, point.information, u + offset
+        low = np.where(held, 0, np.where(limited, np.clip(-FURTHEST - place, -LONGEST_STEP, 0), -np.inf))
+        high = np.where(held, 0, np.where(limited, np.clip(FURTHEST - place, 0, LONGEST_STEP), np.inf))
+        step = bounded_step(information, gradient, low, high, ridge)
+        gain = float(gradient @ step)
+        loose = limited & ~held & ((np.abs(step) > 0.1) | (np.abs(place) >= FURTHEST))
+        if point.collapsing:
+            failure = "Σ is becoming singular, so the likelihood has no maximum"
+            break
+        # Far out, the gradient is small even when it points firmly back inside.
+        returning = loose & (np.abs(place) > 7) & (step * place < 0) & (gradient * place < 0)
+        level = np.all((gradient**2 <= 10 * LOOSE_TOLERANCE * (information.diagonal() + 1e-3))[~held])
+        settled = gain < LOOSE_TOLERANCE and level and not returning.any()
+        if settled and (gain < TOLERANCE or gain > previous / 2):
+            failure = None
+            break
+        previous = gain
+        moved = None
+        if secants and gain < 4:
+            corrected = bounded_step(_correct(information, secants), gradient, low, high, ridge)
+            moved = _line_search(objective, u, point, corrected, radius)
+        if moved is None:
+            secants.clear()
+            moved = _line_search(objective, u, point, step, radius)
+        if moved is None:
+            failure = None if settled else "no step improves the fit, although the gradient is not small"
+            break
+        step, point = moved
+        u, radius = u + step, max(3.0, 2 * np.abs(step).max())
+        if gain < 4:
+            secants = [*secants[1 - SECANT_MEMORY :], (step, gradient - point.gradient)]
+    return Optimum(u, point, iteration, failure, loose, loose & (np.abs(place) > 4))
+
+
+def bounded_step(information: NDArray, gradient: NDArray, low: NDArray, high: NDArray, ridge: float) -> NDArray:
+    """The maximiser of g's − ½s'Is within low ≤ s ≤ high, by the active-set method."""
+    step, free = np.zeros(len(gradient)), low < high
+    for _ in range(3 * int(np.isfinite(low).sum()) + 1):
+        move = np.zeros(len(step))
+        pull = gradient - information @ step
+        move[free] = solve(information if free.all() else information[np.ix_(free, free)], pull[free], ridge)
+        with np.errstate(all="ignore"):
+            room = np.where(move > 0, (high - step) / move, np.where(move < 0, (low - step) / move, np.inf))
+        if len(room) and room.min() < 1:
+            blocked = room.argmin()
+            step += room[blocked] * move
+            step[blocked], free[blocked] = (high if move[blocked] > 0 else low)[blocked], False
+            continue
+        step += move
+        pull = gradient - information @ step
+        released = ~free & (low < high) & np.where(step <= low, pull > 0, pull < 0)
+        if not released.any():
+            break
+        free[released.argmax()] = True
+    return step
+
+
+def solve(information: NDArray, right: NDArray, ridge: float) -> NDArray:
+    """information⁻¹·right, with the least ridge that makes the matrix positive definite."""
+    if len(right) == 0:
+        return right
+    diagonal = np.abs(information.diagonal())
+    diagonal = diagonal + 1e-5 * min(diagonal.max(), 1.0) + 1e-300
+    while ridge < 1e20:
+        root, failed = lapack.dpotrf(information + np.diag(ridge * diagonal), lower=1)
+        if not failed:
+            return lapack.dpotrs(root, right, lower=1)[0]
+        ridge *= 100
+    return np.zeros(len(right))
+
+
+def _correct(information: NDArray, secants: list[tuple[NDArray, NDArray]]) -> NDArray:
+    for step, change in secants:
+        predicted = information @ step
+        expected, seen = step @ predicted, step @ change
+        if expected > 0:
+            # Powell's damping keeps the matrix positive definite.
+            weight = 1.0 if seen >= 0.1 * expected else 0.9 * expected / (expected - seen)
+            change = weight * change + (1 - weight) * predicted
+            information = information + np.outer(change, change / (step @ change))
+            information -= np.outer(predicted, predicted / expected)
+    return information
+
+
+def _line_search(
+    objective: Objective, u: NDArray, point: Point, step: NDArray, radius: float
+) -> tuple[NDArray, Point] | None:
+    slope, rounding = float(point.gradient @ step), 1e-13 * (abs(point.value) + 100)
+    if not slope > 0:
+        return None
+    length = min(1.0, radius / np.abs(step).max())
+    for _ in range(25):
+        trial = objective(u + length * step)
+        rise = -np.inf if trial is None else trial.value - point.value
+        if trial is not None and rise >= 0.05 * length * slope - rounding and np.isfinite(trial.gradient).all():
+            return length * step, trial
+        # The top of the parabola through both values and the slope, kept within reason.
+        length *= np.clip(0.5 * length * slope / max(length * slope - rise, 1e-300), 0.1, 0.5)
+    return None

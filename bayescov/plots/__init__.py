@@ -1,0 +1,1 @@
+"""Figures. Each takes Matplotlib axes, or makes them, and returns them."""

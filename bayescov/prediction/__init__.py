@@ -1,0 +1,3 @@
+"""Predict, impute and simulate."""
+
+__all__: list[str] = []

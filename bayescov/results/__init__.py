@@ -1,0 +1,1 @@
+"""Fitted models: `Estimate` for a maximum, `Posterior` for draws."""

@@ -1,0 +1,205 @@
+"""The result of `Model.optimize`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy import special
+
+from bayescov.errors import listing, suggestion
+from bayescov.fitting.optimise import Solution
+from bayescov.parameters import Block, Blocks, Bounds
+from bayescov.results.checks import Checks
+from bayescov.results.effects import Effects
+from bayescov.results.fit import Interval, tail_probability
+from bayescov.results.output import Output
+from bayescov.results.predictions import Predictions
+from bayescov.results.table import Table, with_notes
+from bayescov.results.uncertainty import Uncertainty
+
+if TYPE_CHECKING:
+    from bayescov.model import Model
+
+
+class ByName(Mapping[str, pd.Series]):
+    """One Series per block of parameters, computed when first asked for."""
+
+    def __init__(self, blocks: Blocks, entries: Callable[[Block], NDArray]) -> None:
+        self._blocks, self._entries = blocks, entries
+
+    def __getitem__(self, name: str) -> pd.Series:
+        if name not in self._blocks.by_name:
+            raise KeyError(f"No parameter is called {name!r}. {suggestion(name, self)}")
+        block = self._blocks[name]
+        return pd.Series(self._entries(block), index=block.labels, name=name, copy=True)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._blocks.by_name)
+
+    def __len__(self) -> int:
+        return len(self._blocks.by_name)
+
+    def __repr__(self) -> str:
+        return pd.concat(dict(self)).to_string()
+
+
+class Estimate(Checks, Effects, Predictions, Output):
+    """A maximum of the likelihood, the restricted likelihood or the posterior.
+
+    Attributes
+    ----------
+    method
+        ``"ml"``, ``"reml"`` or ``"map"``.
+    information
+        ``"expected"`` or ``"observed"``: the source of the standard errors.
+    converged
+        True only at a small gradient and a positive-definite information.
+    """
+
+    def __init__(self, model: Model, solution: Solution, information: str = "expected") -> None:
+        super().__init__(model)
+        self.solution, self.information = solution, information
+        self.method, self.converged = solution.method, solution.failure is None
+        self.uncertainty = Uncertainty(self.problem, solution, information)
+
+    @property
+    def values(self) -> NDArray:
+        return self.solution.values[None]
+
+    @property
+    def title(self) -> str:
+        return f"{self.method.upper()} fit"
+
+    @property
+    def parameters(self) -> Mapping[str, pd.Series]:
+        """Estimates by name: ``"beta"``, and the structure's own. NaN where the data cannot identify them."""
+        return ByName(self._reported.blocks, lambda block: self._estimates[block.place])
+
+    @property
+    def standard_errors(self) -> Mapping[str, pd.Series]:
+        """Large-sample standard errors, laid out as `parameters`. NaN on a boundary."""
+        return ByName(
+            self._reported.blocks,
+            lambda block: self._beta_errors if block.name == "beta" else self._errors[block.place],
+        )
+
+    @property
+    def boundary(self) -> list[str]:
+        """The parameters that have reached a limit of their range."""
+        return list(self.problem.blocks.titles[self.solution.boundary])
+
+    @cached_property
+    def log_likelihood(self) -> float:
+        """With its 2π constant. It is the restricted one for REML, and the plain one at the MAP."""
+        if self.method == "map":
+            return float(self.problem.likelihood.joint(self.solution.values)[0])
+        return self.uncertainty.profile.value
+
+    @property
+    def n_covariance_parameters(self) -> int:
+        """The number that the data identify."""
+        return self.problem.bound.size - self.problem.identification.nullity
+
+    @property
+    def n_parameters(self) -> int:
+        """Mean and covariance parameters together."""
+        return self.problem.p + self.n_covariance_parameters
+
+    @property
+    def aic(self) -> float:
+        """−2ℓ + 2k, with k = `n_parameters`, as in ``nlme::gls``."""
+        return -2 * self.log_likelihood + 2 * self.n_parameters
+
+    @property
+    def aicc(self) -> float:
+        """AIC + 2k(k + 1)/(N − k − 1), with N as in `bic`; infinite unless N > k + 1."""
+        k, spare = self.n_parameters, self._sample_size - self.n_parameters - 1
+        return self.aic + 2 * k * (k + 1) / spare if spare > 0 else np.inf
+
+    @property
+    def bic(self) -> float:
+        """−2ℓ + k log N, as in ``nlme::gls``. N counts measurements, less p under REML."""
+        return -2 * self.log_likelihood + self.n_parameters * float(np.log(self._sample_size))
+
+    @property
+    def bic_per_subject(self) -> float:
+        """Pourahmadi's BIC: (−2ℓ + k log m)/m, for m subjects and k covariance parameters."""
+        m = len(self.problem.panel.subjects)
+        return (-2 * self.log_likelihood + self.n_covariance_parameters * float(np.log(m))) / m
+
+    @property
+    def cautions(self) -> list[str]:
+        """What is wrong or unusual about this maximum."""
+        solution, cautions = self.solution, []
+        if not self.converged:
+            cautions.append(
+                f"The {self.title} did not converge: {solution.failure}. Do not use these estimates. Try a structure "
+                "with fewer parameters, or priors with sample(); Shrinkage() suits few subjects."
+            )
+        if solution.boundary.any():
+            limits = self.problem.prior.bounds if self.method == "map" else Bounds(*self.problem.blocks.bounds())
+            nearer = np.where(
+                solution.values - limits.lower < limits.upper - solution.values, limits.lower, limits.upper
+            )
+            reached = [
+                f"{name} at {end:.4g}" for name, end in zip(self.boundary, nearer[solution.boundary], strict=True)
+            ]
+            cautions.append(
+                f"On the boundary: {', '.join(reached)}. A parameter there has no standard error, and the others "
+                "treat it as known. A simpler structure may fit as well."
+            )
+        if (flat := solution.loose & ~solution.boundary).any():
+            cautions.append(f"At this maximum the fit does not depend on {listing(self.problem.blocks.titles[flat])}.")
+        return cautions
+
+    @property
+    def notes(self) -> list[str]:
+        """What `summary` prints beneath its table."""
+        kind = "Restricted log likelihood" if self.method == "reml" else "Log likelihood"
+        fit = f"{kind} {self.log_likelihood:.3f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}."
+        return [fit, *self.problem.notes, *self.cautions]
+
+    def summary(self, level: float = 0.95) -> Table:
+        """Estimates, standard errors and intervals, which keep within each parameter's range."""
+        reported, width = self._reported, -special.ndtri(tail_probability(level)) * self._errors
+        bounds = Bounds(*reported.blocks.bounds())
+        with np.errstate(all="ignore"):
+            free = bounds.release(self._estimates)
+            ends = [bounds.constrain(free + sign * width / bounds.slope(free)) for sign in (-1, 1)]
+        frame = pd.DataFrame(
+            Interval(self._estimates, self._errors, *ends)._asdict(),
+            index=pd.Index(reported.blocks.titles, name="parameter"),
+        )
+        intervals = f"{100 * level:g}% intervals, from the {self.information} information."
+        return with_notes(frame[reported.shown], [intervals, *self.notes])
+
+    def interval(self, function: Callable[[NDArray], NDArray], level: float = 0.95) -> Interval:
+        estimate, error = function(self.values[:, self.problem.p :])[0], self.uncertainty.standard_errors(function)
+        width = -special.ndtri(tail_probability(level)) * error
+        return Interval(estimate, error, estimate - width, estimate + width)
+
+    @property
+    def _sample_size(self) -> int:
+        return self.problem.likelihood.n_measurements - self.problem.p * (self.method == "reml")
+
+    @cached_property
+    def _estimates(self) -> NDArray:
+        return np.where(self._reported.hidden, np.nan, self._reported(self.solution.values))
+
+    @cached_property
+    def _beta_errors(self) -> NDArray:
+        held = self.solution.loose[: self.problem.p]
+        return np.where(held, np.nan, np.sqrt(self.uncertainty.beta_covariance.diagonal()))
+
+    @cached_property
+    def _errors(self) -> NDArray:
+        p = self.problem.p
+        errors = self.uncertainty.standard_errors(lambda theta: self._reported(np.pad(theta, [(0, 0), (p, 0)])))
+        errors[(errors == 0) | self._reported.hidden] = np.nan
+        errors[:p] = self._beta_errors
+        return errors

@@ -1,0 +1,135 @@
+"""What `Estimate` and `Posterior` have in common."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+from html import escape
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from bayescov.algebra import decompose
+from bayescov.errors import SpecificationError
+from bayescov.problem import Problem
+from bayescov.results.reported import Reported
+from bayescov.results.series import Series, choose_series
+from bayescov.results.table import Table
+
+if TYPE_CHECKING:
+    from bayescov.model import Model
+
+
+class Decomposition(NamedTuple):
+    """The factors of TΣT' = D, labelled by time."""
+
+    T: pd.DataFrame
+    D: pd.DataFrame
+
+
+class Interval(NamedTuple):
+    """A quantity's estimate, its standard error or posterior SD, and its interval."""
+
+    estimate: NDArray
+    standard_error: NDArray
+    lower: NDArray
+    upper: NDArray
+
+
+class Fit(ABC):
+    """A fitted model.
+
+    Attributes
+    ----------
+    model : Model
+    """
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.problem: Problem = model.problem
+
+    @property
+    @abstractmethod
+    def values(self) -> NDArray:
+        """(β, θ) as rows: the posterior's draws, or the one estimate."""
+
+    @property
+    @abstractmethod
+    def title(self) -> str:
+        """How the model was fitted, in a few words."""
+
+    @abstractmethod
+    def summary(self, level: float = 0.95) -> Table:
+        """One row per parameter, with the notes that a reader needs."""
+
+    @abstractmethod
+    def interval(self, function: Callable[[NDArray], NDArray], level: float = 0.95) -> Interval:
+        """An interval for a function of the covariance parameters θ, which maps (points, K) to (points, k)."""
+
+    @cached_property
+    def _reported(self) -> Reported:
+        return Reported(self.problem)
+
+    def covariance(self, subject: Any = None, *, group: Any = None) -> pd.DataFrame:
+        """Σ, labelled by time; for a posterior, its mean. Entries that the data cannot identify are NaN.
+
+        Parameters
+        ----------
+        subject, group
+            Whose Σ, where they differ. Under shared occasions it covers the whole schedule.
+        """
+        return self._matrix(choose_series(self.problem, subject, group), lambda covariance: covariance)
+
+    def correlation(self, subject: Any = None, *, group: Any = None) -> pd.DataFrame:
+        """The correlation matrix; see `covariance`."""
+        return self._matrix(choose_series(self.problem, subject, group), to_correlation)
+
+    def decomposition(self, subject: Any = None, *, group: Any = None) -> Decomposition:
+        """T and D of TΣT' = D, with any nugget included in Σ; see `covariance`."""
+        series = choose_series(self.problem, subject, group)
+        return Decomposition(*(self._matrix(series, lambda sigma, k=k: decompose(sigma)[k]) for k in range(2)))
+
+    def plot_regressogram(self, axes: Any = None, *, against: str | None = None, level: float = 0.95) -> Any:
+        """Draw the fit's φ and log innovation variances, with interval bands, over the sample regressogram.
+
+        Parameters
+        ----------
+        axes
+            Two Matplotlib axes. They are made if not given, and returned.
+        against
+            ``"lag"`` or ``"steps"``, for the first panel. The default suits the structure.
+        """
+        from bayescov.plots.regressogram import plot_fit
+
+        return plot_fit(self, axes, against, level)
+
+    def _matrix(self, series: Series, function: Callable[..., NDArray]) -> pd.DataFrame:
+        theta = self.values[:, self.problem.p :]
+        total = sum(chunk.sum(axis=0) for chunk in series.evaluate(function, theta))
+        return pd.DataFrame(total / len(theta), index=series.labels, columns=series.labels)
+
+    def _heading(self) -> list[str]:
+        return [f"{self.title}: {self.model.formula}", f"Covariance: {self.model.covariance!r}"]
+
+    def __repr__(self) -> str:
+        return "\n".join([*self._heading(), "", repr(self.summary())])
+
+    def _repr_html_(self) -> str:
+        title, covariance = map(escape, self._heading())
+        return f"<div><strong>{title}</strong><br>{covariance}{self.summary()._repr_html_()}</div>"
+
+
+def to_correlation(covariance: NDArray) -> NDArray:
+    """Correlation matrices from covariance matrices (..., n, n)."""
+    sd = np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1))
+    return np.where(np.eye(sd.shape[-1], dtype=bool), 1.0, covariance / sd[..., None] / sd[..., None, :])
+
+
+def tail_probability(level: float) -> float:
+    """The probability beyond each end of an interval."""
+    if not (isinstance(level, float) and 0 < level < 1):
+        raise SpecificationError(f"level must lie strictly between 0 and 1, such as 0.95, but got {level!r}.")
+    return (1 - level) / 2

@@ -1,0 +1,49 @@
+"""Everything a fit reports by name: its parameters, and the quantities derived from them."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bayescov.parameters import Blocks
+from bayescov.problem import Problem
+
+CHUNK_VALUES = 2_000_000
+
+
+class Reported:
+    """A map from (β, θ) to a longer flat vector, laid out by ``blocks``."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.blocks = Blocks()
+        self.blocks.add("beta", problem.beta)
+        for parameter in problem.bound.parameters:
+            self.blocks.add(parameter.name, parameter, problem.design.groups)
+        for name, quantity in problem.bound.quantities(problem.bound.start).items():
+            self.blocks.add(name, quantity, problem.design.groups)
+
+    def __call__(self, values: NDArray) -> NDArray:
+        """The reported vector for values of shape (..., p + K)."""
+        problem, rows = self.problem, values.reshape(-1, values.shape[-1])
+        step = max(CHUNK_VALUES // min(problem.design.grid.longest, 200) ** 2, 1)
+        chunks = []
+        for first in range(0, len(rows), step):
+            chunk = rows[first : first + step]
+            derived = [quantity.values for quantity in problem.bound.quantities(chunk[:, problem.p :]).values()]
+            chunks.append(np.concatenate([chunk, *derived], axis=1))
+        return np.concatenate(chunks).reshape(*values.shape[:-1], -1)
+
+    @cached_property
+    def hidden(self) -> NDArray:
+        """A mask of the entries that the data cannot identify."""
+        p = self.problem.p
+        mask = self.problem.identification.hidden(lambda theta: self(np.pad(theta, [(0, 0), (p, 0)])))
+        return np.broadcast_to(mask, self.blocks.size)
+
+    @cached_property
+    def shown(self) -> NDArray:
+        """A mask of the entries that belong in a summary: all but the deviations of a hierarchical prior."""
+        return np.array([block.role != "deviation" for block in self.blocks for _ in block.titles], dtype=bool)

@@ -1,0 +1,51 @@
+"""A data frame that prints with its notes."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Iterable
+from html import escape
+from typing import Any
+
+import pandas as pd
+
+
+class Table(pd.DataFrame):
+    """A data frame with sentences in ``attrs["notes"]``, shown beneath it. Anything derived from it is plain."""
+
+    def to_string(self, *args: Any, **options: Any) -> Any:
+        text = super().to_string(*args, **options)
+        return text if text is None else "\n".join([text, *wrap(self.attrs.get("notes", ()))])
+
+    def __repr__(self) -> str:
+        text = pd.DataFrame(self).to_string(float_format=show_number, max_rows=MAX_ROWS, min_rows=MAX_ROWS // 2)
+        return "\n".join([text, *wrap(self.attrs.get("notes", ()))])
+
+    def _repr_html_(self) -> str:
+        table = pd.DataFrame(self).to_html(float_format=show_number, max_rows=MAX_ROWS, notebook=True, border=0)
+        return table + paragraphs(self.attrs.get("notes", ()))
+
+
+MAX_ROWS = 100
+
+
+def with_notes(frame: pd.DataFrame, notes: Iterable[str]) -> Table:
+    """The frame as a `Table`."""
+    table = Table(frame)
+    table.attrs["notes"] = tuple(notes)
+    return table
+
+
+def show_number(value: float) -> str:
+    """Four significant digits, or every digit before the point."""
+    return f"{value:.0f}" if 1000 <= abs(value) < 1e9 else f"{value:#.4g}"
+
+
+def wrap(notes: Iterable[str]) -> list[str]:
+    """Notes as lines for a terminal."""
+    return [textwrap.fill(note, 100, subsequent_indent="  ") for note in notes]
+
+
+def paragraphs(notes: Iterable[str]) -> str:
+    """Notes as HTML, with users' labels kept as text."""
+    return "".join(f'<div style="font-size: 90%; margin: 0.2em 0">{escape(note)}</div>' for note in notes)

@@ -1,0 +1,104 @@
+"""The large-sample uncertainty of an estimate."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bayescov.fitting.objectives import PosteriorPoint
+from bayescov.fitting.optimise import Solution
+from bayescov.likelihood.identification import generalised_inverse
+from bayescov.likelihood.information import Information, differentiate
+from bayescov.likelihood.normal import Profile
+from bayescov.problem import Problem
+
+
+class Uncertainty:
+    """Covariance matrices of β and of θ, from the expected or the observed information.
+
+    Parameters on a boundary are held there. For the MAP, the prior's curvature is added.
+
+    Attributes
+    ----------
+    u : (K,)
+        θ in the structure's unconstrained coordinates, to which `theta_covariance` refers.
+    """
+
+    def __init__(self, problem: Problem, solution: Solution, kind: str) -> None:
+        self.problem, self.solution, self.kind = problem, solution, kind
+        self.theta = solution.values[problem.p :]
+        self.u = problem.bound.coordinates.locate(self.theta)
+        self.firm = ~solution.loose[problem.p :]
+
+    @cached_property
+    def profile(self) -> Profile:
+        """The likelihood at the estimate of θ."""
+        return Profile(self.problem.likelihood, self.theta, self.solution.method == "reml")
+
+    @cached_property
+    def information(self) -> Information:
+        """Second derivatives at the estimate of θ."""
+        return Information(self.problem.likelihood, self.u, self.solution.method == "reml")
+
+    def invert(self, information: NDArray, firm: NDArray | None = None) -> NDArray:
+        """The inverse of an information matrix, with zeros for parameters that are held."""
+        firm = self.firm if firm is None else firm
+        inverse, kept = np.zeros(information.shape), np.ix_(firm, firm)
+        nullity = self.problem.identification.nullity
+        if self.solution.method == "map" and not self.problem.prior.improper.any():
+            nullity = 0
+        inverse[kept] = generalised_inverse(information[kept], nullity)
+        return inverse
+
+    @cached_property
+    def beta_covariance(self) -> NDArray:
+        """(p, p)."""
+        if self.solution.method == "map":
+            return self._posterior_covariance[0]
+        if self.kind == "observed" and self.solution.method == "ml":
+            slopes = self.information.beta_slopes
+            return self.profile.beta_covariance + slopes.T @ self.theta_covariance @ slopes
+        return self.profile.beta_covariance
+
+    @cached_property
+    def theta_covariance(self) -> NDArray:
+        """(K, K), for ``u``."""
+        if self.solution.method == "map":
+            return self._posterior_covariance[1]
+        try:
+            return self.invert(getattr(self.information, self.kind))
+        except np.linalg.LinAlgError:
+            return np.full((len(self.u),) * 2, np.nan)
+
+    def slopes(self, function: Callable[[NDArray], NDArray]) -> NDArray:
+        """The derivatives by u, (K, k), of a function that maps (points, K) to (points, k)."""
+        values = self.problem.bound.coordinates.values
+        steps = np.clip(1e-3 * np.nan_to_num(np.sqrt(np.abs(self.theta_covariance.diagonal()))), 1e-9, 1e-4)
+        moves = np.diag(steps)
+        return (function(values(self.u + moves)) - function(values(self.u - moves))) / (2 * steps[:, None])
+
+    def standard_errors(self, function: Callable[[NDArray], NDArray]) -> NDArray:
+        """The delta method's, for such a function."""
+        slopes = self.slopes(function)
+        return np.sqrt(np.maximum(np.sum(slopes * (self.theta_covariance @ slopes), axis=0), 0))
+
+    @cached_property
+    def _posterior_covariance(self) -> tuple[NDArray, NDArray]:
+        problem, coordinates, p = self.problem, self.problem.coordinates, self.problem.p
+        u = coordinates.locate(self.solution.values)
+        point = PosteriorPoint(problem, u, jacobian=False)
+        tangent = coordinates.chain(u, np.eye(len(u)))
+        # The priors' support may differ from the structure's, and with it the coordinates.
+        change = np.linalg.solve(problem.bound.coordinates.chain(self.u, np.eye(len(self.u))), tangent[p:, p:])
+        information = point.information.copy()
+        if self.kind == "observed":
+            steps = np.minimum(1e-3 / np.sqrt(information.diagonal() + 1e-300), 1e-4)
+            hessian = differentiate(lambda at: PosteriorPoint(problem, at, False).gradient, u, steps)
+            information = -(hessian + hessian.T) / 2
+        else:
+            information[p:, p:] = change.T @ self.information.fisher @ change + point.prior_curvature[p:, p:]
+        inverse = self.invert(information, ~self.solution.loose)
+        return tangent[:p, :p] @ inverse[:p, :p] @ tangent[:p, :p].T, change @ inverse[p:, p:] @ change.T

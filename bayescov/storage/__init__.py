@@ -1,0 +1,3 @@
+"""Save and load fits."""
+
+__all__: list[str] = []
