@@ -1,0 +1,48 @@
+"""Run many independent fits, here or on any ``concurrent.futures.Executor``."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from concurrent.futures import Executor
+from typing import TypeVar
+
+from bayescov.errors import SpecificationError
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+
+def run_tasks(
+    function: Callable[[Task], Result],
+    tasks: Iterable[Task],
+    executor: Executor | None = None,
+    progress: str | None = None,
+) -> list[Result]:
+    """``function`` of each task, in order. ``progress`` names a bar to show on standard error.
+
+    For another process, both must pickle. Tasks carry their own seeds, so the executor changes no result.
+    """
+    tasks = list(tasks)
+    if executor is None:
+        return _collect(map(function, tasks), len(tasks), progress)
+    if not isinstance(executor, Executor):
+        raise SpecificationError(
+            f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}. "
+            "For a Dask client, pass client.get_executor()."
+        )
+    futures = [executor.submit(function, task) for task in tasks]
+    try:
+        return _collect((future.result() for future in futures), len(tasks), progress)
+    except BaseException:
+        for future in futures:
+            future.cancel()
+        raise
+
+
+def _collect(results: Iterable[Result], total: int, progress: str | None) -> list[Result]:
+    if progress is None:
+        return list(results)
+    from rich.console import Console
+    from rich.progress import track
+
+    return list(track(results, progress, total=total, console=Console(stderr=True), transient=True))
