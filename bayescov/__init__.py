@@ -49,6 +49,7 @@ from bayescov.version import __version__
 from bayescov.classical import *  # noqa: F403
 from bayescov.comparison import *  # noqa: F403
 from bayescov.prediction import *  # noqa: F403
+from bayescov.selection import *  # noqa: F403
 from bayescov.storage import *  # noqa: F403
 
 
