@@ -1,3 +1,5 @@
-"""Save and load fits."""
+"""Fits as netCDF files."""
 
-__all__: list[str] = []
+from bayescov.storage.archive import load
+
+__all__ = ["load"]

@@ -1,0 +1,49 @@
+"""Checksummed arrays in a netCDF group, stored as xarray would store them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+# Below this many values, compression costs more room than it saves.
+MIN_COMPRESSED = 256
+
+
+def variable_name(name: str) -> str:
+    """A name without the slash that would start a group."""
+    return name.replace("%", "%25").replace("/", "%2F")
+
+
+def write_array(group: Any, name: str, dimensions: Sequence[str], values: NDArray) -> None:
+    """Add a variable, and any of its dimensions that are new."""
+    dimensions = [variable_name(dimension) for dimension in dimensions]
+    for dimension, size in zip(dimensions, values.shape, strict=True):
+        if dimension not in group.dimensions:
+            group.dimensions[dimension] = size
+    packed = {"compression": "gzip", "shuffle": True, "fletcher32": True} if values.size >= MIN_COMPRESSED else {}
+    stored = values.astype("int8") if values.dtype == bool else values
+    variable = group.create_variable(variable_name(name), tuple(dimensions), data=stored, **packed)
+    if values.dtype == bool:
+        variable.attrs["dtype"] = "bool"
+
+
+def read_array(group: Any, name: str) -> NDArray:
+    """The inverse of `write_array`."""
+    variable = group.variables[variable_name(name)]
+    values = np.asarray(variable[...])
+    return values.astype(bool) if variable.attrs.get("dtype") == "bool" else values
+
+
+def write_labels(group: Any, axes: Mapping[str, Sequence[str]]) -> None:
+    """Add coordinates, for ArviZ and other readers."""
+    import h5py
+
+    for axis, labels in axes.items():
+        name = variable_name(axis)
+        if name not in group.variables:
+            group.dimensions[name] = len(labels)
+            texts = [label.replace("\0", "").encode(errors="replace").decode() for label in labels]
+            group.create_variable(name, (name,), h5py.string_dtype(), data=np.array(texts, dtype=object))
