@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
 from dataclasses import KW_ONLY, dataclass, field, replace
 from html import escape
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -18,6 +19,9 @@ from bayescov.results.estimate import Estimate
 from bayescov.results.posterior import Posterior
 from bayescov.results.table import paragraphs, wrap
 from bayescov.structures import Structure, Unstructured
+
+if TYPE_CHECKING:
+    from bayescov.checks.predictive import RegressogramCheck
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -155,6 +159,23 @@ class Model:
         for caution in posterior.cautions:
             warn(caution, ConvergenceWarning)
         return posterior
+
+    def check_prior(
+        self,
+        replicates: int | None = None,
+        *,
+        seed: int | None = None,
+        level: float = 0.95,
+        bins: int | None = None,
+        executor: Executor | None = None,
+    ) -> RegressogramCheck:
+        """Compare the data's regressogram with those of data sets simulated from the priors, which must be proper.
+
+        The arguments and the result are those of `Posterior.check_regressogram`.
+        """
+        from bayescov.checks.predictive import check_prior
+
+        return check_prior(self.problem, replicates=replicates, seed=seed, level=level, bins=bins, executor=executor)
 
     def prior_table(self) -> pd.DataFrame:
         """The prior of every single parameter."""

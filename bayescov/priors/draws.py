@@ -1,0 +1,85 @@
+"""Independent draws from the priors, truncated as they are in the posterior."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy  # scipy.stats is slow to import, and loads when first used
+from numpy.typing import NDArray
+
+from bayescov.errors import SpecificationError, listing
+from bayescov.priors.assignment import JointPrior, Piece
+
+# Each family of `FAMILIES` that is not flat. The bounds do the halving and the truncation.
+DISTRIBUTIONS: dict[str, Callable[..., Any]] = {
+    "Normal": lambda mu, sigma: scipy.stats.norm(mu, sigma),
+    "TruncatedNormal": lambda mu, sigma, **_: scipy.stats.norm(mu, sigma),
+    "HalfNormal": lambda sigma: scipy.stats.norm(0, sigma),
+    "StudentT": lambda nu, mu, sigma: scipy.stats.t(nu, mu, sigma),
+    "HalfStudentT": lambda nu, sigma: scipy.stats.t(nu, 0, sigma),
+    "Cauchy": lambda alpha, beta: scipy.stats.cauchy(alpha, beta),
+    "HalfCauchy": lambda beta: scipy.stats.cauchy(0, beta),
+    "Laplace": lambda mu, b: scipy.stats.laplace(mu, b),
+    "LogNormal": lambda mu, sigma: scipy.stats.lognorm(sigma, scale=np.exp(mu)),
+    "Exponential": lambda lam: scipy.stats.expon(scale=1 / lam),
+    "Gamma": lambda alpha, beta: scipy.stats.gamma(alpha, scale=1 / beta),
+    "InverseGamma": lambda alpha, beta: scipy.stats.invgamma(alpha, scale=beta),
+    "Beta": lambda alpha, beta: scipy.stats.beta(alpha, beta),
+}
+REJECTION_ROUNDS, REJECTION_BATCH = 200, 2_000
+
+
+def draw_prior(prior: JointPrior, count: int, random: np.random.Generator) -> NDArray:
+    """Draws of (β, θ), (count, p + K), strictly within ``prior.bounds``. Refuses an improper prior."""
+    titles = prior.blocks.titles
+    if prior.improper.any():
+        raise SpecificationError(
+            f"Nothing can be drawn from the flat prior on {listing(titles[prior.improper], 4)}. "
+            "Give a proper prior, or use the defaults (priors=None)."
+        )
+    values = np.empty((count, prior.blocks.size))
+    for piece in prior.pieces:
+        lower, upper = prior.bounds.lower[piece.index], prior.bounds.upper[piece.index]
+        draws = (_by_inversion if piece.prior.in_numpy else _by_rejection)(piece, lower, upper, count, random)
+        if (failed := ~np.isfinite(draws).all(axis=0)).any():
+            raise SpecificationError(
+                f"The {piece.prior.name} prior on {listing(titles[piece.index[failed]], 4)} has almost no mass on "
+                "finite values that the parameter can take, so it cannot be drawn from. Move or narrow it."
+            )
+        values[:, piece.index] = np.clip(draws, np.nextafter(lower, upper), np.nextafter(upper, lower))
+    return values
+
+
+def _by_inversion(piece: Piece, lower: NDArray, upper: NDArray, count: int, random: np.random.Generator) -> NDArray:
+    share = random.uniform(size=(count, len(lower)))
+    if piece.prior.is_flat or piece.prior.name == "Uniform":
+        return lower + share * (upper - lower)
+    law = DISTRIBUTIONS[piece.prior.name](**piece.prior.arguments)
+    # Probabilities near one have no digits left, so a range in the upper tail is measured from above.
+    from_below = law.ppf(law.cdf(lower) + share * (law.cdf(upper) - law.cdf(lower)))
+    from_above = law.isf(law.sf(upper) + share * (law.sf(lower) - law.sf(upper)))
+    return np.where(law.cdf(lower) > 0.5, from_above, from_below)
+
+
+def _by_rejection(piece: Piece, lower: NDArray, upper: NDArray, count: int, random: np.random.Generator) -> NDArray:
+    """PyMC's draws that fall within the bounds; NaN where too few do."""
+    import pymc as pm
+
+    size = (max(count, REJECTION_BATCH), len(lower))
+    variable = getattr(pm, piece.prior.name).dist(**piece.prior.arguments, shape=size)
+    draw = pm.pytensorf.compile([], variable, random_seed=int(random.integers(2**31)), mode="FAST_COMPILE")
+    values, filled = np.full((count, len(lower)), np.nan), np.zeros(len(lower), dtype=int)
+    for _ in range(REJECTION_ROUNDS):
+        batch = draw()
+        inside = (lower < batch) & (batch < upper)
+        if piece.prior.multivariate:
+            inside &= inside.all(axis=1, keepdims=True)
+        for entry in np.flatnonzero(filled < count):
+            kept = batch[inside[:, entry], entry][: count - filled[entry]]
+            values[filled[entry] : filled[entry] + len(kept), entry] = kept
+            filled[entry] += len(kept)
+        if filled.min() == count:
+            break
+    return values
