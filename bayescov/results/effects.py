@@ -2,8 +2,167 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from bayescov.errors import SpecificationError, listing
+from bayescov.inference import contrasts
+from bayescov.inference.contrasts import Contrasts, as_names
+from bayescov.inference.grid import ReferenceGrid
 from bayescov.results.fit import Fit
+from bayescov.results.table import Table, with_notes
+
+Columns = str | Sequence[str] | None
 
 
 class Effects(Fit):
     """Marginal means and contrasts, as methods of every fit."""
+
+    def marginal_means(
+        self,
+        factor: Columns = None,
+        by: Columns = None,
+        *,
+        weights: str = "equal",
+        at: Mapping[str, Any] | None = None,
+        change_from: Any = None,
+        threshold: float | None = None,
+        level: float = 0.95,
+        inference: str | None = None,
+    ) -> Table:
+        """Least-squares means: averaged over the other factors, with covariates at their means.
+
+        Parameters
+        ----------
+        factor, by
+            Columns of the data. Rows come in level and time order, with ``factor`` varying fastest.
+        weights
+            ``"equal"``, or ``"proportional"`` to the number of measurements at each level averaged over.
+        at
+            Values by column: for a covariate in place of its mean, or for a column of the table.
+        change_from
+            A visit. Each mean becomes the change from that visit.
+        threshold
+            Adds ``probability``, the probability that the quantity exceeds this.
+        level
+            The intervals' coverage.
+        inference
+            For an `Estimate` only; see `Estimate.summary`.
+
+        Returns
+        -------
+        The named columns, ``estimate``, ``standard_error``, ``lower``, ``upper`` and ``estimable``. An
+        `Estimate` adds ``df``, ``statistic`` and ``p_value``. A row that is not estimable is NaN.
+        """
+        factors = as_names(factor, "factor")
+        grid = ReferenceGrid(self.problem.mean, self.model.data, [*as_names(by, "by"), *factors], weights, at)
+        return self._tabulate(contrasts.grid_means(grid, factors, change_from), threshold, level, inference)
+
+    def differences(
+        self,
+        factor: str,
+        by: Columns = None,
+        *,
+        reference: Any = None,
+        weights: str = "equal",
+        at: Mapping[str, Any] | None = None,
+        change_from: Any = None,
+        threshold: float | None = None,
+        level: float = 0.95,
+        inference: str | None = None,
+    ) -> Table:
+        """The marginal mean at each level of ``factor``, less that at the first or at ``reference``.
+
+        The other arguments and the columns are those of `marginal_means`, and ``contrast`` names each
+        difference. Nothing is adjusted for multiplicity.
+        """
+        if not isinstance(factor, str):
+            raise SpecificationError(f"factor must be one column's name, not {factor!r}. Put the others in by=.")
+        grid = ReferenceGrid(self.problem.mean, self.model.data, [*as_names(by, "by"), factor], weights, at)
+        return self._tabulate(
+            contrasts.grid_differences(grid, factor, reference, change_from), threshold, level, inference
+        )
+
+    def contrast(
+        self,
+        weights: Any,
+        *,
+        over: Columns = None,
+        threshold: float | None = None,
+        level: float = 0.95,
+        inference: str | None = None,
+    ) -> Table:
+        """Any linear functions of the mean coefficients, or of marginal means.
+
+        Parameters
+        ----------
+        weights
+            A dict of weights by coefficient, an array (p,) or (k, p), a data frame with coefficients
+            for columns, or the name of a coefficient or term. A list gives several, and a dict names them.
+        over
+            Columns whose equally weighted marginal means take the place of the coefficients. A cell is
+            named by its level, or by a tuple of levels, and an array follows ``marginal_means(over)``.
+        threshold, level, inference
+            As in `marginal_means`.
+        """
+        mean, notes = self.problem.mean, []
+        if names := as_names(over, "over"):
+            grid = ReferenceGrid(mean, self.model.data, names, "equal", None)
+            cells = [row if len(row) > 1 else row[0] for row in grid.cells().itertuples(index=False, name=None)]
+            titles, on_cells = contrasts.read_rows(weights, cells, {})
+            means, notes = grid.rows(), grid.notes
+            rows = np.array([row[row != 0] @ means[row != 0] for row in on_cells])
+        else:
+            titles, rows = contrasts.read_rows(weights, *contrasts.mean_columns(mean), self.problem.ols.kept)
+        labelled = Contrasts(pd.DataFrame({"contrast": titles}), rows, tuple(notes))
+        return self._tabulate(labelled, threshold, level, inference)
+
+    def plot_marginal_means(self, factor: str, by: str | None = None, *, ax: Any = None, **options: Any) -> Any:
+        """Draw `marginal_means`, which takes the options, against ``by``. Returns the Matplotlib axes."""
+        from bayescov.plots.effects import plot_effects
+
+        return plot_effects(self, self.marginal_means(factor, by, **options), factor, by, ax, options)
+
+    def plot_differences(self, factor: str, by: str | None = None, *, ax: Any = None, **options: Any) -> Any:
+        """Draw `differences`, which takes the options, against ``by``. Returns the Matplotlib axes."""
+        from bayescov.plots.effects import plot_effects
+
+        return plot_effects(self, self.differences(factor, by, **options), factor, by, ax, options, compared=True)
+
+    def _tabulate(self, wanted: Contrasts, threshold: float | None, level: float, inference: str | None) -> Table:
+        if threshold is not None and not (isinstance(threshold, Real) and np.isfinite(threshold)):
+            raise SpecificationError(f"threshold must be one finite number, not {threshold!r}.")
+        ols = self.problem.ols
+        estimable = contrasts.estimable(wanted.rows, ols)
+        columns, notes = self._linear_functions(wanted.rows[estimable][:, ols.kept], threshold, level, inference)
+        numbers = pd.DataFrame(columns, index=np.flatnonzero(estimable)).reindex(wanted.labels.index)
+        frame = pd.concat([wanted.labels, numbers.assign(estimable=estimable)], axis=1)
+        if len(taken := frame.columns[frame.columns.duplicated()]):
+            raise SpecificationError(f"The table has its own column {listing(taken)}. Rename that column of the data.")
+        if not estimable.all():
+            notes.append("Rows of NaN are not estimable: they depend on an empty cell or an aliased term.")
+        return with_notes(frame, [*wanted.notes, *notes])
+
+    def _linear_functions(
+        self, rows: NDArray, threshold: float | None, level: float, inference: str | None
+    ) -> tuple[dict[str, NDArray], list[str]]:
+        """The columns and notes of a table of Lβ, for L of shape (k, p), from draws. `Estimate` has its own."""
+        from bayescov.results.posterior import summarise
+
+        if inference is not None:
+            raise SpecificationError(
+                f"inference={inference!r} is for an Estimate, and a posterior needs no degrees of freedom. "
+                "Leave it out, or fit with optimize('reml')."
+            )
+        draws = self.values[:, : self.problem.p] @ rows.T
+        columns = summarise(draws, level)._asdict()
+        notes = [f"Posterior means and SDs, with {100 * level:g}% equal-tailed intervals."]
+        if threshold is not None:
+            columns["probability"] = np.mean(draws > threshold, axis=0)
+            notes.append(f"probability is the posterior probability of exceeding {threshold:g}.")
+        return columns, notes

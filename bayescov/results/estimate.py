@@ -164,24 +164,53 @@ class Estimate(Checks, Effects, Predictions, Output):
         fit = f"{kind} {self.log_likelihood:.3f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}."
         return [fit, *self.problem.notes, *self.cautions]
 
-    def summary(self, level: float = 0.95) -> Table:
-        """Estimates, standard errors and intervals, which keep within each parameter's range."""
-        reported, width = self._reported, -special.ndtri(tail_probability(level)) * self._errors
+    def summary(self, level: float = 0.95, *, inference: str | None = None) -> Table:
+        """Estimates, standard errors and intervals, with a t test of each mean coefficient.
+
+        Parameters
+        ----------
+        level
+            The intervals' coverage. Those of covariance parameters are large-sample, and keep within range.
+        inference
+            For the mean: ``"satterthwaite"`` (the default), ``"kenward-roger"`` (the linear variant; REML
+            only), ``"asymptotic"``, or a sandwich: ``"cr0"``, ``"cr2"`` or ``"cr3"`` (ML and REML only).
+        """
+        reported, p = self._reported, self.problem.p
         bounds = Bounds(*reported.blocks.bounds())
-        with np.errstate(all="ignore"):
-            free = bounds.release(self._estimates)
-            ends = [bounds.constrain(free + sign * width / bounds.slope(free)) for sign in (-1, 1)]
         frame = pd.DataFrame(
-            Interval(self._estimates, self._errors, *ends)._asdict(),
+            bounded_interval(self._estimates, self._errors, bounds, level)._asdict(),
             index=pd.Index(reported.blocks.titles, name="parameter"),
         )
+        method = self.uncertainty.inference(inference)
+        for name, values in method.t_tests(np.eye(p), self.solution.values[:p], tail_probability(level)).items():
+            column = np.array(frame.get(name, np.full(len(frame), np.nan)))
+            column[:p] = np.where(self.solution.loose[:p] & (name != "estimate"), np.nan, values)
+            frame[name] = column
         intervals = f"{100 * level:g}% intervals, from the {self.information} information."
-        return with_notes(frame[reported.shown], [intervals, *self.notes])
+        return with_notes(frame[reported.shown], [" ".join([intervals, *method.notes]), *self.notes])
+
+    def beta_covariance(self, *, inference: str | None = None) -> pd.DataFrame:
+        """The covariance matrix of the mean coefficients; see `summary`."""
+        terms = self.problem.terms
+        return pd.DataFrame(self.uncertainty.inference(inference).covariance, index=terms, columns=terms)
 
     def interval(self, function: Callable[[NDArray], NDArray], level: float = 0.95) -> Interval:
         estimate, error = function(self.values[:, self.problem.p :])[0], self.uncertainty.standard_errors(function)
         width = -special.ndtri(tail_probability(level)) * error
         return Interval(estimate, error, estimate - width, estimate + width)
+
+    def _linear_functions(
+        self, rows: NDArray, threshold: float | None, level: float, inference: str | None
+    ) -> tuple[dict[str, NDArray], list[str]]:
+        method = self.uncertainty.inference(inference)
+        columns = method.t_tests(rows, self.solution.values[: self.problem.p], tail_probability(level))
+        notes = [" ".join([f"{100 * level:g}% intervals.", *method.notes])]
+        if threshold is not None:
+            with np.errstate(all="ignore"):
+                excess = (columns["estimate"] - threshold) / columns["standard_error"]
+            columns["probability"] = special.stdtr(columns["df"], excess)
+            notes.append(f"probability is one minus the one-sided p-value for exceeding {threshold:g}.")
+        return columns, [*notes, *self.cautions]
 
     @property
     def _sample_size(self) -> int:
@@ -203,3 +232,12 @@ class Estimate(Checks, Effects, Predictions, Output):
         errors[(errors == 0) | self._reported.hidden] = np.nan
         errors[:p] = self._beta_errors
         return errors
+
+
+def bounded_interval(estimate: NDArray, error: NDArray, bounds: Bounds, level: float) -> Interval:
+    """Wald intervals, formed on the log or logit scale where the range is limited."""
+    width = -special.ndtri(tail_probability(level)) * error
+    with np.errstate(all="ignore"):
+        free = bounds.release(estimate)
+        ends = [bounds.constrain(free + sign * width / bounds.slope(free)) for sign in (-1, 1)]
+    return Interval(estimate, error, *ends)

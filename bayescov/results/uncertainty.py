@@ -1,4 +1,4 @@
-"""The large-sample uncertainty of an estimate."""
+"""The uncertainty of an estimate."""
 
 from __future__ import annotations
 
@@ -8,12 +8,18 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from bayescov.errors import SpecificationError, check_choice
 from bayescov.fitting.objectives import PosteriorPoint
 from bayescov.fitting.optimise import Solution
+from bayescov.inference.distribution import Inference
+from bayescov.inference.sandwich import POWERS, Sandwich, WeightedFit, whitened_blocks
+from bayescov.inference.small_sample import KenwardRoger, Satterthwaite
 from bayescov.likelihood.identification import generalised_inverse
 from bayescov.likelihood.information import Information, differentiate
 from bayescov.likelihood.normal import Profile
 from bayescov.problem import Problem
+
+INFERENCES = ("satterthwaite", "kenward-roger", "asymptotic", *POWERS)
 
 
 class Uncertainty:
@@ -32,6 +38,7 @@ class Uncertainty:
         self.theta = solution.values[problem.p :]
         self.u = problem.bound.coordinates.locate(self.theta)
         self.firm = ~solution.loose[problem.p :]
+        self._inferences: dict[str, Inference] = {}
 
     @cached_property
     def profile(self) -> Profile:
@@ -84,6 +91,49 @@ class Uncertainty:
         """The delta method's, for such a function."""
         slopes = self.slopes(function)
         return np.sqrt(np.maximum(np.sum(slopes * (self.theta_covariance @ slopes), axis=0), 0))
+
+    def inference(self, name: str | None) -> Inference:
+        """The distribution of β̂ under one of `INFERENCES`; None means the first."""
+        name = INFERENCES[0] if name is None else name.lower() if isinstance(name, str) else name
+        check_choice("inference", name, INFERENCES)
+        if name not in self._inferences:
+            self._inferences[name] = self._infer(name)
+        return self._inferences[name]
+
+    def _infer(self, name: str) -> Inference:
+        method, ols = self.solution.method, self.problem.ols
+        if (name == "kenward-roger" and method != "reml") or (name in POWERS and method == "map"):
+            needed = "an ML or REML" if name in POWERS else "a REML"
+            raise SpecificationError(
+                f"inference={name!r} needs {needed} fit, and this one is {method.upper()}. Fit with "
+                "optimize('reml'), or use inference='satterthwaite'."
+            )
+        if name in POWERS:
+            return Sandwich(ols, WeightedFit(whitened_blocks(self.problem, self.theta)), name)
+        if method == "reml" or (method, self.kind) == ("ml", "expected"):
+            centred = self.profile.spread[:-1] @ self.profile.spread[:-1].T
+        else:
+            centred = ols.triangle @ self.beta_covariance @ ols.triangle.T
+        if name == "asymptotic":
+            return Inference(ols, centred, ["Large-sample (normal) inference on the mean."])
+        try:
+            weights, notes = self._small_sample_covariance
+            if name == "satterthwaite":
+                return Satterthwaite(self.information, centred, weights, ["Satterthwaite degrees of freedom.", *notes])
+            notes = ["Kenward-Roger (linear) standard errors and degrees of freedom.", *notes]
+            return KenwardRoger(self.information, centred, weights, notes)
+        except np.linalg.LinAlgError:
+            return Inference(ols, centred, ["Σ is nearly singular, so inference on the mean is large-sample (normal)."])
+
+    @cached_property
+    def _small_sample_covariance(self) -> tuple[NDArray, list[str]]:
+        """The covariance of ``u`` behind degrees of freedom, with a note if it is not the usual one."""
+        if self.solution.method == "map":
+            return self.theta_covariance, []
+        if np.isfinite(observed := self.invert(self.information.observed)).all():
+            return observed, []
+        note = "The observed information is not positive definite, so degrees of freedom use the expected."
+        return self.invert(self.information.expected), [note]
 
     @cached_property
     def _posterior_covariance(self) -> tuple[NDArray, NDArray]:

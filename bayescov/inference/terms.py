@@ -1,0 +1,112 @@
+"""The hypotheses of type II and type III tables, found without reference to the formula's coding.
+
+Each term splits into the components of an analysis of variance: a set of its factors, coded to sum
+to zero, times its numeric part. A hypothesis says that the mean lies in the span of some components.
+"""
+
+from __future__ import annotations
+
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import formulaic
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from bayescov.design import formulas
+from bayescov.design.least_squares import LeastSquares
+from bayescov.design.mean import MeanDesign
+from bayescov.errors import SpecificationError
+
+CHUNK_VALUES = 4_000_000
+RANK_TOLERANCE = 1e-9
+
+
+class Component(NamedTuple):
+    """An interaction of factors, times a product of numeric terms."""
+
+    factors: frozenset[str]
+    numeric: frozenset[str]
+
+
+def factor_values(mean: MeanDesign, factor: Any) -> NDArray:
+    """One of formulaic's factors on the measurements: codes (N,) if it is categorical, else columns (N, k)."""
+    encoder, names = mean.encoder, formulas.names_in(factor).variables
+    alone = formulas.Terms(encoder.terms.text, formulaic.SimpleFormula([formulaic.parser.types.Term([factor])]))
+    frame = mean.panel.frame([name for name in names if name in mean.panel.table.columns])
+    matrix, own = formulas.encode(alone, frame, encoder.context, dict(encoder.spec.transform_state))
+    if own.spec.encoder_state[factor.expr][0].value != "categorical":
+        return matrix
+    return pd.factorize(matrix @ np.random.default_rng(0).uniform(1, 2, matrix.shape[1]))[0]
+
+
+def term_hypotheses(mean: MeanDesign, ols: LeastSquares, covariance: NDArray, kind: int) -> dict[str, NDArray]:
+    """For each term, rows L (q, p) of the hypothesis Lβ = 0; q is 0 where nothing can be tested.
+
+    ``covariance`` is the model's for β̂, and gives the sense in which a type II term is adjusted for others.
+    """
+    variable = [factor for factor in mean.encoder.terms.factors if factor.eval_method.value != "literal"]
+    values = {factor.expr: factor_values(mean, factor) for factor in variable}
+    terms = {str(term): {f.expr for f in term.factors} & set(values) for term in mean.encoder.terms.parsed}
+    parts = {name: _components(members, values) for name, members in terms.items()}
+    spans = {part: _coordinates(mean, ols, part, values) for part in set().union(*parts.values())}
+    constant = {Component(frozenset(), frozenset())} & set(spans)
+    # In these coordinates the estimate has the identity for its covariance.
+    root = np.linalg.cholesky(ols.triangle @ covariance @ ols.triangle.T)
+
+    def span(chosen: set[Component]) -> NDArray:
+        return _basis(np.hstack([np.empty((len(root), 0)), *(spans[part] for part in spans if part in chosen)]))
+
+    hypotheses = {}
+    for name, members in terms.items():
+        if not members:
+            continue
+        if kind == 3:
+            lower = constant.union(*(parts[other] for other in terms if terms[other] < members))
+            null, full = span(set(spans) - (parts[name] - lower)), np.eye(len(root))
+        else:
+            rest = constant.union(*(parts[other] for other in terms if not members <= terms[other]))
+            null, full = span(rest), span(rest | parts[name])
+        null, full = (np.linalg.qr(np.linalg.solve(root, basis))[0] for basis in (null, full))
+        added = np.linalg.svd(full - null @ (null.T @ full))[0][:, : full.shape[1] - null.shape[1]]
+        hypotheses[name] = np.linalg.solve(root.T, added).T @ ols.triangle
+    return hypotheses
+
+
+def _components(members: set[str], values: dict[str, NDArray]) -> set[Component]:
+    factors = [name for name in members if values[name].ndim == 1]
+    numeric = frozenset(members.difference(factors))
+    return {Component(frozenset(some), numeric) for k in range(len(factors) + 1) for some in combinations(factors, k)}
+
+
+def _coordinates(mean: MeanDesign, ols: LeastSquares, part: Component, values: dict[str, NDArray]) -> NDArray:
+    """The component's columns, scaled to unit length, in the orthonormal basis of X."""
+    codings = {name: _sum_coding(values[name].max() + 1) for name in part.factors}
+    inner, squares, step = np.zeros(1), np.zeros(1), max(CHUNK_VALUES // len(ols.kept), 1)
+    for first in range(0, len(mean.response), step):
+        rows = slice(first, first + step)
+        basis = mean.rows(rows)[:, ols.kept] @ ols.inverse
+        product = np.ones((len(basis), 1))
+        for name in sorted(part.factors | part.numeric):
+            columns = codings[name][values[name][rows]] if name in codings else values[name][rows]
+            product = (product[:, :, None] * columns[:, None, :]).reshape(len(basis), -1)
+        inner, squares = inner + basis.T @ product, squares + np.sum(product**2, axis=0)
+    inner = inner[:, squares > 0] / np.sqrt(squares[squares > 0])
+    if np.any(np.sum(inner**2, axis=0) < 1 - 1e-6):
+        raise SpecificationError(
+            f"The coding of {':'.join(sorted(part.factors))} has fewer columns than its levels need, so its term "
+            "has no type II or III test. Use a full coding, or test its coefficients with wald_test."
+        )
+    return inner
+
+
+def _sum_coding(levels: int) -> NDArray:
+    return np.vstack([np.eye(levels - 1), -np.ones(levels - 1)])
+
+
+def _basis(columns: NDArray) -> NDArray:
+    if not columns.size:
+        return columns
+    vectors, sizes, _ = np.linalg.svd(columns, full_matrices=False)
+    return vectors[:, sizes > RANK_TOLERANCE]

@@ -1,0 +1,83 @@
+"""Marginal means and their differences, with intervals."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from bayescov.errors import SpecificationError
+from bayescov.plots import style
+from bayescov.results.fit import Fit
+
+# Past this many points on a numeric axis, bars would merge, and a band takes their place.
+MAX_BARS = 25
+
+
+def plot_effects(
+    fit: Fit,
+    table: pd.DataFrame,
+    factor: str,
+    by: str | None,
+    ax: Any,
+    options: Mapping[str, Any],
+    compared: bool = False,
+) -> Any:
+    """See `Effects.plot_marginal_means` and `Effects.plot_differences`."""
+    if not (isinstance(factor, str) and isinstance(by, str | None)):
+        raise SpecificationError("A plot takes one factor and at most one by column. Fix any other with at=.")
+    (ax,) = style.panels(ax, 1, width=5.6, height=3.8)
+    shown = "contrast" if compared else factor
+    across = by or shown
+    x, spacing = _positions(ax, table[across])
+    codes, levels = pd.factorize(table[shown] if by else np.zeros(len(table)))
+    for k, level in enumerate(levels):
+        part, place = table[codes == k], x[codes == k]
+        look = {"color": style.colour(k), "label": style.literal(level) if by else None}
+        if len(part) > MAX_BARS and types.is_numeric_dtype(table[across]):
+            ax.plot(place, part["estimate"], **look)
+            ax.fill_between(place, part["lower"], part["upper"], color=look["color"], alpha=0.2, linewidth=0)
+            continue
+        place = place + spacing * min(0.1, 0.5 / len(levels)) * (k - (len(levels) - 1) / 2)
+        ax.vlines(place, part["lower"], part["upper"], color=look["color"], linewidth=1.3)
+        joined = across == fit.problem.panel.clock.column or _varies_within_subjects(fit, across)
+        ax.plot(place, part["estimate"], marker=style.marker(k), markersize=5, linewidth=1.3 * joined, **look)
+
+    start, threshold = options.get("change_from"), options.get("threshold")
+    if compared or start is not None:
+        ax.axhline(0, color=style.GUIDE, linewidth=0.8, zorder=0)
+    if threshold is not None:
+        ax.axhline(threshold, color=style.INK, linewidth=0.8, linestyle="--", zorder=0, label="threshold")
+    quantity = fit.problem.mean.response_name + ("" if start is None else f", change from {start}")
+    title = f"{'Differences' if compared else 'Marginal means'}, {100 * options.get('level', 0.95):g}% intervals"
+    ax.set(
+        xlabel=style.literal(by or factor), ylabel=style.literal("difference in " * compared + quantity), title=title
+    )
+    if by or threshold is not None:
+        style.legend(ax, title=style.literal(factor) if by else None, title_fontsize="small")
+    return ax
+
+
+def _varies_within_subjects(fit: Fit, name: str) -> bool:
+    data = fit.model.data
+    return name in data and bool(data.groupby(fit.model.subject, observed=True)[name].nunique().max() > 1)
+
+
+def _positions(ax: Any, column: pd.Series) -> tuple[Any, float]:
+    """Each row's place on the x axis, whose ticks it sets, and the least distance between places."""
+    codes, levels = pd.factorize(column)
+    if types.is_numeric_dtype(column) and not types.is_bool_dtype(column):
+        if len(levels) <= 12:
+            ax.set_xticks(levels, [f"{level:g}" for level in levels])
+        else:
+            style.whole_ticks(ax)
+        return column.to_numpy(dtype=float), float(np.diff(np.sort(levels)).min()) if len(levels) > 1 else 1.0
+    labels = [style.literal(label) for label in levels.astype(str)]
+    slant = {"rotation": 45, "ha": "right"} if sum(map(len, labels)) > 45 else {}
+    step = -(-len(labels) // MAX_BARS)
+    ax.set_xticks(range(0, len(labels), step), labels[::step], **slant)
+    ax.set_xlim(-0.5, len(labels) - 0.5)
+    return codes.astype(float), 1.0
