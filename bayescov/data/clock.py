@@ -28,9 +28,13 @@ class Clock:
     kind
         ``"number"``, ``"date"``, ``"duration"`` or ``"label"``.
     origin
-        For dates, the one that is day 0, or None when each subject starts at their own first visit.
+        For dates, the earliest, which is day 0.
+    per_subject
+        Whether each subject's time starts at their own first visit instead.
     numbers
         For labels, the time of each.
+    calendar
+        Whether zoned dates all have one time of day, so that a change of the clocks must not show.
     """
 
     column: str
@@ -38,6 +42,7 @@ class Clock:
     origin: pd.Timestamp | None = None
     per_subject: bool = False
     numbers: dict[Any, float] = field(default_factory=dict)
+    calendar: bool = False
 
     def read(self, column: pd.Series) -> NDArray:
         """Numeric times, before any subject's origin is taken off; NaN where missing."""
@@ -56,7 +61,10 @@ class Clock:
         if self.kind == "number":
             return column.to_numpy(dtype=float)
         try:
-            elapsed = column - self.origin if self.kind == "date" else column
+            if self.calendar and self.origin is not None:
+                elapsed = column.dt.tz_convert(self.origin.tz).dt.tz_localize(None) - self.origin.tz_localize(None)
+            else:
+                elapsed = column - self.origin if self.kind == "date" else column
         except TypeError as error:
             raise DataError(f"Column {self.column!r} must use time zones as the model's data did.") from error
         return (elapsed / DAY).to_numpy(dtype=float, na_value=np.nan)
@@ -70,6 +78,8 @@ class Clock:
             whole = np.all(times == np.round(times)) and np.all(np.abs(times) < 2**62)
             return pd.Index(times.astype(np.int64) if whole else times, name=self.column)
         elapsed = pd.to_timedelta(times, unit="D").round("us")
+        if self.calendar and self.origin is not None:
+            return pd.Index((elapsed + self.origin.tz_localize(None)).tz_localize(self.origin.tz), name=self.column)
         return pd.Index(elapsed + self.origin if self.kind == "date" else elapsed, name=self.column)
 
     @property
@@ -88,8 +98,12 @@ class Clock:
 def learn_clock(column: pd.Series, per_subject: bool) -> Clock:
     """Work out how to read a plain column as time."""
     name, kind = str(column.name), _kind(column)
+    if kind == "date":
+        wall = column.dt.tz_localize(None)
+        calendar = column.dt.tz is not None and (wall - wall.dt.normalize()).nunique() == 1
+        return Clock(name, kind, column.min(), per_subject, calendar=calendar)
     if kind != "label":
-        return Clock(name, kind, column.min() if kind == "date" else None, per_subject)
+        return Clock(name, kind, per_subject=per_subject)
     if per_subject:
         raise SpecificationError(
             f"time_origin='subject' needs numbers, dates or durations, but {name!r} holds labels. Leave it out."
