@@ -1,3 +1,5 @@
 """Predict, impute and simulate."""
 
-__all__: list[str] = []
+from bayescov.prediction.simulation import simulate
+
+__all__ = ["simulate"]

@@ -1,0 +1,218 @@
+"""Read new rows as the model read its own: the same clock, levels and mean design."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from bayescov.data import frames
+from bayescov.data.clock import merge_rounding
+from bayescov.design.formulas import Terms
+from bayescov.errors import DataError, listing, warn
+from bayescov.problem import Problem
+
+
+@dataclass(frozen=True, eq=False)
+class Visits:
+    """R rows that have every value needed.
+
+    Attributes
+    ----------
+    rows : (R,)
+        Their positions in the frame that they came from.
+    table
+        Their plain columns, with time as formulas see it.
+    time : (R,)
+        Numeric time, or NaN if it was not needed.
+    """
+
+    rows: NDArray
+    table: pd.DataFrame
+    time: NDArray
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def take(self, index: NDArray | slice) -> Visits:
+        """Some of the rows."""
+        return Visits(self.rows[index], self.table.iloc[index].reset_index(drop=True), self.time[index])
+
+
+def subject_column(problem: Problem) -> str:
+    """The name of the subject column."""
+    return str(problem.panel.subjects.name)
+
+
+def columns_of(problem: Problem, terms: Terms) -> list[str]:
+    """The data's columns that one side of the mean formula reads."""
+    return [name for name in terms.names.variables if name in problem.columns]
+
+
+def mean_columns(problem: Problem) -> list[str]:
+    """The columns that the mean needs."""
+    return columns_of(problem, problem.mean.encoder.terms)
+
+
+def covariance_columns(problem: Problem) -> list[str]:
+    """The columns that Σ needs, beyond those that the schedule fixes."""
+    design = problem.design
+    names = [*design.columns, *filter(None, [design.needs.by])]
+    return [name for name in dict.fromkeys(names) if name not in design.scheduled]
+
+
+def measurement_columns(problem: Problem) -> list[str]:
+    """The columns that the distribution of a subject's measurement needs."""
+    return [subject_column(problem), problem.panel.clock.column, *mean_columns(problem), *covariance_columns(problem)]
+
+
+def model_visits(problem: Problem) -> Visits:
+    """The measurements to which the model is fitted."""
+    panel = problem.panel
+    return Visits(panel.rows, panel.table.iloc[panel.rows].reset_index(drop=True), panel.time)
+
+
+def read_visits(problem: Problem, frame: pd.DataFrame, needed: Iterable[str], origins: pd.Series) -> Visits:
+    """The rows of a frame that are complete in the ``needed`` columns. See `first_visits` for ``origins``."""
+    clock, subject, needed = problem.panel.clock, subject_column(problem), list(dict.fromkeys(needed))
+    if absent := [name for name in needed if name not in frame.columns]:
+        raise DataError(f"The new data lack the column {listing(absent)}. This needs {listing(needed, 20)}.")
+    timed = clock.column in needed
+    if timed and clock.per_subject and subject in frame.columns:
+        needed.append(subject)
+    names = [name for name in problem.columns if name in needed or (name in frame and _is_optional(problem, name))]
+    frames.require_columns(frame, names, "The model")
+    table = {name: frames.plain_column(frame[name]) for name in names}
+    complete = np.ones(len(frame), dtype=bool)
+    for name in needed:
+        frames.refuse_infinite(table[name], frame.index)
+        complete &= table[name].notna().to_numpy()
+    rows = np.flatnonzero(complete)
+    table = {name: column.iloc[rows].reset_index(drop=True) for name, column in table.items()}
+    time = np.full(len(rows), np.nan)
+    if timed and len(rows):
+        time = _snap(_elapsed(problem, table, origins), problem)
+        if clock.kind != "label":
+            table[clock.column] = pd.Series(time)
+    for name in needed if len(rows) else []:
+        if name != subject:
+            table[name] = _as_in_model(table[name], problem.panel.table[name])
+    return Visits(rows, pd.DataFrame(table, index=pd.RangeIndex(len(rows))), time)
+
+
+def first_visits(problem: Problem, data: pd.DataFrame, *others: pd.DataFrame) -> pd.Series:
+    """Where time is per subject, each one's first visit in the model's ``data`` or, failing that, in the others."""
+    clock, subject = problem.panel.clock, subject_column(problem)
+    if not clock.per_subject:
+        return pd.Series(dtype=float)
+    known, *new = (
+        pd.Series(clock.read(frames.plain_column(table[clock.column])), table[subject].to_numpy(dtype=object))
+        .groupby(level=0, sort=False)
+        .min()
+        for table in (data, *others)
+        if subject in table and clock.column in table and table[clock.column].notna().any()
+    )
+    if not new:
+        return known
+    both = pd.concat([known.dropna(), pd.concat(new).groupby(level=0, sort=False).min()])
+    return both[~both.index.duplicated()]
+
+
+def _is_optional(problem: Problem, name: str) -> bool:
+    return name == subject_column(problem) or name in problem.design.scheduled
+
+
+def _elapsed(problem: Problem, table: dict[str, pd.Series], origins: pd.Series) -> NDArray:
+    clock, subject = problem.panel.clock, subject_column(problem)
+    time = clock.read(table[clock.column])
+    if not clock.per_subject:
+        return time
+    if subject not in table:
+        if clock.kind == "date":
+            raise DataError(f"Time runs from each subject's first visit, so dates need the column {subject!r} too.")
+        return time
+    time = time - origins.reindex(table[subject].to_numpy(dtype=object)).to_numpy()
+    if (time < 0).any():
+        raise DataError(
+            f"Time runs from each subject's first visit, but {subject} {table[subject][time.argmin()]} has a row "
+            "before their first in the model's data. Correct the time, or give a new subject a new name."
+        )
+    return time
+
+
+def _snap(time: NDArray, problem: Problem) -> NDArray:
+    """Times that differ from the model's only by rounding error become the model's."""
+    known = problem.panel.times
+    distinct = np.union1d(known, time)
+    canonical = merge_rounding(distinct)
+    wanted, scheduled = (canonical[np.searchsorted(distinct, values)] for values in (time, known))
+    place = np.minimum(np.searchsorted(scheduled, wanted), len(known) - 1)
+    return np.where(scheduled[place] == wanted, known[place], wanted)
+
+
+def _as_in_model(column: pd.Series, model: pd.Series) -> pd.Series:
+    if frames.is_factor(model):
+        codes = model.cat.categories.get_indexer(column.astype(object))
+        if (codes < 0).any():
+            raise DataError(
+                f"Column {model.name!r} has {listing(column[codes < 0].unique())}, which the model has not seen. "
+                f"Its levels are {listing(model.cat.remove_unused_categories().cat.categories, 20)}."
+            )
+        return pd.Series(pd.Categorical.from_codes(codes, dtype=model.dtype))
+    column = frames.plain_column(column.astype(object)) if frames.is_factor(column) else column
+    numeric = [series.dtype.kind in "biuf" for series in (column, model)]
+    if numeric[0] != numeric[1] or frames.is_factor(column):
+        raise DataError(
+            f"Column {model.name!r} has {listing(column.unique()[:3])}, but held {model.dtype} values in the "
+            "model's data. Give values of that kind."
+        )
+    if all(numeric) and (column.astype(model.dtype) == column).all():
+        return column.astype(model.dtype)
+    return column
+
+
+def mean_design(problem: Problem, table: pd.DataFrame) -> tuple[NDArray, NDArray]:
+    """X without its aliased columns, (R, p), and a mask of the rows that have a mean. The others are zero."""
+    ols = problem.ols
+    full = problem.mean.matrix(table) if len(table) else np.empty((0, len(ols.kept)))
+    defined = np.isfinite(full).all(axis=1)
+    full = np.where(defined[:, None], full, 0.0)
+    design, aliased = full[:, ols.kept], full[:, ~ols.kept]
+    # A row is estimable if its aliased columns depend on the others as they do in the data.
+    typical = np.linalg.norm(ols.triangle @ ols.aliases, axis=0) / np.sqrt(len(problem.panel.rows))
+    size = np.abs(design) @ np.abs(ols.aliases) + np.abs(aliased) + typical
+    defined &= np.all(np.abs(aliased - design @ ols.aliases) <= 1e-7 * size, axis=1)
+    return design * defined[:, None], defined
+
+
+class Gaps:
+    """Collects the rows that get no value, for one warning per reason."""
+
+    MISSING = "a covariate, the time or the subject is missing"
+    NO_MEAN = "the mean is not estimable there: it rests on an aliased term, or the formula is undefined"
+    HIDDEN = "it rests on a part of Σ that the data cannot identify"
+
+    def __init__(self, index: pd.Index, outcome: str) -> None:
+        self.index, self.outcome = index, outcome
+        self.found: dict[str, list[NDArray]] = {}
+
+    def add(self, reason: str, rows: NDArray) -> None:
+        """Note some positions in the frame."""
+        if len(rows):
+            self.found.setdefault(reason, []).append(rows)
+
+    def warn(self) -> None:
+        """Give the warnings."""
+        for reason, parts in self.found.items():
+            rows = frames.describe_rows(self.index, np.unique(np.concatenate(parts)))
+            warn(f"{self.outcome} {rows}, because {reason}.")
+
+
+def with_mean(problem: Problem, visits: Visits, gaps: Gaps) -> tuple[Visits, NDArray]:
+    """The visits that have a mean, and their X."""
+    design, defined = mean_design(problem, visits.table)
+    gaps.add(Gaps.NO_MEAN, visits.rows[~defined])
+    return visits.take(np.flatnonzero(defined)), design[defined]
