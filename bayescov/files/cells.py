@@ -26,7 +26,9 @@ class Column:
     @cached_property
     def counts(self) -> Counter[Cell]:
         """How often each value occurs, in order of first appearance."""
-        return Counter(cell for cell in self.cells if cell != "")
+        counts = Counter(self.cells)
+        del counts[""]
+        return counts
 
     def share(self, values: Collection[Cell]) -> float:
         """The fraction of the filled cells that hold one of these values."""

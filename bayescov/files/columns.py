@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import html
 import re
 import unicodedata
 
@@ -10,13 +11,15 @@ import pandas as pd
 
 from bayescov.errors import DataError, listing, warn
 from bayescov.files.cells import MISSING_WORDS, Cell, Column
-from bayescov.files.dates import Dates, is_date
-from bayescov.files.identifiers import holds_codes
-from bayescov.files.numerals import Numerals, is_number
+from bayescov.files.dates import Dates, check_serials, is_date
+from bayescov.files.identifiers import holds_codes, names_identifier
+from bayescov.files.numerals import Decimals, Numerals, is_number
 from bayescov.files.options import Options
 
 _DIGITS = r"[-+−]?\d(?:[\d.,'\s]*\d)?"
 _QUANTITY = re.compile(rf"([$€£¥]?)\s?({_DIGITS})(\s[^\d\s]{{1,8}}|[%$€£]|°[CF]?|[kmµ]?g|[kcm]m|m[lLs]|lbs?|min|mmHg)?")
+# Terminal colours, HTML tags and Markdown's emphasis, which come along when a label is pasted.
+_DECORATION = re.compile(r"\x1b\[[0-9;]*m|</?[A-Za-z][^<>]*>|^(\*\*|__|`)(.+)\1$")
 _QUALIFIED = re.compile(rf"[(<>≤≥~=\s]*{_DIGITS}[-)*?]*")
 
 
@@ -26,15 +29,18 @@ def build_frame(columns: list[Column], options: Options, delimiter: str | None) 
     kinds = {column.name: _classify(column, options) for column in columns if column.name in chosen}
     # Columns that are left out still testify, so that a choice of columns never changes a value.
     witnesses = [*kinds.values(), *(_witness(column) for column in columns if column.name not in chosen)]
-    marks = {kind.evident_mark or "" for kind in witnesses if isinstance(kind, Numerals)} - {""}
+    marks = {kind.evident_mark or "" for kind in witnesses if isinstance(kind, Numerals | Decimals)} - {""}
     orders = {order for kind in witnesses if isinstance(kind, Dates) and (order := kind.evident_order) is not None}
 
     converted = {}
     for name, kind in kinds.items():
-        if isinstance(kind, Numerals):
-            reading = kind.read(options.decimal, marks, delimiter)
-            numbers = _as_numbers(kind.column, reading)
+        if isinstance(kind, Numerals | Decimals):
+            if isinstance(kind, Decimals):
+                numbers = pd.Series([np.nan if cell == "" else float(cell) for cell in kind.column.cells])
+            else:
+                numbers = _as_numbers(kind.column, kind.read(options.decimal, marks, delimiter))
             converted[name] = numbers.mask(numbers.isin(options.missing_numbers))
+            check_serials(name, converted[name])
         elif isinstance(kind, Dates):
             converted[name] = kind.read(options.dayfirst, orders)
         else:
@@ -50,22 +56,27 @@ def _missing_words(column: Column) -> list[Cell]:
     return [cell for cell in column.counts if str(cell).lower() in MISSING_WORDS]
 
 
-def _witness(column: Column) -> Numerals | Dates | None:
+def _witness(column: Column) -> Decimals | Numerals | Dates | None:
     column = _blank(column, _missing_words(column))
+    if Decimals.suits(column):
+        return Decimals(column)
     if all(map(is_number, column.counts)):
         return Numerals(column)
     return Dates(column) if all(map(is_date, column.counts)) else None
 
 
-def _classify(column: Column, options: Options) -> Numerals | Dates | Column:
+def _classify(column: Column, options: Options) -> Decimals | Numerals | Dates | Column:
     """The column as numbers or dates that await the file's conventions, or as it is if it is text."""
-    column = _blank(column, [cell for cell in column.counts if str(cell) in options.missing])
+    if options.missing:
+        column = _blank(column, [cell for cell in column.counts if str(cell) in options.missing])
     if column.name in options.text:
         return column
     gaps = _missing_words(column)
     present = _blank(column, gaps)
     if not present.counts:
         return Numerals(present)
+    if options.decimal != "," and not names_identifier(column.name) and Decimals.suits(present):
+        return Decimals(present)
     if holds_codes(present):
         return _labels(column, gaps)
 
@@ -107,7 +118,8 @@ def _check_spellings(column: Column) -> None:
     """Male and male would be two levels. They are not merged, because Aa and aa really are two."""
     seen: dict[str, Cell] = {}
     for cell in column.counts:
-        key = "".join(unicodedata.normalize("NFKC", str(cell)).casefold().split()).rstrip(".")
+        bare = html.unescape(_DECORATION.sub(r"\2", str(cell)))
+        key = "".join(unicodedata.normalize("NFKC", bare).casefold().split()).rstrip(".")
         if (twin := seen.setdefault(key, cell)) != cell:
             warn(
                 f"Column {column.name!r} has both {column.locate([twin], 1)} and {column.locate([cell], 1)}, "

@@ -33,6 +33,9 @@ _FORMS = [
         rf"{_NAME}[- ](?P<day>\d\d?)[-, ]+{_YEAR}",
     )
 ]
+_DATE_NAMES = {"date", "dates", "datetime", "datum", "fecha", "dob", "dt", "timestamp", "visitdate"}
+# The years 1927 to 2064.
+_SERIALS = (10_000, 60_000)
 
 
 def _parts(cell: Cell) -> dict[str, str]:
@@ -45,6 +48,18 @@ def _parts(cell: Cell) -> dict[str, str]:
 def is_date(cell: Cell) -> bool:
     """Whether the cell is written like a date, be it a possible one or not."""
     return bool(_parts(cell))
+
+
+def check_serials(name: str, numbers: pd.Series) -> None:
+    """A spreadsheet's dates become counts of days when their format is lost, and would pass for a measurement."""
+    words = re.sub(r"[\W_\d]+|(?<=[a-z])(?=[A-Z])", " ", name).casefold().split()
+    known = numbers.dropna()
+    if _DATE_NAMES.intersection(words) and len(known) and known.between(*_SERIALS).all():
+        first = pd.Timestamp("1899-12-30") + pd.Timedelta(days=int(known.iloc[0]))
+        warn(
+            f"Column {name!r} looks like a spreadsheet's serial dates ({known.iloc[0]:g} would be {first:%Y-%m-%d}), "
+            "and was read as numbers of days. Format it as dates in the spreadsheet, and save it again."
+        )
 
 
 def _moment(parts: dict[str, str], dayfirst: bool) -> datetime | None:

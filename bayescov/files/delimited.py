@@ -26,11 +26,13 @@ def split_rows(text: str, delimiter: str | None) -> tuple[list[Row], str]:
 
     reader = csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
     rows, done = [], 0
+    # Most large files are written by programs, and have no cell that needs tidying or spans lines.
+    bare = text.isascii() and not any(mark in text for mark in '" \t\x00\x0b\x0c'.replace(delimiter, ""))
     try:
         for cells in reader:
-            if any("\n" in cell for cell in cells):
+            if not bare and any("\n" in cell for cell in cells):
                 _check_quotes(lines[done : reader.line_num], cells, delimiter, done + 1)
-            rows.append(Row(done + 1, [tidy(cell) for cell in cells]))
+            rows.append(Row(done + 1, [*cells] if bare else [tidy(cell) for cell in cells]))
             done = reader.line_num
     except csv.Error:
         raise _open_quote(done + 1) from None

@@ -160,7 +160,7 @@ def _check_widths(header: Row, body: list[Row], delimiter: str) -> None:
     for row in body:
         # An extra separator can also hide behind an empty last cell.
         pushed = len(row.cells) > max(usual, len(header.cells))
-        if len(row.cells) < width or pushed or any(cell != "" for cell in row.cells[width:]):
+        if len(row.cells) < width or pushed or (len(row.cells) > width and any(row.cells[width:])):
             remedy = (
                 "Give every row all its cells, with an empty cell or NA for a missing value"
                 if len(row.cells) < width

@@ -19,6 +19,7 @@ def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
 
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_DECIMAL = re.compile(r"-?\d+(?:\.\d+)?(?:[eE][+-]?\d+)?", re.ASCII)
 _OTHER = {".": ",", ",": "."}
 
 
@@ -35,6 +36,21 @@ def plain(cell: Cell, decimal: str) -> str | None:
 
 def is_number(cell: Cell) -> bool:
     return plain(cell, ".") is not None or plain(cell, ",") is not None
+
+
+class Decimals:
+    """The usual column of measurements, whose decimal points leave nothing to settle. It skips the slow questions."""
+
+    evident_mark = "."
+
+    def __init__(self, column: Column) -> None:
+        self.column = column
+
+    @staticmethod
+    def suits(column: Column) -> bool:
+        if not all(map(_DECIMAL.fullmatch, map(str, column.counts))):
+            return False
+        return any("." in str(cell) and plain(cell, ",") is None for cell in column.counts)
 
 
 class Numerals:

@@ -6,6 +6,7 @@ import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from numbers import Integral
+from typing import Any
 
 from bayescov.errors import DataError, SpecificationError, check_choice, suggestion
 
@@ -23,6 +24,19 @@ class Options:
     missing: tuple[str, ...]
     text: tuple[str, ...]
     columns: tuple[str, ...] | Callable[[str], bool] | None
+    # For a caller that picks its columns from all the names at once.
+    chooser: Callable[[Sequence[str]], list[str]] | None = None
+
+    @classmethod
+    def of(cls, *, delimiter: Any, missing: Any, text: Any, columns: Any, **others: Any) -> Options:
+        """From the arguments of `read_table`, in any of the forms that it takes."""
+        return cls(
+            delimiter="\t" if delimiter in ("tab", r"\t") else delimiter,
+            missing=as_texts(missing),
+            text=as_texts(text),
+            columns=columns if columns is None or callable(columns) else as_texts(columns),
+            **others,
+        )
 
     def __post_init__(self) -> None:
         check_choice("decimal", self.decimal, [None, ".", ","])
@@ -61,7 +75,7 @@ class Options:
             if name not in names:
                 raise DataError(f"The file has no column {name!r}. {suggestion(name, names)}")
         if self.columns is None:
-            return list(names)
+            return list(names) if self.chooser is None else self.chooser(names)
         wanted = self.columns if callable(self.columns) else listed.__contains__
         if chosen := [name for name in names if wanted(name)]:
             return chosen

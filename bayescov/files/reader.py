@@ -15,7 +15,7 @@ from bayescov.files.columns import build_frame
 from bayescov.files.delimited import split_rows
 from bayescov.files.encoding import decode
 from bayescov.files.layout import find_columns
-from bayescov.files.options import Options, as_texts
+from bayescov.files.options import Options
 from bayescov.files.typed import read_typed
 from bayescov.files.workbook import read_xls, read_xlsx
 
@@ -93,17 +93,22 @@ def read_table(
     """
     if not isinstance(path, str | os.PathLike):
         raise SpecificationError(f"path must name a file, but is a {type(path).__name__}. Pass its path.")
-    options = Options(
+    options = Options.of(
         sheet=sheet,
         header=header,
         encoding=encoding,
-        delimiter="\t" if delimiter in ("tab", r"\t") else delimiter,
+        delimiter=delimiter,
         decimal=decimal,
         dayfirst=dayfirst,
-        missing=as_texts(missing),
-        text=as_texts(text),
-        columns=columns if columns is None or callable(columns) else as_texts(columns),
+        missing=missing,
+        text=text,
+        columns=columns,
     )
+    return read_numbered(path, options).reset_index(drop=True)
+
+
+def read_numbered(path: str | os.PathLike[str], options: Options) -> pd.DataFrame:
+    """The table, indexed by the row numbers that an editor shows, so that later messages can use them."""
     try:
         return _read(Path(os.path.expanduser(path)), options)
     except DataError as error:
@@ -125,8 +130,10 @@ def _read(path: Path, options: Options) -> pd.DataFrame:
         options.refuse("Excel files", "encoding", "delimiter")
         rows, delimiter = (read_xlsx if kind == "xlsx" else read_xls)(content, options.sheet), None
     else:
-        return read_typed(path, kind, options)
-    return build_frame(find_columns(rows, options.header, delimiter), options, delimiter)
+        table = read_typed(path, kind, options)
+        return table.set_axis(pd.RangeIndex(1, len(table) + 1))
+    columns = find_columns(rows, options.header, delimiter)
+    return build_frame(columns, options, delimiter).set_axis(columns[0].rows)
 
 
 def _unzip(content: bytes) -> bytes:

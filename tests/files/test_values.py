@@ -159,3 +159,16 @@ def test_time_zones_keep_elapsed_time(read):
 def test_a_misspelt_column_gets_the_nearest(read):
     with pytest.raises(DataError, match="Did you mean 'arm'"):
         read(table([1]), text="arms")
+
+
+def test_serial_dates_get_a_warning(read):
+    with pytest.warns(UserWarning, match=r"'VisitDate' looks like.*44270 would be 2021-03-15"):
+        table = read("VisitDate,income\n44270,44270\n44300,44300\n")
+    assert table["VisitDate"].tolist() == [44270, 44300]
+    assert read("date,income\n3,44270\n4,44300\n").shape == (2, 2)
+
+
+@pytest.mark.parametrize("label", ["\x1b[32mDrug\x1b[0m", "<b>Drug</b>&nbsp;", "**Drug**"])
+def test_pasted_markup_gets_a_warning(read, label):
+    with pytest.warns(UserWarning, match="count as different labels"):
+        assert read(f"arm,y\nDrug,1\n{label},2\n")["arm"].nunique() == 2
