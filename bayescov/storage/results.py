@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from bayescov.errors import DataError, listing
@@ -17,18 +18,20 @@ from bayescov.results.estimate import Estimate
 from bayescov.results.fit import Fit
 from bayescov.results.posterior import Posterior
 from bayescov.results.reported import Reported
+from bayescov.selection.succession import FallbackEstimate
 from bayescov.storage.netcdf import read_array, write_array, write_labels
 from bayescov.storage.values import decode, encode
 from bayescov.version import __version__
 
 SAMPLE = ("chain", "draw")
 CHECKED_DRAWS = 5
+ATTEMPT = ["outcome", "reason"]
 
 
 def write_fit(file: Any, fit: Fit) -> dict[str, Any]:
     """Store the arrays, and describe the rest."""
     rows = np.unique(np.linspace(0, len(fit.values) - 1, CHECKED_DRAWS).astype(int)).tolist()
-    description = {
+    description: dict[str, Any] = {
         "parameters": {block.name: block.labels for block in fit.problem.blocks if block.labels},
         "check": {"rows": rows, "log_likelihood": encode(_log_likelihoods(fit.model, fit.values[rows]).tolist())},
     }
@@ -40,6 +43,8 @@ def write_fit(file: Any, fit: Fit) -> dict[str, Any]:
     for name in ("boundary", "loose"):
         _write_blocks(file.create_group(name), fit.problem.blocks, (), getattr(solution, name))
     outcome = {"method": solution.method, "iterations": int(solution.iterations), "failure": solution.failure}
+    if isinstance(fit, FallbackEstimate):
+        description["attempts"] = encode([list(row) for row in fit.attempts[ATTEMPT].itertuples()])
     return {"kind": "estimate", **description, **outcome, "information": fit.information}
 
 
@@ -96,7 +101,12 @@ def read_fit(file: Any, description: dict[str, Any], model: Model, advice: str) 
         return Posterior(model, Chains(values, statistics, settings))
     outcome = {name: description[name] for name in ("method", "iterations", "failure")}
     solution = Solution(values=values, boundary=gather("boundary", 0), loose=gather("loose", 0), **outcome)
-    return Estimate(model, solution, description["information"])
+    if "attempts" not in description:
+        return Estimate(model, solution, description["information"])
+    estimate = FallbackEstimate(model, solution, description["information"])
+    attempts = pd.DataFrame(decode(description["attempts"]), columns=["structure", *ATTEMPT])
+    estimate.attempts = attempts.set_index("structure")
+    return estimate
 
 
 def _order(saved: list[str], current: list[str]) -> list[int] | slice:

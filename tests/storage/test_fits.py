@@ -185,3 +185,11 @@ def test_places_that_cannot_take_a_file(estimate, tmp_path):
         estimate.save(tmp_path / "absent" / "fit.nc")
     with pytest.raises(bc.DataError, match="is a folder"):
         estimate.save(tmp_path)
+
+
+def test_a_fallback_keeps_its_record(reload):
+    model = bc.Model("distance ~ C(age)", load("dental").head(12), "subject", "age")
+    fit = bc.fallback(model, [bc.Unstructured(), bc.CompoundSymmetry(), bc.Independent()])
+    loaded = reload(fit)
+    assert_same(loaded, fit)
+    pd.testing.assert_frame_equal(loaded.attempts, fit.attempts)
