@@ -25,3 +25,29 @@ class Output(Fit):
         from bayescov.storage.archive import save
 
         save(self, path, columns)
+
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        title: str | None = None,
+        factor: str | None = None,
+        by: str | None = None,
+        replicates: int | None = None,
+        seed: int | None = None,
+    ) -> None:
+        """Write one self-contained HTML page: data, model, diagnostics, estimates, regressogram check and effects.
+
+        It holds summaries, and no rows of the data. A part that cannot be made says why, with a warning.
+
+        Parameters
+        ----------
+        factor, by
+            Whose marginal means and differences to give. By default these are the factors of the mean
+            formula, at each visit where they interact with it.
+        replicates, seed
+            For `check_regressogram`. A posterior's own seed is the default; the page gives the one used.
+        """
+        from bayescov.report.page import write_report
+
+        write_report(self, path, title=title, factor=factor, by=by, replicates=replicates, seed=seed)

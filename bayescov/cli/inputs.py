@@ -1,0 +1,127 @@
+"""From a file and flags to a model."""
+
+from __future__ import annotations
+
+import csv
+import re
+from argparse import Namespace
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import pandas as pd
+from pandas.api import types
+
+from bayescov.data.frames import require_columns
+from bayescov.design import formulas
+from bayescov.design.grid import PAIR_VARIABLES, ROW_VARIABLES
+from bayescov.errors import DataError, SpecificationError, listing, warn
+from bayescov.files import from_wide
+from bayescov.files.options import Options, tidy
+from bayescov.files.reader import read_numbered
+from bayescov.model import Model
+from bayescov.structures import Structure
+
+READING = ("sheet", "header", "encoding", "delimiter", "decimal", "dayfirst", "missing", "text")
+
+
+def build_model(arguments: Namespace, structures: Sequence[Structure], priors: Any = None) -> Model:
+    """The model with the first structure, on the columns that any of them reads."""
+    left, right = formulas.parse_mean(arguments.formula)
+    levels = dict(map(_split_levels, arguments.levels))
+    named = [name for structure in structures for name in _names_in(structure)]
+    roles = {
+        "--subject": [arguments.subject],
+        "--time": [arguments.time],
+        "--formula": [*left.names.variables, *right.names.variables],
+        "--covariance": [name for name in named if name not in (*ROW_VARIABLES, *PAIR_VARIABLES)],
+        "--levels": list(levels),
+    }
+    if arguments.wide:
+        data = _read_wide(arguments, left.names.variables[0])
+        _require(list(data.columns), roles)
+    else:
+        # A column called "lag" is read too, so that the model can refuse a formula that is ambiguous.
+        data = _read_long(arguments, roles, named)
+    for name, labels in levels.items():
+        data[name] = _put_in_order(data[name], labels)
+    schedule = None if arguments.schedule is None else _as_values(data[arguments.time], _split(arguments.schedule))
+    options = {"occasions": arguments.occasions, "time_origin": arguments.time_origin, "schedule": schedule}
+    return Model(arguments.formula, data, arguments.subject, arguments.time, structures[0], priors=priors, **options)
+
+
+def _names_in(structure: Structure) -> list[str]:
+    parsed = [formulas.parse_terms(text, role) for role, text in structure.formulas().items()]
+    by = [] if structure.by is None else [structure.by]
+    return [*(name for terms in parsed for name in terms.names.variables), *structure.variables(), *by]
+
+
+def _read(arguments: Namespace, chooser: Callable[[Sequence[str]], list[str]] | None) -> pd.DataFrame:
+    options = Options.of(columns=None, chooser=chooser, **{name: getattr(arguments, name) for name in READING})
+    return read_numbered(arguments.file, options)
+
+
+def _read_long(arguments: Namespace, roles: dict[str, list[str]], also: list[str]) -> pd.DataFrame:
+    """Only the columns in use, so that a stray word in another does not stop the fit."""
+    needed = {name for names in roles.values() for name in names}
+    respelt: dict[str, str] = {}
+
+    def choose(columns: Sequence[str]) -> list[str]:
+        for name in sorted(needed.difference(columns)):
+            alike = [column for column in columns if _fold(column) == _fold(name)]
+            if len(alike) == 1 and alike[0] not in (*needed, *respelt):
+                respelt[alike[0]] = name
+        _require([respelt.get(column, column) for column in columns], roles)
+        return [column for column in columns if column in needed or column in also or column in respelt]
+
+    data = _read(arguments, choose)
+    if respelt:
+        pairs = ", ".join(f"{column!r} for {name!r}" for column, name in respelt.items())
+        warn(f"Took the file's {pairs}. Spell names as the file does to confirm this.")
+    return data.rename(columns=respelt)
+
+
+def _fold(name: str) -> str:
+    return re.sub(r"[\s_]+", " ", name).casefold()
+
+
+def _read_wide(arguments: Namespace, response: str) -> pd.DataFrame:
+    wide = _read(arguments, None)
+    _require(list(wide.columns), {"--subject": [arguments.subject]})
+    return from_wide(wide, arguments.subject, time=arguments.time, response=response)
+
+
+def _require(columns: list[str], roles: dict[str, list[str]]) -> None:
+    for role, names in roles.items():
+        require_columns(pd.DataFrame(columns=columns), names, role)
+
+
+def _split(text: str) -> list[str]:
+    return [tidy(item) for item in next(csv.reader([" ".join(text.splitlines())], skipinitialspace=True), [])]
+
+
+def _split_levels(text: str) -> tuple[str, list[str]]:
+    name, _, listed = text.partition("=")
+    labels = _split(listed)
+    if not labels or len(set(labels)) < len(labels):
+        raise SpecificationError(f"--levels {text!r} must list a column's labels once each, as in arm=Placebo,Drug.")
+    return tidy(name), labels
+
+
+def _as_values(column: pd.Series, texts: list[str]) -> list[Any]:
+    """Typed values as the column holds them."""
+    dated = types.is_datetime64_any_dtype(column)
+    try:
+        if dated:
+            return list(pd.to_datetime(texts, format="ISO8601"))
+        known = column.cat.categories if isinstance(column.dtype, pd.CategoricalDtype) else column
+        return pd.to_numeric(texts).tolist() if types.is_numeric_dtype(known) else texts
+    except ValueError:
+        kind = "dates such as 2024-01-31" if dated else "numbers"
+        raise SpecificationError(f"Column {column.name!r} holds {kind}, so list those, not {listing(texts)}.") from None
+
+
+def _put_in_order(column: pd.Series, labels: list[str]) -> pd.Categorical:
+    values = list(dict.fromkeys(_as_values(column, labels)))
+    if unlisted := [value for value in column.dropna().unique() if value not in values]:
+        raise DataError(f"Column {column.name!r} has {listing(unlisted)}, which --levels leaves out. List every label.")
+    return pd.Categorical(column, values, ordered=True)

@@ -1,0 +1,51 @@
+"""Which marginal means a reader most likely wants, when nobody says."""
+
+from __future__ import annotations
+
+import pandas as pd
+
+from bayescov.data.frames import is_factor
+from bayescov.design.formulas import names_in
+from bayescov.errors import SpecificationError, suggestion
+from bayescov.model import Model
+
+MAX_LEVELS, MAX_VISITS = 12, 25
+
+
+def choose_effects(model: Model, factor: str | None, by: str | None) -> list[tuple[str, str | None]]:
+    """(factor, by) pairs: each grouping factor of the mean, at each visit if the two interact."""
+    panel, terms = model.problem.panel, model.problem.mean.encoder.terms
+    frame = panel.frame([name for name in terms.names.variables if name in panel.table.columns])
+    for role, name in (("factor", factor), ("by", by)):
+        if name is not None and name not in frame.columns:
+            raise SpecificationError(f"{role}={name!r} is not in the mean formula. {suggestion(name, frame.columns)}")
+    if factor is not None and factor == by:
+        raise SpecificationError(f"factor and by are both {factor!r}. Name two different columns.")
+    sizes = {name: frame[name].nunique() for name in frame}
+    labelled = [name for name in frame if is_factor(frame[name]) or frame[name].dtype == bool]
+    labelled += [name for name in frame if name in terms.names.factors and name not in labelled]
+    # The formula may name the visit by another column than the model's time.
+    timed = [name for name in frame if name == model.time or (name in labelled and _follows(frame[name], model))]
+    visit = next((name for name in timed if sizes[name] <= MAX_VISITS), None)
+    if factor is not None:
+        factors = [factor]
+    else:
+        factors = [name for name in labelled if name not in (*timed, by, model.subject) and sizes[name] <= MAX_LEVELS]
+        if not factors and visit in labelled and visit != by:
+            factors = [str(visit)]
+        # The factor whose effect changes with time is the one under study; the rest are adjustments.
+        factors = [name for name in factors if _interact(model, name, by or visit)] or factors
+    return [(name, by or (visit if _interact(model, name, visit) else None)) for name in factors]
+
+
+def _follows(column: pd.Series, model: Model) -> bool:
+    """Whether each visit has one value, which subjects can share."""
+    panel = model.problem.panel
+    return len(panel.times) <= MAX_VISITS and bool((column.groupby(panel.occasion).nunique() == 1).all())
+
+
+def _interact(model: Model, first: str, second: str | None) -> bool:
+    return first != second and any(
+        {first, second} <= {name for factor in term.factors for name in names_in(factor).variables}
+        for term in model.problem.mean.encoder.terms.parsed
+    )

@@ -1,0 +1,27 @@
+"""Draw a plot into bytes, with no window and no change to the user's own figures."""
+
+from __future__ import annotations
+
+import io
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import matplotlib.style
+from matplotlib.figure import Figure
+
+# Text stays text, so a browser's fonts serve any script. Fixed names and no date make a picture repeat exactly.
+SETTINGS = {"svg.fonttype": "none", "svg.hashsalt": "bayescov", "axes.spines.top": False, "axes.spines.right": False}
+UNDATED = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}
+
+
+def render(draw: Callable[[Any], Any], count: int, kind: str) -> bytes:
+    """The picture that ``draw`` makes on ``count`` axes in a row, as ``"svg"``, ``"png"`` or ``"pdf"``."""
+    with matplotlib.style.context(["default", SETTINGS]), warnings.catch_warnings():
+        if kind == "svg":
+            warnings.filterwarnings("ignore", "Glyph .* missing from")
+        figure = Figure(figsize=(max(4.6 * count, 6.4), 3.7), layout="constrained")
+        draw(figure.subplots(1, count))
+        content = io.BytesIO()
+        figure.savefig(content, format=kind, dpi=160, metadata=UNDATED.get(kind))
+    return content.getvalue()

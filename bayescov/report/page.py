@@ -1,0 +1,108 @@
+"""Put a report's sections together, and write the page."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Iterator
+from html import escape
+from importlib.resources import files
+from typing import Any
+
+from bayescov.checks.predictive import MIN_REPLICATES
+from bayescov.errors import BayescovError, BayescovWarning, warn
+from bayescov.files.writing import check_destination, write_atomically
+from bayescov.fitting.nuts import resolve_seed
+from bayescov.report import sections
+from bayescov.report.choice import choose_effects
+from bayescov.report.markup import paragraphs
+from bayescov.report.verdict import has_converged
+from bayescov.structures.base import check_count
+
+PAGE = """<!DOCTYPE html>
+<html lang="en">
+<head>
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<title>{title}</title>
+<style>
+{style}</style>
+</head>
+<body><main>
+<h1>{title}</h1>
+{opening}
+<nav>{links}</nav>
+{sections}
+</main></body>
+</html>
+"""
+
+
+def write_report(
+    fit: Any,
+    path: str | os.PathLike[str],
+    *,
+    title: str | None,
+    factor: str | None,
+    by: str | None,
+    replicates: int | None,
+    seed: int | None,
+) -> None:
+    """See `Output.report`."""
+    check_destination(path)
+    if replicates is not None:
+        check_count("replicates", replicates, MIN_REPLICATES)
+    seed = resolve_seed(getattr(fit, "seed", None) if seed is None else seed)
+    chosen = choose_effects(fit.model, factor, by)
+    contents = {
+        "Data and missingness": sections.data(fit, chosen),
+        "Model and priors": sections.model(fit),
+        "Diagnostics": sections.diagnostics(fit),
+        "Estimates": sections.estimates(fit),
+        "Regressogram check": sections.regressogram(fit, replicates, seed),
+        "Effects": sections.effects(fit, chosen),
+        "Versions and seed": sections.versions(fit, seed),
+    }
+    made = {name: _make(name, pieces) for name, pieces in contents.items()}
+    verdict = [] if has_converged(fit) else ["This fit did not converge. Do not use its numbers."]
+    opening = paragraphs([f"{fit.title}, with covariance {fit.model.covariance!r}"], "plain")
+    page = PAGE.format(
+        title=escape(fit.model.formula if title is None else str(title)),
+        style=(files("bayescov.report") / "style.css").read_text(encoding="utf-8"),
+        opening=opening + paragraphs([*verdict, *fit.problem.cautions, *fit.cautions], "caution"),
+        links="".join(f'<a href="#{_anchor(name)}">{name}</a>' for name in made),
+        sections="\n".join(
+            f'<section id="{_anchor(name)}"><h2>{name}</h2>\n{body}</section>' for name, (body, _) in made.items()
+        ),
+    )
+    write_atomically(path, page.encode("utf-8", "replace"))
+    # Only now, in case warnings are errors.
+    for _, messages in made.values():
+        for message in messages:
+            warn(message)
+
+
+def _anchor(name: str) -> str:
+    return name.split()[0].lower()
+
+
+def _make(name: str, pieces: Iterator[str]) -> tuple[str, list[str]]:
+    """As much of a section as can be made, and what the caller should be told."""
+    made, failure = [], None
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", BayescovWarning)
+        try:
+            for piece in pieces:
+                made.append(piece)
+        except BayescovError as error:
+            failure = str(error)
+        except Exception as error:  # One part's fault must not cost a long fit its whole report.
+            failure = f"{type(error).__name__}: {error}"
+    messages = list(dict.fromkeys(str(each.message) for each in caught if issubclass(each.category, BayescovWarning)))
+    made.append(paragraphs(messages, "caution"))
+    if failure is not None:
+        part = "The rest of this section" if len(made) > 1 else "This section"
+        made.append(paragraphs([f"{part} could not be made. {failure}"], "caution"))
+        messages.append(f"The report was written, but its section {name!r} is incomplete. {failure}")
+    return "\n".join(made), messages

@@ -1,0 +1,167 @@
+"""What a report says. Each section yields its pieces, so that a failure loses only those after it."""
+
+from __future__ import annotations
+
+import platform
+from collections.abc import Iterator
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+
+from bayescov.errors import DataError
+from bayescov.report import attendance
+from bayescov.report.markup import facts, figure, heading, paragraphs, table
+from bayescov.report.verdict import has_converged
+from bayescov.results.estimate import Estimate
+from bayescov.results.posterior import Posterior
+from bayescov.version import __version__
+
+MAX_MATRIX_OCCASIONS, MAX_MATRICES = 20, 6
+LIBRARIES = ("numpy", "scipy", "pandas", "formulaic", "matplotlib")
+SAMPLING_LIBRARIES = ("pymc", "pytensor", "nutpie", "arviz")
+DIAGNOSTICS = {
+    "divergences": "Divergences",
+    "max_r_hat": "Largest R-hat",
+    "min_ess_bulk": "Smallest bulk ESS",
+    "min_ess_tail": "Smallest tail ESS",
+    "at_max_tree_depth": "Draws at the largest tree depth",
+    "pareto_k": "Pareto k",
+}
+
+
+def data(fit: Estimate | Posterior, chosen: list[tuple[str, str | None]]) -> Iterator[str]:
+    problem, panel = fit.problem, fit.problem.panel
+    counts = panel.counts
+    yield facts(
+        {
+            "Response": problem.mean.response_name,
+            "Subjects": f"{len(panel.subjects):,} ({fit.model.subject})",
+            "Measurements": f"{len(panel.rows):,}, from {len(panel.table):,} rows",
+            "Per subject": f"{counts.min():,} to {counts.max():,}, median {np.median(counts):g}",
+            **(attendance.patterns(problem) if problem.design.grid.schedule.shared else {}),
+        }
+    )
+    if problem.design.grid.schedule.shared:
+        yield table(attendance.by_visit(problem))
+    yield paragraphs(note for note in problem.notes if note not in problem.cautions)
+    if problem.design.grid.schedule.shared and counts.min() < len(panel.times):
+        for factor, by in chosen:
+            if by is not None and factor != fit.model.time:
+                yield heading(f"Subjects measured, by {factor}") + table(attendance.by_group(problem, factor))
+        yield paragraphs(["The fit assumes that visits are missing at random, given the measurements that were made."])
+
+
+def model(fit: Estimate | Posterior) -> Iterator[str]:
+    yield facts({"Mean": fit.model.formula, "Covariance": repr(fit.model.covariance), "Time": fit.model.time})
+    if isinstance(fit, Estimate) and fit.method != "map":
+        yield paragraphs([f"{fit.method.upper()} uses no priors."])
+    else:
+        yield table(fit.model.prior_table())
+        yield paragraphs(["Each prior is truncated to the values that its parameter can take."])
+
+
+def diagnostics(fit: Estimate | Posterior) -> Iterator[str]:
+    if isinstance(fit, Posterior):
+        shown = {DIAGNOSTICS.get(name, name): _show(value) for name, value in fit.diagnostics().dropna().items()}
+        yield facts(shown)
+        yield paragraphs(fit.notes[:1])
+    else:
+        likelihood = "Restricted log likelihood" if fit.method == "reml" else "Log likelihood"
+        yield facts(
+            {
+                "Converged": f"{'Yes' if fit.converged else 'No'}, after {fit.solution.iterations} iterations",
+                likelihood: f"{fit.log_likelihood:.3f}",
+                "AIC": f"{fit.aic:.2f}",
+                "BIC": f"{fit.bic:.2f}",
+                "Parameters": f"{fit.problem.p} in the mean, {fit.n_covariance_parameters} in the covariance",
+            }
+        )
+    yield paragraphs(fit.cautions, "caution")
+
+
+def _show(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:,.0f}" if abs(value) >= 20 else f"{value:.3f}"
+    return str(value)
+
+
+def estimates(fit: Estimate | Posterior) -> Iterator[str]:
+    summary = fit.summary()
+    in_mean = np.arange(len(summary)) < fit.problem.p
+    for title, rows in (("Mean", summary[in_mean]), ("Covariance", summary[~in_mean])):
+        if len(rows):
+            yield heading(title) + table(rows.dropna(axis=1, how="all") if rows.notna().any(axis=None) else rows)
+    yield paragraphs(note for note in summary.attrs["notes"] if note not in fit.notes)
+    # Whatever the fit has to say that no other section does, such as the order of a fallback.
+    yield paragraphs(note for note in fit.notes[1:] if note not in (*fit.problem.notes, *fit.cautions))
+    design = fit.problem.design
+    groups = [None] if design.groups is None else list(design.groups)
+    if len(design.grid.lengths) == len(groups) <= MAX_MATRICES and design.grid.longest <= MAX_MATRIX_OCCASIONS:
+        for group in groups:
+            matrix, sd = fit.correlation(group=group), np.sqrt(np.diag(fit.covariance(group=group)))
+            yield heading("Standard deviations and correlations" + ("" if group is None else f": {group}"))
+            matrix.insert(0, "SD", sd, allow_duplicates=True)
+            yield table(matrix, correlations=True)
+        if isinstance(fit, Posterior):
+            yield paragraphs(["Correlations are posterior means, and each SD is the root of a mean variance."])
+
+
+def regressogram(fit: Estimate | Posterior, replicates: int | None, seed: int) -> Iterator[str]:
+    _require_convergence(fit)
+    caption = "The regression of each measurement on earlier ones (φ), and the variance that it leaves: data and fit."
+    yield figure(fit.plot_regressogram, 2, caption)
+    check = fit.check_regressogram(replicates, seed=seed)
+    yield figure(check.plot, 2, "The same points, against their range in data sets simulated from the fit.")
+    summary = check.summary()
+    yield table(summary) + paragraphs(summary.attrs["notes"])
+    if fit.problem.bound.size >= len(check.points):
+        yield paragraphs(["The structure has as many parameters as there are points, so this check says little."])
+
+
+def effects(fit: Estimate | Posterior, chosen: list[tuple[str, str | None]]) -> Iterator[str]:
+    if not chosen:
+        yield paragraphs(["The mean formula has no factor to compare. Its coefficients are under Estimates."], "plain")
+    for factor, by in chosen:
+        _require_convergence(fit)
+        yield from _effect(fit, factor, by)
+
+
+def _effect(fit: Estimate | Posterior, factor: str, by: str | None) -> Iterator[str]:
+    def draw(axes: Any) -> None:
+        fit.plot_marginal_means(factor, by, ax=axes[0])
+        fit.plot_differences(factor, by, ax=axes[1])
+        for ax in axes:  # room for the legend
+            lower, upper = ax.get_ylim()
+            ax.set_ylim(lower, upper + 0.25 * (upper - lower) * (ax.get_legend() is not None))
+
+    label = factor if by is None else f"{factor}, by {by}"
+    means, differences = fit.marginal_means(factor, by), fit.differences(factor, by)
+    untested = means.drop(columns=["estimable", "statistic", "p_value"], errors="ignore")  # no mean is expected to be 0
+    yield heading(f"Marginal means of {label}") + table(untested)
+    yield heading(f"Differences in {label}") + table(differences.drop(columns=[factor, "estimable"], errors="ignore"))
+    yield paragraphs(dict.fromkeys([*means.attrs["notes"], *differences.attrs["notes"]]))
+    yield figure(draw, 2, f"Marginal means and differences of {label}.")
+
+
+def _require_convergence(fit: Estimate | Posterior) -> None:
+    if not has_converged(fit):
+        raise DataError("The fit did not converge.")
+
+
+def versions(fit: Estimate | Posterior, seed: int) -> Iterator[str]:
+    settings = fit.chains.settings if isinstance(fit, Posterior) else {}
+    names = (*LIBRARIES, *(SAMPLING_LIBRARIES if settings else ()))
+    shown = {"bayescov": __version__, "Python": platform.python_version()}
+    shown["Libraries"] = ", ".join(f"{name} {_version(name)}" for name in names)
+    if settings:
+        shown["Sampling"] = ", ".join(f"{name} {value}" for name, value in settings.items())
+    yield facts(shown | {"Seed of the check": seed})
+    yield paragraphs(["These versions wrote the report. A fit loaded from a file may come from others."])
+
+
+def _version(name: str) -> str:
+    try:
+        return metadata.version(name)
+    except metadata.PackageNotFoundError:
+        return "(unknown)"

@@ -1,0 +1,18 @@
+"""Whether a fit's numbers may be used at all."""
+
+from __future__ import annotations
+
+from bayescov.results.estimate import Estimate
+from bayescov.results.posterior import Posterior
+
+# Between 1.01 and this, chains are merely short, and a warning is enough.
+UNMIXED_R_HAT = 1.05
+TOLERATED_DIVERGENCES = 0.01
+
+
+def has_converged(fit: Estimate | Posterior) -> bool:
+    """False if the optimiser failed, the chains disagree, or many draws diverged."""
+    if isinstance(fit, Estimate):
+        return fit.converged
+    found = fit.diagnostics()
+    return not (found["max_r_hat"] > UNMIXED_R_HAT or found["divergences"] > TOLERATED_DIVERGENCES * len(fit.values))
