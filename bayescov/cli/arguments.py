@@ -11,6 +11,7 @@ from bayescov.cli import demo, explore, fit
 from bayescov.cli.tables import FORMATS
 from bayescov.errors import SpecificationError
 from bayescov.fitting.nuts import ENGINES
+from bayescov.results.uncertainty import INFERENCES
 from bayescov.selection.ranking import CRITERIA
 from bayescov.version import __version__
 
@@ -68,6 +69,7 @@ def _add_fit(parser: Any) -> None:
     add("--method", type=str.lower, choices=fit.METHODS, default="nuts", help="default: nuts")
     add("--prior", action="append", default=[], help="flat, or as in 'beta=Normal(mu=0, sigma=10)'; may be repeated")
     add("--information", choices=("expected", "observed"), help="for map, ml and reml (default: expected)")
+    add("--inference", type=str.lower, choices=INFERENCES, help="for the mean's tests (default: satterthwaite)")
     add = parser.add_argument_group("results").add_argument
     add("--show", choices=fit.TABLES, default="parameters", help="the table to print (default: parameters)")
     add("--format", type=str.lower, choices=FORMATS, default="table", help="default: table")

@@ -26,6 +26,7 @@ from bayescov.version import __version__
 
 METHODS = ("nuts", "map", "ml", "reml")
 TABLES = ("parameters", "covariance", "correlation", "means", "differences")
+OPTIMISING = ("information", "inference")
 SAMPLING = ("draws", "chains", "tune", "target_accept", "engine")
 
 
@@ -42,6 +43,8 @@ def run(arguments: Namespace, results: TextIO) -> bool:
         fit = model.sample(**sampling_options(arguments), seed=seed, progress=not arguments.quiet)
     else:
         fit = model.optimize(arguments.method, information=arguments.information or "expected")
+    inference = {} if arguments.inference is None else {"inference": arguments.inference}
+    table = _table(fit, arguments.show, effect, inference)
     # Files first, so that a reader who closes the pipe early does not lose them.
     if arguments.save:
         fit.save(arguments.save)
@@ -49,9 +52,13 @@ def run(arguments: Namespace, results: TextIO) -> bool:
     if arguments.report:
         announce(arguments, f"Writing the report {arguments.report}")
         fit.report(
-            arguments.report, factor=arguments.factor, by=arguments.by, replicates=arguments.replicates, seed=seed
+            arguments.report,
+            factor=arguments.factor,
+            by=arguments.by,
+            replicates=arguments.replicates,
+            seed=seed,
+            **inference,
         )
-    table = _table(fit, arguments.show, effect)
     if arguments.format == "json":
         write_json(results, {**_describe(fit, arguments.method), arguments.show: table, "notes": _notes(fit, table)})
     elif arguments.format == "csv":
@@ -77,7 +84,7 @@ def announce(arguments: Namespace, message: str) -> None:
 
 def _refuse_idle_flags(arguments: Namespace) -> None:
     method = arguments.method
-    idle = ["information"] * bool(arguments.information) if method == "nuts" else list(sampling_options(arguments))
+    idle = [name for name in (OPTIMISING if method == "nuts" else SAMPLING) if getattr(arguments, name) is not None]
     if method in ("ml", "reml") and arguments.prior:
         idle.append("prior")
     if idle:
@@ -103,11 +110,11 @@ def _choose_effect(model: Model, arguments: Namespace) -> tuple[str, str | None]
     return effects[0]
 
 
-def _table(fit: Any, name: str, effect: tuple[str, str | None] | None) -> pd.DataFrame:
+def _table(fit: Any, name: str, effect: tuple[str, str | None] | None, inference: dict[str, Any]) -> pd.DataFrame:
     if effect is not None:
-        return (fit.marginal_means if name == "means" else fit.differences)(effect[0], by=effect[1])
+        return (fit.marginal_means if name == "means" else fit.differences)(effect[0], by=effect[1], **inference)
     if name == "parameters":
-        return fit.summary()
+        return fit.summary(**inference)
     groups, matrix = fit.problem.design.groups, getattr(fit, name)
     if groups is None:
         return matrix().rename_axis(columns=None)

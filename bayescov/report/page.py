@@ -10,13 +10,14 @@ from importlib.resources import files
 from typing import Any
 
 from bayescov.checks.predictive import MIN_REPLICATES
-from bayescov.errors import BayescovError, BayescovWarning, warn
+from bayescov.errors import BayescovError, BayescovWarning, SpecificationError, warn
 from bayescov.files.writing import check_destination, write_atomically
 from bayescov.fitting.nuts import resolve_seed
 from bayescov.report import sections
 from bayescov.report.choice import choose_effects
 from bayescov.report.markup import paragraphs
 from bayescov.report.verdict import has_converged
+from bayescov.results.estimate import Estimate
 from bayescov.structures.base import check_count
 
 PAGE = """<!DOCTYPE html>
@@ -46,6 +47,7 @@ def write_report(
     title: str | None,
     factor: str | None,
     by: str | None,
+    inference: str | None,
     replicates: int | None,
     seed: int | None,
 ) -> None:
@@ -55,13 +57,18 @@ def write_report(
         check_count("replicates", replicates, MIN_REPLICATES)
     seed = resolve_seed(getattr(fit, "seed", None) if seed is None else seed)
     chosen = choose_effects(fit.model, factor, by)
+    tests = {} if inference is None else {"inference": inference}
+    if tests:  # a method that does not suit the fit is an error, and not a gap in the page
+        if not isinstance(fit, Estimate):
+            raise SpecificationError(f"inference={inference!r} is for an Estimate, not a posterior. Leave it out.")
+        fit.uncertainty.inference(inference)
     contents = {
         "Data and missingness": sections.data(fit, chosen),
         "Model and priors": sections.model(fit),
         "Diagnostics": sections.diagnostics(fit),
-        "Estimates": sections.estimates(fit),
+        "Estimates": sections.estimates(fit, tests),
         "Regressogram check": sections.regressogram(fit, replicates, seed),
-        "Effects": sections.effects(fit, chosen),
+        "Effects": sections.effects(fit, chosen, tests),
         "Versions and seed": sections.versions(fit, seed),
     }
     made = {name: _make(name, pieces) for name, pieces in contents.items()}

@@ -27,6 +27,8 @@ DIAGNOSTICS = {
     "min_ess_tail": "Smallest tail ESS",
     "at_max_tree_depth": "Draws at the largest tree depth",
     "pareto_k": "Pareto k",
+    "ess": "Effective sample size",
+    "proposals": "Proposals",
 }
 
 
@@ -86,8 +88,8 @@ def _show(value: Any) -> str:
     return str(value)
 
 
-def estimates(fit: Estimate | Posterior) -> Iterator[str]:
-    summary = fit.summary()
+def estimates(fit: Estimate | Posterior, tests: dict[str, Any]) -> Iterator[str]:
+    summary = fit.summary(**tests)
     in_mean = np.arange(len(summary)) < fit.problem.p
     for title, rows in (("Mean", summary[in_mean]), ("Covariance", summary[~in_mean])):
         if len(rows):
@@ -119,24 +121,24 @@ def regressogram(fit: Estimate | Posterior, replicates: int | None, seed: int) -
         yield paragraphs(["The structure has as many parameters as there are points, so this check says little."])
 
 
-def effects(fit: Estimate | Posterior, chosen: list[tuple[str, str | None]]) -> Iterator[str]:
+def effects(fit: Estimate | Posterior, chosen: list[tuple[str, str | None]], tests: dict[str, Any]) -> Iterator[str]:
     if not chosen:
         yield paragraphs(["The mean formula has no factor to compare. Its coefficients are under Estimates."], "plain")
     for factor, by in chosen:
         _require_convergence(fit)
-        yield from _effect(fit, factor, by)
+        yield from _effect(fit, factor, by, tests)
 
 
-def _effect(fit: Estimate | Posterior, factor: str, by: str | None) -> Iterator[str]:
+def _effect(fit: Estimate | Posterior, factor: str, by: str | None, tests: dict[str, Any]) -> Iterator[str]:
     def draw(axes: Any) -> None:
-        fit.plot_marginal_means(factor, by, ax=axes[0])
-        fit.plot_differences(factor, by, ax=axes[1])
+        fit.plot_marginal_means(factor, by, ax=axes[0], **tests)
+        fit.plot_differences(factor, by, ax=axes[1], **tests)
         for ax in axes:  # room for the legend
             lower, upper = ax.get_ylim()
             ax.set_ylim(lower, upper + 0.25 * (upper - lower) * (ax.get_legend() is not None))
 
     label = factor if by is None else f"{factor}, by {by}"
-    means, differences = fit.marginal_means(factor, by), fit.differences(factor, by)
+    means, differences = fit.marginal_means(factor, by, **tests), fit.differences(factor, by, **tests)
     untested = means.drop(columns=["estimable", "statistic", "p_value"], errors="ignore")  # no mean is expected to be 0
     yield heading(f"Marginal means of {label}") + table(untested)
     yield heading(f"Differences in {label}") + table(differences.drop(columns=[factor, "estimable"], errors="ignore"))

@@ -8,11 +8,14 @@ from bayescov.results.posterior import Posterior
 # Between 1.01 and this, chains are merely short, and a warning is enough.
 UNMIXED_R_HAT = 1.05
 TOLERATED_DIVERGENCES = 0.01
+MAX_PARETO_K = 0.7
 
 
 def has_converged(fit: Estimate | Posterior) -> bool:
-    """False if the optimiser failed, the chains disagree, or many draws diverged."""
+    """False if the optimiser failed, the chains disagree, many draws diverged, or an approximation is poor."""
     if isinstance(fit, Estimate):
         return fit.converged
     found = fit.diagnostics()
+    if "pareto_k" in found:
+        return not found["pareto_k"] > MAX_PARETO_K
     return not (found["max_r_hat"] > UNMIXED_R_HAT or found["divergences"] > TOLERATED_DIVERGENCES * len(fit.values))

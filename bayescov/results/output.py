@@ -33,6 +33,7 @@ class Output(Fit):
         title: str | None = None,
         factor: str | None = None,
         by: str | None = None,
+        inference: str | None = None,
         replicates: int | None = None,
         seed: int | None = None,
     ) -> None:
@@ -45,9 +46,13 @@ class Output(Fit):
         factor, by
             Whose marginal means and differences to give. By default these are the factors of the mean
             formula, at each visit where they interact with it.
+        inference
+            For an `Estimate` only, such as ``"kenward-roger"``; see `Estimate.summary`.
         replicates, seed
             For `check_regressogram`. A posterior's own seed is the default; the page gives the one used.
         """
         from bayescov.report.page import write_report
 
-        write_report(self, path, title=title, factor=factor, by=by, replicates=replicates, seed=seed)
+        write_report(
+            self, path, title=title, factor=factor, by=by, inference=inference, replicates=replicates, seed=seed
+        )

@@ -55,6 +55,11 @@ def test_priors(fit):
     np.testing.assert_allclose(table_of(outcome)["estimate"], reference.summary()["estimate"])
 
 
+def test_inference(fit):
+    errors = table_of(fit("--inference", "cr2", "--format", "csv"))["standard_error"]
+    np.testing.assert_allclose(errors, expected().summary(inference="cr2")["standard_error"])
+
+
 def test_other_tables(fit):
     outcome = fit("--show", "covariance", "--format", "csv", "--covariance", "Autoregressive(by='sex')")
     reference = expected(bc.Autoregressive(by="sex")).covariance(group="Male")

@@ -56,7 +56,7 @@ def dental(covariance=None, formula="distance ~ C(age) * sex", data=DENTAL, **op
 def test_an_estimate_s_page(report):
     model = bc.Model("bdi ~ bdi_pre + drug + treatment * C(month)", load("btheb"), "subject", "month")
     fit = model.optimize("reml")
-    page = report(fit)
+    page = report(fit, inference="kenward-roger")
     assert list(page.sections)[1:] == [
         "data",
         "model",
@@ -70,7 +70,7 @@ def test_an_estimate_s_page(report):
     assert len(page.pictures) == 3
     assert f"{fit.log_likelihood:.3f}" in page.sections["diagnostics"]
     assert all(show_number(value) in page.sections["estimates"] for value in fit.summary()["estimate"])
-    differences = fit.differences("treatment", by="month")["estimate"]
+    differences = fit.differences("treatment", by="month", inference="kenward-roger")["standard_error"]
     assert all(show_number(value) in page.sections["effects"] for value in differences)
     assert bc.__version__ in page.sections["versions"]
     assert not plt.get_fignums()
@@ -128,7 +128,9 @@ def test_a_failed_fit_says_so_first(report):
     assert not re.search(r"\d", page.sections["effects"])
 
 
-@pytest.mark.parametrize("options", [{"factor": "arm"}, {"replicates": 1}, {"seed": -1}])
+@pytest.mark.parametrize(
+    "options", [{"factor": "arm"}, {"replicates": 1}, {"seed": -1}, {"inference": "kenward-roger"}]
+)
 def test_a_bad_option_is_an_error(options, report, tmp_path):
     with pytest.raises(bc.SpecificationError):
         report(dental().optimize("ml"), **options)

@@ -92,6 +92,15 @@ def test_a_posterior(posterior, reload):
         assert compat.groups_of(loaded.idata)[name].identical(group)
 
 
+def test_a_loaded_fit_predicts_and_checks_as_before(posterior, estimate, reload):
+    new = pd.DataFrame({"subject": ["M01", "new"], "age": [14, 8], "sex": ["Male", "Female"]})
+    for fit in (posterior, estimate):
+        loaded = reload(fit)
+        pd.testing.assert_frame_equal(loaded.predict(new), fit.predict(new))
+        pd.testing.assert_frame_equal(loaded.differences("sex", by="age"), fit.differences("sex", by="age"))
+        pd.testing.assert_frame_equal(*(each.check_regressogram(10, seed=1).points for each in (loaded, fit)))
+
+
 def test_other_statistics_and_settings_are_kept(posterior, reload):
     statistics = {**posterior.chains.statistics, "log/weight": np.ones((2, 60)), "proposals": np.arange(7.0)}
     settings = {**posterior.chains.settings, "k": np.inf, "corrected": True, "limit": None}
