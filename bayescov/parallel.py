@@ -7,6 +7,7 @@ from concurrent.futures import Executor
 from typing import TypeVar
 
 from bayescov.errors import SpecificationError
+from bayescov.progress import progress_bar
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -40,9 +41,9 @@ def run_tasks(
 
 
 def _collect(results: Iterable[Result], total: int, progress: str | None) -> list[Result]:
-    if progress is None:
-        return list(results)
-    from rich.console import Console
-    from rich.progress import track
-
-    return list(track(results, progress, total=total, console=Console(stderr=True), transient=True))
+    collected = []
+    with progress_bar(progress, total) as show:
+        for result in results:
+            collected.append(result)
+            show(len(collected))
+    return collected

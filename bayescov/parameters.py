@@ -188,12 +188,18 @@ class Bounds:
             slope[..., self.interval] = self.width * special.expit(inner) * special.expit(-inner)
         return slope
 
-    def log_jacobian(self, free: NDArray) -> tuple[float, NDArray]:
-        """log|∂ constrain| at one point, and its gradient."""
-        gradient = np.zeros(len(free))
-        gradient[self.ray] = 1.0
-        gradient[self.interval] = -np.tanh(free[self.interval] / 2)
-        return float(np.log(np.abs(self.slope(free))).sum()), gradient
+    def linearise(self, free: NDArray) -> tuple[NDArray, NDArray, float, NDArray]:
+        """At one point: `constrain`, `slope`, the log Jacobian and its gradient, in one pass for the sampler."""
+        values, slope, gradient = free.copy(), np.ones(len(free)), np.zeros(len(free))
+        if len(self.ray):
+            slope[self.ray] = reach = self.direction * np.exp(free[self.ray])
+            values[self.ray], gradient[self.ray] = self.edge + reach, 1.0
+        if len(self.interval):
+            inner = free[self.interval]
+            share, rest = special.expit(inner), special.expit(-inner)
+            values[self.interval] = self.floor + self.width * share
+            slope[self.interval], gradient[self.interval] = self.width * share * rest, rest - share
+        return values, slope, np.log(np.abs(slope)).sum(), gradient
 
 
 class Coordinates:

@@ -7,7 +7,6 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-import formulaic
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
@@ -216,8 +215,7 @@ def _learn_transforms(
         rows = ranges(bounds[series], np.diff(bounds)[series])
     if not factors or len(rows) == len(frame):
         return {}
-    alone = formulaic.SimpleFormula([formulaic.parser.types.Term([factor]) for factor in factors])
-    return formulas.encode(formulas.Terms(terms.text, alone), frame.iloc[rows], context)[1].spec.transform_state
+    return formulas.encode(terms.only(factors), frame.iloc[rows], context)[1].spec.transform_state
 
 
 def _finite(matrix: NDArray, role: str, terms: formulas.Terms, names: list[str]) -> NDArray:

@@ -94,6 +94,10 @@ class Terms:
         """formulaic's factors, once each."""
         return list({factor.expr: factor for term in self.parsed for factor in term.factors}.values())
 
+    def only(self, factors: list[Any]) -> Terms:
+        """Some of the factors, each as a term of its own."""
+        return Terms(self.text, formulaic.SimpleFormula([formulaic.parser.types.Term([factor]) for factor in factors]))
+
     @cached_property
     def names(self) -> Names:
         """Every name in the terms."""
@@ -188,7 +192,8 @@ class Encoder:
         columns = {name: frame[name] for name in self.terms.names.variables if name in frame.columns}
         for name, column in columns.items():
             if name in self.levels:
-                codes = self.levels[name].get_indexer(column.astype(object))
+                codes, found = pd.factorize(column)
+                codes = np.append(self.levels[name].get_indexer(np.asarray(found, dtype=object)), -1)[codes]
                 if (codes < 0).any():
                     raise DataError(
                         f"Column {name!r} has {listing(column[codes < 0].unique())}, which the model has not seen. "

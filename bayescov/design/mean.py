@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from pandas.api import types
 
 from bayescov.data.frames import describe_rows
 from bayescov.data.panel import Panel
@@ -17,6 +18,8 @@ from bayescov.design import formulas
 from bayescov.errors import DataError, SizeError, SpecificationError, listing
 
 MAX_MEAN_TERMS = 10_000
+# With more rows than this, X is made a chunk at a time and never kept.
+CHUNK_ROWS = 200_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,13 +30,18 @@ class MeanDesign:
     ----------
     response : (N,)
         In the panel's order.
+    column_sums
+        The sum of each column of X.
+    stored
+        X itself or, for large data, the columns that it is made from.
     """
 
     panel: Panel
     response_terms: formulas.Terms
     response: NDArray
     encoder: formulas.Encoder
-    stored: NDArray
+    column_sums: NDArray
+    stored: NDArray | pd.DataFrame
 
     @property
     def response_name(self) -> str:
@@ -42,12 +50,10 @@ class MeanDesign:
 
     def rows(self, index: NDArray | slice = slice(None)) -> NDArray:
         """X for some of the panel's measurements."""
-        return self.stored[index]
-
-    @property
-    def column_sums(self) -> NDArray:
-        """The sum of each column of X."""
-        return self.stored.sum(axis=0)
+        if isinstance(self.stored, np.ndarray):
+            return self.stored[index]
+        frame = self.stored.iloc[index].reset_index(drop=True)
+        return self.encoder.matrix(frame) if len(frame) else np.empty((0, len(self.column_sums)))
 
     def matrix(self, frame: pd.DataFrame) -> NDArray:
         """X for new rows of plain columns."""
@@ -81,13 +87,44 @@ def build_mean_design(
         response = formulas.encode(left, frame, context)[0]
     if response.shape[1] != 1:
         raise SpecificationError(f"The left side of {left.text!r} must give one column of numbers.")
-    _refuse_undefined(response, [left.factors[0].expr], panel, index)
+    _refuse_undefined(response, [left.factors[0].expr], panel.rows, index)
 
     frame = panel.frame(_columns(right, panel))
     _refuse_huge_factors(right, frame)
-    matrix, encoder = formulas.encode(right, frame, context)
-    _refuse_undefined(matrix, encoder.columns, panel, index)
-    return MeanDesign(panel, left, response[:, 0], encoder, matrix)
+    encoder = _learn_without_building(right, frame, context) if len(frame) > CHUNK_ROWS else None
+    if encoder is None:
+        matrix, encoder = formulas.encode(right, frame, context)
+        _refuse_undefined(matrix, encoder.columns, panel.rows, index)
+        return MeanDesign(panel, left, response[:, 0], encoder, matrix.sum(axis=0), matrix)
+    mean = MeanDesign(panel, left, response[:, 0], encoder, np.zeros(len(encoder.columns)), frame)
+    for first in range(0, len(frame), CHUNK_ROWS):
+        chunk = slice(first, first + CHUNK_ROWS)
+        matrix = mean.rows(chunk)
+        _refuse_undefined(matrix, encoder.columns, panel.rows[chunk], index)
+        mean.column_sums[:] += matrix.sum(axis=0)
+    return mean
+
+
+def _learn_without_building(
+    terms: formulas.Terms, frame: pd.DataFrame, context: Mapping[str, Any]
+) -> formulas.Encoder | None:
+    """The encoder that all rows would give, from one factor at a time. None if a factor depends on other rows."""
+    state: dict[str, Any] = {}
+    examples = [np.zeros(1, dtype=int)]
+    for factor in terms.factors:
+        names = formulas.names_in(factor).variables
+        if len(names) == 1 and names[0] in frame and factor.expr in (names[0], f"C({names[0]})"):
+            if factor.expr != names[0] or not types.is_float_dtype(frame[names[0]]):
+                examples.append(np.flatnonzero(~frame[names[0]].duplicated())[: MAX_MEAN_TERMS + 1])
+        elif names:
+            values, learnt = formulas.encode(terms.only([factor]), frame, context)
+            # A dummy's extremes are a row inside its level and a row outside.
+            rows = np.unique(np.r_[values.argmax(axis=0), values.argmin(axis=0)])
+            if not all(np.allclose(learnt.matrix(frame.iloc[[r]]), values[r], rtol=1e-9, atol=0) for r in rows):
+                return None
+            examples.append(rows)
+            state |= learnt.spec.transform_state
+    return formulas.encode(terms, frame.iloc[np.concatenate(examples)].reset_index(drop=True), context, state)[1]
 
 
 def _columns(terms: formulas.Terms, panel: Panel) -> list[str]:
@@ -107,9 +144,9 @@ def _refuse_huge_factors(terms: formulas.Terms, frame: pd.DataFrame) -> None:
             )
 
 
-def _refuse_undefined(matrix: NDArray, names: list[str], panel: Panel, index: pd.Index) -> None:
+def _refuse_undefined(matrix: NDArray, names: list[str], positions: NDArray, index: pd.Index) -> None:
     if (bad := ~np.isfinite(matrix)).any():
-        rows = np.sort(panel.rows[bad.any(axis=1)])
+        rows = np.sort(positions[bad.any(axis=1)])
         raise DataError(
             f"{listing(np.array(names)[bad.any(axis=0)])} is infinite or undefined in {describe_rows(index, rows)}. "
             "Check for the log or root of zero or a negative number, or a division by zero."

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
 
-from bayescov.likelihood.information import chain_jacobian, differentiate
+from bayescov.likelihood.information import chain_jacobian
 from bayescov.likelihood.normal import LOG_2PI, Profile
 from bayescov.problem import Problem
 
@@ -64,18 +64,31 @@ class PosteriorPoint:
         gradient = coordinates.chain(u, gradient)
         if not self.jacobian or coordinates.bounds.trivial:
             return value, gradient
-        stretch, by_stretch = coordinates.bounds.log_jacobian(coordinates.free(u))
+        stretch, by_stretch = coordinates.bounds.linearise(coordinates.free(u))[2:]
         return value + stretch, gradient + by_stretch
 
     @cached_property
     def prior_curvature(self) -> NDArray:
         """Minus the Hessian of the log prior, with any upward curvature left out."""
-        hessian = differentiate(lambda u: self._prior(u)[1], self.u, np.full(len(self.u), 1e-6))
+        coordinates = self.problem.coordinates
+        # Independent entries have a diagonal Hessian, so one difference serves them all.
+        alone = np.ones(len(self.u), dtype=bool)
+        for place, _ in coordinates.bases:
+            alone[place] = False
+        for piece in self.problem.prior.pieces:
+            alone[piece.index] &= not piece.prior.multivariate
+
+        def slope(direction: NDArray) -> NDArray:
+            return (self._prior(self.u + 1e-6 * direction)[1] - self._prior(self.u - 1e-6 * direction)[1]) / 2e-6
+
+        hessian = np.diag(slope(alone))
+        for k in np.flatnonzero(~alone):
+            hessian[k] = slope(np.eye(1, len(alone), k)[0])
         curvature = -(hessian + hessian.T) / 2
-        if np.all(2 * curvature.diagonal() >= np.abs(curvature).sum(axis=1)):
-            return curvature
-        values, vectors = np.linalg.eigh(curvature)
-        return (vectors * np.maximum(values, 0)) @ vectors.T
+        curvature[alone] = np.maximum(curvature[alone], 0)
+        values, vectors = np.linalg.eigh(curvature[np.ix_(~alone, ~alone)])
+        curvature[np.ix_(~alone, ~alone)] = (vectors * np.maximum(values, 0)) @ vectors.T
+        return curvature
 
     @cached_property
     def information(self) -> NDArray:

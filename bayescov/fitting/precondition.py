@@ -32,14 +32,10 @@ class Preconditioner:
         """The log posterior density of v, up to a constant, and its gradient."""
         problem, bounds = self.problem, self.problem.prior.bounds
         free = self.centre + self.root @ v
-        values = bounds.constrain(free)
+        values, slope, stretch, by_stretch = (free, 1.0, 0.0, 0.0) if bounds.trivial else bounds.linearise(free)
         value, gradient = problem.likelihood.joint(values)
         log_prior, by_prior = problem.prior.log_density(values)
-        gradient += by_prior
-        if not bounds.trivial:
-            stretch, by_stretch = bounds.log_jacobian(free)
-            value, gradient = value + stretch, gradient * bounds.slope(free) + by_stretch
-        return value + log_prior, gradient @ self.root
+        return value + log_prior + stretch, ((gradient + by_prior) * slope + by_stretch) @ self.root
 
 
 def precondition(problem: Problem) -> Preconditioner:

@@ -6,6 +6,7 @@ graph is the same for every structure and data set, and the compiler's cache ser
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -69,7 +70,9 @@ def compile_density(preconditioner: Preconditioner) -> Callable[[NDArray], tuple
     (v,) = model.value_vars
     # The priors' arguments were checked when they were made.
     model.check_bounds = False
-    with model:
+    with model, warnings.catch_warnings():
+        # The heavy algebra runs in NumPy, which brings its own BLAS.
+        warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
         density = model.potentiallogp
         function = pm.pytensorf.compile([v], [density, pt.grad(density, v)], mode=compat.compile_mode())
     function.trust_input = True

@@ -99,12 +99,19 @@ class BoundStructure:
     def factors(self, theta: Any, xp: Any = np) -> tuple[Factors, Any]:
         """The factors on the whole grid, and each row's nugget variance or None."""
         pairs, rows, nuggets = [], [], []
-        zero = xp.zeros_like(theta[..., :1]) if self.size else np.zeros(1)
+        zero = 0 * theta[..., :1] if self.size else np.zeros(1)
+
+        def filled(part: Any, size: int) -> Any:
+            """With every batch axis, and a value for each place."""
+            if xp is np and getattr(part, "shape", None) == (*zero.shape[:-1], size):
+                return part
+            return part + (zero + np.zeros(size))
+
         for group, grid in self.design.sections:
             values = self.unpack(theta, group)
             factors = self.structure.factors(values, grid, xp)
-            pairs.append(factors.pairs + (zero + np.zeros(grid.n_pairs)))
-            rows.append(factors.rows + (zero + np.zeros(grid.n_rows)))
+            pairs.append(filled(factors.pairs, grid.n_pairs))
+            rows.append(filled(factors.rows, grid.n_rows))
             if self.structure.nugget:
                 nuggets.append(values["nugget_sd"] ** 2 + np.zeros(grid.n_rows))
 

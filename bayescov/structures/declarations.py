@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -50,7 +51,12 @@ def pair_labels(grid: Grid, pairs: Layout) -> list[str]:
 
 def occasion_pairs(grid: Grid) -> Layout:
     """The pairs of one complete series."""
-    return Layout(np.array([grid.schedule.size]), grid.band)
+    return _one_series(grid.schedule.size, grid.band)
+
+
+@lru_cache(maxsize=16)
+def _one_series(size: int, band: int) -> Layout:
+    return Layout(np.array([size]), band)
 
 
 @dataclass(frozen=True, repr=False)

@@ -34,7 +34,9 @@ FORMS = {
     "arrow": lambda d: d.convert_dtypes(dtype_backend="pyarrow"),
     "objects": lambda d: d.astype(object),
     "narrow integers": lambda d: d.astype({"time": "uint8", "id": "int8"}),
-    "unused categories": lambda d: d.assign(arm=pd.Categorical(d.arm, ["Z", "A", "Q", "B"]), id=pd.Categorical(d.id, range(50))),
+    "unused categories": lambda d: d.assign(
+        arm=pd.Categorical(d.arm, ["Z", "A", "Q", "B"]), id=pd.Categorical(d.id, range(50))
+    ),
     "polars": as_polars,
     "zero-padded ids": lambda d: d.assign(id=d.id.map(lambda i: f"{i // 2:0{3 + i % 2}d}")),
     "mixed ids": lambda d: d.assign(id=d.id.map(lambda i: i if i % 2 else f"s{i}")),
@@ -42,11 +44,15 @@ FORMS = {
     "dates": lambda d: d.assign(time=START + pd.to_timedelta(d.time, "D")),
     "date objects": lambda d: d.assign(time=(START + pd.to_timedelta(d.time, "D")).dt.date),
     "zoned dates": lambda d: d.assign(time=START.tz_localize("Asia/Tokyo") + pd.to_timedelta(d.time, "D")),
-    "dates across a clock change": lambda d: d.assign(time=(START + pd.to_timedelta(d.time, "D")).dt.tz_localize("America/New_York")),
+    "dates across a clock change": lambda d: d.assign(
+        time=(START + pd.to_timedelta(d.time, "D")).dt.tz_localize("America/New_York")
+    ),
     "durations": lambda d: d.assign(time=pd.to_timedelta(d.time, "D")),
     "labels": lambda d: d.assign(time="VISIT" + d.time.astype(str)),
     "hyphened labels": lambda d: d.assign(time="week-" + d.time.astype(str)),
-    "ordered labels": lambda d: d.assign(time=pd.Categorical("Week " + d.time.astype(str), [f"Week {t}" for t in (0, 2, 4, 10, 12, 24)], ordered=True)),
+    "ordered labels": lambda d: d.assign(
+        time=pd.Categorical("Week " + d.time.astype(str), [f"Week {t}" for t in (0, 2, 4, 10, 12, 24)], ordered=True)
+    ),
     "numeric categories": lambda d: d.astype({"time": "category"}),
     "rounding error": lambda d: d.assign(time=d.time + 1e-13 * (d.id % 3)),
     "missing responses": lambda d: pd.concat([d, d[d.time == 0].assign(y=np.nan, id=lambda e: e.id + 100)]),
@@ -70,7 +76,9 @@ def test_each_form_gives_the_clean_fit_and_is_left_unchanged(form, clean):
 
 
 def test_names_with_spaces_and_accents(clean):
-    data = CLEAN.rename(columns={"y": "body weight", "x": "âge (ans)", "time": "día", "id": "patient id", "arm": "the arm"})
+    data = CLEAN.rename(
+        columns={"y": "body weight", "x": "âge (ans)", "time": "día", "id": "patient id", "arm": "the arm"}
+    )
     structure = bc.ModifiedCholesky("día + `the arm`", "lag")
     model = bc.Model("`body weight` ~ C(día) + C(`the arm`) + I(`âge (ans)`)", data, "patient id", "día", structure)
     assert model.optimize("reml").log_likelihood == pytest.approx(clean.log_likelihood)
@@ -155,7 +163,9 @@ def test_a_mean_of_zero():
 
 
 def test_printing_shows_formulas_shape_and_priors():
-    model = make(CLEAN.assign(arm=CLEAN.arm.replace("B", "<b>")), STRUCTURE, priors={"gamma": bc.Prior("Normal", sigma=3)})
+    model = make(
+        CLEAN.assign(arm=CLEAN.arm.replace("B", "<b>")), STRUCTURE, priors={"gamma": bc.Prior("Normal", sigma=3)}
+    )
     for text in ("y ~ time + arm + x", "time + arm", "30 subjects", "Normal(mu=0, sigma=3)"):
         assert text in repr(model) and text in model._repr_html_()
     assert "<b>" not in model.optimize()._repr_html_()

@@ -8,7 +8,7 @@ from scipy import stats
 import bayescov as bc
 from bayescov.fitting.precondition import precondition
 from bayescov.fitting.sampled_model import compile_density
-from tests.cases import dense_log_likelihood, graph_density, make, numerical_gradient, random_values, simulate
+from tests.cases import dense_log_likelihood, graph_density, make, numerical_gradient, simulate
 
 STRUCTURE = bc.ModifiedCholesky("time + arm", "lag")
 FAST = {"mode": "FAST_COMPILE"}
@@ -88,14 +88,16 @@ def test_predictive_sampling_and_pointwise_likelihood_work_on_the_textbook_model
     with pytest.warns(bc.ConvergenceWarning):
         posterior = model.sample(20, chains=1, seed=1, engine="numpy", progress=False)
     with built:
-        prior = pm.sample_prior_predictive(5, random_seed=1, compile_kwargs=FAST)
-        replicates = pm.sample_posterior_predictive(posterior.idata, progressbar=False, compile_kwargs=FAST)
+        prior = pm.sample_prior_predictive(5, random_seed=1, compile_kwargs={**FAST})
+        replicates = pm.sample_posterior_predictive(posterior.idata, progressbar=False, compile_kwargs={**FAST})
         pointwise = pm.compute_log_likelihood(
-            posterior.idata, extend_inferencedata=False, progressbar=False, compile_kwargs=FAST
+            posterior.idata, extend_inferencedata=False, progressbar=False, compile_kwargs={**FAST}
         )
     assert prior["prior_predictive"]["y"].dims == ("chain", "draw", "subject", "occasion")
     assert list(prior["prior"]["gamma"]["gamma_term"]) == ["Intercept", "lag"]
-    assert replicates["posterior_predictive"]["y"].mean() == pytest.approx(built.rvs_to_values[built["y"]].data.mean(), abs=0.4)
+    assert replicates["posterior_predictive"]["y"].mean() == pytest.approx(
+        built.rvs_to_values[built["y"]].data.mean(), abs=0.4
+    )
     assert pointwise["y"].shape == (1, 20, 12)
     assert float(pointwise["y"][0, 3].sum()) == pytest.approx(dense_log_likelihood(model, posterior.values[3]))
 

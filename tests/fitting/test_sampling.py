@@ -1,6 +1,9 @@
+import _thread
 import json
+import multiprocessing
 import subprocess
 import sys
+import threading
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,6 +13,7 @@ from scipy import stats
 
 import bayescov as bc
 from bayescov import compat
+from bayescov.fitting.nuts import sample_chains
 from tests.cases import make, simulate
 from tests.shared import load
 
@@ -51,9 +55,13 @@ def test_a_bounded_parameter_has_its_exact_posterior(engine):
 @SHORT
 def test_the_seed_reproduces(posterior):
     first = posterior.model.sample(30, chains=2, tune=30, **QUIET)
-    np.testing.assert_array_equal(first.values, posterior.model.sample(30, chains=2, tune=30, seed=first.seed, **QUIET).values)
+    np.testing.assert_array_equal(
+        first.values, posterior.model.sample(30, chains=2, tune=30, seed=first.seed, **QUIET).values
+    )
     assert not np.allclose(*first.chains.values)
-    assert not np.allclose(first.values, posterior.model.sample(30, chains=2, tune=30, seed=first.seed + 1, **QUIET).values)
+    assert not np.allclose(
+        first.values, posterior.model.sample(30, chains=2, tune=30, seed=first.seed + 1, **QUIET).values
+    )
 
 
 def test_idata_has_named_dimensions_and_suits_arviz(posterior):
@@ -61,7 +69,9 @@ def test_idata_has_named_dimensions_and_suits_arviz(posterior):
     assert gamma.dims == ("chain", "draw", "group", "gamma_term")
     mean = float(gamma.sel(group="B", gamma_term="lag").mean())
     assert mean == pytest.approx(posterior.summary().loc["gamma[B, lag]", "mean"])
-    assert compat.arviz().summary(posterior.idata, round_to=8).loc["gamma[B, lag]", "mean"] == pytest.approx(mean, abs=1e-6)
+    assert compat.arviz().summary(posterior.idata, round_to=8).loc["gamma[B, lag]", "mean"] == pytest.approx(
+        mean, abs=1e-6
+    )
     columns = ["mean", "sd", "lower", "upper", "mcse", "ess_bulk", "ess_tail", "r_hat"]
     assert list(posterior.summary()) == columns
     assert "Shared occasions" in posterior._repr_html_()
@@ -72,7 +82,9 @@ def test_each_sampling_fault_is_explained(posterior):
     values, diverging = posterior.chains.values.copy(), np.zeros((4, 500), dtype=bool)
     values[0, :, 0] += 3
     diverging[1, :7] = True
-    chains = replace(posterior.chains, values=values, statistics={**posterior.chains.statistics, "diverging": diverging})
+    chains = replace(
+        posterior.chains, values=values, statistics={**posterior.chains.statistics, "diverging": diverging}
+    )
     divergences, r_hat, ess = bc.Posterior(posterior.model, chains).cautions
     assert "7 of 2,000 draws diverged" in divergences and "target_accept" in divergences
     assert "R-hat" in r_hat and "beta[Intercept]" in r_hat
@@ -89,7 +101,7 @@ def test_progress_shows_the_compilation(posterior, capfd):
 
 def test_the_numpy_engine_refuses_a_prior_that_it_cannot_evaluate():
     model = make(simulate(), bc.Autoregressive(), priors={"beta[x]": bc.Prior("Logistic", mu=0, s=1)})
-    with pytest.raises(bc.SpecificationError, match="'Logistic'. Use engine='pymc'"):
+    with pytest.raises(bc.SpecificationError, match=r"'Logistic'. Use engine='pymc'"):
         model.sample(**QUIET)
 
 
@@ -103,7 +115,9 @@ def test_an_improper_posterior_is_refused():
         model.sample(**QUIET)
 
 
-@pytest.mark.parametrize("options", [{"draws": 0}, {"chains": 1.5}, {"seed": -1}, {"target_accept": 1.0}, {"engine": "stan"}])
+@pytest.mark.parametrize(
+    "options", [{"draws": 0}, {"chains": 1.5}, {"seed": -1}, {"target_accept": 1.0}, {"engine": "stan"}]
+)
 def test_bad_settings_are_named(posterior, options):
     with pytest.raises(bc.SpecificationError, match=next(iter(options))):
         posterior.model.sample(**options)
@@ -116,4 +130,23 @@ bc.Model("distance ~ age", bc.datasets.load("dental"), "subject", "age").optimiz
 print(*sorted({"pymc", "pytensor", "arviz", "matplotlib", "nutpie"} & set(sys.modules)))
 """
     root = Path(bc.__file__).parents[1]
-    assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True, cwd=root).stdout == "\n"
+    assert (
+        subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True, cwd=root).stdout
+        == "\n"
+    )
+
+
+@pytest.mark.parametrize("engine", ["numpy", "pymc"])
+def test_the_number_of_processes_changes_no_draw(posterior, engine):
+    options = {"draws": 20, "chains": 3, "tune": 20, "seed": 4, "engine": engine}
+    one, two = (sample_chains(posterior.problem, cores=cores, **options) for cores in (1, 2))
+    np.testing.assert_array_equal(one.values, two.values)
+
+
+@pytest.mark.parametrize("cores", [1, 2])
+def test_an_interrupt_stops_the_chains_and_returns_nothing(posterior, cores):
+    timer = threading.Timer(1.0, _thread.interrupt_main)
+    timer.start()
+    with pytest.raises(KeyboardInterrupt):
+        sample_chains(posterior.problem, draws=300_000, engine="numpy", cores=cores)
+    assert not [child for child in multiprocessing.active_children() if "Fork" in type(child).__name__]

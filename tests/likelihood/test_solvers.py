@@ -126,7 +126,9 @@ def test_reml_is_the_likelihood_with_beta_integrated_out():
     theta = random_values(model)[2:]
     profile = Profile(model.problem.likelihood, theta, restricted=True)
     axes = profile.beta[:, None] + np.sqrt(np.diag(profile.beta_covariance))[:, None] * np.linspace(-7, 7, 25)
-    density = [[np.exp(dense_log_likelihood(model, np.r_[a, b, theta]) - profile.value) for b in axes[1]] for a in axes[0]]
+    density = [
+        [np.exp(dense_log_likelihood(model, np.r_[a, b, theta]) - profile.value) for b in axes[1]] for a in axes[0]
+    ]
     assert np.trapezoid(np.trapezoid(density, axes[1]), axes[0]) == pytest.approx(1, rel=1e-6)
 
 
@@ -134,7 +136,9 @@ def test_collapsed_size_does_not_grow_with_subjects():
     def size(subjects):
         model = make(simulate(subjects, missing="none"), bc.Unstructured(), "y ~ arm * C(time)")
         values = random_values(model)
-        assert model.problem.likelihood.joint(values)[0] == pytest.approx(dense_log_likelihood(model, values), rel=1e-11)
+        assert model.problem.likelihood.joint(values)[0] == pytest.approx(
+            dense_log_likelihood(model, values), rel=1e-11
+        )
         return len(model.problem.likelihood.centred.pattern)
 
     assert size(20) == size(400) == 7

@@ -6,7 +6,17 @@ from bayescov.priors.families import FAMILIES
 from tests.cases import make, simulate
 
 DATA, STRUCTURE = simulate(), bc.ModifiedCholesky("time", "lag")
-ARGUMENTS = {"mu": 0.2, "sigma": 0.7, "nu": 4, "alpha": 2.5, "beta": 1.5, "b": 0.6, "lam": 2, "lower": 0.1, "upper": 0.9}
+ARGUMENTS = {
+    "mu": 0.2,
+    "sigma": 0.7,
+    "nu": 4,
+    "alpha": 2.5,
+    "beta": 1.5,
+    "b": 0.6,
+    "lam": 2,
+    "lower": 0.1,
+    "upper": 0.9,
+}
 
 
 @pytest.mark.parametrize("name", [name for name in FAMILIES if "Flat" not in name])
@@ -53,7 +63,9 @@ def test_a_multivariate_prior_on_beta_gives_the_conjugate_mean():
     data_precision, precision = np.linalg.inv(profile.beta_covariance), np.linalg.inv(covariance)
     expected = np.linalg.solve(data_precision + precision, data_precision @ profile.beta + precision @ mean)
     np.testing.assert_allclose(fit.parameters["beta"], expected, atol=1e-6)
-    np.testing.assert_allclose(fit.standard_errors["beta"] ** 2, np.diag(np.linalg.inv(data_precision + precision)), rtol=1e-5)
+    np.testing.assert_allclose(
+        fit.standard_errors["beta"] ** 2, np.diag(np.linalg.inv(data_precision + precision)), rtol=1e-5
+    )
 
 
 @pytest.mark.parametrize(

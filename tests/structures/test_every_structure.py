@@ -48,7 +48,10 @@ def test_graph_matches_numpy(name):
     for seed in range(2):
         values = random_values(model, seed)
         likelihood, total, gradient = density(values)
-        (value, score), (prior, by_prior) = model.problem.likelihood.joint(values), model.problem.prior.log_density(values)
+        (value, score), (prior, by_prior) = (
+            model.problem.likelihood.joint(values),
+            model.problem.prior.log_density(values),
+        )
         assert likelihood == pytest.approx(value, rel=1e-10)
         np.testing.assert_allclose(gradient, score + by_prior, rtol=1e-7, atol=1e-7)
         constants.append(total - value - prior)
@@ -74,5 +77,7 @@ def test_short_run_samples_cleanly(name):
     posterior = model.sample(150, chains=2, tune=150, seed=1, engine="numpy", progress=False)
     assert posterior.diagnostics()["divergences"] == 0
     assert posterior.diagnostics()["max_r_hat"] < 1.15
-    drawn, mode = posterior.covariance(subject=0), model.optimize("map").covariance(subject=0)
-    np.testing.assert_allclose(drawn, mode, atol=0.15 * np.diag(mode).max())
+    drawn, mode = posterior.summary().loc["beta[x]"], model.optimize("map").summary().loc["beta[x]"]
+    assert drawn["mean"] == pytest.approx(mode["estimate"], abs=0.5 * drawn["sd"])
+    assert drawn["sd"] == pytest.approx(mode["standard_error"], rel=0.3)
+    np.testing.assert_allclose(posterior.correlation(0), model.optimize("map").correlation(0), atol=0.1)

@@ -24,7 +24,11 @@ def test_cattle_sample_without_divergences_and_land_between_the_sample_and_the_f
 
 def test_fewer_subjects_than_occasions():
     times = np.arange(1.0, 11)
-    model = make(simulate(7, times, "none", nugget=0), bc.Shrinkage("1", "0 + I(1 * (steps == 1))", decay=1), "y ~ x + arm + time")
+    model = make(
+        simulate(7, times, "none", nugget=0),
+        bc.Shrinkage("1", "0 + I(1 * (steps == 1))", decay=1),
+        "y ~ x + arm + time",
+    )
     posterior = model.sample(300, chains=2, **QUIET)
     assert posterior.diagnostics()["divergences"] == 0
     assert np.diag(posterior.correlation(), 1).mean() == pytest.approx(0.75, abs=0.2)

@@ -108,7 +108,7 @@ def test_reference_level_has_nothing_to_do_with_time_order():
 @pytest.mark.filterwarnings("ignore:On the boundary")
 @pytest.mark.parametrize("name", [name for name in STRUCTURES if name != "nonlinear"])
 def test_units_of_the_response_change_no_conclusion(name):
-    data = simulate(200)
+    data = simulate(200, nugget=0.9)
     for method in ("map",) if name.startswith("shrinkage") else ("map", "reml"):
         plain = make(data, STRUCTURES[name]).optimize(method)
         for shift, scale in ((2000, 1), (0, 1e-6), (1e9, 1e4)):
@@ -219,6 +219,8 @@ def test_box_cox_time_must_be_positive():
     with pytest.raises(bc.DataError, match=r"positive times.*power=1.*shift=1"):
         make(data, bc.StructuredAntedependence())
     shifted = make(data, bc.StructuredAntedependence(shift=1)).optimize("ml")
-    assert shifted.log_likelihood == pytest.approx(make(EVEN, bc.StructuredAntedependence()).optimize("ml").log_likelihood)
+    assert shifted.log_likelihood == pytest.approx(
+        make(EVEN, bc.StructuredAntedependence()).optimize("ml").log_likelihood
+    )
     linear = make(data, bc.StructuredAntedependence(power=1)).optimize("ml")
     assert linear.log_likelihood == pytest.approx(make(data, bc.Exponential()).optimize("ml").log_likelihood)
