@@ -9,6 +9,13 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import special
+
+from bayescov.errors import SpecificationError
+
+# A Pareto tail is fitted to a fifth of the draws, and needs five.
+MIN_PSIS_DRAWS = 25
+POWER_STEP = 0.01
 
 
 @cache
@@ -68,3 +75,58 @@ def compile_mode() -> Any:
     import pytensor
 
     return pytensor.compile.mode.Mode(linker="cvm" if pytensor.config.cxx else "vm", optimizer="fast_run")
+
+
+def pareto_k_limit(draws: int) -> float:
+    """The largest Pareto k at which importance sampling is reliable, as ArviZ sets it."""
+    return min(1 - 1 / float(np.log10(draws)), 0.7)
+
+
+def psis(log_ratios: NDArray, relative_ess: float = 1.0) -> tuple[NDArray, NDArray]:
+    """ArviZ's Pareto-smoothed log weights, normalised along the last axis, and each Pareto k."""
+    draws = log_ratios.shape[-1]
+    if draws < MIN_PSIS_DRAWS:
+        raise SpecificationError(f"Importance sampling needs {MIN_PSIS_DRAWS} or more draws, not {draws}. Take more.")
+    # The versions round the tail's length in opposite directions, and treat ties differently. Neither arises here.
+    tail = max(int(min(draws / 5, 3 * np.sqrt(draws / relative_ess))), 5)
+    untied = log_ratios - log_ratios.max(axis=-1, keepdims=True) + np.linspace(0, 1e-9, draws)
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        if uses_datatree():
+            from arviz_stats.base import array_stats
+
+            # This one takes log likelihoods, which are minus the log ratios.
+            weights, k = array_stats.psislw(-untied, r_eff=9 * draws / (tail + 0.5) ** 2)
+        else:
+            weights, k = arviz().psislw(untied, reff=9 * draws / (tail - 0.5) ** 2)
+    # When a few draws have all the weight, the tail underflows and cannot be fitted.
+    failed = ~np.isfinite(k) | np.isnan(weights).any(axis=-1)
+    return np.where(failed[..., None], special.log_softmax(untied, axis=-1), weights), np.where(failed, np.inf, k)
+
+
+def power_scaling(draws: NDArray, log_density: NDArray) -> NDArray:
+    """ArviZ's sensitivity of each column of ``draws`` to a power of the density that has these logs."""
+    powers = 1 / (1 + POWER_STEP), 1 + POWER_STEP
+    # ArviZ's own front ends smooth these weights differently, so they are made here.
+    lower, upper = (np.exp(psis((power - 1) * log_density)[0]) for power in powers)
+    sensitivity = np.zeros(draws.shape[1])
+    for entry in np.flatnonzero(np.ptp(draws, axis=0) != 0) if np.ptp(log_density) > 0 else ():
+        column = draws[:, entry]
+        if uses_datatree():
+            from arviz_stats.base import array_stats
+
+            sensitivity[entry] = array_stats.power_scale_sense(column[None], lower[None], upper[None], *powers)
+        else:
+            distance = arviz().stats.stats._powerscale_sens
+            sensitivity[entry] = distance(column, lower_weights=lower, upper_weights=upper, delta=POWER_STEP)
+    return sensitivity
+
+
+def set_group(idata: Any, name: str, dataset: Any) -> None:
+    """Add a group to ArviZ's container, or replace it."""
+    if uses_datatree():
+        idata[name] = dataset
+        return
+    if name in idata.groups():
+        delattr(idata, name)
+    idata.add_groups({name: dataset})

@@ -12,6 +12,7 @@ import pandas as pd
 
 from bayescov.data.frames import as_frame
 from bayescov.errors import ConvergenceWarning, SpecificationError, check_choice, warn
+from bayescov.fitting.laplace import laplace_chains
 from bayescov.fitting.nuts import sample_chains
 from bayescov.fitting.optimise import METHODS, optimise
 from bayescov.problem import Problem
@@ -22,6 +23,7 @@ from bayescov.structures import Structure, Unstructured
 
 if TYPE_CHECKING:
     from bayescov.checks.predictive import RegressogramCheck
+    from bayescov.comparison.methods import MethodComparison
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -159,6 +161,45 @@ class Model:
         for caution in posterior.cautions:
             warn(caution, ConvergenceWarning)
         return posterior
+
+    def laplace(self, draws: int = 2000, *, seed: int | None = None, correct: bool = True) -> Posterior:
+        """Draw from the normal approximation at the mode, on the unconstrained scale. Nothing is compiled.
+
+        Warns when its Pareto k, which ``diagnostics()`` gives, shows the approximation to be poor.
+
+        Parameters
+        ----------
+        seed
+            The same seed gives the same draws.
+        correct
+            Resample the draws from four times as many, by Pareto-smoothed importance weights.
+            False keeps the plain normal approximation.
+        """
+        posterior = Posterior(self, laplace_chains(self.problem, draws, seed, correct))
+        for caution in posterior.cautions:
+            warn(caution, ConvergenceWarning)
+        return posterior
+
+    def compare_methods(
+        self, posterior: Posterior | None = None, *, level: float = 0.95, seed: int | None = None, **sampling: Any
+    ) -> MethodComparison:
+        """Fit by ML, REML, MAP, Laplace and NUTS, and mark where the answers part.
+
+        Parameters
+        ----------
+        posterior
+            This model's NUTS draws, if you have them.
+        **sampling
+            Otherwise, options for `sample`. The engine is ``"numpy"`` where the priors allow it.
+
+        Returns
+        -------
+        MethodComparison
+            With ``summary()``, the tables ``parameters`` and ``regressogram``, the ``fits``, and ``plot()``.
+        """
+        from bayescov.comparison.methods import compare_methods
+
+        return compare_methods(self, posterior, level, seed, sampling)
 
     def check_prior(
         self,

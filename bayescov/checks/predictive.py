@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from bayescov.checks.standardise import refuse_long_series
 from bayescov.errors import DataError, SpecificationError, warn
 from bayescov.explore.sample import Sampler
 from bayescov.fitting.nuts import resolve_seed
@@ -137,6 +138,7 @@ def _check(
     executor: Executor | None,
 ) -> RegressogramCheck:
     tail_probability(level)
+    refuse_long_series(problem.bound)
     for name, count, least in (("replicates", replicates, MIN_REPLICATES), ("bins", bins, 1)):
         if count is not None:
             check_count(name, count, least)

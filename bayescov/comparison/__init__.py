@@ -1,3 +1,5 @@
 """Compare fits, and ways of fitting."""
 
-__all__: list[str] = []
+from bayescov.comparison.ranking import compare
+
+__all__ = ["compare"]

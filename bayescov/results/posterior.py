@@ -1,8 +1,9 @@
-"""The result of `Model.sample`."""
+"""The result of `Model.sample` and `Model.laplace`."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import Executor
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +12,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bayescov import compat
+from bayescov.errors import warn
+from bayescov.fitting.laplace import effective_size
 from bayescov.fitting.nuts import Chains
 from bayescov.results.checks import Checks
 from bayescov.results.effects import Effects
@@ -21,6 +24,7 @@ from bayescov.results.table import Table, with_notes
 from bayescov.version import __version__
 
 if TYPE_CHECKING:
+    from bayescov.comparison.loo import Loo
     from bayescov.model import Model
 
 MAX_R_HAT = 1.01
@@ -46,7 +50,18 @@ class Posterior(Checks, Effects, Predictions, Output):
 
     @property
     def title(self) -> str:
-        return "Posterior"
+        return "Laplace posterior" if self.method == "laplace" else "Posterior"
+
+    @property
+    def method(self) -> str:
+        """``"nuts"`` or ``"laplace"``."""
+        return str(self.chains.settings.get("method", "nuts"))
+
+    @property
+    def relative_ess(self) -> float:
+        """The sampled parameters' mean effective sample size, per draw."""
+        sizes = self._convergence["ess_bulk"][: self.problem.blocks.size]
+        return float(np.nan_to_num(sizes, nan=1.0).mean() / len(self.values))
 
     @property
     def seed(self) -> int:
@@ -69,7 +84,75 @@ class Posterior(Checks, Effects, Predictions, Output):
         attrs = {"inference_library": "bayescov", "inference_library_version": __version__, **self.chains.settings}
         statistics = {name: (sample, values) for name, values in self.chains.statistics.items()}
         groups = {"posterior": xarray.Dataset(variables, {**coords, **axes}, attrs)}
-        return compat.make_idata({**groups, "sample_stats": xarray.Dataset(statistics, coords)})
+        groups["sample_stats"] = xarray.Dataset(statistics, coords)
+        panel, observations = self.problem.panel, self._unit_labels("observation")
+        groups["observed_data"] = xarray.Dataset({"y": ("observation", self.problem.mean.response)}, observations)
+        design = {"subject": self._unit_labels("subject")["subject"][panel.subject], "time": panel.time}
+        design_variables = {name: ("observation", column) for name, column in design.items()}
+        return compat.make_idata({**groups, "constant_data": xarray.Dataset(design_variables, observations)})
+
+    def compute_log_likelihood(self, unit: str = "subject") -> Any:
+        """Put the pointwise log likelihood into `idata`, for ArviZ's own functions, and return `idata`.
+
+        Parameters
+        ----------
+        unit
+            ``"subject"``, or ``"observation"`` for each measurement given the subject's others.
+        """
+        from bayescov.comparison.pointwise import log_likelihood
+
+        pointwise = {"y": log_likelihood(self.problem, self.values, unit)}
+        return self._add_group("log_likelihood", pointwise, self._unit_labels(unit))
+
+    def compute_log_prior(self) -> Any:
+        """Put each block's log prior density, up to a constant, into `idata`, and return `idata`."""
+        from bayescov.checks.sensitivity import log_priors
+
+        return self._add_group("log_prior", log_priors(self.problem, self.values), {})
+
+    def loo(
+        self,
+        unit: str = "subject",
+        *,
+        refit: bool | Iterable[Any] = False,
+        seed: int | None = None,
+        executor: Executor | None = None,
+    ) -> Loo:
+        """Leave-one-out cross-validation by Pareto-smoothed importance sampling. Warns about a high Pareto k.
+
+        Parameters
+        ----------
+        unit
+            ``"subject"`` predicts a new subject. ``"observation"`` predicts one measurement from the subject's
+            others and everyone else's.
+        refit
+            True samples afresh without each subject whose Pareto k is high. A list names the subjects.
+        seed, executor
+            For the refits. The seed is by default the posterior's.
+
+        Returns
+        -------
+        Loo
+            With ``elpd``, ``se``, ``p``, ``pareto_k``, ``pointwise`` and ``plot()``.
+        """
+        from bayescov.comparison.loo import leave_one_out
+
+        result = leave_one_out(self, unit, refit, seed, executor)
+        for caution in result.cautions:
+            warn(caution)
+        return result
+
+    def prior_sensitivity(self, priors: str | Sequence[str] | None = None) -> Table:
+        """Each parameter's sensitivity to a power of the ``prior`` and of the ``likelihood``, with a ``diagnosis``.
+
+        Parameters
+        ----------
+        priors
+            The blocks whose priors are scaled, such as ``"beta"``. The default is all.
+        """
+        from bayescov.checks.sensitivity import prior_sensitivity
+
+        return prior_sensitivity(self, priors)
 
     def summary(self, level: float = 0.95) -> Table:
         """Means, SDs and equal-tailed intervals, with ArviZ's Monte Carlo error, effective sample sizes and R-hat."""
@@ -81,7 +164,14 @@ class Posterior(Checks, Effects, Predictions, Output):
         return with_notes(frame[reported.shown], [f"{100 * level:g}% equal-tailed intervals.", *self.notes])
 
     def diagnostics(self) -> pd.Series:
-        """The number of divergences and, over the sampled parameters, the worst R-hat and effective sample sizes."""
+        """The number of divergences and, over the sampled parameters, the worst R-hat and effective sample sizes.
+
+        A Laplace posterior has no chains, and gives its ``pareto_k``, ``ess`` and number of ``proposals`` instead.
+        """
+        if self.method == "laplace":
+            settings = self.chains.settings
+            found = {"pareto_k": settings["pareto_k"], "ess": effective_size(self.chains)}
+            return pd.Series({**found, "proposals": settings["proposals"]}, dtype=object, name="diagnostics")
         size, statistics = self.problem.blocks.size, self.chains.statistics
         sampled = {name: pd.Series(values[:size]) for name, values in self._convergence.items()}
         diagnostics = {
@@ -96,6 +186,8 @@ class Posterior(Checks, Effects, Predictions, Output):
     @property
     def cautions(self) -> list[str]:
         """Reasons to distrust these draws, each with what to try."""
+        if self.method == "laplace":
+            return self._laplace_cautions()
         found, cautions = self.diagnostics(), []
         size, titles = self.problem.blocks.size, self.problem.blocks.titles
         if found["divergences"]:
@@ -121,7 +213,15 @@ class Posterior(Checks, Effects, Predictions, Output):
     def notes(self) -> list[str]:
         """What `summary` prints beneath its table."""
         chains, draws, _ = self.chains.values.shape
-        run = f"NUTS: {chains} × {draws:,} draws, seed {self.seed}, {self.diagnostics()['divergences']} divergences."
+        found = self.diagnostics()
+        if self.method == "laplace":
+            source = f"resampled by importance from {found['proposals']:,}" if self._corrected else "not corrected"
+            run = (
+                f"Laplace approximation: {draws:,} draws, {source}, seed {self.seed}, "
+                f"Pareto k {found['pareto_k']:.2f}. There are no chains, so R-hat does not apply."
+            )
+        else:
+            run = f"NUTS: {chains} × {draws:,} draws, seed {self.seed}, {found['divergences']} divergences."
         return [run, *self.problem.notes, *self.cautions]
 
     def interval(self, function: Callable[[NDArray], NDArray], level: float = 0.95) -> Interval:
@@ -133,7 +233,48 @@ class Posterior(Checks, Effects, Predictions, Output):
 
     @cached_property
     def _convergence(self) -> dict[str, NDArray]:
-        return compat.convergence(self._draws)
+        if self.method != "laplace":
+            return compat.convergence(self._draws)
+        # ArviZ would take shuffled repeats for independent draws.
+        sd = self._draws[0].std(axis=0, ddof=1)
+        ess = np.full(len(sd), effective_size(self.chains))
+        return {"mcse": sd / np.sqrt(ess), "ess_bulk": ess, "ess_tail": ess, "r_hat": np.full(len(sd), np.nan)}
+
+    @property
+    def _corrected(self) -> bool:
+        return bool(self.chains.settings["correction"] != "none")
+
+    def _laplace_cautions(self) -> list[str]:
+        found = self.diagnostics()
+        if found["pareto_k"] > (limit := compat.pareto_k_limit(found["proposals"])):
+            return [
+                f"The Laplace approximation is poor: its Pareto k is {found['pareto_k']:.2f}, and should be under "
+                f"{limit:.2f}. The intervals may be too narrow or misplaced. Use sample()."
+            ]
+        if found["ess"] < MIN_ESS:
+            return [
+                f"The effective sample size (ESS) is {found['ess']:.0f}, and intervals need {MIN_ESS} or more. "
+                "Take more draws, or use sample()."
+            ]
+        return []
+
+    def _unit_labels(self, unit: str) -> dict[str, NDArray]:
+        """Coordinates that a netCDF file can hold."""
+        panel = self.problem.panel
+        if unit == "observation":
+            return {unit: np.arange(len(panel.rows))}
+        numeric = panel.subjects.dtype.kind in "iuf"
+        return {unit: np.array(panel.subjects.tolist() if numeric else [str(label) for label in panel.subjects])}
+
+    def _add_group(self, group: str, arrays: dict[str, NDArray], coords: dict[str, NDArray]) -> Any:
+        """Arrays with one row per draw, and further axes as in ``coords``."""
+        import xarray
+
+        shape = self.chains.values.shape[:2]
+        coords = {"chain": np.arange(shape[0]), "draw": np.arange(shape[1]), **coords}
+        variables = {name: (tuple(coords), each.reshape(*shape, *each.shape[1:])) for name, each in arrays.items()}
+        compat.set_group(self.idata, group, xarray.Dataset(variables, coords))
+        return self.idata
 
 
 def summarise(draws: NDArray, level: float) -> Interval:

@@ -6,13 +6,10 @@ import pytest
 from scipy import stats
 
 import bayescov as bc
+from tests.checks.cases import dental
 from tests.shared import load
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayescov.errors.ConvergenceWarning")
-
-
-def dental(covariance, formula="distance ~ C(age)", **options):
-    return bc.Model(formula, load("dental"), "subject", "age", covariance, **options)
 
 
 @pytest.mark.parametrize(
@@ -31,7 +28,7 @@ def test_the_cattle_expose_poor_structures(covariance, fits):
 
 
 def test_plug_in_replicates_follow_the_wishart_law():
-    estimate = dental(bc.Autoregressive()).optimize("reml")
+    estimate = dental(bc.Autoregressive(), "distance ~ C(age)").optimize("reml")
     check = estimate.check_regressogram(1000, seed=2)
     variance = (check.points["panel"] == "variance").to_numpy()
     sample = bc.regressogram("distance ~ C(age)", load("dental"), "subject", "age")

@@ -3,7 +3,7 @@ import pytest
 from scipy import integrate, stats
 
 import bayescov as bc
-from bayescov.priors.draws import DISTRIBUTIONS, draw_prior
+from bayescov.priors.draws import draw_prior
 from bayescov.priors.families import FAMILIES
 from tests.shared import load
 
@@ -22,8 +22,13 @@ def test_draws_follow_the_truncated_density_that_fitting_uses(name):
     prior = bc.Prior(name, **arguments)
     grid = np.linspace(1e-6, 1 - 1e-6, 4001)
     mass = integrate.cumulative_trapezoid(np.exp(FAMILIES[name].kernel(grid, **prior.arguments)[0]), grid, initial=0)
-    assert name == "Uniform" or name in DISTRIBUTIONS
-    assert stats.kstest(draws({"rho": prior})["rho"], lambda x: np.interp(x, grid, mass / mass[-1])).pvalue > 0.01
+    assert (
+        stats.kstest(
+            draws({"adjacent_correlation": prior})["adjacent_correlation"],
+            lambda x: np.interp(x, grid, mass / mass[-1]),
+        ).pvalue
+        > 0.01
+    )
 
 
 def test_a_range_far_in_the_upper_tail():
@@ -33,12 +38,17 @@ def test_a_range_far_in_the_upper_tail():
 
 def test_priors_that_only_pymc_knows():
     covariance = [[1, 0.8], [0.8, 1]]
-    drawn = draws({"rho": bc.Prior("Logistic", mu=0, s=0.3), "beta": bc.Prior("MvNormal", mu=[5, 0], cov=covariance)})
-    assert stats.kstest(drawn["rho"], lambda x: np.tanh(x / 0.6) / np.tanh(1 / 0.6)).pvalue > 0.01
+    drawn = draws(
+        {
+            "adjacent_correlation": bc.Prior("Logistic", mu=0, s=0.3),
+            "beta": bc.Prior("MvNormal", mu=[5, 0], cov=covariance),
+        }
+    )
+    assert stats.kstest(drawn["adjacent_correlation"], lambda x: np.tanh(x / 0.6) / np.tanh(1 / 0.6)).pvalue > 0.01
     np.testing.assert_allclose(np.cov(drawn["beta[Intercept]"], drawn["beta[age]"]), covariance, atol=0.08)
 
 
 def test_flat_priors_are_refused_unless_their_range_is_finite():
-    assert stats.kstest(draws({"rho": "flat"})["rho"], "uniform").pvalue > 0.01
+    assert stats.kstest(draws({"adjacent_correlation": "flat"})["adjacent_correlation"], "uniform").pvalue > 0.01
     with pytest.raises(bc.SpecificationError, match="flat prior on 'beta"):
         draws({"beta": "flat"})

@@ -1,0 +1,78 @@
+"""Draws from the normal approximation at the posterior's mode, corrected by importance sampling."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bayescov import compat
+from bayescov.errors import SpecificationError
+from bayescov.fitting.nuts import Chains, resolve_seed
+from bayescov.fitting.precondition import Preconditioner, precondition
+from bayescov.likelihood.information import differentiate
+from bayescov.problem import Problem
+from bayescov.structures.base import check_count
+
+PROPOSALS_PER_DRAW = 4
+# Any k above one means the same, and a saved setting must be finite.
+LARGEST_K = 100.0
+
+
+def laplace_chains(problem: Problem, draws: int, seed: Any, correct: bool) -> Chains:
+    """One chain of exchangeable draws; see `Model.laplace`. The statistic ``proposal`` tells repeats apart."""
+    check_count("draws", draws, compat.MIN_PSIS_DRAWS)
+    if not isinstance(correct, bool | np.bool_):
+        raise SpecificationError(f"correct must be True or False, not {correct!r}.")
+    seed = resolve_seed(seed)
+    random, count = np.random.default_rng(seed), int(draws) * (PROPOSALS_PER_DRAW if correct else 1)
+    with np.errstate(all="ignore"):
+        normal = _with_observed_curvature(precondition(problem))
+        proposals = random.normal(size=(count, len(normal.centre)))
+        density = np.array([normal.log_density(v)[0] for v in proposals])
+    valid = np.flatnonzero(np.isfinite(density))
+    if len(valid) < compat.MIN_PSIS_DRAWS:
+        raise SpecificationError(
+            "Σ is numerically singular at nearly every draw from the normal approximation. Use sample()."
+        )
+    log_ratio = density + 0.5 * np.sum(proposals**2, axis=1)
+    log_weights, pareto_k = compat.psis(log_ratio[valid])
+    chosen = valid[_resample(np.exp(log_weights), draws, random)] if correct else valid
+    statistics = {"lp": density[None, chosen], "log_ratio": log_ratio[None, chosen], "proposal": chosen[None]}
+    settings = {
+        "method": "laplace",
+        "correction": "importance" if correct else "none",
+        "draws": len(chosen),
+        "chains": 1,
+        "proposals": count,
+        "pareto_k": min(float(pareto_k), LARGEST_K),
+        "seed": seed,
+    }
+    return Chains(normal.values(proposals[None, chosen]), statistics, settings)
+
+
+def effective_size(chains: Chains) -> float:
+    """Kish's effective sample size, where a proposal's weight is the number of times that it was drawn."""
+    repeats = np.bincount(chains.statistics["proposal"].ravel().astype(np.int64))
+    return float(repeats.sum() ** 2 / (repeats @ repeats))
+
+
+def _with_observed_curvature(expected: Preconditioner) -> Preconditioner:
+    """The posterior's own Hessian in place of the expected information, where it is negative definite."""
+    size = len(expected.centre)
+    hessian = differentiate(lambda v: expected.log_density(v)[1], np.zeros(size), np.full(size, 1e-3))
+    if not np.isfinite(hessian).all():
+        return expected
+    values, vectors = np.linalg.eigh(-(hessian + hessian.T) / 2)
+    if values.min() < 1e-2:  # the expected curvature is one in these coordinates
+        return expected
+    return replace(expected, root=expected.root @ (vectors / np.sqrt(values)) @ vectors.T)
+
+
+def _resample(weights: NDArray, count: int, random: np.random.Generator) -> NDArray:
+    """Systematic resampling, which repeats as few proposals as the weights allow, in random order."""
+    cumulative = np.cumsum(weights)
+    points = (random.uniform() + np.arange(count)) / count * cumulative[-1]
+    return random.permutation(np.searchsorted(cumulative, points))
