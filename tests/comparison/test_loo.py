@@ -76,6 +76,7 @@ def test_chunks_change_nothing(kind, covariance, unit, monkeypatch):
     np.testing.assert_allclose(np.hstack(blocks), singly)
 
 
+@pytest.mark.filterwarnings("ignore:Pareto k exceeds 0.70 for 1 of 27")
 def test_loo_matches_the_closed_form(posterior):
     data, loo = load("dental"), posterior.loo()
     exact = [student_predictive(data, (data["subject"] == subject).to_numpy()) for subject in loo.elpd_i.index]
@@ -111,6 +112,7 @@ def test_an_outlier_is_flagged_and_refitted():
         assert posterior.loo(refit=True, executor=executor).elpd_i["F03"] == loo.elpd_i["F03"]
 
 
+@pytest.mark.filterwarnings("ignore:Pareto k exceeds 0.70 for 1 of 27")
 def test_arviz_reads_idata(posterior):
     az = compat.arviz()
     for unit in ("observation", "subject"):
