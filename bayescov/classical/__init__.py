@@ -1,3 +1,7 @@
-"""Tests, searches and least-squares methods."""
+"""Tests of nested fits, and least-squares methods."""
 
-__all__: list[str] = []
+from bayescov.classical.estimating_equations import GEE, gee
+from bayescov.classical.nested import likelihood_ratio_test, score_test
+from bayescov.classical.stages import TwoStage, two_stage
+
+__all__ = ["GEE", "TwoStage", "gee", "likelihood_ratio_test", "score_test", "two_stage"]

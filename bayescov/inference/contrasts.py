@@ -150,9 +150,14 @@ def _widen(weights: NDArray, names: Sequence[str], kept: NDArray | None) -> NDAr
     return row
 
 
-def estimable(rows: NDArray, ols: LeastSquares) -> NDArray:
-    """A mask of the rows, (k, all columns of X), whose value is the same whichever aliased columns are dropped."""
+def aliasing(rows: NDArray, ols: LeastSquares) -> NDArray:
+    """How each row, (k, all columns of X), moves with each aliased coefficient; exactly zero where it does not."""
     lengths = np.linalg.norm(ols.triangle @ ols.aliases, axis=0)
     gap = (rows[:, ~ols.kept] - rows[:, ols.kept] @ ols.aliases) / np.where(lengths > 0, lengths, 1.0)
     size = np.abs(rows[:, ols.kept] / np.linalg.norm(ols.triangle, axis=0)).max(axis=1, initial=0, keepdims=True)
-    return np.isfinite(rows).all(axis=1) & np.all(np.abs(gap) <= ESTIMABILITY_TOLERANCE * size, axis=1)
+    return np.where(np.abs(gap) <= ESTIMABILITY_TOLERANCE * size, 0.0, gap)
+
+
+def estimable(rows: NDArray, ols: LeastSquares) -> NDArray:
+    """A mask of the rows whose value is the same whichever aliased columns are dropped."""
+    return np.isfinite(rows).all(axis=1) & ~aliasing(rows, ols).any(axis=1)

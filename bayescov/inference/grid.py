@@ -58,7 +58,8 @@ class ReferenceGrid:
         self._place_other_columns()
         for name in dict.fromkeys([*named, *self.at]):
             leads = any(name in leaders for leaders in self.leaders.values())
-            if not (name in self.used or leads or self.variables[name].is_visit):
+            holds = name in named and any(self._fixes([inner], self.variables[name]) for inner in self.averaged)
+            if not (name in self.used or leads or holds or self.variables[name].is_visit):
                 raise SpecificationError(
                     f"The mean formula does not depend on {name!r}. Add it to the formula, or name another column. "
                     + suggestion(name, dict.fromkeys([*self.used, mean.panel.clock.column]))
@@ -139,8 +140,6 @@ class ReferenceGrid:
         codes = joint_codes([leader.codes for leader in leaders])
         if len(other.levels) < 2 or not determines(codes, other.codes):
             return False
-        if len(leaders) == 1 and leaders[0].is_visit and other.is_visit:
-            return True
         # A continuous covariate, or cells of one measurement, would fix every column by accident.
         discrete = all(leader.is_label or leader.is_visit or len(leader.levels) <= 2 for leader in leaders)
         return discrete and 2 * (codes.max() + 1) <= len(codes)

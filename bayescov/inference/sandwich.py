@@ -23,12 +23,12 @@ SMALL_LEVERAGE = 0.01
 
 
 class WeightedFit:
-    """Least squares on whitened values, given as blocks (subjects, visits, p + 1) of `LeastSquares.centre`'s rows.
+    """Least squares on whitened values, given as blocks (subjects, visits, p + 1) of (Q, residual).
 
     Attributes
     ----------
     shift : (p,)
-        The estimate of b = Rβ, less the ordinary one.
+        The estimate of b = Rβ, less the one at which the last column is the residual.
     root : (p, p)
         A square root of (X'WX)⁻¹, for b.
     """

@@ -44,16 +44,22 @@ def factor_values(mean: MeanDesign, factor: Any) -> NDArray:
 def term_hypotheses(mean: MeanDesign, ols: LeastSquares, covariance: NDArray, kind: int) -> dict[str, NDArray]:
     """For each term, rows L (q, p) of the hypothesis Lβ = 0; q is 0 where nothing can be tested.
 
-    ``covariance`` is the model's for β̂, and gives the sense in which a type II term is adjusted for others.
+    ``covariance`` is the model's for b = Rβ, and gives the sense in which a type II term is adjusted for others.
     """
     variable = [factor for factor in mean.encoder.terms.factors if factor.eval_method.value != "literal"]
     values = {factor.expr: factor_values(mean, factor) for factor in variable}
     terms = {str(term): {f.expr for f in term.factors} & set(values) for term in mean.encoder.terms.parsed}
+    for name in values:
+        # formulaic takes True and False for numbers. They are a factor wherever that is the same model.
+        is_flag = name in mean.panel.table and mean.panel.table[name].dtype == bool
+        if is_flag and all(members - {name} in terms.values() for members in terms.values() if len(members) > 1):
+            codes = pd.factorize(values[name].ravel())[0]
+            values[name] = codes if _has_constant(mean, ols) else values[name]
     parts = {name: _components(members, values) for name, members in terms.items()}
     spans = {part: _coordinates(mean, ols, part, values) for part in set().union(*parts.values())}
     constant = {Component(frozenset(), frozenset())} & set(spans)
     # In these coordinates the estimate has the identity for its covariance.
-    root = np.linalg.cholesky(ols.triangle @ covariance @ ols.triangle.T)
+    root = np.linalg.cholesky(covariance)
 
     def span(chosen: set[Component]) -> NDArray:
         return _basis(np.hstack([np.empty((len(root), 0)), *(spans[part] for part in spans if part in chosen)]))
@@ -72,6 +78,10 @@ def term_hypotheses(mean: MeanDesign, ols: LeastSquares, covariance: NDArray, ki
         added = np.linalg.svd(full - null @ (null.T @ full))[0][:, : full.shape[1] - null.shape[1]]
         hypotheses[name] = np.linalg.solve(root.T, added).T @ ols.triangle
     return hypotheses
+
+
+def _has_constant(mean: MeanDesign, ols: LeastSquares) -> bool:
+    return bool(np.sum((mean.column_sums[ols.kept] @ ols.inverse) ** 2) > (1 - 1e-9) * len(mean.response))
 
 
 def _components(members: set[str], values: dict[str, NDArray]) -> set[Component]:

@@ -95,7 +95,9 @@ def read_variable(panel: Panel, data: pd.DataFrame, name: str, declared_factor: 
     rank = np.argsort(np.argsort(np.bincount(codes, panel.time) / np.bincount(codes), kind="stable"))
     steps = np.diff(rank[codes])[np.diff(panel.subject) == 0]
     follows_time = len(levels) > 1 and determines(panel.occasion, codes)
-    advances = len(steps) > 0 and bool(np.all(steps > 0))
+    # Visit labels on irregular times: subjects share them, and all meet them in the same order.
+    is_shared = 2 * len(levels) <= len(codes) and (is_text or np.all(np.diff(rank) > 0))
+    advances = bool(is_shared and len(steps) and np.all(steps > 0))
     is_visit = name == panel.clock.column or advances or (follows_time and determines(codes, panel.occasion))
     # Text sorts VISIT10 before VISIT2, so visits go by their times unless the user has stated an order.
     if is_text and not column.cat.ordered and (is_visit or (follows_time and levels.is_monotonic_increasing)):

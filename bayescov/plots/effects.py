@@ -11,14 +11,14 @@ from pandas.api import types
 
 from bayescov.errors import SpecificationError
 from bayescov.plots import style
-from bayescov.results.fit import Fit
+from bayescov.results.effects import LinearEffects
 
 # Past this many points on a numeric axis, bars would merge, and a band takes their place.
 MAX_BARS = 25
 
 
 def plot_effects(
-    fit: Fit,
+    fit: LinearEffects,
     table: pd.DataFrame,
     factor: str,
     by: str | None,
@@ -26,7 +26,7 @@ def plot_effects(
     options: Mapping[str, Any],
     compared: bool = False,
 ) -> Any:
-    """See `Effects.plot_marginal_means` and `Effects.plot_differences`."""
+    """See `LinearEffects.plot_marginal_means` and `LinearEffects.plot_differences`."""
     if not (isinstance(factor, str) and isinstance(by, str | None)):
         raise SpecificationError("A plot takes one factor and at most one by column. Fix any other with at=.")
     (ax,) = style.panels(ax, 1, width=5.6, height=3.8)
@@ -34,6 +34,7 @@ def plot_effects(
     across = by or shown
     x, spacing = _positions(ax, table[across])
     codes, levels = pd.factorize(table[shown] if by else np.zeros(len(table)))
+    joined = _varies_within_subjects(fit, across)
     for k, level in enumerate(levels):
         part, place = table[codes == k], x[codes == k]
         look = {"color": style.colour(k), "label": style.literal(level) if by else None}
@@ -42,8 +43,8 @@ def plot_effects(
             ax.fill_between(place, part["lower"], part["upper"], color=look["color"], alpha=0.2, linewidth=0)
             continue
         place = place + spacing * min(0.1, 0.5 / len(levels)) * (k - (len(levels) - 1) / 2)
-        ax.vlines(place, part["lower"], part["upper"], color=look["color"], linewidth=1.3)
-        joined = across == fit.problem.panel.clock.column or _varies_within_subjects(fit, across)
+        # Drawn as lines, which the legend avoids.
+        ax.plot([place, place], [part["lower"], part["upper"]], color=look["color"], linewidth=1.3)
         ax.plot(place, part["estimate"], marker=style.marker(k), markersize=5, linewidth=1.3 * joined, **look)
 
     start, threshold = options.get("change_from"), options.get("threshold")
@@ -61,7 +62,7 @@ def plot_effects(
     return ax
 
 
-def _varies_within_subjects(fit: Fit, name: str) -> bool:
+def _varies_within_subjects(fit: LinearEffects, name: str) -> bool:
     data = fit.model.data
     return name in data and bool(data.groupby(fit.model.subject, observed=True)[name].nunique().max() > 1)
 

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -14,14 +15,21 @@ from bayescov.errors import SpecificationError, listing
 from bayescov.inference import contrasts
 from bayescov.inference.contrasts import Contrasts, as_names
 from bayescov.inference.grid import ReferenceGrid
+from bayescov.problem import Problem
 from bayescov.results.fit import Fit
 from bayescov.results.table import Table, with_notes
+
+if TYPE_CHECKING:
+    from bayescov.model import Model
 
 Columns = str | Sequence[str] | None
 
 
-class Effects(Fit):
-    """Marginal means and contrasts, as methods of every fit."""
+class LinearEffects(ABC):
+    """Marginal means and contrasts, for anything that can summarise linear functions of β."""
+
+    model: Model
+    problem: Problem
 
     def marginal_means(
         self,
@@ -148,10 +156,19 @@ class Effects(Fit):
             notes.append("Rows of NaN are not estimable: they depend on an empty cell or an aliased term.")
         return with_notes(frame, [*wanted.notes, *notes])
 
+    @abstractmethod
     def _linear_functions(
         self, rows: NDArray, threshold: float | None, level: float, inference: str | None
     ) -> tuple[dict[str, NDArray], list[str]]:
-        """The columns and notes of a table of Lβ, for L of shape (k, p), from draws. `Estimate` has its own."""
+        """The columns and notes of a table of Lβ, for L of shape (k, p)."""
+
+
+class Effects(LinearEffects, Fit):
+    """Marginal means and contrasts, from a fit's draws."""
+
+    def _linear_functions(
+        self, rows: NDArray, threshold: float | None, level: float, inference: str | None
+    ) -> tuple[dict[str, NDArray], list[str]]:
         from bayescov.results.posterior import summarise
 
         if inference is not None:

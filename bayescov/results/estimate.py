@@ -13,14 +13,17 @@ from scipy import special
 
 from bayescov.errors import listing, suggestion
 from bayescov.fitting.optimise import Solution
+from bayescov.inference.distribution import Inference
 from bayescov.parameters import Block, Blocks, Bounds
 from bayescov.results.checks import Checks
+from bayescov.results.covariance_tests import CovarianceTests, bounded_interval
 from bayescov.results.effects import Effects
 from bayescov.results.fit import Interval, tail_probability
 from bayescov.results.output import Output
 from bayescov.results.predictions import Predictions
 from bayescov.results.table import Table, with_notes
 from bayescov.results.uncertainty import Uncertainty
+from bayescov.results.wald import WaldTests
 
 if TYPE_CHECKING:
     from bayescov.model import Model
@@ -48,7 +51,7 @@ class ByName(Mapping[str, pd.Series]):
         return pd.concat(dict(self)).to_string()
 
 
-class Estimate(Checks, Effects, Predictions, Output):
+class Estimate(WaldTests, CovarianceTests, Checks, Effects, Predictions, Output):
     """A maximum of the likelihood, the restricted likelihood or the posterior.
 
     Attributes
@@ -181,36 +184,30 @@ class Estimate(Checks, Effects, Predictions, Output):
             bounded_interval(self._estimates, self._errors, bounds, level)._asdict(),
             index=pd.Index(reported.blocks.titles, name="parameter"),
         )
-        method = self.uncertainty.inference(inference)
-        for name, values in method.t_tests(np.eye(p), self.solution.values[:p], tail_probability(level)).items():
+        method = self._inference(inference)
+        for name, values in method.t_tests(np.eye(p), self._beta, tail_probability(level)).items():
             column = np.array(frame.get(name, np.full(len(frame), np.nan)))
             column[:p] = np.where(self.solution.loose[:p] & (name != "estimate"), np.nan, values)
             frame[name] = column
         intervals = f"{100 * level:g}% intervals, from the {self.information} information."
         return with_notes(frame[reported.shown], [" ".join([intervals, *method.notes]), *self.notes])
 
-    def beta_covariance(self, *, inference: str | None = None) -> pd.DataFrame:
-        """The covariance matrix of the mean coefficients; see `summary`."""
-        terms = self.problem.terms
-        return pd.DataFrame(self.uncertainty.inference(inference).covariance, index=terms, columns=terms)
-
     def interval(self, function: Callable[[NDArray], NDArray], level: float = 0.95) -> Interval:
         estimate, error = function(self.values[:, self.problem.p :])[0], self.uncertainty.standard_errors(function)
         width = -special.ndtri(tail_probability(level)) * error
         return Interval(estimate, error, estimate - width, estimate + width)
 
-    def _linear_functions(
-        self, rows: NDArray, threshold: float | None, level: float, inference: str | None
-    ) -> tuple[dict[str, NDArray], list[str]]:
-        method = self.uncertainty.inference(inference)
-        columns = method.t_tests(rows, self.solution.values[: self.problem.p], tail_probability(level))
-        notes = [" ".join([f"{100 * level:g}% intervals.", *method.notes])]
-        if threshold is not None:
-            with np.errstate(all="ignore"):
-                excess = (columns["estimate"] - threshold) / columns["standard_error"]
-            columns["probability"] = special.stdtr(columns["df"], excess)
-            notes.append(f"probability is one minus the one-sided p-value for exceeding {threshold:g}.")
-        return columns, [*notes, *self.cautions]
+    @property
+    def _beta(self) -> NDArray:
+        return self.solution.values[: self.problem.p]
+
+    @property
+    def _working_covariance(self) -> NDArray:
+        root = self.uncertainty.profile.spread[:-1]
+        return root @ root.T
+
+    def _inference(self, name: str | None) -> Inference:
+        return self.uncertainty.inference(name)
 
     @property
     def _sample_size(self) -> int:
@@ -232,12 +229,3 @@ class Estimate(Checks, Effects, Predictions, Output):
         errors[(errors == 0) | self._reported.hidden] = np.nan
         errors[:p] = self._beta_errors
         return errors
-
-
-def bounded_interval(estimate: NDArray, error: NDArray, bounds: Bounds, level: float) -> Interval:
-    """Wald intervals, formed on the log or logit scale where the range is limited."""
-    width = -special.ndtri(tail_probability(level)) * error
-    with np.errstate(all="ignore"):
-        free = bounds.release(estimate)
-        ends = [bounds.constrain(free + sign * width / bounds.slope(free)) for sign in (-1, 1)]
-    return Interval(estimate, error, *ends)

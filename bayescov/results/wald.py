@@ -1,0 +1,118 @@
+"""t and F tests on the mean, for every fit that has a sampling distribution."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy import special
+
+from bayescov.errors import SpecificationError
+from bayescov.inference import contrasts, hypotheses
+from bayescov.inference.distribution import Inference
+from bayescov.inference.terms import term_hypotheses
+from bayescov.results.effects import LinearEffects
+from bayescov.results.fit import tail_probability
+from bayescov.results.table import Table, with_notes
+
+TYPES = {2: 2, "II": 2, 3: 3, "III": 3}
+F_COLUMNS = ["statistic", "numerator_df", "denominator_df", "p_value"]
+
+
+class WaldTests(LinearEffects):
+    """t and F tests on the mean."""
+
+    @property
+    @abstractmethod
+    def cautions(self) -> list[str]:
+        """What is wrong or unusual about the fit."""
+
+    @property
+    @abstractmethod
+    def _beta(self) -> NDArray:
+        """β̂, (p,)."""
+
+    @abstractmethod
+    def _inference(self, name: str | None) -> Inference:
+        """The distribution of β̂ by one method, or by the default one."""
+
+    def beta_covariance(self, *, inference: str | None = None) -> pd.DataFrame:
+        """The covariance matrix of the mean coefficients; see `summary`."""
+        terms = self.problem.terms
+        return pd.DataFrame(self._inference(inference).covariance, index=terms, columns=terms)
+
+    def wald_test(self, hypothesis: Any, value: Any = 0.0, *, inference: str | None = None) -> Table:
+        """The joint test that Qβ = c.
+
+        Parameters
+        ----------
+        hypothesis
+            Q, in any form that `contrast` takes. A term's name stands for all its coefficients.
+        value
+            c: one number, or one per row of Q.
+        inference
+            See `summary`.
+
+        Returns
+        -------
+        One row: ``statistic`` (F), ``numerator_df``, ``denominator_df`` and ``p_value``. With infinite
+        denominator degrees of freedom, χ² is ``statistic`` times ``numerator_df``.
+        """
+        ols, method = self.problem.ols, self._inference(inference)
+        _, rows = contrasts.read_rows(hypothesis, *contrasts.mean_columns(self.problem.mean), ols.kept)
+        values, notes = hypotheses.read_values(value, len(rows)), []
+        if not contrasts.estimable(rows, ols).all():
+            rows, values = hypotheses.estimable_part(rows, values, ols)
+            notes.append("Part of the hypothesis depends on an empty cell or an aliased term. The rest is tested.")
+        rows = rows[:, ols.kept]
+        kept = hypotheses.independent_rows(rows @ ols.inverse, values)
+        test = method.f_test(rows[kept], rows[kept] @ self._beta - values[kept])
+        return self._f_table({"Wald": test}, "test", [*notes, *method.notes])
+
+    def anova(self, type: int | str = 3, *, inference: str | None = None) -> Table:
+        """An F test of each term. Neither the order of terms nor the coding of factors changes it.
+
+        Parameters
+        ----------
+        type
+            3 tests a term with equal weights on the levels of the factors it interacts with, and at zero of
+            the covariates it interacts with. 2 tests it after all terms that do not contain it.
+        inference
+            See `summary`.
+        """
+        if not isinstance(type, int | str) or type not in TYPES:
+            raise SpecificationError(f"type must be 2 or 3, not {type!r}.")
+        problem, method = self.problem, self._inference(inference)
+        each = term_hypotheses(problem.mean, problem.ols, self._working_covariance, TYPES[type])
+        tests = {term: method.f_test(rows, rows @ self._beta) for term, rows in each.items()}
+        notes = [f"Type {'I' * TYPES[type]} Wald tests.", *method.notes]
+        if problem.aliased:
+            notes.append("With empty cells or aliased terms, only the estimable part of each hypothesis is tested.")
+        return self._f_table(tests, "term", notes)
+
+    @property
+    @abstractmethod
+    def _working_covariance(self) -> NDArray:
+        """(X'Σ⁻¹X)⁻¹, for b = Rβ."""
+
+    def _f_table(self, tests: dict[str, dict[str, float]], label: str, notes: list[str]) -> Table:
+        frame = pd.DataFrame(list(tests.values()), index=pd.Index(list(tests), name=label), columns=F_COLUMNS)
+        if (frame["p_value"].isna() & (frame["numerator_df"] > 0)).any():
+            notes = [*notes, "A test is NaN where the subjects are too few for this inference on so many rows."]
+        return with_notes(frame, [*notes, *self.cautions])
+
+    def _linear_functions(
+        self, rows: NDArray, threshold: float | None, level: float, inference: str | None
+    ) -> tuple[dict[str, NDArray], list[str]]:
+        method = self._inference(inference)
+        columns = method.t_tests(rows, self._beta, tail_probability(level))
+        notes = [" ".join([f"{100 * level:g}% intervals.", *method.notes])]
+        if threshold is not None:
+            with np.errstate(all="ignore"):
+                excess = (columns["estimate"] - threshold) / columns["standard_error"]
+            columns["probability"] = special.stdtr(columns["df"], excess)
+            notes.append(f"probability is one minus the one-sided p-value for exceeding {threshold:g}.")
+        return columns, [*notes, *self.cautions]
