@@ -23,7 +23,8 @@ def write_array(group: Any, name: str, dimensions: Sequence[str], values: NDArra
     for dimension, size in zip(dimensions, values.shape, strict=True):
         if dimension not in group.dimensions:
             group.dimensions[dimension] = size
-    packed = {"compression": "gzip", "shuffle": True, "fletcher32": True} if values.size >= MIN_COMPRESSED else {}
+    packed: dict[str, Any] = {"compression": "gzip", "shuffle": True} if values.size >= MIN_COMPRESSED else {}
+    packed["fletcher32"] = values.ndim > 0  # HDF5 has no checksum for a scalar
     stored = values.astype("int8") if values.dtype == bool else values
     variable = group.create_variable(variable_name(name), tuple(dimensions), data=stored, **packed)
     if values.dtype == bool:

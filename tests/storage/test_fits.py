@@ -135,6 +135,15 @@ def test_a_truncated_file(estimate, path, share):
         bc.load(path)
 
 
+def test_a_damaged_draw(posterior, path):
+    posterior.save(path)
+    content = bytearray(path.read_bytes())
+    content[content.index(posterior.chains.values[0, 1, -1].tobytes())] ^= 1
+    path.write_bytes(content)
+    with pytest.raises(bc.DataError, match="damaged"):
+        bc.load(path)
+
+
 def test_a_newer_format(estimate, path):
     estimate.save(path)
     with h5netcdf.File(path, "a") as file:
