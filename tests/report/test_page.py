@@ -89,6 +89,13 @@ def test_a_posterior_s_page_repeats(report, tmp_path):
     assert (tmp_path / "report.html").read_bytes() == first
 
 
+def test_a_laplace_posterior_s_page(report):
+    fit = dental(bc.CompoundSymmetry(), "distance ~ age * sex").laplace(seed=1)
+    page = report(fit)
+    assert f"Pareto k {fit.diagnostics()['pareto_k']:.3f}" in page.sections["diagnostics"]
+    assert "R-hat" not in page.sections["estimates"]
+
+
 def test_labels_stay_text(report):
     male, female, time = "<script>a</script>", r"$\bad & 5$", "<i>$t$"
     data = DENTAL.replace({"Male": male, "Female": female}).rename(columns={"age": time})

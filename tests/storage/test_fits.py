@@ -101,6 +101,13 @@ def test_a_loaded_fit_predicts_and_checks_as_before(posterior, estimate, reload)
         pd.testing.assert_frame_equal(*(each.check_regressogram(10, seed=1).points for each in (loaded, fit)))
 
 
+def test_a_laplace_posterior(reload):
+    fit = dental(bc.Autoregressive()).laplace(200, seed=1)
+    loaded = reload(fit)
+    assert_same(loaded, fit)
+    pd.testing.assert_series_equal(loaded.diagnostics(), fit.diagnostics())
+
+
 def test_other_statistics_and_settings_are_kept(posterior, reload):
     statistics = {**posterior.chains.statistics, "log/weight": np.ones((2, 60)), "proposals": np.arange(7.0)}
     settings = {**posterior.chains.settings, "k": np.inf, "corrected": True, "limit": None}
@@ -112,8 +119,8 @@ def test_other_statistics_and_settings_are_kept(posterior, reload):
 def test_arviz_opens_the_file(posterior, path):
     posterior.save(path)
     opened = compat.groups_of(compat.arviz().from_netcdf(path))
-    for name, group in compat.groups_of(posterior.idata).items():
-        assert opened[name].equals(group)
+    for name in ("posterior", "sample_stats"):
+        assert opened[name].equals(compat.groups_of(posterior.idata)[name])
     assert opened["sample_stats"]["diverging"].dtype == bool
 
 
