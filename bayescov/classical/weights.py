@@ -44,6 +44,8 @@ def _root(given: Any, labels: pd.Index, name: str) -> NDArray:
     """The Cholesky factor of a weight matrix for the visits ``labels``."""
     if isinstance(given, pd.DataFrame) and set(given.index) == set(given.columns) == set(labels):
         given = given.loc[labels, labels]
+    elif isinstance(given, pd.DataFrame) and not isinstance(given.index, pd.RangeIndex):
+        raise DataError(f"{name} is labelled {listing(given.index)}, but the visits are {listing(labels)}. Relabel it.")
     try:
         matrix = np.asarray(given, dtype=float)
     except (TypeError, ValueError):

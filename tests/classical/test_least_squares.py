@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import linalg, stats
@@ -109,6 +110,7 @@ def test_failures_are_reported(monkeypatch):
         ({"working": np.eye(3)}, "weights="),
         ({"working": "ar1", "weights": np.eye(3)}, "not both"),
         ({"weights": np.eye(len(WEEKS) + 1)}, "has shape"),
+        ({"weights": pd.DataFrame(np.eye(3), list("abc"), list("abc"))}, "is labelled"),
         ({"weights": -np.eye(3)}, "positive definite"),
         ({"weights": {0: np.eye(3)}}, "no matrix for subject"),
     ],
