@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import cycle
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -15,6 +16,7 @@ from bayescov.plots.regressogram import label_panels
 
 METHODS = ("ML", "REML", "MAP", "Laplace", REFERENCE)
 MAX_PARAMETERS = 20
+LINE_STYLES: tuple[Any, ...] = ("-", "--", ":", "-.")
 RING = {"s": 85, "facecolors": "none", "edgecolors": "black", "linewidths": 0.8, "zorder": 5}
 
 
@@ -27,10 +29,12 @@ def plot_methods(comparison: MethodComparison, axes: Any) -> Any:
             ax.spines[["top", "right"]].set_visible(False)
     axes = style.panels(axes, 3)
     _draw_parameters(axes[0], comparison)
+    groups = comparison.problem.design.groups
+    lines = dict(zip([None] if groups is None else groups, cycle(LINE_STYLES)))
     for ax, panel in zip(axes[1:], ("dependence", "variance"), strict=True):
         points = comparison.regressogram[comparison.regressogram["panel"] == panel]
-        for group, rows in points.groupby("group", sort=False) if "group" in points else [(None, points)]:
-            _draw_curves(ax, rows, group)
+        for group, line in lines.items():
+            _draw_curves(ax, points if groups is None else points[points["group"] == group], line)
     label_panels(axes[1:], comparison.problem, comparison.against)
     key = [Line2D([], [], label=method, markersize=4, **_look(method)) for method in comparison.fits]
     ring: dict[str, Any] = {
@@ -41,6 +45,9 @@ def plot_methods(comparison: MethodComparison, axes: Any) -> Any:
         "linestyle": "",
     }
     style.legend(axes[1], handles=[*key, Line2D([], [], label=f"differs from {REFERENCE}", **ring)], ncols=2)
+    if groups is not None:
+        key = [Line2D([], [], color=style.INK, linestyle=lines[group], label=style.literal(group)) for group in groups]
+        style.legend(axes[2], handles=key)
     return axes
 
 
@@ -74,16 +81,13 @@ def _draw_parameters(ax: Any, comparison: MethodComparison) -> None:
     ax.set(ylim=(len(names) - 0.5, -0.5), xlabel=label, ylabel="parameter", title=title)
 
 
-def _draw_curves(ax: Any, points: pd.DataFrame, group: Any) -> None:
+def _draw_curves(ax: Any, points: pd.DataFrame, line: Any) -> None:
     for method, rows in points.groupby("method", sort=False):
         x, y = rows["position"], rows["estimate"]
-        ax.plot(x, y, linewidth=1.1, markersize=3.5, **_look(method))
+        ax.plot(x, y, linewidth=1.1, linestyle=line, markersize=3.5, **_look(method))
         ax.scatter(x[rows["differs"]], y[rows["differs"]], **RING)
         if method != REFERENCE:
             continue
         if len(rows) == 1:
             ax.vlines(x, rows["lower"], rows["upper"], color=style.GUIDE, alpha=0.3, linewidth=8)
         ax.fill_between(x, rows["lower"], rows["upper"], color=style.GUIDE, alpha=0.3, linewidth=0)
-        if group is not None:
-            name, start = style.literal(group), (x.iloc[0], y.iloc[0])
-            ax.annotate(name, start, (6, 8), textcoords="offset points", fontsize="small")
