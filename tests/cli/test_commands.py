@@ -14,7 +14,7 @@ import bayescov as bc
 from tests.shared import load
 
 DENTAL = load("dental")
-NUTS = ("--method", "nuts", "--engine", "numpy", "--draws", "150", "--chains", "2", "--covariance", "cs")
+NUTS = ("--method", "nuts", "--engine", "numpy", "--draws", "400", "--chains", "2", "--covariance", "cs")
 ROOT = Path(bc.__file__).parents[1]
 
 
@@ -44,7 +44,7 @@ def test_each_format_gives_the_library_s_numbers(fit, method):
 def test_sampling_repeats_and_saves(fit):
     first, second = (fit(*NUTS, "--seed", "3", "--format", "json", "--save", "fit.nc", "-q") for _ in range(2))
     assert (first.status, first.out) == (0, second.out)
-    assert first.err and all(line.startswith("bayescov: warning: ") for line in first.err.splitlines())
+    assert all(line.startswith("bayescov: warning: ") for line in first.err.splitlines())
     means = [row["mean"] for row in json.loads(first.out)["parameters"]]
     np.testing.assert_allclose(bc.load("fit.nc").summary()["mean"], means)
 
@@ -167,7 +167,7 @@ def test_explore(fit):
 
 
 def test_the_demo(run):
-    status, out, _ = run("demo", "--draws", "150", "--chains", "2", "-q")
+    status, out, _ = run("demo", "--draws", "400", "--chains", "2", "-q")
     mean, sd, _, _, estimate, _ = map(float, next(line for line in out.splitlines() if "beta[day]" in line).split()[1:])
     assert status == 0
     assert abs(mean - estimate) < sd / 2

@@ -78,7 +78,7 @@ def test_an_estimate_s_page(report):
 
 @pytest.mark.filterwarnings("ignore::bayescov.errors.ConvergenceWarning")
 def test_a_posterior_s_page_repeats(report, tmp_path):
-    posterior = dental(bc.Autoregressive(by="sex")).sample(150, chains=2, seed=77, engine="numpy", progress=False)
+    posterior = dental(bc.Autoregressive(by="sex")).sample(400, chains=2, seed=77, engine="numpy", progress=False)
     page = report(posterior, seed=None)
     first = (tmp_path / "report.html").read_bytes()
     assert "Seed of the check 77" in page.sections["versions"]
