@@ -69,5 +69,5 @@ class Implied:
 
 def _means(classes: NDArray, weight: NDArray) -> sparse.csr_array:
     used = np.flatnonzero((classes >= 0) & (weight > 0))
-    totals = np.bincount(classes[used], weight[used], classes.max() + 1)
+    totals = np.bincount(classes[used], weight[used], classes.max(initial=-1) + 1)
     return sparse.csr_array((weight[used] / totals[classes[used]], (classes[used], used)), (len(totals), len(classes)))

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from bayescov.errors import SpecificationError
 from bayescov.fitting.objectives import likelihood_at, posterior_at
-from bayescov.fitting.scoring import Objective, Optimum, maximise, solve
+from bayescov.fitting.scoring import Objective, Optimum, maximise, relative_curvature
 from bayescov.likelihood.identification import null_space
 from bayescov.likelihood.normal import Profile
 from bayescov.parameters import Coordinates
@@ -53,7 +53,7 @@ def optimise(problem: Problem, method: str) -> Solution:
             f"{type(bound.structure).__name__} is a hierarchical prior, and {method.upper()} ignores priors. "
             "Use sample() or optimize('map'), or fit Unstructured() or ModifiedCholesky()."
         )
-    thetas = [bound.pack(values, bound.start) for values in bound.structure.other_starts(bound.grid)]
+    thetas = [bound.pack(values, bound.start) for values in bound.structure.other_starts(bound.grid, problem.scale)]
     objective: Objective
     if method == "map":
         objective, coordinates = partial(posterior_at, problem, False), problem.coordinates
@@ -113,21 +113,15 @@ def _singular(problem: Problem, optimum: Optimum) -> str | None:
 
 def _saddle_exit(objective: Objective, optimum: Optimum, ridge: float) -> NDArray | None:
     """A higher point nearby, if the criterion curves upwards in some direction."""
-    firm, point = np.flatnonzero(~optimum.loose), optimum.point
+    point = optimum.point
+    firm = np.flatnonzero(~optimum.loose & (point.information.diagonal() > 1e-14))
     if not 0 < len(firm) <= MAX_PARAMETERS_FOR_SADDLE_CHECK:
         return None
-    information = point.information[np.ix_(firm, firm)]
-    steps = np.minimum(1e-3 / np.sqrt(information.diagonal() + 1e-300), 1e-4)
-    units = np.eye(len(optimum.u))[firm]
-    nearby = [objective(optimum.u + step * unit) for step, unit in zip(steps, units, strict=True)]
-    if any(trial is None for trial in nearby):
+    values, vectors = relative_curvature(objective, optimum.u, point, firm, ridge)
+    if values[0] > -1e-3:
         return None
-    observed = np.array([(point.gradient - trial.gradient)[firm] for trial in nearby if trial]) / steps[:, None]
-    values, vectors = np.linalg.eig(solve(information, (observed + observed.T) / 2, max(ridge, 1e-10)))
-    if values.real.min() > -1e-3:
-        return None
-    direction = vectors[:, values.real.argmin()].real
-    direction = direction / max(np.sqrt(direction @ information @ direction), np.abs(direction).max()) @ units
+    direction = np.zeros(len(optimum.u))
+    direction[firm] = vectors[:, 0] / max(1.0, np.abs(vectors[:, 0]).max())
     for length in (1.0, -1.0, 0.2, -0.2):
         trial = objective(optimum.u + length * direction)
         if trial is not None and trial.value > point.value + 1e-7:

@@ -17,7 +17,11 @@ MAX_ITERATIONS = 300
 TOLERANCE, LOOSE_TOLERANCE = 1e-12, 1e-7
 # On the log or logit scale: the longest step, and how far a parameter may go.
 LONGEST_STEP, FURTHEST = 2.0, 24.0
+# Floats reach much nearer to zero than to any other bound, and c^(1/100) needs that.
+FURTHEST_TOWARDS_ZERO = 400.0
 SECANT_MEMORY = 10
+# Past this many iterations a small problem takes Newton steps, which cost a gradient per parameter.
+NEWTON_AFTER, NEWTON_SIZE = 30, 16
 
 
 class Point(Protocol):
@@ -77,17 +81,19 @@ def maximise(
     offset = np.zeros(len(u))
     offset[coordinates.bounds.interval] = coordinates.origin[coordinates.bounds.interval]
     held = np.zeros(len(u), dtype=bool) if fixed is None else fixed
+    floor = -np.where(coordinates.bounds.lower == 0, FURTHEST_TOWARDS_ZERO, FURTHEST)
     secants: list[tuple[NDArray, NDArray]] = []
     radius, previous = 3.0, np.inf
     failure: str | None = f"it reached {MAX_ITERATIONS} iterations"
-    for iteration in range(MAX_ITERATIONS):  # noqa: B007
+    for iteration in range(MAX_ITERATIONS):
         gradient, information, place = point.gradient, point.information, u + offset
-        low = np.where(held, 0, np.where(limited, np.clip(-FURTHEST - place, -LONGEST_STEP, 0), -np.inf))
-        high = np.where(held, 0, np.where(limited, np.clip(FURTHEST - place, 0, LONGEST_STEP), np.inf))
+        longest = np.where(floor < -FURTHEST, np.maximum(LONGEST_STEP, -place / 4), LONGEST_STEP)
+        low = np.where(held, 0, np.where(limited, np.clip(floor - place, -longest, 0), -np.inf))
+        high = np.where(held, 0, np.where(limited, np.clip(FURTHEST - place, 0, longest), np.inf))
         step = bounded_step(information, gradient, low, high, ridge)
         gain = float(gradient @ step)
-        loose = limited & ~held & ((np.abs(step) > 0.1) | (np.abs(place) >= FURTHEST))
-        if point.collapsing:
+        loose = limited & ~held & ((np.abs(step) > 0.1) | (place >= FURTHEST) | (place <= floor))
+        if point.collapsing or not np.isfinite(information).all():
             failure = "Σ is becoming singular, so the likelihood has no maximum"
             break
         # Far out, the gradient is small even when it points firmly back inside.
@@ -99,7 +105,10 @@ def maximise(
             break
         previous = gain
         moved = None
-        if secants and gain < 4:
+        if iteration >= NEWTON_AFTER and len(u) <= NEWTON_SIZE:
+            newton = bounded_step(_positive_hessian(objective, u, point, ridge), gradient, low, high, ridge)
+            moved = _line_search(objective, u, point, newton, radius)
+        elif secants and (gain < 4 or iteration > 10):
             corrected = bounded_step(_correct(information, secants), gradient, low, high, ridge)
             moved = _line_search(objective, u, point, corrected, radius)
         if moved is None:
@@ -110,7 +119,7 @@ def maximise(
             break
         step, point = moved
         u, radius = u + step, max(3.0, 2 * np.abs(step).max())
-        if gain < 4:
+        if gain < 4 or iteration >= 10:
             secants = [*secants[1 - SECANT_MEMORY :], (step, gradient - point.gradient)]
     return Optimum(u, point, iteration, failure, loose, loose & (np.abs(place) > 4))
 
@@ -150,6 +159,36 @@ def solve(information: NDArray, right: NDArray, ridge: float) -> NDArray:
             return lapack.dpotrs(root, right, lower=1)[0]
         ridge *= 100
     return np.zeros(len(right))
+
+
+def relative_curvature(
+    objective: Objective, u: NDArray, point: Point, among: NDArray, ridge: float
+) -> tuple[NDArray, NDArray]:
+    """The observed information's eigenvalues against the scoring one I, and eigenvectors V with V'IV = 1.
+
+    It covers the coordinates ``among``, and differences the gradient where I is the identity.
+    """
+    information = point.information[np.ix_(among, among)]
+    scale = np.sqrt(information.diagonal() + 1e-300)
+    values, vectors = np.linalg.eigh(information / scale / scale[:, None])
+    axes = vectors / np.sqrt(np.maximum(values, 100 * ridge)) / scale[:, None]
+    observed = np.eye(len(among))
+    for k, axis in enumerate(axes.T):
+        move, length = np.zeros(len(u)), min(1e-4, 1e-4 / np.abs(axis).max())
+        move[among] = length * axis
+        if (trial := objective(u + move)) is not None and np.isfinite(trial.gradient).all():
+            observed[k] = (point.gradient - trial.gradient)[among] @ axes / length
+    values, vectors = np.linalg.eigh((observed + observed.T) / 2)
+    return values, axes @ vectors
+
+
+def _positive_hessian(objective: Objective, u: NDArray, point: Point, ridge: float) -> NDArray:
+    """The observed information, with upward curvature mirrored so that a Newton step climbs."""
+    informed = np.flatnonzero(point.information.diagonal() > 1e-14)
+    values, vectors = relative_curvature(objective, u, point, informed, ridge)
+    hessian, inverse = point.information.copy(), np.linalg.inv(vectors)
+    hessian[np.ix_(informed, informed)] = inverse.T * np.maximum(np.abs(values), 1e-4) @ inverse
+    return hessian
 
 
 def _correct(information: NDArray, secants: list[tuple[NDArray, NDArray]]) -> NDArray:

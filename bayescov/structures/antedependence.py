@@ -49,8 +49,12 @@ class _FreePairs(WithMarginalVariances):
         ratio = np.sqrt(scale.variances[pairs.later] / scale.variances[pairs.earlier])[free]
         level = np.log(scale.variances)
         prior = Prior("Normal", mu=level, sigma=LOG_VARIANCE_SD)
+        # The start is a first-order autoregression.
+        rho = np.clip(scale.correlation, -1 + 1e-8, 1 - 1e-8)
+        share = np.where(np.isin(pairs.position, pairs.later[free]), 1 - rho**2, 1.0)
+        level = level + np.log(share)
         return [
-            Parameter("phi", np.zeros(len(ratio)), Prior("Normal", mu=0, sigma=ratio), **labelling),
+            Parameter("phi", rho * ratio * (pairs.steps[free] == 1), Prior("Normal", mu=0, sigma=ratio), **labelling),
             Parameter("log_innovation_variance", level, prior, labels=grid.schedule.labels, dimension="occasion"),
         ]
 

@@ -68,7 +68,7 @@ class Structure(ABC):
     def check_values(self, values: Values, grid: Grid) -> None:  # noqa: B027
         """Refuse to extend fitted values to new times at which they give no valid Σ."""
 
-    def other_starts(self, grid: Grid) -> list[dict[str, Any]]:
+    def other_starts(self, grid: Grid, scale: Scale) -> list[dict[str, Any]]:
         """Further start values, by parameter, where the likelihood can have several maxima."""
         return []
 

@@ -193,15 +193,19 @@ class BoundStructure:
                 return sparse.csr_array((np.ones(len(rows)), (rows, index[rows] - 1)), (self._width, self.size))
         return self._in_chunks(lambda unit: unit).T
 
+    def _room(self, theta: NDArray) -> NDArray:
+        """The scale on which z varies with each entry: its unit, or less near a bound."""
+        bounds = self.coordinates.bounds
+        return np.maximum(np.minimum(self.units, np.minimum(theta - bounds.lower, bounds.upper - theta)), 1e-250)
+
     def _complex_step(self, theta: NDArray) -> tuple[NDArray, NDArray]:
         """Im f(θ + ih)/h is the derivative to machine precision, as nothing is subtracted."""
-        steps = COMPLEX_STEP * self.units
+        steps = COMPLEX_STEP * self._room(theta)
         flat = self._in_chunks(lambda unit: theta + 1j * steps * unit)
         return flat[0].real, (flat.imag / steps[:, None]).T
 
     def _differences(self, theta: NDArray) -> NDArray:
-        bounds = self.coordinates.bounds
-        steps = 1e-6 * np.minimum(self.units, np.minimum(theta - bounds.lower, bounds.upper - theta))
+        steps = 1e-6 * self._room(theta)
         ahead, behind = (self._in_chunks(lambda unit, s=sign: theta + s * steps * unit) for sign in (1, -1))
         return (ahead - behind).T / (2 * steps)
 

@@ -73,6 +73,15 @@ class ModifiedCholesky(TwoRegressions):
     def factors(self, values: Values, grid: Grid, xp: Any) -> Regression:
         return Regression(*self.predictors(values, grid))
 
+    def other_starts(self, grid: Grid, scale: Scale) -> list[dict[str, Any]]:
+        # Near-perfect correlation leaves several peaks, as very different φ predict almost equally well.
+        if scale.correlation < 0.98 or grid.n_pairs == 0:
+            return []
+        share = np.where(grid.position > 0, max(1 - scale.correlation**2, 1e-10), 1.0)
+        level = np.linalg.lstsq(grid.designs["variance"], np.log(scale.variance * share))[0]
+        shapes = (1.0 * (grid.steps == 1), 1 / grid.predecessors[grid.later])
+        return [{"lambda": level, "gamma": np.linalg.lstsq(grid.designs["dependence"], phi)[0]} for phi in shapes]
+
     @property
     def band(self) -> int | None:
         return self.order if len(parse_terms(self.dependence, "dependence").parsed) else 0

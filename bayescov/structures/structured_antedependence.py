@@ -100,7 +100,7 @@ class StructuredAntedependence(Structure):
             parameters.append(Parameter("power", 1.0, Prior("Normal", mu=1, sigma=1), **self._by_lag))
         return parameters
 
-    def other_starts(self, grid: Grid) -> list[dict[str, Any]]:
+    def other_starts(self, grid: Grid, scale: Scale) -> list[dict[str, Any]]:
         if self.power is not None or self.order == 1:
             return []
         return [{"power": np.resize(powers, self.order)} for powers in product((-1.0, 3.0), repeat=2)]

@@ -161,6 +161,20 @@ def test_a_parameter_on_its_boundary_is_reported(coefficients, structure, parame
     assert fit.standard_errors["sigma"].item() == pytest.approx(reduced.standard_errors["sigma"].item(), rel=1e-4)
 
 
+def test_a_correlation_that_vanishes_at_unequal_lags_is_on_its_boundary():
+    data = autoregression([-0.5], 5)
+    with pytest.warns(bc.BayescovWarning, match="On the boundary"):
+        fit = make(data.assign(time=np.array([0, 0.1, 2, 4, 8])[data.time]), bc.Exponential(), "y ~ 1").optimize("ml")
+    assert fit.log_likelihood == pytest.approx(make(data, bc.Independent(), "y ~ 1").optimize("ml").log_likelihood)
+
+
+def test_a_range_far_below_the_typical_gap_is_found():
+    times = np.array([0, 0.01, 2, 4, 6])
+    fit = make(simulate(300, times, "none", rho=1e-30, nugget=0), bc.Exponential()).optimize("ml")
+    assert fit.boundary == []
+    assert fit.correlation().iloc[0, 1] == pytest.approx(0.5, abs=0.1)
+
+
 def test_compound_symmetry_may_be_negative():
     data = EVEN.assign(y=EVEN.y - 0.9 * EVEN.groupby("id").y.transform("mean"))
     assert -0.25 < make(data, bc.CompoundSymmetry()).optimize("reml").parameters["rho"].item() < -0.1

@@ -1,0 +1,60 @@
+"""Data, reference cases and tables for the benchmarks."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import bayescov as bc
+
+ROOT = Path(__file__).resolve().parents[1]
+DATA = ROOT.parent / "shared" / "data"
+
+
+def reference_cases() -> dict[str, dict[str, Any]]:
+    """The reference fits, by name."""
+    files = [ROOT / "tests" / "reference" / f"{name}.json" for name in ("fits", "paper_fits")]
+    return {case["name"]: case for file in files for case in json.loads(file.read_text())}
+
+
+def case_data(case: dict[str, Any]) -> pd.DataFrame | None:
+    """A case's rows, or None if its data set is neither shipped nor beside the checkout."""
+    path = DATA / f"{case['data']}.csv"
+    if case["data"] in ("dental", "milk"):
+        data = bc.datasets.load(case["data"])
+    elif path.exists():
+        data = pd.read_csv(path)
+    else:
+        print(f"Skipped {case['name']}: ../shared/data/{path.name} is absent.")
+        return None
+    return data.query(case["query"]) if "query" in case else data
+
+
+def case_model(case: dict[str, Any], data: pd.DataFrame) -> bc.Model:
+    """A case's model."""
+    return bc.Model(case["formula"], data, case["subject"], case["time"], eval(case["covariance"], vars(bc)))
+
+
+def long_format(y: np.ndarray, times: np.ndarray, kept: np.ndarray | None = None) -> pd.DataFrame:
+    """Responses (subjects, visits) as rows of id, time, arm and y. Odd subjects are in arm B."""
+    kept = np.ones(y.shape, dtype=bool) if kept is None else kept
+    subject = np.nonzero(kept)[0]
+    arm = pd.Categorical.from_codes(subject % 2, ["A", "B"])
+    return pd.DataFrame({"id": subject, "time": np.broadcast_to(times, y.shape)[kept], "arm": arm, "y": y[kept]})
+
+
+def dropout(shape: tuple[int, int], hazard: float, random: np.random.Generator) -> np.ndarray:
+    """A mask of attended visits, when each visit is a subject's last with the given probability."""
+    return np.arange(shape[1]) < random.geometric(max(hazard, 1e-12), shape[0])[:, None]
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """A Markdown table, a row at a time."""
+    print("\n| " + " | ".join(header) + " |\n|" + " --- |" * len(header), flush=True)
+    for row in rows:
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)

@@ -1,0 +1,1 @@
+"""Seeded evidence that the answers are right."""

@@ -1,0 +1,110 @@
+"""Simulation-based calibration (Talts and others 2018): the truth's rank among posterior draws is uniform."""
+
+from __future__ import annotations
+
+from concurrent.futures import Executor
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+from scipy import stats
+
+import bayescov as bc
+from bayescov.fitting.nuts import sample_chains
+from bayescov.likelihood.subjects import draw_errors
+from bayescov.parallel import run_tasks
+from bayescov.priors.draws import draw_prior
+from benchmarks.common import dropout, long_format, print_table
+
+DRAWS, THIN, BINS = 99, 3, 10
+BROKEN = "ModifiedCholesky, broken on purpose"
+CASES = [
+    "ModifiedCholesky, shared",
+    "ModifiedCholesky, own",
+    "Unstructured, dropout",
+    "StructuredAntedependence",
+    BROKEN,
+]
+
+
+def normal(sigma: float) -> bc.Prior:
+    return bc.Prior("Normal", mu=0, sigma=sigma)
+
+
+@cache
+def template(case: str) -> bc.Model:
+    """The design of 20 subjects × 5 visits. Priors are fixed, as calibration cannot scale them to the data."""
+    random, shape = np.random.default_rng(0), (20, 5)
+    times, kept = np.arange(1.0, 6), dropout(shape, 0.1, random)
+    structure: bc.Structure = bc.ModifiedCholesky("time", "lag")
+    priors = {
+        "lambda": bc.Prior("Normal", sigma=[1, 0.2]),
+        "gamma": bc.Prior("Normal", mu=[0.4, -0.1], sigma=[0.2, 0.05]),
+    }
+    if case.endswith("shared"):
+        kept &= random.random(shape) > 0.1
+    elif case.endswith("own"):
+        times = np.sort(random.uniform(1, 5, shape), axis=1)
+    elif case.startswith("Unstructured"):
+        structure, priors = bc.Unstructured(), {"phi": normal(0.4), "log_innovation_variance": normal(0.7)}
+    elif case.startswith("Structured"):
+        structure = bc.StructuredAntedependence(variance_degree=1)
+        priors = {
+            "sigma": bc.Prior("LogNormal", sigma=0.4),
+            "adjacent_correlation": bc.Prior("Beta", alpha=4, beta=2),
+            "power": bc.Prior("Normal", mu=1, sigma=0.5),
+        }
+    data = long_format(random.normal(size=shape), times, kept)
+    return bc.Model("y ~ time + arm", data, "id", "time", structure, priors={"beta": normal(1), **priors})
+
+
+def ranks(task: tuple[str, int, str]) -> np.ndarray:
+    """The truth's ranks, for each parameter and for the log likelihood; last, the number of divergences."""
+    case, seed, engine = task
+    source, random = template(case).problem, np.random.default_rng([1, seed])
+    truth = draw_prior(source.prior, 1, random)
+    y = source.design_matrix() @ truth[0, : source.p] + draw_errors(source.bound, truth[:, source.p :], random)[0]
+    problem = template(case).replace(data=source.panel.frame().assign(y=y)).problem
+    if case == BROKEN:
+        # As if the log determinant had counted pseudo-subjects: here, nine tenths of the real ones.
+        problem.likelihood.solver.attendance *= 0.9
+    chains = sample_chains(problem, draws=DRAWS * THIN, chains=1, seed=seed, engine=engine)
+    points = np.r_[truth, chains.values[0, ::THIN]]
+    tracked = np.column_stack([points, [problem.likelihood.joint(point)[0] for point in points]])
+    return np.r_[(tracked[1:] < tracked[0]).sum(axis=0), chains.statistics["diverging"].sum()]
+
+
+def uniformity(found: np.ndarray) -> float:
+    """The smallest Cramér-von Mises p-value over the columns of ranks, times their number (Bonferroni)."""
+    spread = (found + np.random.default_rng(0).random(found.shape)) / (DRAWS + 1)
+    return min(1.0, found.shape[1] * min(stats.cramervonmises(column, "uniform").pvalue for column in spread.T))
+
+
+def run(sets: int, executor: Executor | None, figure: Path | None, engine: str = "pymc") -> dict[str, float]:
+    """Each case's p-value."""
+    found = {case: np.array(run_tasks(ranks, [(case, k, engine) for k in range(sets)], executor)) for case in CASES}
+    p_values = {case: uniformity(each[:, :-1]) for case, each in found.items()}
+    rows = [(case, sets, each.shape[1] - 1, f"{p_values[case]:.2g}", each[:, -1].sum()) for case, each in found.items()]
+    print_table(["model", "data sets", "quantities", "p, Bonferroni", "divergent draws"], rows)
+    if figure is not None:
+        plot(found, figure)
+    return p_values
+
+
+def plot(found: dict[str, np.ndarray], path: Path) -> None:
+    """Rank histograms of one mean coefficient, the first and last covariance parameters, and the log likelihood."""
+    import matplotlib.pyplot as plt
+
+    from bayescov.plots.style import GUIDE, colour
+
+    figure = plt.figure(figsize=(9, 1.75 * len(found)), layout="constrained")
+    for row, (case, each) in zip(figure.subfigures(len(found)), found.items(), strict=True):
+        titles = [*template(case).problem.blocks.titles, "log likelihood"]
+        row.suptitle(case, fontsize="medium", fontweight="bold")
+        axes = row.subplots(1, 4, sharey=True)
+        for ax, k in zip(axes, (2, 3, len(titles) - 2, len(titles) - 1), strict=True):
+            ax.axhspan(*stats.binom.interval(0.99, len(each), 1 / BINS), color=GUIDE, alpha=0.4, linewidth=0)
+            ax.hist(each[:, k], np.linspace(-0.5, DRAWS + 0.5, BINS + 1), color=colour(case == BROKEN), rwidth=0.8)
+            ax.set_xlabel(f"rank of {titles[k]}", fontsize="x-small")
+        axes[0].set_ylabel("data sets")
+    figure.savefig(path, dpi=80)
