@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from scipy import optimize
 from bayescov.errors import BayescovWarning, SpecificationError
 from bayescov.explore.implied import Implied
 from bayescov.explore.sample import Sampler
+from bayescov.explore.significance import Significance
 from bayescov.likelihood.normal import Profile
 from bayescov.model import Model
 from bayescov.results.estimate import ByName
@@ -99,6 +101,30 @@ class Regressogram:
         frame = pd.DataFrame(np.vstack([entries, self.innovation_variances]), index, self._labels.rename(None))
         return with_notes(frame, ["Variances on the diagonal, correlations above it, φ below it.", *notes])
 
+    def t_tests(self) -> Table:
+        """For each row of `phi`, its ``standard_error``, and the ``t``, ``df`` and ``p_value`` of φ = 0."""
+        return self._significance.t_tests()
+
+    def f_tests(self) -> Table:
+        """For each visit after the first, the F test that all its φ are zero.
+
+        Visit t of m complete subjects has t − 1 and m − t degrees of freedom under a mean for each visit.
+        """
+        return self._significance.f_tests(self._labels)
+
+    def partial_correlations(self) -> Table:
+        """Each pair's ``partial_correlation`` given the visits between them, with its t test.
+
+        Antedependence of order p holds exactly when those more than p steps apart are zero.
+        """
+        return self._significance.partial_correlations()
+
+    def plot_partial_correlations(self, ax: Any = None, *, level: float = 0.95) -> Any:
+        """Draw them as a triangle, starring those with p < 1 − ``level``. Takes an axes or makes one; returns it."""
+        from bayescov.plots.partial import plot_partial_correlations
+
+        return plot_partial_correlations(self.partial_correlations(), self._labels, ax, level)
+
     def fit(self, covariance: Structure) -> RegressogramFit:
         """Fit a structure to the points by ordinary least squares, as one does by eye."""
         with warnings.catch_warnings():
@@ -129,6 +155,10 @@ class Regressogram:
         from bayescov.plots.regressogram import plot_sample
 
         return plot_sample(self.sampler, axes, against)
+
+    @cached_property
+    def _significance(self) -> Significance:
+        return Significance(self.sampler)
 
     @property
     def _labels(self) -> pd.Index:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -114,7 +113,7 @@ def gather(cases: Cases, members: Iterable[Case], theta: NDArray, depth: int, di
         step = room if divide else len(member.wanted)
         for first in range(0, len(member.wanted), step):
             part = slice(first, first + step)
-            piece = replace(member, wanted=member.wanted[part], wanted_place=member.wanted_place[part])
+            piece = member._replace(wanted=member.wanted[part], wanted_place=member.wanted_place[part])
             shapes.setdefault((len(member.times), len(member.observed)), []).append(piece)
     for (n, k), alike in shapes.items():
         sizes = [max((k + len(member.wanted)) / room, n * _width(cases, n) / CHUNK_VALUES) for member in alike]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,8 +17,7 @@ from bayescov.problem import Problem
 NOTHING = np.empty(0, dtype=int)
 
 
-@dataclass(frozen=True, eq=False)
-class Case:
+class Case(NamedTuple):
     """One series of n times, with k observed visits and j wanted rows.
 
     Attributes
@@ -57,6 +56,7 @@ class Cases:
         parts = [visits for visits in (history, targets) if len(visits)] or [targets]
         self.covariates = pd.concat([visits.table[names] for visits in parts], ignore_index=True)
         self.time = np.r_[history.time, targets.time]
+        self._on_schedule = set(self.timeline.schedule.times.tolist())
         self.kind = np.zeros(len(self.time), dtype=int)
         if names:
             self.kind = self.covariates.groupby(names, observed=True, sort=False).ngroup().to_numpy()
@@ -72,7 +72,7 @@ class Cases:
     def joint(self) -> Iterator[Case]:
         """One case per subject, for draws of all their rows together."""
         for name, observed, wanted in self._by_subject():
-            new = np.setdiff1d(self.targets.time[wanted], self._series(observed))
+            new = np.array(sorted(set(self.targets.time[wanted].tolist()) - set(self.time[observed].tolist())))
             if not self.timeline.is_continuous:
                 self._check_order(name, observed, new)
             yield self._case(observed, wanted, self._series(observed, new))
@@ -85,9 +85,14 @@ class Cases:
         continuous, first_visits, crowded = self.timeline.is_continuous, 0, []
         for name, observed, wanted in self._by_subject() if len(self.history) else self._by_kind():
             time, base = self.targets.time[wanted], self._series(observed)
-            known, seen = np.isin(time, base), observed if conditional else NOTHING
+            known, seen = (
+                np.append(base, np.nan)[np.searchsorted(base, time)] == time,
+                observed if conditional else NOTHING,
+            )
             if known.any():
                 yield self._case(observed, wanted[known], base, seen)
+            if known.all():
+                continue
             new = np.unique(time[~known])
             if conditional and not continuous:
                 self._check_order(name, observed, new)
@@ -138,10 +143,10 @@ class Cases:
 
     def _series(self, observed: NDArray, new: NDArray = NOTHING) -> NDArray:
         """The times of a series that holds the observed visits and some new times."""
-        times = np.union1d(self.time[observed], new)
+        times = {*self.time[observed].tolist(), *new.tolist()}
         if self.shared and not self.timeline.is_continuous:
-            return self.timeline.extended(np.setdiff1d(times, self.timeline.schedule.times, assume_unique=True))
-        return times
+            return self.timeline.extended(np.array(sorted(times - self._on_schedule)))
+        return np.array(sorted(times))
 
     def _check_order(self, name: object, observed: NDArray, new: NDArray) -> None:
         if not self.shared and len(observed) and len(early := new[new < self.time[observed[-1]]]):

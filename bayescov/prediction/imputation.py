@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bayescov.data.frames import as_frame, plain_column
-from bayescov.design.occasions import is_subject_level
+from bayescov.design.occasions import is_subject_level, on_schedule
 from bayescov.errors import SpecificationError, listing, warn
 from bayescov.model import Model
 from bayescov.prediction import visits
@@ -75,10 +75,11 @@ def _with_absent_visits(
         codes = _codes(column)
         # The model's data show better than a few new rows can whether a covariate is fixed.
         steady = name not in problem.columns or is_subject_level(problem.panel, name)
+        timed = name not in problem.columns or on_schedule(problem.panel, name) is not None
         if name not in (*response.measured, model.time):
             if steady and (found := _exemplars(codes, subject, measured, len(names), name in problem.columns)).size:
                 source = found[who]
-            elif (found := _exemplars(codes, occasion, measured, len(times), False)).size:
+            elif timed and (found := _exemplars(codes, occasion, measured, len(times), False)).size:
                 source = found[when]
         added[place] = column.reindex(source).reset_index(drop=True)
     extra = pd.DataFrame(added).set_axis(frame.columns, axis=1)

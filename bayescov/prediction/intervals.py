@@ -39,6 +39,8 @@ class FromDraws:
         shift, variance = block.condition(self.theta, history.residuals(self.beta, block.observed)[..., None])
         means = self.beta @ design.T + shift[..., 0]
         found = summarise(means, self.level)
+        # An observed visit is the same in every draw, but for rounding error.
+        found.standard_error[np.ptp(means, axis=0) <= 1e-14 * np.abs(means - shift[..., 0]).max(axis=0)] = 0.0
         if measurement and (noisy := (variance > 0).all(axis=0)).any():
             means, variance = means[:, noisy], variance[:, noisy]
             found.standard_error[noisy] = np.sqrt(found.standard_error[noisy] ** 2 + variance.mean(axis=0))

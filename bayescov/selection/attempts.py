@@ -59,6 +59,25 @@ def fit_each(
     ]
 
 
+def fit_variants(
+    model: Model,
+    variants: Mapping[Any, Mapping[str, Any]],
+    method: str,
+    executor: Executor | None,
+    progress: str | None,
+) -> dict[Any, Estimate | str]:
+    """`fit_each` for named changes to a model. A variant that cannot be built has that as its reason."""
+    outcomes: dict[Any, Estimate | str] = {}
+    models = {}
+    for name, changes in variants.items():
+        try:
+            models[name] = vary(model, **changes)
+        except BayescovError as error:
+            outcomes[name] = str(error)
+    outcomes.update(zip(models, fit_each(list(models.values()), method, executor, progress), strict=True))
+    return {name: outcomes[name] for name in variants}
+
+
 def _solve(task: tuple[Problem, str]) -> Solution | str:
     try:
         solution = optimise(*task)

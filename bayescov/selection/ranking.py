@@ -7,19 +7,12 @@ from typing import Any, ClassVar
 
 import pandas as pd
 
-from bayescov.errors import (
-    BayescovError,
-    ConvergenceWarning,
-    IdentificationError,
-    SpecificationError,
-    check_choice,
-    warn,
-)
+from bayescov.errors import ConvergenceWarning, IdentificationError, SpecificationError, check_choice, warn
 from bayescov.model import Model
 from bayescov.results.estimate import Estimate
 from bayescov.results.table import Table, with_notes
 from bayescov.selection import candidates
-from bayescov.selection.attempts import fit_each, require_model, vary
+from bayescov.selection.attempts import fit_variants, require_model
 from bayescov.selection.candidates import Degrees, Structures
 
 CRITERIA = {"bic": "BIC", "aic": "AIC", "aicc": "AICc", "bic_per_subject": "Pourahmadi's BIC"}
@@ -110,17 +103,13 @@ def search(
     method = _choose_method(method, criterion, len(means) > 1)
     covariances = _covariances(model, structures, variance, dependence, mean is not None)
 
-    outcomes: dict[Any, Estimate | str] = {}
-    models = {}
-    for label, formula in means.items():
-        for key, structure in covariances.items():
-            name = f"{label}, {key}" if label else key
-            try:
-                models[name] = vary(model, formula=formula, covariance=structure)
-            except BayescovError as error:
-                outcomes[name] = str(error)
-    fitted = fit_each(list(models.values()), method, executor, "Fitting candidates" if progress else None)
-    ranking = _rank(outcomes | dict(zip(models, fitted, strict=True)), criterion, method)
+    variants = {
+        f"{label}, {key}" if label else key: {"formula": formula, "covariance": structure}
+        for label, formula in means.items()
+        for key, structure in covariances.items()
+    }
+    outcomes = fit_variants(model, variants, method, executor, "Fitting candidates" if progress else None)
+    ranking = rank(outcomes, criterion, method)
     if not ranking.fits:
         warn("No candidate could be fitted. The table's 'reason' column says why.", ConvergenceWarning)
     return ranking
@@ -148,7 +137,8 @@ def _covariances(
     return candidates.by_name([model.covariance]) if has_mean else candidates.default_structures(model)
 
 
-def _rank(outcomes: dict[Any, Estimate | str], criterion: str, method: str) -> Ranking:
+def rank(outcomes: dict[Any, Estimate | str], criterion: str, method: str) -> Ranking:
+    """The table of some fits, and of the reasons that other candidates have none."""
     fitted = [(name, fit) for name, fit in outcomes.items() if not isinstance(fit, str)]
     fits = dict(sorted(fitted, key=lambda pair: getattr(pair[1], criterion)))
     failures = {name: reason for name, reason in outcomes.items() if isinstance(reason, str)}
