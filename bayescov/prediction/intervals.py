@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
+from bayescov.inference.small_sample import Satterthwaite
 from bayescov.prediction.blocks import Block
 from bayescov.prediction.history import History
 from bayescov.results.estimate import Estimate
@@ -72,13 +71,13 @@ def mixture_quantile(means: NDArray, sd: NDArray, probability: float) -> NDArray
 
 
 class FromMaximum:
-    """The delta method in β and θ, with Satterthwaite's degrees of freedom for ML and REML. See `FromDraws`."""
+    """The delta method in β and θ, with Satterthwaite's degrees of freedom. See `FromDraws`."""
 
     def __init__(self, fit: Estimate, level: float) -> None:
         self.fit, self.uncertainty, self.tail = fit, fit.uncertainty, tail_probability(level)
         self.beta, self.theta = np.split(fit.values, [fit.problem.p], axis=1)
         self.depth = 2 * fit.values.size
-        self.description = "normal intervals" if fit.method == "map" else "t intervals with Satterthwaite's df"
+        self.description = "t intervals with Satterthwaite's df"
 
     def population(self, design: NDArray) -> Interval:
         """For x'β, with x the rows of ``design``."""
@@ -92,6 +91,8 @@ class FromMaximum:
         slopes = self.uncertainty.slopes(lambda theta: conditional_moments(block, theta, residuals))
         of_mean, of_variance = np.split(slopes, 2, axis=1)
         from_theta = np.sum(of_mean * (self.uncertainty.theta_covariance @ of_mean), axis=0)
+        # A fitted conditional variance is too small by about the same term on average, so it counts twice.
+        from_theta *= 1 + measurement
         # β enters through the observed residuals too, so its weights are x − Σₜₒ Σₒₒ⁻¹ Xₒ.
         estimate, weights = design @ self.beta[0] + shift[:, 0], design - shift[:, 1:]
         return self._interval(estimate, weights, from_theta, measurement * variance, measurement * of_variance)
@@ -107,21 +108,16 @@ class FromMaximum:
         """``noise`` is a variance with ``slopes`` (K, T) in θ's coordinates, and ``extra`` one taken as known."""
         variance = np.sum(weights @ self.uncertainty.beta_covariance * weights, axis=1) + noise
         df = np.full(len(estimate), np.inf)
-        if self.fit.method != "map" and self.fit.converged:
-            spread = self.uncertainty.profile.spread
+        if isinstance(law := self.uncertainty.inference("satterthwaite"), Satterthwaite):
             # ∂(w'Φw) = −(Φw)' ∂(X'Σ⁻¹X) (Φw), in the likelihood's centred coordinates.
-            moved = weights @ self.fit.problem.ols.inverse @ spread[:-1] @ spread.T
-            change = [np.sum(moved @ slope * moved, axis=1) for slope in self.uncertainty.information.gram_slopes]
-            gradient = slopes - np.reshape(change, (-1, len(estimate)))
-            doubt = np.sum(gradient * (self._theta_covariance @ gradient), axis=0)
+            moved = weights @ self.fit.problem.ols.inverse @ law.unadjusted
+            change = [np.sum(moved @ slope * moved, axis=1) for slope in law.slopes]
+            gradient = slopes - np.reshape(change, (len(change), len(estimate)))
+            doubt = np.sum(gradient * (law.theta_covariance @ gradient), axis=0)
             np.divide(2 * (variance + extra) ** 2, doubt, out=df, where=(doubt > 0) & (variance > 0))
         error = np.sqrt(np.maximum(variance + extra, 0))
         width = -special.stdtrit(df, self.tail) * error
         return Interval(estimate, error, estimate - width, estimate + width)
-
-    @cached_property
-    def _theta_covariance(self) -> NDArray:
-        return self.uncertainty.invert(self.uncertainty.information.observed)
 
 
 def conditional_moments(block: Block, theta: NDArray, residuals: NDArray) -> NDArray:

@@ -13,6 +13,7 @@ from bayescov.data import frames
 from bayescov.data.clock import merge_rounding
 from bayescov.design.formulas import Terms
 from bayescov.errors import DataError, listing, warn
+from bayescov.inference.contrasts import estimable
 from bayescov.problem import Problem
 
 
@@ -162,7 +163,7 @@ def _as_in_model(column: pd.Series, model: pd.Series) -> pd.Series:
                 f"Its levels are {listing(model.cat.remove_unused_categories().cat.categories, 20)}."
             )
         return pd.Series(pd.Categorical.from_codes(codes, dtype=model.dtype))
-    column = frames.plain_column(column.astype(object)) if frames.is_factor(column) else column
+    column = frames.plain_column(column.astype(object).infer_objects()) if frames.is_factor(column) else column
     numeric = [series.dtype.kind in "biuf" for series in (column, model)]
     if numeric[0] != numeric[1] or frames.is_factor(column):
         raise DataError(
@@ -178,14 +179,9 @@ def mean_design(problem: Problem, table: pd.DataFrame) -> tuple[NDArray, NDArray
     """X without its aliased columns, (R, p), and a mask of the rows that have a mean. The others are zero."""
     ols = problem.ols
     full = problem.mean.matrix(table) if len(table) else np.empty((0, len(ols.kept)))
-    defined = np.isfinite(full).all(axis=1)
-    full = np.where(defined[:, None], full, 0.0)
-    design, aliased = full[:, ols.kept], full[:, ~ols.kept]
-    # A row is estimable if its aliased columns depend on the others as they do in the data.
-    typical = np.linalg.norm(ols.triangle @ ols.aliases, axis=0) / np.sqrt(len(problem.panel.rows))
-    size = np.abs(design) @ np.abs(ols.aliases) + np.abs(aliased) + typical
-    defined &= np.all(np.abs(aliased - design @ ols.aliases) <= 1e-7 * size, axis=1)
-    return design * defined[:, None], defined
+    with np.errstate(invalid="ignore"):
+        defined = estimable(full, ols)
+    return np.where(defined[:, None], full[:, ols.kept], 0.0), defined
 
 
 class Gaps:

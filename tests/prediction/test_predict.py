@@ -34,7 +34,9 @@ def dense(covariance, residuals):
 
 
 def noise(fit, rows, **options):
-    """The conditional variance: what a measurement adds to its mean's squared standard error."""
+    """The conditional variance: what a measurement adds to its mean's squared standard error, were θ known."""
+    fit = bc.Estimate(fit.model, fit.solution)
+    fit.uncertainty.theta_covariance = np.zeros((fit.problem.bound.size,) * 2)
     whole, mean = (fit.predict(rows, kind=kind, **options)["standard_error"] for kind in ("measurement", "mean"))
     return (whole**2 - mean**2).to_numpy()
 
@@ -130,7 +132,10 @@ def test_a_forecast_carries_the_uncertainty_of_the_regression_on_the_past():
     rows = pd.DataFrame({"subject": "new", "age": [8, 10, 12, 14], "distance": [*new[1:], np.nan]})
     found = fit.predict(rows, given="new_data").iloc[-1]
     assert found["estimate"] == pytest.approx(new @ coefficients)
-    assert found["standard_error"] ** 2 == pytest.approx(squares / 27 * (1 + new @ np.linalg.solve(x.T @ x, new)), 1e-5)
+    leverage, mean = new @ np.linalg.solve(x.T @ x, new), fit.predict(rows, given="new_data", kind="mean").iloc[-1]
+    assert mean["standard_error"] ** 2 == pytest.approx(squares / 27 * leverage, rel=1e-5)
+    # For a measurement the slopes' part of the leverage counts twice.
+    assert found["standard_error"] ** 2 == pytest.approx(squares / 27 * (1 + 2 * leverage - 1 / 27), rel=1e-5)
 
 
 def test_a_posterior_forecast_is_the_mixture_over_draws(posterior):
@@ -294,3 +299,18 @@ def test_a_transformed_response_is_predicted_on_its_own_scale():
     )
     np.testing.assert_allclose(found, expected, atol=1e-10)
     assert "not transformed back" in repr(found)
+
+
+@pytest.mark.parametrize("method", ["reml", "ml", "map"])
+def test_a_predicted_mean_is_the_marginal_mean_of_its_cell(method):
+    fit = fitted(formula="distance ~ C(age) * sex", method=method)
+    cells = fit.marginal_means("sex", by="age")
+    np.testing.assert_allclose(fit.predict(cells[["sex", "age"]]), cells[COLUMNS], rtol=1e-7)
+
+
+def test_a_true_or_false_covariate_may_be_missing():
+    fit = fitted(formula="distance ~ male", data=gappy().assign(male=lambda rows: rows["sex"] == "Male"))
+    with pytest.warns(bc.BayescovWarning, match="row 1"):
+        found = fit.predict(pd.DataFrame({"male": [True, None, False]}))["estimate"]
+    beta = fit.parameters["beta"]
+    np.testing.assert_allclose(found, [beta.sum(), np.nan, beta.iloc[0]])
