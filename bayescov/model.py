@@ -136,6 +136,7 @@ class Model:
         seed: int | None = None,
         target_accept: float | None = None,
         engine: str = "pymc",
+        cores: int | None = None,
         progress: bool = True,
     ) -> Posterior:
         """Draw from the posterior by NUTS. Warns about divergences, R-hat and low effective sample sizes.
@@ -143,20 +144,22 @@ class Model:
         Parameters
         ----------
         draws, chains, tune
-            Draws kept per chain, and warm-up draws: by default 300, or 1,000 for `Shrinkage`.
+            Draws kept per chain, and warm-up draws: by default 300, or 500 for `Shrinkage`.
         seed
             The same seed gives the same draws. The one used is kept as ``posterior.seed``.
         target_accept
-            Nearer 1 takes smaller steps. The default, 0.8 to 0.95, depends on the structure.
+            Nearer 1 takes smaller steps. The default, 0.8 to 0.99, depends on the structure.
         engine
             ``"pymc"`` compiles a small PyMC model and takes any prior. ``"numpy"`` compiles nothing,
             and refuses priors that it cannot evaluate.
+        cores
+            Processes to run chains in, on Linux. The default uses every core unless the run is very short.
         progress
             Show the compilation and the chains.
         """
         settings: dict[str, Any] = {"draws": draws, "chains": chains, "tune": tune, "target_accept": target_accept}
         posterior = Posterior(
-            self, sample_chains(self.problem, **settings, seed=seed, engine=engine, progress=progress)
+            self, sample_chains(self.problem, **settings, seed=seed, engine=engine, cores=cores, progress=progress)
         )
         for caution in posterior.cautions:
             warn(caution, ConvergenceWarning)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
-from scipy import special
+from scipy import sparse, special
 
 from bayescov.errors import SpecificationError
 from bayescov.priors import Prior
@@ -247,6 +247,15 @@ class Coordinates:
         if not self.bounds.trivial:
             derivative = derivative * self.bounds.slope(self.free(u))
         return self.pull_back(derivative)
+
+    def tangent(self, u: NDArray) -> sparse.csr_array:
+        """∂values/∂u, (K, K)."""
+        diagonal = self.bounds.slope(self.free(u)) * self.units
+        blocks, done = [], 0
+        for place, basis in [*self.bases, (slice(self.size, self.size), np.empty((0, 0)))]:
+            blocks += [sparse.diags_array(diagonal[done : place.start]), sparse.csr_array(basis)]
+            done = place.stop
+        return sparse.csr_array(sparse.block_diag(blocks))
 
     def locate(self, values: NDArray) -> NDArray:
         """The inverse of `values`, for one point."""

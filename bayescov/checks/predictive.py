@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from bayescov.checks.standardise import refuse_long_series
 from bayescov.errors import DataError, SpecificationError, warn
-from bayescov.explore.sample import Sampler
+from bayescov.explore.sample import Sampler, group_samplers
 from bayescov.fitting.nuts import resolve_seed
 from bayescov.likelihood.subjects import draw_errors
 from bayescov.parallel import run_tasks
@@ -142,8 +142,8 @@ def _check(
     for name, count, least in (("replicates", replicates, MIN_REPLICATES), ("bins", bins, 1)):
         if count is not None:
             check_count(name, count, least)
-    seed, groups = resolve_seed(seed), problem.design.groups
-    samplers = [Sampler(problem, group, bins) for group in ([None] if groups is None else range(len(groups)))]
+    seed = resolve_seed(seed)
+    samplers = group_samplers(problem, bins)
     if not any(np.isfinite(sampler.points.log_variance).any() for sampler in samplers):
         raise SpecificationError("The mean fits the first visit exactly, so there is no regressogram. Pass bins=.")
     if replicates is None:

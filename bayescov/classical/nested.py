@@ -12,8 +12,8 @@ from scipy import special
 from bayescov.classical.nesting import Embedding, embed
 from bayescov.comparison.alignment import SPAN_TOLERANCE, align, recoding_constant
 from bayescov.errors import ConvergenceWarning, IdentificationError, SizeError, SpecificationError, listing, warn
-from bayescov.likelihood.identification import generalised_inverse, null_space
 from bayescov.likelihood.information import Information
+from bayescov.likelihood.spectra import generalised_inverse, null_space
 from bayescov.results.estimate import Estimate
 from bayescov.results.table import Table, with_notes
 

@@ -11,7 +11,6 @@ import pandas as pd
 
 from bayescov.errors import BayescovError, BayescovWarning, SpecificationError
 from bayescov.explore.implied import Implied
-from bayescov.explore.sample import quantile_edges
 from bayescov.results.estimate import Estimate
 from bayescov.results.fit import Fit, Interval, tail_probability
 from bayescov.results.posterior import Posterior
@@ -23,7 +22,6 @@ if TYPE_CHECKING:
 REFERENCE = "NUTS"
 # An answer parts from NUTS's when it is this many posterior SDs away, or its interval is this much wider or narrower.
 MAX_SHIFT, MAX_WIDTH_RATIO = 0.5, 4 / 3
-CURVE_POINTS = 24
 
 
 class MethodComparison:
@@ -77,21 +75,12 @@ class MethodComparison:
         return plot_methods(self, axes)
 
     def _curves(self, group: int | None) -> pd.DataFrame:
-        implied, classes, places = Implied(self.problem, group), [], []
-        panels = {
-            "dependence": (getattr(implied, self.against), implied.pair_weight),
-            "variance": (implied.time, implied.weight),
-        }
-        for panel, (position, weight) in panels.items():
-            used = weight > 0
-            edges = quantile_edges(position[used], CURVE_POINTS) if used.any() else np.empty(0)
-            classes.append(np.where(used, np.searchsorted(edges, position), -1))
-            centres = pd.Series(position[used]).groupby(classes[-1][used]).mean()
-            places.append(pd.DataFrame({"panel": panel, "position": centres}))
-        where = pd.concat(places)
+        function, lags, times = Implied(self.problem, group).curves(self.against)
+        panel = ["dependence"] * len(lags) + ["variance"] * len(times)
+        where = pd.DataFrame({"panel": panel, "position": np.r_[lags, times]})
         if (groups := self.problem.design.groups) is not None:
             where.insert(1, "group", groups[group])
-        function, index = implied.averages(*classes), pd.MultiIndex.from_frame(where)
+        index = pd.MultiIndex.from_frame(where)
         hidden = self.problem.identification.hidden(function)
         frames = {
             method: pd.DataFrame(

@@ -9,11 +9,12 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from bayescov.design.layout import Layout
-from bayescov.explore.sample import band_for
+from bayescov.explore.sample import band_for, quantile_edges
 from bayescov.problem import Problem
 from bayescov.structures.forms import Regression, append
 
 CHUNK_VALUES = 4_000_000
+CURVE_POINTS = 24
 
 
 class Implied:
@@ -41,13 +42,21 @@ class Implied:
         """(pairs,) the weight of each pair's later row, or zero if nobody has the earlier."""
         return self.weight[self.layout.later] * (self.weight[self.layout.earlier] > 0)
 
+    def curves(self, against: str) -> tuple[Callable[[NDArray], NDArray], NDArray, NDArray]:
+        """`averages` at up to CURVE_POINTS lags (or steps) and times, with those lags and times."""
+        pair_class, lags = _classes(getattr(self, against), self.pair_weight)
+        row_class, times = _classes(self.time, self.weight)
+        return self.averages(pair_class, row_class), lags, times
+
     def averages(self, pair_class: NDArray, row_class: NDArray) -> Callable[[NDArray], NDArray]:
         """A function from θ (points, K) to the mean φ of each class of pairs, then the mean log σ² of each of rows.
 
         Classes are numbered from 0, and −1 leaves a pair or row out.
         """
         averaging = sparse.block_diag([_means(pair_class, self.pair_weight), _means(row_class, self.weight)], "csr")
-        step = max(CHUNK_VALUES // (len(self.layout.lengths) * self.layout.longest**2), 1)
+        direct = self.bound.form is Regression and not self.bound.structure.nugget
+        size = averaging.shape[1] if direct else len(self.layout.lengths) * self.layout.longest**2
+        step = max(CHUNK_VALUES // size, 1)
 
         def function(theta: NDArray) -> NDArray:
             return np.concatenate([self._link(theta[k : k + step]) @ averaging.T for k in range(0, len(theta), step)])
@@ -65,6 +74,14 @@ class Implied:
         series = np.repeat(np.arange(len(grid.lengths)), grid.lengths)
         phi = -unit[:, series[layout.later], layout.position[layout.later], layout.position[layout.earlier]]
         return np.hstack([phi, 2 * np.log(sd[:, series, layout.position])])
+
+
+def _classes(values: NDArray, weight: NDArray) -> tuple[NDArray, NDArray]:
+    """A class for each value that has weight, and each class's mean."""
+    used = weight > 0
+    edges = quantile_edges(values[used], CURVE_POINTS) if used.any() else np.empty(0)
+    classes = np.where(used, np.searchsorted(edges, values), -1)
+    return classes, np.bincount(classes[used], (values * weight)[used]) / np.bincount(classes[used], weight[used])
 
 
 def _means(classes: NDArray, weight: NDArray) -> sparse.csr_array:

@@ -160,3 +160,9 @@ class Sampler:
         unit[np.tril_indices(len(self.times), -1)] = -values["phi"]
         log_variance = values["log_innovation_variance"]
         return Points(values["phi"], log_variance, compose(unit, np.exp(log_variance)))
+
+
+def group_samplers(problem: Problem, bins: int | None = None) -> list[Sampler]:
+    """The sample regressogram of each ``by`` group, or of everyone."""
+    groups = problem.design.groups
+    return [Sampler(problem, group, bins) for group in ([None] if groups is None else range(len(groups)))]

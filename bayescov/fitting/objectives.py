@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import linalg
+from scipy import sparse
 
 from bayescov.likelihood.information import chain_jacobian
 from bayescov.likelihood.normal import LOG_2PI, Profile
@@ -68,7 +69,7 @@ class PosteriorPoint:
         return value + stretch, gradient + by_stretch
 
     @cached_property
-    def prior_curvature(self) -> NDArray:
+    def prior_curvature(self) -> sparse.csr_array:
         """Minus the Hessian of the log prior, with any upward curvature left out."""
         coordinates = self.problem.coordinates
         # Independent entries have a diagonal Hessian, so one difference serves them all.
@@ -81,23 +82,29 @@ class PosteriorPoint:
         def slope(direction: NDArray) -> NDArray:
             return (self._prior(self.u + 1e-6 * direction)[1] - self._prior(self.u - 1e-6 * direction)[1]) / 2e-6
 
-        hessian = np.diag(slope(alone))
-        for k in np.flatnonzero(~alone):
-            hessian[k] = slope(np.eye(1, len(alone), k)[0])
-        curvature = -(hessian + hessian.T) / 2
-        curvature[alone] = np.maximum(curvature[alone], 0)
-        values, vectors = np.linalg.eigh(curvature[np.ix_(~alone, ~alone)])
-        curvature[np.ix_(~alone, ~alone)] = (vectors * np.maximum(values, 0)) @ vectors.T
-        return curvature
+        tied = np.flatnonzero(~alone)
+        hessian = np.array([slope(np.eye(1, len(alone), k)[0])[tied] for k in tied]).reshape(len(tied), len(tied))
+        values, vectors = np.linalg.eigh(-(hessian + hessian.T) / 2)
+        entries = ((vectors * np.maximum(values, 0)) @ vectors.T).ravel()
+        block = sparse.csr_array((entries, (np.repeat(tied, len(tied)), np.tile(tied, len(tied)))), (len(alone),) * 2)
+        return sparse.csr_array(block + sparse.diags_array(np.maximum(-slope(alone), 0)))
 
     @cached_property
-    def information(self) -> NDArray:
-        problem, solver = self.problem, self.problem.likelihood.solver
-        p, size = problem.p, len(self.u)
-        tangent = problem.coordinates.chain(self.u, np.eye(size))
+    def information(self) -> Any:
+        problem, solver, p = self.problem, self.problem.likelihood.solver, self.problem.p
+        tangent = problem.coordinates.tangent(self.u)
         white = solver.whiten(self.state)[:, :p] @ (problem.ols.triangle @ tangent[:p, :p])
         by_theta = solver.information(self.state, self.factor_jacobian @ tangent[p:, p:], self.column)
-        return linalg.block_diag(white.T @ white, by_theta).reshape(size, size) + self.prior_curvature
+        return self.with_prior(white.T @ white, by_theta)
+
+    def with_prior(self, by_beta: NDArray, by_theta: Any) -> Any:
+        """The posterior's information, from the likelihood's two blocks."""
+        if sparse.issparse(by_theta):
+            return sparse.csr_array(sparse.block_diag([by_beta, by_theta]) + self.prior_curvature)
+        information, p = self.prior_curvature.toarray(), len(by_beta)
+        information[:p, :p] += by_beta
+        information[p:, p:] += by_theta
+        return information
 
 
 def is_collapsing(problem: Problem, log_variances: NDArray) -> bool:

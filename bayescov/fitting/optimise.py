@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from bayescov.errors import SpecificationError
 from bayescov.fitting.objectives import likelihood_at, posterior_at
 from bayescov.fitting.scoring import Objective, Optimum, maximise, relative_curvature
-from bayescov.likelihood.identification import null_space
 from bayescov.likelihood.normal import Profile
+from bayescov.likelihood.spectra import null_space, submatrix
 from bayescov.parameters import Coordinates
 from bayescov.problem import Problem
 
@@ -104,9 +104,8 @@ def climb(
 
 
 def _singular(problem: Problem, optimum: Optimum) -> str | None:
-    firm = np.ix_(~optimum.loose, ~optimum.loose)
     nullity = problem.identification.nullity
-    if null_space(optimum.point.information[firm], 1e-13).shape[1] > nullity:
+    if null_space(submatrix(optimum.point.information, ~optimum.loose), 1e-13).shape[1] > nullity:
         return "the information matrix is singular, so some parameters are not determined"
     return None
 

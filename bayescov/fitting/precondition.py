@@ -12,7 +12,8 @@ from scipy import optimize
 from bayescov.errors import IdentificationError, SpecificationError, listing
 from bayescov.fitting.objectives import posterior_at
 from bayescov.fitting.scoring import Objective, Optimum, maximise
-from bayescov.likelihood.identification import equilibration, null_space
+from bayescov.likelihood.solver import as_dense
+from bayescov.likelihood.spectra import equilibration, null_space
 from bayescov.problem import Problem
 
 
@@ -40,6 +41,7 @@ class Preconditioner:
 
 def precondition(problem: Problem) -> Preconditioner:
     """Find the mode of the unconstrained posterior and its curvature there. Refuses an improper posterior."""
+    problem.bound.refuse_many_parameters()
     coordinates, objective = problem.coordinates, partial(posterior_at, problem, True)
     start = np.zeros(coordinates.size)
     with np.errstate(all="ignore"):
@@ -56,7 +58,7 @@ def precondition(problem: Problem) -> Preconditioner:
         # A mode in the neck of a funnel would misplace every chain.
         u, point = (start, objective(start) or mode.point) if mode.point.collapsing else (mode.u, mode.point)
         scale = equilibration(point.information)
-        values, vectors = np.linalg.eigh(point.information / scale / scale[:, None])
+        values, vectors = np.linalg.eigh(as_dense(point.information) / scale / scale[:, None])
     root = (vectors / np.sqrt(np.maximum(values, 1e-14))) @ vectors.T / scale
     return Preconditioner(problem, coordinates.free(u), np.ascontiguousarray(coordinates.stretch(root).T))
 

@@ -8,8 +8,10 @@ from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 from scipy.linalg import lapack
 
+from bayescov.likelihood.spectra import is_finite, submatrix
 from bayescov.parameters import Coordinates
 
 MAX_ITERATIONS = 300
@@ -93,7 +95,7 @@ def maximise(
         step = bounded_step(information, gradient, low, high, ridge)
         gain = float(gradient @ step)
         loose = limited & ~held & ((np.abs(step) > 0.1) | (place >= FURTHEST) | (place <= floor))
-        if point.collapsing or not np.isfinite(information).all():
+        if point.collapsing or not is_finite(information):
             failure = "Σ is becoming singular, so the likelihood has no maximum"
             break
         # Far out, the gradient is small even when it points firmly back inside.
@@ -108,7 +110,7 @@ def maximise(
         if iteration >= NEWTON_AFTER and len(u) <= NEWTON_SIZE:
             newton = bounded_step(_positive_hessian(objective, u, point, ridge), gradient, low, high, ridge)
             moved = _line_search(objective, u, point, newton, radius)
-        elif secants and (gain < 4 or iteration > 10):
+        elif secants and isinstance(information, np.ndarray) and (gain < 4 or iteration > 10):
             corrected = bounded_step(_correct(information, secants), gradient, low, high, ridge)
             moved = _line_search(objective, u, point, corrected, radius)
         if moved is None:
@@ -130,7 +132,7 @@ def bounded_step(information: NDArray, gradient: NDArray, low: NDArray, high: ND
     for _ in range(3 * int(np.isfinite(low).sum()) + 1):
         move = np.zeros(len(step))
         pull = gradient - information @ step
-        move[free] = solve(information if free.all() else information[np.ix_(free, free)], pull[free], ridge)
+        move[free] = solve(submatrix(information, free), pull[free], ridge)
         with np.errstate(all="ignore"):
             room = np.where(move > 0, (high - step) / move, np.where(move < 0, (low - step) / move, np.inf))
         if len(room) and room.min() < 1:
@@ -153,6 +155,8 @@ def solve(information: NDArray, right: NDArray, ridge: float) -> NDArray:
         return right
     diagonal = np.abs(information.diagonal())
     diagonal = diagonal + 1e-5 * min(diagonal.max(), 1.0) + 1e-300
+    if sparse.issparse(information):
+        return sparse.linalg.spsolve(sparse.csc_array(information + sparse.diags_array(ridge * diagonal)), right)
     while ridge < 1e20:
         root, failed = lapack.dpotrf(information + np.diag(ridge * diagonal), lower=1)
         if not failed:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from bayescov.errors import SizeError
 from bayescov.inference.distribution import Inference
 from bayescov.likelihood.information import Information
-from bayescov.likelihood.normal import DENSE_OCCASIONS
+from bayescov.likelihood.solver import DENSE_OCCASIONS
 
 CHUNK_VALUES = 4_000_000
 
@@ -24,7 +24,7 @@ class Satterthwaite(Inference):
         super().__init__(information.likelihood.ols, centred, notes)
         p = len(centred)
         self.unadjusted, self.theta_covariance = centred, theta_covariance
-        self.slopes = information.gram_slopes[:, :p, :p] if len(theta_covariance) else np.empty((0, p, p))
+        self.slopes = information.gram_slopes[:, :p, :p] if theta_covariance.shape[0] else np.empty((0, p, p))
 
     def _degrees_of_freedom(self, rows: NDArray) -> NDArray:
         solved = rows @ self.unadjusted
@@ -39,7 +39,7 @@ class KenwardRoger(Satterthwaite):
 
     def __init__(self, information: Information, centred: NDArray, theta_covariance: NDArray, notes: list[str]) -> None:
         super().__init__(information, centred, theta_covariance, notes)
-        if len(theta_covariance):
+        if theta_covariance.shape[0]:
             mixed = np.tensordot(theta_covariance, self.slopes, 1)
             inner = _weighted_q(information, theta_covariance) - np.sum(self.slopes @ centred @ mixed, axis=0)
             self.centred = centred + centred @ (inner + inner.T) @ centred

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,44 +11,7 @@ from numpy.typing import NDArray
 from bayescov.errors import IdentificationError, listing
 from bayescov.likelihood.information import Information
 from bayescov.likelihood.normal import Likelihood
-from bayescov.likelihood.solver import as_dense
-
-NULL_EIGENVALUE = 1e-11
-
-
-def null_space(information: NDArray, tolerance: float = NULL_EIGENVALUE) -> NDArray:
-    """An orthonormal basis (K, nullity) of the directions with no information."""
-    if len(information) == 0:
-        return np.empty((0, 0))
-    scale = equilibration(information)
-    scaled = information / scale / scale[:, None]
-    try:
-        np.linalg.cholesky(scaled - tolerance * np.eye(len(scale)))
-        return np.empty((len(scale), 0))
-    except np.linalg.LinAlgError:
-        values, vectors = np.linalg.eigh(scaled)
-    return np.linalg.qr(vectors[:, values < tolerance] / scale[:, None])[0]
-
-
-def equilibration(information: NDArray) -> NDArray:
-    """Scales that give a unit diagonal, except where that would magnify rounding error."""
-    diagonal = np.abs(information.diagonal())
-    return np.sqrt(np.maximum(diagonal, 1e-300 + 1e-18 * diagonal.max(initial=0)))
-
-
-def generalised_inverse(information: NDArray, nullity: int) -> NDArray:
-    """The inverse with the ``nullity`` weakest directions left out; NaN if the rest is not positive definite."""
-    if not np.isfinite(information).all():
-        return np.full(information.shape, np.nan)
-    scale = equilibration(information)
-    if nullity:  # rounding error on a diagonal that should be zero must stay small
-        scale = np.maximum(scale, 1e-4 * np.median(scale))
-    values, vectors = np.linalg.eigh(information / scale / scale[:, None])
-    kept = np.argsort(np.abs(values))[nullity:]
-    if np.any(values[kept] <= 1e-14):
-        return np.full(information.shape, np.nan)
-    root = vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None]
-    return root @ root.T
+from bayescov.likelihood.spectra import null_space, submatrix
 
 
 class Identification:
@@ -67,7 +31,7 @@ class Identification:
         information = Information(likelihood, self.point, restricted=False)
         self.null = null_space(information.fisher)
         if self.nullity:
-            self._refuse_redundancy(as_dense(information.jacobian))
+            self._refuse_redundancy(information.jacobian)
 
     @property
     def nullity(self) -> int:
@@ -85,15 +49,16 @@ class Identification:
         change = np.abs(function(values(self.point + directions)) - function(values(self.point - directions)))
         return change[:2].max(axis=0) > 1e-6 * change[2:].max(axis=0)
 
-    def _refuse_redundancy(self, jacobian: NDArray) -> None:
+    def _refuse_redundancy(self, jacobian: Any) -> None:
         bound, titles = self.bound, self.bound.blocks.titles
         if bound.structure.nugget and np.any(self.hidden(lambda theta: theta[:, bound.blocks["nugget_sd"].place])):
             raise IdentificationError(
                 f"The nugget cannot be identified: on these visits {bound.structure!r} can absorb τ²I, so every τ "
                 "fits equally well. Leave nugget out, or choose a structure with fewer parameters."
             )
-        acting = np.abs(jacobian).max(axis=0) > 1e-12
-        redundant = null_space((jacobian.T @ jacobian)[np.ix_(acting, acting)])
+        gram = jacobian.T @ jacobian
+        acting = gram.diagonal() > 1e-24
+        redundant = null_space(submatrix(gram, acting))
         if redundant.size:
             involved = titles[acting][np.abs(redundant).max(axis=1) > 1e-4]
             raise IdentificationError(

@@ -10,6 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from bayescov.likelihood.dense import DenseSolver
+from bayescov.likelihood.innovations import InnovationSolver
+from bayescov.likelihood.latent import LatentSolver
 from bayescov.likelihood.normal import Likelihood, Profile
 from bayescov.parameters import Coordinates
 
@@ -68,6 +71,8 @@ class Information:
         """Minus the Hessian of the profile or restricted log likelihood."""
         if len(self.u) == 0:
             return np.empty((0, 0))
+        if self.likelihood.sparse:
+            return self.fisher  # built from the residuals, so it is the Hessian at fixed β
         if self.dense is None:
             hessian = differentiate(lambda u: self.coordinates.chain(u, self._at(u).gradient), self.u, self._steps)
             return -(hessian + hessian.T) / 2
@@ -89,8 +94,9 @@ class Information:
     @cached_property
     def gram_slopes(self) -> NDArray:
         """The derivatives of `Profile.gram`, (K, p + 1, p + 1)."""
-        if self.dense is not None:
-            return self.dense.gram_slopes(self.profile.state, self.jacobian)
+        solver = self.profile.solver
+        if isinstance(solver, DenseSolver | InnovationSolver) and not isinstance(solver, LatentSolver):
+            return solver.gram_slopes(self.profile.state, self.jacobian)
         return differentiate(lambda u: self._at(u).gram, self.u, self._steps)
 
     @property

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from bayescov.design.layout import Layout, ranges
-from bayescov.likelihood.solver import Factorisation, Solver, as_dense
+from bayescov.likelihood.solver import DENSE_OCCASIONS, Factorisation, Solver, as_dense
 
 CHUNK_VALUES = 4_000_000
 
@@ -86,4 +86,22 @@ class InnovationSolver(Solver):
         # Σ uₜuₜ'/σ²ₜ at the residuals in hand stands for its expectation, which would need Σ itself.
         by_phi = self.regressors(self.values @ column, jacobian) * np.sqrt(state.parts[1])[:, None]
         by_variance = jacobian[self.grid.n_pairs :] * np.sqrt(self.attendance / 2)[:, None]
-        return as_dense(by_phi.T @ by_phi + by_variance.T @ by_variance)
+        information = by_phi.T @ by_phi + by_variance.T @ by_variance
+        return information if self.keeps_sparse(jacobian) else as_dense(information)
+
+    def keeps_sparse(self, jacobian: Any) -> bool:
+        return sparse.issparse(jacobian) and self.grid.longest > DENSE_OCCASIONS
+
+    def gram_slopes(self, state: Factorisation, jacobian: Any) -> NDArray:
+        """∂G/∂u, of shape (K, p + 1, p + 1)."""
+        phi, precision = state.parts
+        innovations = self.values - self.regression(phi) @ self.values
+        # Each matrix has a row per measurement, and a column per pair value or row value.
+        shape, place = (self.size, jacobian.shape[0]), self.grid.n_pairs + self.rows
+        halves = []
+        for values, innovation in zip(self.values.T, innovations.T, strict=True):
+            change = sparse.csr_array((values[self.earlier], self.pairs, self.pointers), shape)
+            change += sparse.csr_array((innovation / 2, place, np.arange(self.size + 1)), shape)
+            halves.append(jacobian.T @ (change.T @ (innovations * precision[:, None])))
+        half = np.stack(halves, axis=1)
+        return -half - half.mT

@@ -96,6 +96,9 @@ class LatentSolver(InnovationSolver):
             gradient = np.concatenate([gradient, np.bincount(self.rows, by_error, self.grid.n_rows)])
         return squares.sum() + errors.sum(), self.values.T @ solved, gradient
 
+    def keeps_sparse(self, jacobian: Any) -> bool:
+        return False
+
     def information(self, state: Factorisation, jacobian: Any, column: NDArray) -> NDArray:
         # The average information ½ (∂Σ α)'Σ⁻¹(∂Σ α), with α = Σ⁻¹r, needs only banded solves.
         _, precision, unit, _, _ = state.parts

@@ -13,7 +13,7 @@ from bayescov.design.occasions import Patterns
 from bayescov.likelihood.dense import DenseSolver
 from bayescov.likelihood.innovations import InnovationSolver
 from bayescov.likelihood.latent import LatentSolver
-from bayescov.likelihood.solver import Solver
+from bayescov.likelihood.solver import DENSE_ENTRIES, DENSE_OCCASIONS, Solver
 from bayescov.structures.bound import BoundStructure
 from bayescov.structures.forms import Regression
 
@@ -21,18 +21,25 @@ LOG_2PI = float(np.log(2 * np.pi))
 # Up to this many occasions, batched dense algebra beats the banded kind.
 SHORT_SERIES = 32
 NARROW_BAND = 12
-# Exact information matrices use dense algebra, up to this many occasions or matrix entries.
-DENSE_OCCASIONS, DENSE_ENTRIES = 200, 20_000_000
 
 
 class Likelihood:
-    """The likelihood of collapsed data that `LeastSquares.centre` has centred."""
+    """The likelihood of collapsed data that `LeastSquares.centre` has centred.
+
+    Attributes
+    ----------
+    sparse
+        Whether information matrices are sparse, which lifts the limit on the number of parameters.
+    """
 
     def __init__(self, bound: BoundStructure, patterns: Patterns, centred: Collapsed, ols: LeastSquares) -> None:
         self.bound, self.patterns, self.centred, self.ols = bound, patterns, centred, ols
         self.n_measurements = int(patterns.counts @ patterns.lengths)
         self.n_coefficients = len(ols.coefficients)
         self.solver = self._choose_solver()
+        self.sparse = bound.linear and self.solver.keeps_sparse(bound.linearise(bound.start)[1])
+        if not self.sparse:
+            bound.refuse_many_parameters()
 
     def _choose_solver(self) -> Solver:
         grid, patterns, nugget = self.bound.grid, self.patterns, self.bound.structure.nugget

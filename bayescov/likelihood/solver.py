@@ -9,6 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+# Exact information matrices use dense algebra, up to this many occasions or matrix entries.
+DENSE_OCCASIONS, DENSE_ENTRIES = 200, 20_000_000
+
 
 @dataclass(eq=False)
 class Factorisation:
@@ -45,11 +48,15 @@ class Solver(ABC):
         """For C of shape (p + 1,) or (p + 1, c): tr(C'GC), GC, and the gradient by z of −½(log|Σ| + tr(C'GC))."""
 
     @abstractmethod
-    def information(self, state: Factorisation, jacobian: Any, column: NDArray) -> NDArray:
+    def information(self, state: Factorisation, jacobian: Any, column: NDArray) -> Any:
         """The information (K, K) along the columns of ∂z/∂u, at residuals V·column.
 
         It is the expected information, or a positive semidefinite estimate of it.
         """
+
+    def keeps_sparse(self, jacobian: Any) -> bool:
+        """Whether `information` is a sparse matrix of small blocks, as for free φ and log σ² on a long series."""
+        return False
 
 
 def as_dense(matrix: Any) -> NDArray:

@@ -5,22 +5,13 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from bayescov.errors import SpecificationError, check_choice
 from bayescov.explore.implied import Implied
-from bayescov.explore.sample import Sampler, quantile_edges
+from bayescov.explore.sample import Sampler, group_samplers
 from bayescov.plots import style
 from bayescov.problem import Problem
 from bayescov.results.fit import Fit
-
-CURVE_POINTS = 24
-
-
-def group_samplers(problem: Problem) -> list[Sampler]:
-    """The sample regressogram of each ``by`` group, or of everyone."""
-    groups = problem.design.groups
-    return [Sampler(problem)] if groups is None else [Sampler(problem, group) for group in range(len(groups))]
 
 
 def choose_axis(samplers: list[Sampler], against: str | None) -> str:
@@ -54,10 +45,7 @@ def draw_points(axes: Any, sampler: Sampler, against: str, **look: Any) -> None:
 
 def draw_curves(axes: Any, fit: Fit, group: int | None, against: str, level: float | None, **look: Any) -> None:
     """A fit's mean φ at each lag and log σ² at each time, with a band unless ``level`` is None."""
-    implied = Implied(fit.problem, group)
-    pair_class, lags = _classes(getattr(implied, against), implied.pair_weight)
-    row_class, times = _classes(implied.time, implied.weight)
-    function = implied.averages(pair_class, row_class)
+    function, lags, times = Implied(fit.problem, group).curves(against)
     estimate, _, lower, upper = np.where(
         fit.problem.identification.hidden(function), np.nan, fit.interval(function, level or 0.95)
     )
@@ -67,13 +55,6 @@ def draw_curves(axes: Any, fit: Fit, group: int | None, against: str, level: flo
             ax.vlines(x, lower[part], upper[part], color=line.get_color(), alpha=0.25, linewidth=8)
         elif level is not None:
             ax.fill_between(x, lower[part], upper[part], color=line.get_color(), alpha=0.2, linewidth=0)
-
-
-def _classes(values: NDArray, weight: NDArray) -> tuple[NDArray, NDArray]:
-    """A class for each value that has weight, and each class's mean."""
-    used = weight > 0
-    classes = np.where(used, np.searchsorted(quantile_edges(values[used], CURVE_POINTS), values), -1)
-    return classes, np.bincount(classes[used], (values * weight)[used]) / np.bincount(classes[used], weight[used])
 
 
 def plot_sample(sampler: Sampler, axes: Any, against: str) -> Any:

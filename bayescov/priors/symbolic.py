@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -22,6 +23,10 @@ def inspect_distribution(name: str, arguments: Mapping[str, NDArray]) -> tuple[b
     valid = [*(key for key in continuous.__all__ if key != "Interpolated"), *MULTIVARIATE]
     if name not in valid:
         raise SpecificationError(f"{name!r} is not a continuous PyMC distribution. {suggestion(name, valid)}")
+    # PyMC 6 ignores an argument that it does not know, such as sd=.
+    known = [key for key in inspect.signature(getattr(pm, name).dist).parameters if key not in ("args", "kwargs")]
+    if unknown := [key for key in arguments if key not in known]:
+        raise SpecificationError(f"The {name} prior has no argument {unknown[0]!r}. {suggestion(unknown[0], known)}")
     try:
         variable = getattr(pm, name).dist(**arguments)
         with pm.Model() as model:

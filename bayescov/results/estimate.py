@@ -224,8 +224,13 @@ class Estimate(WaldTests, CovarianceTests, Checks, Effects, Predictions, Output)
 
     @cached_property
     def _errors(self) -> NDArray:
-        p = self.problem.p
-        errors = self.uncertainty.standard_errors(lambda theta: self._reported(np.pad(theta, [(0, 0), (p, 0)])))
+        p, size, uncertainty = self.problem.p, self.problem.blocks.size, self.uncertainty
+        errors = np.zeros(self._reported.blocks.size)
+        errors[p:size] = uncertainty.theta_errors
+        if len(errors) > size:
+            errors[size:] = uncertainty.standard_errors(
+                lambda theta: self._reported(np.pad(theta, [(0, 0), (p, 0)]))[:, size:]
+            )
         errors[(errors == 0) | self._reported.hidden] = np.nan
         errors[:p] = self._beta_errors
         return errors

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from bayescov.errors import SpecificationError, check_choice
 from bayescov.fitting.objectives import PosteriorPoint
@@ -14,12 +15,14 @@ from bayescov.fitting.optimise import Solution
 from bayescov.inference.distribution import Inference
 from bayescov.inference.sandwich import POWERS, Sandwich, WeightedFit, whitened_blocks
 from bayescov.inference.small_sample import KenwardRoger, Satterthwaite
-from bayescov.likelihood.identification import generalised_inverse
 from bayescov.likelihood.information import Information, differentiate
 from bayescov.likelihood.normal import Profile
+from bayescov.likelihood.solver import as_dense
+from bayescov.likelihood.spectra import generalised_inverse, is_finite
 from bayescov.problem import Problem
 
 INFERENCES = ("satterthwaite", "kenward-roger", "asymptotic", *POWERS)
+SLOPES_AT_ONCE = 200
 
 
 class Uncertainty:
@@ -53,12 +56,10 @@ class Uncertainty:
     def invert(self, information: NDArray, firm: NDArray | None = None) -> NDArray:
         """The inverse of an information matrix, with zeros for parameters that are held."""
         firm = self.firm if firm is None else firm
-        inverse, kept = np.zeros(information.shape), np.ix_(firm, firm)
         nullity = self.problem.identification.nullity
         if self.solution.method == "map" and not self.problem.prior.improper.any():
             nullity = 0
-        inverse[kept] = generalised_inverse(information[kept], nullity)
-        return inverse
+        return generalised_inverse(information, nullity, firm)
 
     @cached_property
     def beta_covariance(self) -> NDArray:
@@ -84,8 +85,18 @@ class Uncertainty:
         """The derivatives by u, (K, k), of a function that maps (points, K) to (points, k)."""
         values = self.problem.bound.coordinates.values
         steps = np.clip(1e-3 * np.nan_to_num(np.sqrt(np.abs(self.theta_covariance.diagonal()))), 1e-9, 1e-4)
-        moves = np.diag(steps)
-        return (function(values(self.u + moves)) - function(values(self.u - moves))) / (2 * steps[:, None])
+        chunks = []
+        for first in range(0, max(len(steps), 1), SLOPES_AT_ONCE):
+            some = steps[first : first + SLOPES_AT_ONCE, None]
+            moves = some * np.eye(len(some), len(steps), first)
+            chunks.append((function(values(self.u + moves)) - function(values(self.u - moves))) / (2 * some))
+        return np.concatenate(chunks)
+
+    @property
+    def theta_errors(self) -> NDArray:
+        """The standard errors of θ itself."""
+        tangent = self.problem.bound.coordinates.tangent(self.u)
+        return np.sqrt(np.maximum((tangent * (tangent @ self.theta_covariance)).sum(axis=1), 0))
 
     def standard_errors(self, function: Callable[[NDArray], NDArray]) -> NDArray:
         """The delta method's, for such a function."""
@@ -130,7 +141,7 @@ class Uncertainty:
         """The covariance of ``u`` behind degrees of freedom, with a note if it is not the usual one."""
         if self.solution.method == "map":
             return self.theta_covariance, []
-        if np.isfinite(observed := self.invert(self.information.observed)).all():
+        if is_finite(observed := self.invert(self.information.observed)):
             return observed, []
         note = "The observed information is not positive definite, so degrees of freedom use the expected."
         return self.invert(self.information.expected), [note]
@@ -140,15 +151,20 @@ class Uncertainty:
         problem, coordinates, p = self.problem, self.problem.coordinates, self.problem.p
         u = coordinates.locate(self.solution.values)
         point = PosteriorPoint(problem, u, jacobian=False)
-        tangent = coordinates.chain(u, np.eye(len(u)))
+        tangent = coordinates.tangent(u)
         # The priors' support may differ from the structure's, and with it the coordinates.
-        change = np.linalg.solve(problem.bound.coordinates.chain(self.u, np.eye(len(self.u))), tangent[p:, p:])
-        information = point.information.copy()
-        if self.kind == "observed":
+        own, change = problem.bound.coordinates.tangent(self.u), tangent[p:, p:]
+        if problem.bound.bases:
+            change = np.linalg.solve(own.toarray(), change.toarray())
+        else:
+            change = sparse.diags_array(change.diagonal() / own.diagonal())
+        information = point.information
+        if self.kind == "observed" and not problem.likelihood.sparse:
             steps = np.minimum(1e-3 / np.sqrt(information.diagonal() + 1e-300), 1e-4)
             hessian = differentiate(lambda at: PosteriorPoint(problem, at, False).gradient, u, steps)
             information = -(hessian + hessian.T) / 2
         else:
-            information[p:, p:] = change.T @ self.information.fisher @ change + point.prior_curvature[p:, p:]
+            by_beta = as_dense(information[:p, :p] - point.prior_curvature[:p, :p])
+            information = point.with_prior(by_beta, change.T @ self.information.fisher @ change)
         inverse = self.invert(information, ~self.solution.loose)
-        return tangent[:p, :p] @ inverse[:p, :p] @ tangent[:p, :p].T, change @ inverse[p:, p:] @ change.T
+        return tangent[:p, :p] @ as_dense(inverse[:p, :p]) @ tangent[:p, :p].T, change @ inverse[p:, p:] @ change.T

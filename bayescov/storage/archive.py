@@ -19,12 +19,14 @@ from bayescov.results.estimate import Estimate
 from bayescov.results.fit import Fit
 from bayescov.results.posterior import Posterior
 from bayescov.storage.frames import read_frame, write_frame
+from bayescov.storage.netcdf import digest
 from bayescov.storage.results import read_fit, write_fit
 from bayescov.storage.specification import build_model, describe_model, explain, requirements
 from bayescov.structures import Structure
 from bayescov.version import __version__
 
 FORMAT_VERSION = 1
+DESCRIPTIONS = ("model", "data", "fit")
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
@@ -39,6 +41,7 @@ def save(fit: Fit, path: str | os.PathLike[str], columns: Iterable[str] | str | 
         file.attrs.update(format="bayescov", format_version=FORMAT_VERSION, bayescov_version=__version__)
         parts = {"model": model, "data": write_frame(file.create_group("data"), data), "fit": write_fit(file, fit)}
         file.attrs.update({name: json.dumps(part, allow_nan=False) for name, part in parts.items()})
+        file.attrs["sha256"] = digest(file, DESCRIPTIONS)
     write_atomically(path, content.getvalue())
     if needs := requirements(model, data.columns):
         warn(f"The fit is saved. {explain(needs, os.fspath(path))}")
@@ -93,7 +96,9 @@ def load(
     try:
         with h5netcdf.File(io.BytesIO(content), "r") as file:
             _check_format(file.attrs, name)
-            model, data, fit = (json.loads(file.attrs[part]) for part in ("model", "data", "fit"))
+            if file.attrs["sha256"] != digest(file, DESCRIPTIONS):
+                raise OSError("its checksum does not match")
+            model, data, fit = (json.loads(file.attrs[part]) for part in DESCRIPTIONS)
             advice = (
                 "Hand load the same structure and functions that the model was fitted with."
                 if covariance is not None or context

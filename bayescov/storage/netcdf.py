@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -48,3 +49,15 @@ def write_labels(group: Any, axes: Mapping[str, Sequence[str]]) -> None:
             group.dimensions[name] = len(labels)
             texts = [label.replace("\0", "").encode(errors="replace").decode() for label in labels]
             group.create_variable(name, (name,), h5py.string_dtype(), data=np.array(texts, dtype=object))
+
+
+def digest(file: Any, attributes: Sequence[str]) -> str:
+    """SHA-256 of some root attributes and of every variable, which covers the text and scalars that HDF5 does not."""
+    total = hashlib.sha256("".join(str(file.attrs[name]) for name in attributes).encode())
+    for group in sorted(file.groups):
+        for name in sorted(file[group].variables):
+            values = np.asarray(file[group].variables[name][...])
+            total.update(f"{group}/{name}".encode())
+            text = values.dtype == object
+            total.update(b"\0".join(values) if text else values.astype(values.dtype.newbyteorder("<")).tobytes())
+    return total.hexdigest()

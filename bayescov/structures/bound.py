@@ -49,11 +49,9 @@ class BoundStructure:
             self.parameters.append(Parameter("nugget_sd", 0.4 * scale.sd, prior, lower=0.0))
         self.n_groups = 1 if design.groups is None else len(design.groups)
         self.size = self.n_groups * sum(parameter.size for parameter in self.parameters)
-        if self.size > MAX_PARAMETERS:
-            raise SizeError(
-                f"{structure!r} would have {self.size:,} parameters, and the limit is {MAX_PARAMETERS:,}. Use fewer "
-                "groups, or a structure whose size does not grow with the occasions, such as ModifiedCholesky()."
-            )
+        self.linear = structure.linear and not structure.nugget
+        if not (self.linear and structure.per_occasion and structure.band is not None):
+            self.refuse_many_parameters()
         self.blocks = Blocks()
         for parameter in self.parameters:
             self.blocks.add(parameter.name, parameter, design.groups)
@@ -66,8 +64,16 @@ class BoundStructure:
             for first in range(*self.blocks[parameter.name].place.indices(self.size)[:2], parameter.size)
         ]
         self.coordinates = Coordinates(Bounds(*self.blocks.bounds()), self.start, self.units, self.bases)
-        self.linear = structure.linear and not structure.nugget
         self.form = self._probe()
+
+    def refuse_many_parameters(self) -> None:
+        """For work that needs K × K matrices."""
+        if self.size > MAX_PARAMETERS:
+            raise SizeError(
+                f"{self.structure!r} has {self.size:,} parameters, and the limit is {MAX_PARAMETERS:,} (except for "
+                "optimize() with Antedependence on series without gaps). Use fewer groups, or a structure whose size "
+                "does not grow with the occasions, such as StructuredAntedependence() or ModifiedCholesky(order=1)."
+            )
 
     def on(self, design: CovarianceDesign) -> BoundStructure:
         """The same parameters on the design of other subjects or times."""

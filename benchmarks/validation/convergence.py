@@ -70,7 +70,7 @@ def second_opinion(model: bc.Model, method: str, start: np.ndarray) -> tuple[flo
     with np.errstate(all="ignore"):
         found = optimize.minimize(loss, start, jac=True, method="BFGS", options={"gtol": 1e-6, "maxiter": 400})
         point = likelihood_at(model.problem, method == "reml", found.x)
-        if point is None or found.fun >= 1e12 or not np.isfinite(point.information).all():
+        if point is None or found.fun >= 1e12 or np.abs(found.jac).max() > 1:
             return -found.fun, False
     # At a maximum the score statistic vanishes, whatever the units; on the way to infinity it does not.
     return -found.fun, bool(point.gradient @ solve(point.information, point.gradient, 1e-13) < 1e-4)

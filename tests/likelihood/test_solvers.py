@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import bayescov as bc
+from bayescov.likelihood import innovations, normal
 from bayescov.likelihood.dense import DenseSolver
 from bayescov.likelihood.information import Information
 from bayescov.likelihood.latent import LatentSolver
@@ -62,6 +63,7 @@ def test_a_pattern_of_many_long_series_collapses_for_the_banded_solver():
         bc.Autoregressive(2),
         bc.Exponential(nugget=True),
         bc.StructuredAntedependence(),
+        bc.Antedependence(1),
         bc.ModifiedCholesky("time", "steps", order=2),
     ],
     ids=repr,
@@ -69,7 +71,7 @@ def test_a_pattern_of_many_long_series_collapses_for_the_banded_solver():
 def test_five_thousand_occasions_need_no_square_matrix(structure):
     from scipy.signal import lfilter
 
-    random, (m, n) = np.random.default_rng(0), (4, 5000)
+    random, (m, n) = np.random.default_rng(0), (6, 5000)
     y = lfilter([1], [1, -0.8], random.normal(size=(m, n))) + 0.7 * random.normal(size=(m, n))
     data = pd.DataFrame({"id": np.repeat(range(m), n), "time": np.tile(np.arange(1, n + 1), m), "y": y.ravel()})
     tracemalloc.start()
@@ -80,6 +82,23 @@ def test_five_thousand_occasions_need_no_square_matrix(structure):
     assert fit.converged
     assert errors.notna().all()
     assert peak < 8 * n * n / 4
+
+
+@pytest.mark.parametrize("method", ["ml", "map"])
+def test_sparse_information_matches_the_dense_one(method, monkeypatch):
+    data = simulate(60, np.arange(1.0, 121), "dropout")
+    exact = make(data, bc.Antedependence(1)).optimize(method)
+    for module in (innovations, normal):
+        monkeypatch.setattr(module, "DENSE_OCCASIONS", 100)
+    fit = make(data, bc.Antedependence(1)).optimize(method)
+    assert fit.problem.likelihood.sparse and not exact.problem.likelihood.sparse
+    np.testing.assert_allclose(fit.values, exact.values, atol=1e-6)
+    slopes = [each.uncertainty.information.gram_slopes for each in (fit, exact)]
+    np.testing.assert_allclose(*slopes, atol=1e-4 * np.abs(slopes[1]).max())
+    # Under dropout the residuals' own moments stand in for Σ, so φ's errors agree only on average.
+    ratio = fit.summary()["standard_error"] / exact.summary()["standard_error"]
+    np.testing.assert_allclose(ratio.filter(regex="beta|log_inn"), 1, rtol=1e-5)
+    assert ratio.filter(like="phi").mean() == pytest.approx(1, abs=0.02)
 
 
 @pytest.mark.parametrize("restricted", [False, True])

@@ -77,7 +77,7 @@ def test_a_multivariate_prior_on_beta_gives_the_conjugate_mean():
         (lambda: {"beta": 3}, "must be a bc.Prior"),
         (lambda: {"beta": bc.Prior("Normal", mu=[1, 2])}, r"shape \(4,\)"),
         (lambda: {"beta": bc.Prior("Normal", sigma=-1)}, "sigma > 0"),
-        (lambda: {"beta": bc.Prior("Normal", sd=1)}, "PyMC refuses"),
+        (lambda: {"beta": bc.Prior("Normal", sd=1)}, "no argument 'sd'.*'sigma'"),
         (lambda: {"beta": bc.Prior("Logistic", mu=0, s=-1)}, "PyMC refuses"),
         (lambda: {"beta": bc.Prior("Nromal")}, "Did you mean 'Normal'"),
         (lambda: {"beta": bc.Prior("Poisson", mu=1)}, "not a continuous"),

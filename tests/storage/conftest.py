@@ -4,6 +4,8 @@ import h5netcdf
 import pytest
 
 import bayescov as bc
+from bayescov.storage.archive import DESCRIPTIONS
+from bayescov.storage.netcdf import digest
 from tests.shared import load
 
 
@@ -28,7 +30,7 @@ def estimate():
 
 @pytest.fixture
 def edited(estimate, path):
-    """Save a fit, and change one part of its description as a text editor would."""
+    """Save a fit, and change one part of its description, with a checksum to match."""
 
     def edited(part, change, fit=estimate):
         fit.save(path)
@@ -36,6 +38,7 @@ def edited(estimate, path):
             description = json.loads(file.attrs[part])
             change(description)
             file.attrs[part] = json.dumps(description)
+            file.attrs["sha256"] = digest(file, DESCRIPTIONS)
         return path
 
     return edited

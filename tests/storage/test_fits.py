@@ -151,6 +151,13 @@ def test_a_damaged_draw(posterior, path):
         bc.load(path)
 
 
+def test_a_damaged_description(estimate, path):
+    estimate.save(path)
+    path.write_bytes(path.read_bytes().replace(b'"reml"', b'"ml"  '))
+    with pytest.raises(bc.DataError, match="checksum does not match"):
+        bc.load(path)
+
+
 def test_a_newer_format(estimate, path):
     estimate.save(path)
     with h5netcdf.File(path, "a") as file:
