@@ -6,6 +6,10 @@ from typing import Any
 
 from bayescov import algebra, datasets
 from bayescov.algebra import ad1_log_determinant, ad1_precision, compose, decompose, inverse_link, link
+from bayescov.classical import GEE, TwoStage, gee, likelihood_ratio_test, score_test, two_stage
+from bayescov.comparison import compare
+from bayescov.design.grid import Grid
+from bayescov.design.least_squares import Scale
 from bayescov.errors import (
     BayescovError,
     BayescovWarning,
@@ -19,9 +23,12 @@ from bayescov.explore.regressogram import Regressogram, regressogram
 from bayescov.files import from_wide, read_table
 from bayescov.model import Model
 from bayescov.parameters import Parameter, Quantity
+from bayescov.prediction import simulate
 from bayescov.priors import Prior
 from bayescov.results.estimate import Estimate
 from bayescov.results.posterior import Posterior
+from bayescov.selection import antedependence_tests, equal_covariance_test, fallback, search, variable_order
+from bayescov.storage import load
 from bayescov.structures import (
     Antedependence,
     Autoregressive,
@@ -45,12 +52,69 @@ from bayescov.structures import (
 )
 from bayescov.version import __version__
 
-# isort: split
-from bayescov.classical import *  # noqa: F403
-from bayescov.comparison import *  # noqa: F403
-from bayescov.prediction import *  # noqa: F403
-from bayescov.selection import *  # noqa: F403
-from bayescov.storage import *  # noqa: F403
+__all__ = [
+    "GEE",
+    "Antedependence",
+    "Autoregressive",
+    "BayescovError",
+    "BayescovWarning",
+    "CompoundSymmetry",
+    "ConvergenceWarning",
+    "Correlation",
+    "CovariateMatrices",
+    "DampedExponential",
+    "DataError",
+    "Estimate",
+    "Exponential",
+    "Grid",
+    "Hyperspherical",
+    "IdentificationError",
+    "Independent",
+    "Model",
+    "ModifiedCholesky",
+    "MovingAverageCholesky",
+    "NonlinearCholesky",
+    "Parameter",
+    "Posterior",
+    "Prior",
+    "Quantity",
+    "Regression",
+    "Regressogram",
+    "Root",
+    "Scale",
+    "Shrinkage",
+    "SizeError",
+    "SpecificationError",
+    "Structure",
+    "StructuredAntedependence",
+    "Toeplitz",
+    "TwoStage",
+    "Unstructured",
+    "__version__",
+    "ad1_log_determinant",
+    "ad1_precision",
+    "algebra",
+    "antedependence_tests",
+    "compare",
+    "compose",
+    "datasets",
+    "decompose",
+    "equal_covariance_test",
+    "fallback",
+    "from_wide",
+    "gee",
+    "inverse_link",
+    "likelihood_ratio_test",
+    "link",
+    "load",
+    "read_table",
+    "regressogram",
+    "score_test",
+    "search",
+    "simulate",
+    "two_stage",
+    "variable_order",
+]
 
 
 def __getattr__(name: str) -> Any:

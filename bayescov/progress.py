@@ -24,7 +24,7 @@ def progress_bar(message: str | None, total: int | None = None) -> Iterator[Call
         try:
             yield lambda done: handle.update(html(done))
         finally:
-            handle.update(HTML(""))
+            handle.update({"text/html": "", "text/plain": ""}, raw=True)
     elif sys.stderr.isatty():
         from rich.console import Console
         from rich.progress import Progress

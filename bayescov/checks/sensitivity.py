@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 # ArviZ's threshold for a sensitivity that deserves a look.
 THRESHOLD = 0.05
-CONFLICT, DOMINANT = "prior and data may conflict", "strong prior, weak likelihood"
+CONFLICT, DOMINANT = "both matter; check for conflict", "strong prior, weak likelihood"
 
 
 def log_priors(problem: Problem, values: NDArray) -> dict[str, NDArray]:

@@ -94,6 +94,14 @@ class CovarianceDesign:
         lasts = np.r_[firsts[1:], len(self.series_group)]
         return [(int(g), self.grid.section(a, b)) for g, a, b in zip(present, firsts, lasts, strict=True)]
 
+    @cached_property
+    def _unextendable(self) -> list[formulas.Encoder]:
+        return [
+            encoder
+            for role, encoder in self.encoders.items()
+            if encoder.depends_on_other_rows(_frame(self.grid, role, encoder.terms), self.grid.designs[role])
+        ]
+
     def for_panel(self, panel: Panel) -> CovarianceDesign:
         """The design of other subjects, with everything learnt kept as it is.
 
@@ -115,6 +123,8 @@ class CovarianceDesign:
 
     def on_grid(self, grid: Grid, patterns: Patterns, series_group: NDArray) -> CovarianceDesign:
         """The same design on another grid, whose ``designs`` it fills in."""
+        for encoder in self._unextendable:
+            encoder.refuse_new_rows()
         for role, terms in self.needs.formulas.items():
             frame = _frame(grid, role, terms)
             grid.terms[role] = self.grid.terms[role]

@@ -10,7 +10,7 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, NoReturn
 
 import formulaic
 import numpy as np
@@ -34,13 +34,14 @@ def _checked_poly(x: Any, degree: int = 1, raw: bool = False, _state: Any = None
     return poly(x, degree, raw=raw, _state=_state)
 
 
+MAX_PROBES = 6
 # formulaic's own exp10 computes x**10.
 CORRECTED = {"poly": _checked_poly, "exp10": lambda x: 10.0**x}
 
 
 @dataclass(frozen=True)
 class Names:
-    """What an expression refers to: data, functions or modules, and the data inside ``C(...)``."""
+    """What an expression refers to: data, functions or modules, and the data inside ``C(...)`` or a comparison."""
 
     variables: tuple[str, ...]
     functions: tuple[str, ...]
@@ -66,6 +67,11 @@ def _names_in_code(code: str) -> Names:
             if getattr(node.func, "id", None) == "C" and node.args:
                 factors += [part.id for part in ast.walk(node.args[0]) if isinstance(part, ast.Name)]
                 called.update([*node.args[1:2], *(word.value for word in node.keywords if word.arg == "contrasts")])
+    outermost = tree.body
+    if isinstance(outermost, ast.Call) and getattr(outermost.func, "id", None) == "I" and outermost.args:
+        outermost = outermost.args[0]
+    if isinstance(outermost, ast.Compare):  # true or false is a factor, with or without C()
+        factors += [part.id for part in ast.walk(outermost) if isinstance(part, ast.Name)]
     found = [node for node in ast.walk(tree) if isinstance(node, ast.Name)]
     return Names(
         tuple(quoted.get(node.id, node.id) for node in found if node not in called),
@@ -203,6 +209,24 @@ class Encoder:
             elif isinstance(column.dtype, pd.CategoricalDtype):
                 raise DataError(f"Column {name!r} holds labels, but held numbers in the model's data. Give numbers.")
         return _evaluate(self.terms, self.spec, pd.DataFrame(columns, index=frame.index), self.context)[0]
+
+    def depends_on_other_rows(self, frame: pd.DataFrame, matrix: NDArray) -> bool:
+        """Whether the design that ``frame`` gave changes when rows are evaluated alone, as x − x.mean() does."""
+        if not matrix.size or not any(factor.eval_method.value == "python" for factor in self.terms.factors):
+            return False
+        # A column's extremes show any such change; a dummy's are a row inside its level and one outside.
+        rows = np.unique(np.r_[matrix.argmax(axis=0), matrix.argmin(axis=0)])
+        rows = rows[np.unique(np.linspace(0, len(rows) - 1, MAX_PROBES).astype(int))]
+        tolerance = 1e-12 * np.abs(matrix[rows]).max(axis=0)
+        alone = np.concatenate([self.matrix(frame.iloc[[row]]) for row in rows])
+        return not np.allclose(alone, matrix[rows], rtol=1e-9, atol=tolerance)
+
+    def refuse_new_rows(self) -> NoReturn:
+        """For a design that `depends_on_other_rows`."""
+        raise SpecificationError(
+            f"A term of {self.terms.text!r} depends on other rows of the data, as x - x.mean() does, so it has no "
+            "value for new data. Use center(x) or scale(x), or compute the column beforehand."
+        )
 
 
 def encode(

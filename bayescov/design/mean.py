@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -57,23 +58,16 @@ class MeanDesign:
 
     def matrix(self, frame: pd.DataFrame) -> NDArray:
         """X for new rows of plain columns."""
-        if not self._is_rowwise:
-            raise SpecificationError(
-                f"A term of {self.encoder.terms.text!r} depends on other rows of the data, as x - x.mean() does, so "
-                "it has no value for new data. Use center(x) or scale(x), or compute the column beforehand."
-            )
+        if self._depends_on_other_rows:
+            self.encoder.refuse_new_rows()
         return self.encoder.matrix(frame)
 
     @cached_property
-    def _is_rowwise(self) -> bool:
-        if not any(factor.eval_method.value == "python" for factor in self.encoder.terms.factors):
-            return True
+    def _depends_on_other_rows(self) -> bool:
+        if not isinstance(self.stored, np.ndarray):
+            return False  # or it could not have been made in chunks
         frame = self.panel.frame(_columns(self.encoder.terms, self.panel))
-        probes = [np.array([row]) for row in (0, len(frame) // 2, len(frame) - 1)]
-        return all(
-            np.allclose(self.encoder.matrix(frame.iloc[probe]), self.rows(probe), rtol=1e-9, atol=1e-300)
-            for probe in probes
-        )
+        return self.encoder.depends_on_other_rows(frame, self.stored)
 
 
 def build_mean_design(
@@ -118,11 +112,10 @@ def _learn_without_building(
                 examples.append(np.flatnonzero(~frame[names[0]].duplicated())[: MAX_MEAN_TERMS + 1])
         elif names:
             values, learnt = formulas.encode(terms.only([factor]), frame, context)
-            # A dummy's extremes are a row inside its level and a row outside.
-            rows = np.unique(np.r_[values.argmax(axis=0), values.argmin(axis=0)])
-            if not all(np.allclose(learnt.matrix(frame.iloc[[r]]), values[r], rtol=1e-9, atol=0) for r in rows):
+            if learnt.depends_on_other_rows(frame, values):
                 return None
-            examples.append(rows)
+            examples.append(values.argmax(axis=0))  # a row of each level
+            examples.append(np.abs(values).sum(axis=1).argmin(keepdims=True))  # and of the reference level
             state |= learnt.spec.transform_state
     return formulas.encode(terms, frame.iloc[np.concatenate(examples)].reset_index(drop=True), context, state)[1]
 
@@ -132,11 +125,11 @@ def _columns(terms: formulas.Terms, panel: Panel) -> list[str]:
 
 
 def _refuse_huge_factors(terms: formulas.Terms, frame: pd.DataFrame) -> None:
-    levels = {name: frame[name].nunique() for name in terms.names.factors if name in frame.columns}
+    levels = {f"C({name})": frame[name].nunique() for name in terms.names.factors if name in frame.columns}
     levels |= {name: len(frame[name].cat.categories) for name in frame if frame[name].dtype == "category"}
     for term in terms.parsed:
-        names = [formulas.names_in(factor).variables for factor in term.factors]
-        cells = np.prod([float(levels.get(name[0], 1)) for name in names if len(name) == 1])
+        plain = [re.sub(r"^C\(`?([^,`]+)`?(,.*)?\)$", r"C(\1)", factor.expr) for factor in term.factors]
+        cells = np.prod([float(levels.get(name, 1)) for name in plain])
         if cells > MAX_MEAN_TERMS:
             raise SizeError(
                 f"The mean term {str(term)!r} has {cells:,.0f} levels, and the limit is {MAX_MEAN_TERMS:,}. "

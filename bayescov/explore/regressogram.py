@@ -50,6 +50,10 @@ class RegressogramFit:
     phi: NDArray
     log_innovation_variance: NDArray
 
+    def __repr__(self) -> str:
+        fitted = pd.concat({name: values for name, values in self.parameters.items() if name != "beta"})
+        return f"Least squares on the regressogram\n{fitted.to_string()}\nLog likelihood {self.log_likelihood:.3f}."
+
 
 class Regressogram:
     """The regressions of each measurement on its predecessors, with no structure imposed. See `regressogram`.
@@ -119,11 +123,11 @@ class Regressogram:
         """
         return self._significance.partial_correlations()
 
-    def plot_partial_correlations(self, ax: Any = None, *, level: float = 0.95) -> Any:
+    def plot_partial_correlations(self, axes: Any = None, *, level: float = 0.95) -> Any:
         """Draw them as a triangle, starring those with p < 1 − ``level``. Takes an axes or makes one; returns it."""
         from bayescov.plots.partial import plot_partial_correlations
 
-        return plot_partial_correlations(self.partial_correlations(), self._labels, ax, level)
+        return plot_partial_correlations(self.partial_correlations(), self._labels, axes, level)
 
     def fit(self, covariance: Structure) -> RegressogramFit:
         """Fit a structure to the points by ordinary least squares, as one does by eye."""

@@ -75,16 +75,17 @@ def climb(
     problem: Problem, objective: Objective, coordinates: Coordinates, starts: list[NDArray]
 ) -> tuple[Optimum, str | None]:
     """The best maximum from several starts, and why it is not one, if so."""
-    ridge = 1e-8 if problem.identification.nullity else 1e-13
+    padding = np.zeros(coordinates.size - problem.bound.size)
+    slack = np.r_[padding, np.abs(problem.identification.null).max(axis=1, initial=0)] > 1e-6
     outcomes = []
 
     def attempt(start: NDArray) -> None:
         for _ in range(3):
-            optimum = maximise(objective, coordinates, start, ridge=ridge) if np.isfinite(start).all() else None
+            optimum = maximise(objective, coordinates, start, slack=slack) if np.isfinite(start).all() else None
             if optimum is None:
                 return
             failure = optimum.failure or _singular(problem, optimum)
-            escape = None if failure or problem.bound.linear else _saddle_exit(objective, optimum, ridge)
+            escape = None if failure or problem.bound.linear else _saddle_exit(objective, optimum)
             outcomes.append((optimum, failure if escape is None else "it stopped at a saddle point"))
             if escape is None:
                 return
@@ -94,7 +95,7 @@ def climb(
         attempt(start)
     if not any(failure is None or optimum.point.collapsing for optimum, failure in outcomes):
         # Zeros in a start can hide a direction, as ρ = 0 hides the nugget.
-        attempt(np.r_[np.zeros(coordinates.size - problem.bound.size), 3 * problem.bound.generic_point()])
+        attempt(np.r_[padding, 3 * problem.bound.generic_point()])
     if not outcomes:
         raise SpecificationError(
             f"Σ is not positive definite at the start values of {problem.bound.structure!r}, or the priors exclude "
@@ -106,17 +107,17 @@ def climb(
 def _singular(problem: Problem, optimum: Optimum) -> str | None:
     nullity = problem.identification.nullity
     if null_space(submatrix(optimum.point.information, ~optimum.loose), 1e-13).shape[1] > nullity:
-        return "the information matrix is singular, so some parameters are not determined"
+        return "the information matrix is singular, so a parameter is not determined, or a correlation has reached ±1"
     return None
 
 
-def _saddle_exit(objective: Objective, optimum: Optimum, ridge: float) -> NDArray | None:
+def _saddle_exit(objective: Objective, optimum: Optimum) -> NDArray | None:
     """A higher point nearby, if the criterion curves upwards in some direction."""
     point = optimum.point
     firm = np.flatnonzero(~optimum.loose & (point.information.diagonal() > 1e-14))
     if not 0 < len(firm) <= MAX_PARAMETERS_FOR_SADDLE_CHECK:
         return None
-    values, vectors = relative_curvature(objective, optimum.u, point, firm, ridge)
+    values, vectors = relative_curvature(objective, optimum.u, point, firm)
     if values[0] > -1e-3:
         return None
     direction = np.zeros(len(optimum.u))

@@ -21,6 +21,7 @@ TOLERANCE, LOOSE_TOLERANCE = 1e-12, 1e-7
 LONGEST_STEP, FURTHEST = 2.0, 24.0
 # Floats reach much nearer to zero than to any other bound, and c^(1/100) needs that.
 FURTHEST_TOWARDS_ZERO = 400.0
+RIDGE = 1e-13
 SECANT_MEMORY = 10
 # Past this many iterations a small problem takes Newton steps, which cost a gradient per parameter.
 NEWTON_AFTER, NEWTON_SIZE = 30, 16
@@ -68,12 +69,17 @@ class Optimum:
 
 
 def maximise(
-    objective: Objective, coordinates: Coordinates, start: NDArray, fixed: NDArray | None = None, ridge: float = 1e-13
+    objective: Objective,
+    coordinates: Coordinates,
+    start: NDArray,
+    fixed: NDArray | None = None,
+    slack: NDArray | None = None,
 ) -> Optimum | None:
     """Climb from ``start``, holding the ``fixed`` coordinates. None if the objective is undefined there.
 
     Scoring alone converges slowly when the model misfits, so near the top recent gradients
-    correct the information towards the observed one (BFGS).
+    correct the information towards the observed one (BFGS). ``slack`` marks coordinates that are
+    known to leave the information singular; they take the shortest of the equally good steps.
     """
     u, point = start, objective(start)
     if point is None:
@@ -89,10 +95,12 @@ def maximise(
     failure: str | None = f"it reached {MAX_ITERATIONS} iterations"
     for iteration in range(MAX_ITERATIONS):
         gradient, information, place = point.gradient, point.information, u + offset
+        if slack is not None and slack.any() and isinstance(information, np.ndarray):
+            information = information + np.diag(1e-7 * np.median(information.diagonal()) * (slack & (abs(place) < 4)))
         longest = np.where(floor < -FURTHEST, np.maximum(LONGEST_STEP, -place / 4), LONGEST_STEP)
         low = np.where(held, 0, np.where(limited, np.clip(floor - place, -longest, 0), -np.inf))
         high = np.where(held, 0, np.where(limited, np.clip(FURTHEST - place, 0, longest), np.inf))
-        step = bounded_step(information, gradient, low, high, ridge)
+        step = bounded_step(information, gradient, low, high)
         gain = float(gradient @ step)
         loose = limited & ~held & ((np.abs(step) > 0.1) | (place >= FURTHEST) | (place <= floor))
         if point.collapsing or not is_finite(information):
@@ -107,11 +115,11 @@ def maximise(
             break
         previous = gain
         moved = None
-        if iteration >= NEWTON_AFTER and len(u) <= NEWTON_SIZE:
-            newton = bounded_step(_positive_hessian(objective, u, point, ridge), gradient, low, high, ridge)
+        if iteration >= NEWTON_AFTER and len(u) <= NEWTON_SIZE and (slack is None or not slack.any()):
+            newton = bounded_step(_positive_hessian(objective, u, point), gradient, low, high)
             moved = _line_search(objective, u, point, newton, radius)
         elif secants and isinstance(information, np.ndarray) and (gain < 4 or iteration > 10):
-            corrected = bounded_step(_correct(information, secants), gradient, low, high, ridge)
+            corrected = bounded_step(_correct(information, secants), gradient, low, high)
             moved = _line_search(objective, u, point, corrected, radius)
         if moved is None:
             secants.clear()
@@ -126,13 +134,13 @@ def maximise(
     return Optimum(u, point, iteration, failure, loose, loose & (np.abs(place) > 4))
 
 
-def bounded_step(information: NDArray, gradient: NDArray, low: NDArray, high: NDArray, ridge: float) -> NDArray:
+def bounded_step(information: NDArray, gradient: NDArray, low: NDArray, high: NDArray) -> NDArray:
     """The maximiser of g's − ½s'Is within low ≤ s ≤ high, by the active-set method."""
     step, free = np.zeros(len(gradient)), low < high
     for _ in range(3 * int(np.isfinite(low).sum()) + 1):
         move = np.zeros(len(step))
         pull = gradient - information @ step
-        move[free] = solve(submatrix(information, free), pull[free], ridge)
+        move[free] = solve(submatrix(information, free), pull[free])
         with np.errstate(all="ignore"):
             room = np.where(move > 0, (high - step) / move, np.where(move < 0, (low - step) / move, np.inf))
         if len(room) and room.min() < 1:
@@ -149,8 +157,9 @@ def bounded_step(information: NDArray, gradient: NDArray, low: NDArray, high: ND
     return step
 
 
-def solve(information: NDArray, right: NDArray, ridge: float) -> NDArray:
+def solve(information: NDArray, right: NDArray) -> NDArray:
     """information⁻¹·right, with the least ridge that makes the matrix positive definite."""
+    ridge = RIDGE
     if len(right) == 0:
         return right
     diagonal = np.abs(information.diagonal())
@@ -165,9 +174,7 @@ def solve(information: NDArray, right: NDArray, ridge: float) -> NDArray:
     return np.zeros(len(right))
 
 
-def relative_curvature(
-    objective: Objective, u: NDArray, point: Point, among: NDArray, ridge: float
-) -> tuple[NDArray, NDArray]:
+def relative_curvature(objective: Objective, u: NDArray, point: Point, among: NDArray) -> tuple[NDArray, NDArray]:
     """The observed information's eigenvalues against the scoring one I, and eigenvectors V with V'IV = 1.
 
     It covers the coordinates ``among``, and differences the gradient where I is the identity.
@@ -175,7 +182,7 @@ def relative_curvature(
     information = point.information[np.ix_(among, among)]
     scale = np.sqrt(information.diagonal() + 1e-300)
     values, vectors = np.linalg.eigh(information / scale / scale[:, None])
-    axes = vectors / np.sqrt(np.maximum(values, 100 * ridge)) / scale[:, None]
+    axes = vectors / np.sqrt(np.maximum(values, 100 * RIDGE)) / scale[:, None]
     observed = np.eye(len(among))
     for k, axis in enumerate(axes.T):
         move, length = np.zeros(len(u)), min(1e-4, 1e-4 / np.abs(axis).max())
@@ -186,10 +193,10 @@ def relative_curvature(
     return values, axes @ vectors
 
 
-def _positive_hessian(objective: Objective, u: NDArray, point: Point, ridge: float) -> NDArray:
+def _positive_hessian(objective: Objective, u: NDArray, point: Point) -> NDArray:
     """The observed information, with upward curvature mirrored so that a Newton step climbs."""
     informed = np.flatnonzero(point.information.diagonal() > 1e-14)
-    values, vectors = relative_curvature(objective, u, point, informed, ridge)
+    values, vectors = relative_curvature(objective, u, point, informed)
     hessian, inverse = point.information.copy(), np.linalg.inv(vectors)
     hessian[np.ix_(informed, informed)] = inverse.T * np.maximum(np.abs(values), 1e-4) @ inverse
     return hessian

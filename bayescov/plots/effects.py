@@ -71,7 +71,7 @@ def _positions(ax: Any, column: pd.Series) -> tuple[Any, float]:
     """Each row's place on the x axis, whose ticks it sets, and the least distance between places."""
     codes, levels = pd.factorize(column)
     if types.is_numeric_dtype(column) and not types.is_bool_dtype(column):
-        if len(levels) <= 12:
+        if len(levels) <= 12 and np.all(np.diff(np.sort(levels)) > 0.07 * np.ptp(levels)):
             ax.set_xticks(levels, [f"{level:g}" for level in levels])
         else:
             style.whole_ticks(ax)

@@ -76,8 +76,10 @@ def plot_fit(fit: Fit, axes: Any, against: str | None, level: float) -> Any:
             draw_points(
                 axes, sampler, against, color=style.colour(k), marker=style.marker(k), label=style.literal(groups[k])
             )
-        label = f"{fit.title}, {100 * level:g}% band" if k == len(samplers) - 1 else None
-        draw_curves(axes, fit, sampler.group, against, level, color=style.colour(k), label=label)
+        draw_curves(axes, fit, sampler.group, against, level, color=style.colour(k))
+    axes[0].plot(
+        [], [], color=style.colour(0) if groups is None else style.INK, label=f"{fit.title}, {100 * level:g}% band"
+    )
     label_panels(axes, fit.problem, against)
     style.legend(axes[0])
     return axes

@@ -131,8 +131,8 @@ def effects(fit: Estimate | Posterior, chosen: list[tuple[str, str | None]], tes
 
 def _effect(fit: Estimate | Posterior, factor: str, by: str | None, tests: dict[str, Any]) -> Iterator[str]:
     def draw(axes: Any) -> None:
-        fit.plot_marginal_means(factor, by, ax=axes[0], **tests)
-        fit.plot_differences(factor, by, ax=axes[1], **tests)
+        fit.plot_marginal_means(factor, by, axes=axes[0], **tests)
+        fit.plot_differences(factor, by, axes=axes[1], **tests)
         for ax in axes:  # room for the legend
             lower, upper = ax.get_ylim()
             ax.set_ylim(lower, upper + 0.25 * (upper - lower) * (ax.get_legend() is not None))

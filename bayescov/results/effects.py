@@ -130,17 +130,17 @@ class LinearEffects(ABC):
         labelled = Contrasts(pd.DataFrame({"contrast": titles}), rows, tuple(notes))
         return self._tabulate(labelled, threshold, level, inference)
 
-    def plot_marginal_means(self, factor: str, by: str | None = None, *, ax: Any = None, **options: Any) -> Any:
+    def plot_marginal_means(self, factor: str, by: str | None = None, *, axes: Any = None, **options: Any) -> Any:
         """Draw `marginal_means`, which takes the options, against ``by``. Returns the Matplotlib axes."""
         from bayescov.plots.effects import plot_effects
 
-        return plot_effects(self, self.marginal_means(factor, by, **options), factor, by, ax, options)
+        return plot_effects(self, self.marginal_means(factor, by, **options), factor, by, axes, options)
 
-    def plot_differences(self, factor: str, by: str | None = None, *, ax: Any = None, **options: Any) -> Any:
+    def plot_differences(self, factor: str, by: str | None = None, *, axes: Any = None, **options: Any) -> Any:
         """Draw `differences`, which takes the options, against ``by``. Returns the Matplotlib axes."""
         from bayescov.plots.effects import plot_effects
 
-        return plot_effects(self, self.differences(factor, by, **options), factor, by, ax, options, compared=True)
+        return plot_effects(self, self.differences(factor, by, **options), factor, by, axes, options, compared=True)
 
     def _tabulate(self, wanted: Contrasts, threshold: float | None, level: float, inference: str | None) -> Table:
         if threshold is not None and not (isinstance(threshold, Real) and np.isfinite(threshold)):

@@ -95,6 +95,9 @@ class Fit(ABC):
     def plot_regressogram(self, axes: Any = None, *, against: str | None = None, level: float = 0.95) -> Any:
         """Draw the fit's φ and log innovation variances, with interval bands, over the sample regressogram.
 
+        The bands are for the curves, not for the points. Late sample variances also run low, as their
+        regressions have many terms, so judge the fit with `check_regressogram`.
+
         Parameters
         ----------
         axes

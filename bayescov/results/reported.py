@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -27,14 +28,14 @@ class Reported:
 
     def __call__(self, values: NDArray) -> NDArray:
         """The reported vector for values of shape (..., p + K)."""
-        problem, rows = self.problem, values.reshape(-1, values.shape[-1])
+        problem, rows = self.problem, values.reshape(math.prod(values.shape[:-1]), values.shape[-1])
         step = max(CHUNK_VALUES // min(problem.design.grid.longest, 200) ** 2, 1)
         chunks = []
-        for first in range(0, len(rows), step):
+        for first in range(0, max(len(rows), 1), step):
             chunk = rows[first : first + step]
             derived = [quantity.values for quantity in problem.bound.quantities(chunk[:, problem.p :]).values()]
             chunks.append(np.concatenate([chunk, *derived], axis=1))
-        return np.concatenate(chunks).reshape(*values.shape[:-1], -1)
+        return np.concatenate(chunks).reshape(*values.shape[:-1], self.blocks.size)
 
     @cached_property
     def hidden(self) -> NDArray:

@@ -37,8 +37,8 @@ def with_notes(frame: pd.DataFrame, notes: Iterable[str]) -> Table:
 
 
 def show_number(value: float) -> str:
-    """Four significant digits, or every digit before the point."""
-    return f"{value:.0f}" if 1000 <= abs(value) < 1e9 else f"{value:#.4g}"
+    """Four significant digits, or every digit before the point of a large or whole number."""
+    return f"{value:.0f}" if 1000 <= abs(value) < 1e9 or (value.is_integer() and abs(value) < 1e9) else f"{value:#.4g}"
 
 
 def wrap(notes: Iterable[str]) -> list[str]:

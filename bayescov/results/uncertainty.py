@@ -18,7 +18,7 @@ from bayescov.inference.small_sample import KenwardRoger, Satterthwaite
 from bayescov.likelihood.information import Information, differentiate
 from bayescov.likelihood.normal import Profile
 from bayescov.likelihood.solver import as_dense
-from bayescov.likelihood.spectra import generalised_inverse, is_finite
+from bayescov.likelihood.spectra import generalised_inverse, is_finite, null_space, submatrix
 from bayescov.problem import Problem
 
 INFERENCES = ("satterthwaite", "kenward-roger", "asymptotic", *POWERS)
@@ -57,8 +57,9 @@ class Uncertainty:
         """The inverse of an information matrix, with zeros for parameters that are held."""
         firm = self.firm if firm is None else firm
         nullity = self.problem.identification.nullity
-        if self.solution.method == "map" and not self.problem.prior.improper.any():
-            nullity = 0
+        if nullity and self.solution.method == "map" and is_finite(information):
+            # A curved prior fills in a direction that the data leave open, and a uniform one does not.
+            nullity = min(nullity, null_space(submatrix(information, firm), 1e-7).shape[1])
         return generalised_inverse(information, nullity, firm)
 
     @cached_property

@@ -49,14 +49,20 @@ class _FreePairs(WithMarginalVariances):
         ratio = np.sqrt(scale.variances[pairs.later] / scale.variances[pairs.earlier])[free]
         level = np.log(scale.variances)
         prior = Prior("Normal", mu=level, sigma=LOG_VARIANCE_SD)
-        # The start is a first-order autoregression.
-        rho = np.clip(scale.correlation, -1 + 1e-8, 1 - 1e-8)
-        share = np.where(np.isin(pairs.position, pairs.later[free]), 1 - rho**2, 1.0)
-        level = level + np.log(share)
+        # From φ = 0, the coefficients of a visit that nobody attended never move.
         return [
-            Parameter("phi", rho * ratio * (pairs.steps[free] == 1), Prior("Normal", mu=0, sigma=ratio), **labelling),
+            Parameter("phi", np.zeros(len(ratio)), Prior("Normal", mu=0, sigma=ratio), **labelling),
             Parameter("log_innovation_variance", level, prior, labels=grid.schedule.labels, dimension="occasion"),
         ]
+
+    def other_starts(self, grid: Grid, scale: Scale) -> list[dict[str, Any]]:
+        if not self.per_occasion_variances or scale.correlation < 0.98:
+            return []
+        # Independence is a long way from such data, so start from a first-order autoregression too.
+        pairs, free = occasion_pairs(grid), self.free(grid)
+        ratio = np.sqrt(scale.variances[pairs.later] / scale.variances[pairs.earlier])
+        share = np.where(np.isin(pairs.position, pairs.later[free]), max(1 - scale.correlation**2, 1e-10), 1.0)
+        return [{"phi": (ratio * (pairs.steps == 1))[free], "log_innovation_variance": np.log(scale.variances * share)}]
 
     def factors(self, values: Values, grid: Grid, xp: Any) -> Factors:
         if not self.per_occasion_variances:

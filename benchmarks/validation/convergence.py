@@ -73,7 +73,7 @@ def second_opinion(model: bc.Model, method: str, start: np.ndarray) -> tuple[flo
         if point is None or found.fun >= 1e12 or np.abs(found.jac).max() > 1:
             return -found.fun, False
     # At a maximum the score statistic vanishes, whatever the units; on the way to infinity it does not.
-    return -found.fun, bool(point.gradient @ solve(point.information, point.gradient, 1e-13) < 1e-4)
+    return -found.fun, bool(point.gradient @ solve(point.information, point.gradient) < 1e-4)
 
 
 def verdicts(seed: int) -> list[str]:

@@ -162,4 +162,4 @@ def test_plots_show_the_tables(estimate):
     (line,) = [line for line in ax.lines if line.get_label() == "B"]
     assert_allclose(line.get_ydata(), estimate.marginal_means("arm", by="week").query("arm == 'B'")["estimate"])
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("week", "y")
-    assert estimate.plot_differences("arm", ax=ax) is ax
+    assert estimate.plot_differences("arm", axes=ax) is ax

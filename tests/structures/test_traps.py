@@ -238,3 +238,25 @@ def test_box_cox_time_must_be_positive():
     )
     linear = make(data, bc.StructuredAntedependence(power=1)).optimize("ml")
     assert linear.log_likelihood == pytest.approx(make(data, bc.Exponential()).optimize("ml").log_likelihood)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_groups_with_different_visits_equal_separate_fits(seed):
+    data = simulate(missing="none", seed=seed).query("arm == 'B' or time > 1")
+    with pytest.warns(bc.BayescovWarning, match="Nobody in group A was measured at '1"):
+        joint = make(data, bc.Unstructured(by="arm"), "y ~ arm * time").optimize("reml")
+    apart = [make(part, bc.Unstructured(), "y ~ time").optimize("reml") for _, part in data.groupby("arm")]
+    assert joint.converged
+    assert joint.aic == pytest.approx(sum(fit.aic for fit in apart))
+    np.testing.assert_allclose(joint.covariance(group="A").iloc[1:, 1:], apart[0].covariance(), rtol=1e-5)
+
+
+@pytest.mark.parametrize("structure", [bc.Autoregressive(), bc.CompoundSymmetry(), bc.StructuredAntedependence()])
+def test_the_map_keeps_its_errors_when_a_uniform_parameter_is_unidentified(structure):
+    fit, plain = (make(EVEN[EVEN.time == 2], each, "y ~ x").optimize() for each in (structure, bc.Independent()))
+    np.testing.assert_allclose(fit.summary().iloc[:3], plain.summary(), rtol=1e-5)
+
+
+def test_a_known_covariance_has_no_parameters():
+    fit = make(EVEN, bc.ModifiedCholesky("0", "0"), "y ~ 1").optimize("ml")
+    assert fit.summary()["standard_error"].item() == pytest.approx(len(EVEN) ** -0.5)

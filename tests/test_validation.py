@@ -1,0 +1,39 @@
+"""Small versions of the validation studies."""
+
+import numpy as np
+import pytest
+
+from benchmarks.textbook import hand_written
+from benchmarks.validation import calibration, convergence, coverage
+from tests.cases import STRUCTURES, make, random_values, simulate
+
+
+def test_calibration_passes_the_sampler_and_catches_a_broken_likelihood():
+    def p_value(case):
+        return calibration.uniformity(np.array([calibration.ranks((case, k, "numpy"))[:-1] for k in range(40)]))
+
+    assert p_value(calibration.BROKEN) < 0.01 < p_value("ModifiedCholesky, own")
+
+
+def test_awkward_fits_are_never_falsely_converged():
+    outcomes = [outcome for seed in range(3, 75, 3) for outcome in convergence.verdicts(seed)]
+    assert convergence.FALSE not in outcomes and convergence.MISSED not in outcomes
+    assert outcomes.count(convergence.CONVERGED) >= 40
+
+
+def test_the_posterior_interval_is_near_kenward_rogers():
+    posterior, _, kenward_roger = coverage.intervals(0)[:6].reshape(3, 2)
+    np.testing.assert_allclose(posterior, kenward_roger, atol=0.15 * np.ptp(kenward_roger))
+
+
+@pytest.mark.parametrize(("name", "missing"), [("mcd", "none"), ("mcd", "irregular"), ("un", "gaps")])
+def test_the_benchmarks_baseline_is_the_same_model(name, missing):
+    model = make(simulate(missing=missing), STRUCTURES[name])
+    problem, density = model.problem, hand_written(model.problem).compile_logp(mode="FAST_COMPILE")
+    gaps = [
+        density({block.name: values[block.place] for block in problem.blocks})
+        - problem.likelihood.joint(values)[0]
+        - problem.prior.log_density(values)[0]
+        for values in (random_values(model, seed) for seed in range(2))
+    ]
+    assert gaps[0] == pytest.approx(gaps[1], abs=1e-7)
