@@ -53,7 +53,7 @@ class Model:
     time_origin
         ``"subject"`` measures time from each subject's first visit.
     schedule
-        All planned times, if nobody has a row for some of them.
+        All planned times, if nobody has a row for some of them. It implies shared occasions.
     context
         Your own functions or constants that the formulas name.
 

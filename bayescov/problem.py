@@ -93,6 +93,7 @@ class Problem:
                 f"The data have one subject ({self.panel.subjects[0]}), and a covariance is estimated across "
                 f"subjects. Check that subject={subject!r} is the right column."
             )
+        occasions = "shared" if occasions == "auto" and schedule is not None else occasions
         self.design = build_covariance_design(self.panel, needs, covariance_columns, occasions, self.context)
         structure.check_grid(self.design.grid)
         self.mean = build_mean_design(self.panel, left, right, self.context, data.index)
@@ -180,9 +181,13 @@ class Problem:
             notes = [f"{size}. Own occasions: Σ is built on each subject's own times, up to {schedule.size}."]
         lags = np.diff(self.design.grid.time)[self.design.grid.position[1:] > 0]
         if self.bound.structure.counts_steps and len(lags) and np.ptp(lags) > 1e-6 * lags.max():
+            remedy = (
+                "List any visit that nobody attended in schedule=."
+                if schedule.shared
+                else "If the visits were planned, occasions='shared' counts missed ones too."
+            )
             notes.append(
-                "Times are unequally spaced, but this structure counts steps, so spacing is ignored."
-                + " List any visit that nobody attended in schedule=." * schedule.shared
+                f"Times are unequally spaced, but this structure counts steps, so spacing is ignored. {remedy}"
             )
         return [*notes, *panel.notes, *self.cautions]
 

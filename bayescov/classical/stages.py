@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from scipy import special
 
 from bayescov.data.panel import Panel
-from bayescov.design import formulas
+from bayescov.design import encoding, formulas
 from bayescov.design.occasions import is_subject_level
 from bayescov.design.rank import ALIASING_TOLERANCE, independent_columns
 from bayescov.errors import IdentificationError, SpecificationError, listing, warn
@@ -93,7 +93,7 @@ def two_stage(
             f"between names {listing(varying)}, which varies within subjects. Move it to the formula."
         )
     frame = panel.frame([name for name in problem.mean.encoder.terms.names.variables if name in panel.table])
-    design, inner = formulas.encode(within, frame, problem.context)
+    design, inner = encoding.encode(within, frame, problem.context)
     if not design.size:
         raise SpecificationError(f"{formula!r} has no terms. For each subject's mean, write 'response ~ 1'.")
     own = _per_subject(panel, design, problem.mean.response)
@@ -109,7 +109,7 @@ def two_stage(
             "A Model would use them."
         )
         warn(notes[-1])
-    second, outer = formulas.encode(across, frame.iloc[panel.starts[:-1][fitted]], problem.context)
+    second, outer = encoding.encode(across, frame.iloc[panel.starts[:-1][fitted]], problem.context)
     df = len(second) - second.shape[1]
     if df < 1 or not second.size or not independent_columns(second).all():
         raise IdentificationError(

@@ -12,7 +12,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bayescov.data.panel import Panel
-from bayescov.design import formulas, occasions
+from bayescov.design import encoding, formulas, occasions
 from bayescov.design.grid import PAIR_VARIABLES, ROW_VARIABLES, Grid, is_paired
 from bayescov.design.layout import ranges
 from bayescov.design.occasions import Patterns
@@ -85,7 +85,7 @@ class CovarianceDesign:
     patterns: Patterns
     groups: pd.Index | None
     series_group: NDArray
-    encoders: dict[str, formulas.Encoder]
+    encoders: dict[str, encoding.Encoder]
 
     @cached_property
     def sections(self) -> list[tuple[int, Grid]]:
@@ -95,7 +95,7 @@ class CovarianceDesign:
         return [(int(g), self.grid.section(a, b)) for g, a, b in zip(present, firsts, lasts, strict=True)]
 
     @cached_property
-    def _unextendable(self) -> list[formulas.Encoder]:
+    def _unextendable(self) -> list[encoding.Encoder]:
         return [
             encoder
             for role, encoder in self.encoders.items()
@@ -157,7 +157,7 @@ def build_covariance_design(
             grid.designs[role], grid.terms[role] = np.zeros((len(frame), 0)), []
             continue
         state = _learn_transforms(grid, patterns, role, terms, frame, scheduled or {}, context)
-        matrix, encoders[role] = formulas.encode(terms, frame, context, state)
+        matrix, encoders[role] = encoding.encode(terms, frame, context, state)
         grid.terms[role] = encoders[role].columns
         grid.designs[role] = _finite(matrix, role, terms, grid.terms[role])
     design = CovarianceDesign(needs, columns, scheduled or {}, grid, patterns, groups, series_group, encoders)
@@ -225,7 +225,7 @@ def _learn_transforms(
         rows = ranges(bounds[series], np.diff(bounds)[series])
     if not factors or len(rows) == len(frame):
         return {}
-    return formulas.encode(terms.only(factors), frame.iloc[rows], context)[1].spec.transform_state
+    return encoding.encode(terms.only(factors), frame.iloc[rows], context)[1].spec.transform_state
 
 
 def _finite(matrix: NDArray, role: str, terms: formulas.Terms, names: list[str]) -> NDArray:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
@@ -79,7 +80,7 @@ class Grid(Layout):
 
     @cached_property
     def lag(self) -> NDArray:
-        return self.time[self.later] - self.earlier_time
+        return _equate(self.time[self.later] - self.earlier_time, np.abs(self.time).max())
 
     def variable(self, name: str, paired: bool) -> NDArray | pd.Categorical:
         """A name that formulas see. For pairs, a row's variable is that of the later measurement."""
@@ -98,6 +99,16 @@ class Grid(Layout):
         part.terms = self.terms
         part.designs = {name: design[pairs if is_paired(name) else rows] for name, design in self.designs.items()}
         return part
+
+
+def _equate(lags: NDArray, size: float) -> NDArray:
+    """Make lags equal that differ only by the rounding of times of this size, as 0.3 − 0.2 and 0.2 − 0.1 do."""
+    if np.all(lags == np.round(lags)):
+        return lags
+    distinct, place = np.unique(lags, return_inverse=True)
+    new = np.r_[True, np.diff(distinct) > 8 * np.spacing(size)]
+    tidy = np.round(distinct[new], 13 - int(np.ceil(np.log10(size))))
+    return np.where(np.abs(tidy - distinct[new]) < 1e-7 * tidy, tidy, distinct[new])[np.cumsum(new) - 1][place]
 
 
 def is_paired(role: str) -> bool:

@@ -15,7 +15,7 @@ from pandas.api import types
 
 from bayescov.data.frames import describe_rows
 from bayescov.data.panel import Panel
-from bayescov.design import formulas
+from bayescov.design import encoding, formulas
 from bayescov.errors import DataError, SizeError, SpecificationError, listing
 
 MAX_MEAN_TERMS = 10_000
@@ -40,7 +40,7 @@ class MeanDesign:
     panel: Panel
     response_terms: formulas.Terms
     response: NDArray
-    encoder: formulas.Encoder
+    encoder: encoding.Encoder
     column_sums: NDArray
     stored: NDArray | pd.DataFrame
 
@@ -78,7 +78,7 @@ def build_mean_design(
     if left.factors[0].eval_method.value == "lookup":
         response = frame.to_numpy(dtype=float)
     else:
-        response = formulas.encode(left, frame, context)[0]
+        response = encoding.encode(left, frame, context)[0]
     if response.shape[1] != 1:
         raise SpecificationError(f"The left side of {left.text!r} must give one column of numbers.")
     _refuse_undefined(response, [left.factors[0].expr], panel.rows, index)
@@ -87,7 +87,7 @@ def build_mean_design(
     _refuse_huge_factors(right, frame)
     encoder = _learn_without_building(right, frame, context) if len(frame) > CHUNK_ROWS else None
     if encoder is None:
-        matrix, encoder = formulas.encode(right, frame, context)
+        matrix, encoder = encoding.encode(right, frame, context)
         _refuse_undefined(matrix, encoder.columns, panel.rows, index)
         return MeanDesign(panel, left, response[:, 0], encoder, matrix.sum(axis=0), matrix)
     mean = MeanDesign(panel, left, response[:, 0], encoder, np.zeros(len(encoder.columns)), frame)
@@ -101,7 +101,7 @@ def build_mean_design(
 
 def _learn_without_building(
     terms: formulas.Terms, frame: pd.DataFrame, context: Mapping[str, Any]
-) -> formulas.Encoder | None:
+) -> encoding.Encoder | None:
     """The encoder that all rows would give, from one factor at a time. None if a factor depends on other rows."""
     state: dict[str, Any] = {}
     examples = [np.zeros(1, dtype=int)]
@@ -111,13 +111,13 @@ def _learn_without_building(
             if factor.expr != names[0] or not types.is_float_dtype(frame[names[0]]):
                 examples.append(np.flatnonzero(~frame[names[0]].duplicated())[: MAX_MEAN_TERMS + 1])
         elif names:
-            values, learnt = formulas.encode(terms.only([factor]), frame, context)
+            values, learnt = encoding.encode(terms.only([factor]), frame, context)
             if learnt.depends_on_other_rows(frame, values):
                 return None
             examples.append(values.argmax(axis=0))  # a row of each level
             examples.append(np.abs(values).sum(axis=1).argmin(keepdims=True))  # and of the reference level
             state |= learnt.spec.transform_state
-    return formulas.encode(terms, frame.iloc[np.concatenate(examples)].reset_index(drop=True), context, state)[1]
+    return encoding.encode(terms, frame.iloc[np.concatenate(examples)].reset_index(drop=True), context, state)[1]
 
 
 def _columns(terms: formulas.Terms, panel: Panel) -> list[str]:

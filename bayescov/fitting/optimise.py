@@ -17,6 +17,7 @@ from bayescov.parameters import Coordinates
 from bayescov.problem import Problem
 
 METHODS = ("map", "ml", "reml")
+KINKED = ("Laplace", "AsymmetricLaplace", "Triangular")
 # Checking for a saddle costs one gradient per parameter.
 MAX_PARAMETERS_FOR_SADDLE_CHECK = 40
 
@@ -66,6 +67,8 @@ def optimise(problem: Problem, method: str) -> Solution:
     values, padding = coordinates.values(optimum.u), np.zeros(0 if method == "map" else p, dtype=bool)
     if method != "map":
         values = np.r_[Profile(problem.likelihood, values, restricted=False).beta, values]
+    if failure and method == "map" and any(piece.prior.name in KINKED for piece in problem.prior.pieces):
+        failure += ", perhaps because the mode is at the prior's sharp peak, where no gradient vanishes"
     settled = failure is None
     boundary, loose = (np.r_[padding, mask & settled] for mask in (optimum.boundary, optimum.loose))
     return Solution(method, values, optimum.iterations, failure, boundary, loose)

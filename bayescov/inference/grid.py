@@ -148,6 +148,11 @@ class ReferenceGrid:
         """One value of a numeric column for each class that a factor such as C(age > 50) makes of it."""
         factors = [f for f in self.mean.encoder.terms.factors if variable.name in formulas.names_in(f).variables]
         found = [factor_values(self.mean, factor) for factor in factors]
+        # A bare comparison is one column of zeros and ones.
+        found = [
+            values[:, 0].astype(int) if values.ndim > 1 and formulas.names_in(factor).factors else values
+            for factor, values in zip(factors, found, strict=True)
+        ]
         if any(values.ndim > 1 for values in found) or not determines(variable.codes, classes := joint_codes(found)):
             if variable.is_visit:
                 return variable.levels

@@ -9,12 +9,11 @@ from __future__ import annotations
 from itertools import combinations
 from typing import Any, NamedTuple
 
-import formulaic
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bayescov.design import formulas
+from bayescov.design import encoding, formulas
 from bayescov.design.least_squares import LeastSquares
 from bayescov.design.mean import MeanDesign
 from bayescov.errors import SpecificationError
@@ -33,9 +32,9 @@ class Component(NamedTuple):
 def factor_values(mean: MeanDesign, factor: Any) -> NDArray:
     """One of formulaic's factors on the measurements: codes (N,) if it is categorical, else columns (N, k)."""
     encoder, names = mean.encoder, formulas.names_in(factor).variables
-    alone = formulas.Terms(encoder.terms.text, formulaic.SimpleFormula([formulaic.parser.types.Term([factor])]))
+    alone = encoder.terms.only([factor])
     frame = mean.panel.frame([name for name in names if name in mean.panel.table.columns])
-    matrix, own = formulas.encode(alone, frame, encoder.context, dict(encoder.spec.transform_state))
+    matrix, own = encoding.encode(alone, frame, encoder.context, dict(encoder.spec.transform_state))
     if own.spec.encoder_state[factor.expr][0].value != "categorical":
         return matrix
     return pd.factorize(matrix @ np.random.default_rng(0).uniform(1, 2, matrix.shape[1]))[0]

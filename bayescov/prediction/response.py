@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bayescov.design import formulas
+from bayescov.design import encoding
 from bayescov.design.occasions import is_subject_level
 from bayescov.errors import SpecificationError
 from bayescov.prediction.visits import columns_of, mean_columns, subject_column
@@ -82,8 +82,8 @@ class Response:
         return self.problem.panel.frame(self.columns)
 
     @cached_property
-    def _encoder(self) -> formulas.Encoder:
-        return formulas.encode(self.terms, self._frame, self.problem.context)[1]
+    def _encoder(self) -> encoding.Encoder:
+        return encoding.encode(self.terms, self._frame, self.problem.context)[1]
 
     @cached_property
     def _is_rowwise(self) -> bool:

@@ -153,7 +153,9 @@ def _find(blocks: Blocks, title: str) -> tuple[str, int | None]:
         options = [blocks[name].titles[entry] for name, entry in found]
         raise SpecificationError(f"Several blocks have a term {title!r}. Write one of {listing(options)}.")
     valid = [*blocks.by_name, *(name for name in blocks.titles if name not in blocks.by_name)]
-    raise SpecificationError(f"No parameter that takes a prior is called {title!r}. {suggestion(title, valid)}")
+    raise SpecificationError(
+        f"No fitted parameter is called {title!r}, and derived ones take no prior. {suggestion(title, valid)}"
+    )
 
 
 def _assign(block: Block, default: Prior, chosen: dict[int | None, Prior]) -> list[Piece]:

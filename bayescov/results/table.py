@@ -18,11 +18,11 @@ class Table(pd.DataFrame):
         return text if text is None else "\n".join([text, *wrap(self.attrs.get("notes", ()))])
 
     def __repr__(self) -> str:
-        text = pd.DataFrame(self).to_string(float_format=show_number, max_rows=MAX_ROWS, min_rows=MAX_ROWS // 2)
+        text = pd.DataFrame(self).to_string(**NUMBERS, max_rows=MAX_ROWS, min_rows=MAX_ROWS // 2)
         return "\n".join([text, *wrap(self.attrs.get("notes", ()))])
 
     def _repr_html_(self) -> str:
-        table = pd.DataFrame(self).to_html(float_format=show_number, max_rows=MAX_ROWS, notebook=True, border=0)
+        table = pd.DataFrame(self).to_html(**NUMBERS, max_rows=MAX_ROWS, notebook=True, border=0)
         return table + paragraphs(self.attrs.get("notes", ()))
 
 
@@ -39,6 +39,15 @@ def with_notes(frame: pd.DataFrame, notes: Iterable[str]) -> Table:
 def show_number(value: float) -> str:
     """Four significant digits, or every digit before the point of a large or whole number."""
     return f"{value:.0f}" if 1000 <= abs(value) < 1e9 or (value.is_integer() and abs(value) < 1e9) else f"{value:#.4g}"
+
+
+def _show_criterion(value: Any) -> str:
+    return f"{value:.2f}" if isinstance(value, float) else str(value)
+
+
+# Only differences in these columns matter, and four digits would hide them.
+CRITERIA = ("log_likelihood", "aic", "aicc", "bic", "elpd")
+NUMBERS = {"float_format": show_number, "formatters": dict.fromkeys(CRITERIA, _show_criterion)}
 
 
 def wrap(notes: Iterable[str]) -> list[str]:
