@@ -33,6 +33,7 @@ bench: $(VENV)/.core
 
 validate: $(VENV)/.core
 	$(BIN)/python -m benchmarks.validation
+	$(BIN)/python benchmarks/standard_error_study.py --sets 10000
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -102,7 +103,7 @@ class Block:
         """One per entry. A scalar has the block's name."""
         if not self.axes:
             return [self.name]
-        return [", ".join(entry) for entry in pd.MultiIndex.from_product(self.axes.values())]
+        return [", ".join(entry) for entry in product(*self.axes.values())]
 
     @property
     def titles(self) -> list[str]:

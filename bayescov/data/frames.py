@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import re
+from collections import Counter
 from collections.abc import Iterable
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -13,6 +16,7 @@ from bayescov.errors import DataError, SpecificationError, listing, suggestion
 
 # Text is taken for a spoilt number column when at least this share of it reads as numbers.
 MOSTLY_NUMBERS = 0.8
+NUMERAL = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -51,7 +55,7 @@ def describe_rows(index: pd.Index, positions: Any) -> str:
 
 def plain_column(column: pd.Series) -> pd.Series:
     """The same values as NumPy numbers, dates, durations or a categorical, with a default index."""
-    column = column.reset_index(drop=True)
+    column = pd.Series(column.array, name=column.name, dtype=column.dtype, copy=False)
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         return column
@@ -121,11 +125,10 @@ def refuse_infinite(column: pd.Series, index: pd.Index) -> None:
 
 def refuse_numbers_as_text(column: pd.Series, index: pd.Index, must_be_numeric: bool) -> None:
     """Keep a stray word from turning a column of numbers into a factor."""
-    if not is_factor(column) or column.isna().all():
+    if not is_factor(column) or np.all((codes := column.array.codes) < 0):
         return
-    codes = column.cat.codes.to_numpy()
-    labels = pd.Series(column.cat.categories.astype(str)).str.replace(",", ".")
-    is_word = pd.to_numeric(labels, errors="coerce").isna().to_numpy()
+    labels = column.array.categories.tolist()
+    is_word = np.array([NUMERAL.fullmatch(str(label).strip()) is None for label in labels])
     words = np.flatnonzero((codes >= 0) & is_word[codes])
     if not must_be_numeric and len(words) > (1 - MOSTLY_NUMBERS) * (codes >= 0).sum():
         return
@@ -142,11 +145,12 @@ def refuse_numbers_as_text(column: pd.Series, index: pd.Index, must_be_numeric: 
 
 def refuse_padded_twins(column: pd.Series) -> None:
     """Labels that differ only by spaces round them are almost surely one label."""
-    if not is_factor(column) or types.infer_dtype(column.cat.categories) != "string":
+    if not is_factor(column):
         return
-    labels = column.cat.remove_unused_categories().cat.categories
-    twins = labels[labels.str.strip().duplicated(keep=False)]
-    if len(twins):
+    used = np.bincount(column.array.codes.astype(int) + 1, minlength=len(column.array.categories) + 1)[1:] > 0
+    labels = {label for label in compress(column.array.categories.tolist(), used) if isinstance(label, str)}
+    if len(trimmed := Counter(label.strip() for label in labels)) < len(labels):
+        twins = sorted(label for label in labels if trimmed[label.strip()] > 1)
         raise DataError(
             f"Column {column.name!r} has labels that differ only by spaces: {listing(twins)}. "
             f"Trim them with data[{column.name!r}].str.strip(), or rename them if they are distinct."

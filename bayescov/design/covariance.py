@@ -156,8 +156,7 @@ def build_covariance_design(
         if len(frame) == 0 or len(terms.parsed) == 0:
             grid.designs[role], grid.terms[role] = np.zeros((len(frame), 0)), []
             continue
-        state = _learn_transforms(grid, patterns, role, terms, frame, scheduled or {}, context)
-        matrix, encoders[role] = encoding.encode(terms, frame, context, state)
+        matrix, encoders[role] = _encode(grid, patterns, role, terms, frame, scheduled or {}, context)
         grid.terms[role] = encoders[role].columns
         grid.designs[role] = _finite(matrix, role, terms, grid.terms[role])
     design = CovarianceDesign(needs, columns, scheduled or {}, grid, patterns, groups, series_group, encoders)
@@ -204,7 +203,7 @@ def _frame(grid: Grid, role: str, terms: formulas.Terms) -> pd.DataFrame:
     return pd.DataFrame(columns, index=pd.RangeIndex(grid.n_pairs if paired else grid.n_rows))
 
 
-def _learn_transforms(
+def _encode(
     grid: Grid,
     patterns: Patterns,
     role: str,
@@ -212,20 +211,23 @@ def _learn_transforms(
     frame: pd.DataFrame,
     scheduled: Mapping[str, Any],
     context: Mapping[str, Any],
-) -> dict[str, Any]:
+) -> tuple[NDArray, encoding.Encoder]:
     """Stateful transforms see the shared schedule once, or every subject's own rows."""
     bounds = grid.pair_starts[grid.starts] if is_paired(role) else grid.starts
     factors = [factor for factor in terms.factors if formulas.names_in(factor).functions]
-    if grid.schedule.shared:
-        timed = {*ROW_VARIABLES, *PAIR_VARIABLES, *scheduled, *context}
-        factors = [factor for factor in factors if timed.issuperset(formulas.names_in(factor).variables)]
-        rows = np.arange(bounds[1])
-    else:
+    if factors and not grid.schedule.shared:
         series = patterns.series[patterns.of_subject]
         rows = ranges(bounds[series], np.diff(bounds)[series])
-    if not factors or len(rows) == len(frame):
-        return {}
-    return encoding.encode(terms.only(factors), frame.iloc[rows], context)[1].spec.transform_state
+        repeated, encoder = encoding.encode(terms, frame.iloc[rows].reset_index(drop=True), context)
+        matrix = np.empty((len(frame), repeated.shape[1]))
+        matrix[rows] = repeated
+        return matrix, encoder
+    timed = {*ROW_VARIABLES, *PAIR_VARIABLES, *scheduled, *context}
+    factors = [factor for factor in factors if timed.issuperset(formulas.names_in(factor).variables)]
+    state = None
+    if factors and bounds[1] < len(frame):
+        state = encoding.encode(terms.only(factors), frame.iloc[: bounds[1]], context)[1].spec.transform_state
+    return encoding.encode(terms, frame, context, state)
 
 
 def _finite(matrix: NDArray, role: str, terms: formulas.Terms, names: list[str]) -> NDArray:

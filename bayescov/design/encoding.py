@@ -74,7 +74,7 @@ class Encoder:
                 columns[name] = pd.Series(pd.Categorical.from_codes(codes, self.levels[name]), index=frame.index)
             elif _holds_labels(column):
                 raise DataError(f"Column {name!r} holds labels, but held numbers in the model's data. Give numbers.")
-        return _evaluate(self.terms, self.spec, pd.DataFrame(columns, index=frame.index), self.context)[0]
+        return _evaluate(self.terms, self.spec, columns, len(frame), self.context)[0]
 
     def depends_on_other_rows(self, frame: pd.DataFrame, matrix: NDArray) -> bool:
         """Whether the design that ``frame`` gave changes when rows are evaluated alone, as x − x.mean() does."""
@@ -99,10 +99,10 @@ def encode(
     terms: Terms, frame: pd.DataFrame, context: Mapping[str, Any], state: dict[str, Any] | None = None
 ) -> tuple[NDArray, Encoder]:
     """The design for ``frame``, and its encoder. Transforms that ``state`` holds do not learn again."""
-    frame = frame[[name for name in terms.names.variables if name in frame.columns]]
+    columns = {name: frame[name] for name in terms.names.variables if name in frame.columns}
     spec = formulaic.ModelSpec(terms.parsed, output="numpy", na_action="ignore", transform_state=state or {})
-    matrix, spec = _evaluate(terms, spec, frame, context)
-    levels = {name: frame[name].cat.categories for name in frame if _holds_labels(frame[name])}
+    matrix, spec = _evaluate(terms, spec, columns, len(frame), context)
+    levels = {name: column.dtype.categories for name, column in columns.items() if _holds_labels(column)}
     return matrix, Encoder(terms, spec, context, levels)
 
 
@@ -120,13 +120,17 @@ def _for_arithmetic(column: pd.Series) -> Any:
     return column.array
 
 
-def _evaluate(terms: Terms, spec: Any, frame: pd.DataFrame, context: Mapping[str, Any]) -> tuple[NDArray, Any]:
+def _evaluate(
+    terms: Terms, spec: Any, columns: Mapping[str, pd.Series], size: int, context: Mapping[str, Any]
+) -> tuple[NDArray, Any]:
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("error", DataMismatchWarning)
-            columns = pd.DataFrame({name: _for_arithmetic(frame[name]) for name in frame}, frame.index, copy=False)
-            result = spec.get_model_matrix(columns, context={**CORRECTED, **context})
-        matrix = np.asarray(result, dtype=float).reshape(len(frame), len(result.model_spec.column_names))
+            arrays = {name: _for_arithmetic(column) for name, column in columns.items()}
+            result = spec.get_model_matrix(
+                pd.DataFrame(arrays, pd.RangeIndex(size), copy=False), context={**CORRECTED, **context}
+            )
+        matrix = np.asarray(result, dtype=float).reshape(size, len(result.model_spec.column_names))
     except Exception as error:
         cause = error.__cause__ or error
         if isinstance(cause, BayescovError):
