@@ -16,7 +16,6 @@ from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
-from threadpoolctl import threadpool_limits
 
 import bayescov as bc
 from bayescov.classical.estimating_equations import TOLERANCE
@@ -54,17 +53,16 @@ def simulate(task: tuple[int, int, int, np.random.SeedSequence]) -> np.ndarray:
     problem = bc.Model("y ~ time + arm", data.assign(y=responses[0]), "subject", "time", bc.Independent()).problem
     clusters, ols, names = Clusters(problem), problem.ols, REFERENCE[subjects, occasions]
     results = np.full((sets, len(names), 3, problem.p), np.nan)
-    with threadpool_limits(1):
-        for result, response in zip(results, responses, strict=True):
-            for k, name in enumerate(names):
-                try:
-                    solved = iterate(clusters, response, WORKING[name], TOLERANCE)
-                except np.linalg.LinAlgError:
-                    continue
-                if solved.converged:
-                    naive = solved.scale * np.sum((ols.inverse @ solved.fit.root) ** 2, axis=1)
-                    robust = Sandwich(ols, solved.fit, "cr0").covariance.diagonal()
-                    result[k] = solved.beta, np.sqrt(naive), np.sqrt(robust)
+    for result, response in zip(results, responses, strict=True):
+        for k, name in enumerate(names):
+            try:
+                solved = iterate(clusters, response, WORKING[name], TOLERANCE)
+            except np.linalg.LinAlgError:
+                continue
+            if solved.converged:
+                naive = solved.scale * np.sum((ols.inverse @ solved.fit.root) ** 2, axis=1)
+                robust = Sandwich(ols, solved.fit, "cr0").covariance.diagonal()
+                result[k] = solved.beta, np.sqrt(naive), np.sqrt(robust)
     return results
 
 
