@@ -175,7 +175,8 @@ class Model:
         seed
             The same seed gives the same draws.
         correct
-            Resample the draws from four times as many, by Pareto-smoothed importance weights.
+            Resample the draws from four times as many, half of them with t tails, by Pareto-smoothed
+            importance weights.
             False keeps the plain normal approximation.
         """
         posterior = Posterior(self, laplace_chains(self.problem, draws, seed, correct))

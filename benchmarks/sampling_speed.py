@@ -70,16 +70,20 @@ def rows(names: list[str], older: str | None) -> Iterator[tuple[object, ...]]:
         def run(name: str, sampler: str, python: str = sys.executable) -> dict[str, Any]:
             return in_fresh_process(python, name, sampler, f"{folder}/{sampler}-{python == older}")
 
+        def median(name: str, sampler: str, python: str = sys.executable) -> dict[str, Any]:
+            """Of three runs, since one of a few seconds varies by a tenth."""
+            return sorted((run(name, sampler, python) for _ in range(3)), key=lambda found: found["seconds"])[1]
+
         cold = run("cattle", "baseline")
         yield row("cattle, empty cache", run("cattle", "pymc"), cold)
-        yield row('cattle, empty cache, `engine="numpy"`', run("cattle", "numpy"), cold)
+        yield row('cattle, empty cache, `engine="numpy"`', median("cattle", "numpy"), cold)
         if older:
             yield row("cattle, empty cache, PyMC 5", run("cattle", "pymc", older), cold)
         for name in names:
             baseline = run(name, "baseline")
-            yield row(name, run(name, "pymc"), baseline)
+            yield row(name, median(name, "pymc"), baseline)
             if older:
-                yield row(f"{name}, PyMC 5", run(name, "pymc", older), baseline)
+                yield row(f"{name}, PyMC 5", median(name, "pymc", older), baseline)
 
 
 if __name__ == "__main__":

@@ -51,7 +51,7 @@ class Run:
     def log_density(self, v: NDArray) -> tuple[float, NDArray]:
         """The density, or −inf where it overflows, which the sampler treats as a divergence."""
         value, gradient = self.density(v)
-        return (value, gradient) if gradient @ gradient < np.inf else (-np.inf, np.zeros(self.size))
+        return (value, gradient) if gradient.dot(gradient) < np.inf else (-np.inf, np.zeros(self.size))
 
     def start(self, seed: int) -> NDArray:
         """Wider than the posterior, so that R-hat can tell chains apart, but not out where Σ overflows."""

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import stats
 
 from bayescov import compat
 from bayescov.errors import SpecificationError
@@ -17,6 +18,8 @@ from bayescov.problem import Problem
 from bayescov.structures.base import check_count
 
 PROPOSALS_PER_DRAW = 4
+# The share and the degrees of freedom of the proposals that come from a t distribution.
+HEAVY_SHARE, HEAVY_DF = 0.5, 3
 # Any k above one means the same, and a saved setting must be finite.
 LARGEST_K = 100.0
 
@@ -30,14 +33,14 @@ def laplace_chains(problem: Problem, draws: int, seed: Any, correct: bool) -> Ch
     random, count = np.random.default_rng(seed), int(draws) * (PROPOSALS_PER_DRAW if correct else 1)
     with np.errstate(all="ignore"):
         normal = _with_observed_curvature(precondition(problem))
-        proposals = random.normal(size=(count, len(normal.centre)))
+        proposals, log_proposal = _propose(count, len(normal.centre), HEAVY_SHARE if correct else 0.0, random)
         density = np.array([normal.log_density(v)[0] for v in proposals])
     valid = np.flatnonzero(np.isfinite(density))
     if len(valid) < compat.MIN_PSIS_DRAWS:
         raise SpecificationError(
             "Σ is numerically singular at nearly every draw from the normal approximation. Use sample()."
         )
-    log_ratio = density + 0.5 * np.sum(proposals**2, axis=1)
+    log_ratio = density - log_proposal
     log_weights, pareto_k = compat.psis(log_ratio[valid])
     chosen = valid[_resample(np.exp(log_weights), draws, random)] if correct else valid
     statistics = {"lp": density[None, chosen], "log_ratio": log_ratio[None, chosen], "proposal": chosen[None]}
@@ -57,6 +60,19 @@ def effective_size(chains: Chains) -> float:
     """Kish's effective sample size, where a proposal's weight is the number of times that it was drawn."""
     repeats = np.bincount(chains.statistics["proposal"].ravel().astype(np.int64))
     return float(repeats.sum() ** 2 / (repeats @ repeats))
+
+
+def _propose(count: int, size: int, heavy_share: float, random: np.random.Generator) -> tuple[NDArray, NDArray]:
+    """Draws from a mixture of the standard normal and a t, and its log density at each.
+
+    With few subjects β has t tails. Normal proposals never reach them, so neither the weights nor k would notice.
+    """
+    proposals = random.normal(size=(count, size))
+    heavy = round(heavy_share * count)
+    proposals[:heavy] /= np.sqrt(random.chisquare(HEAVY_DF, (heavy, 1)) / HEAVY_DF)
+    light_part = stats.norm.logpdf(proposals).sum(axis=1) + np.log1p(-heavy_share)
+    heavy_part = stats.multivariate_t(np.zeros(size), df=HEAVY_DF).logpdf(proposals) + np.log(heavy_share)
+    return proposals, np.logaddexp(light_part, heavy_part)
 
 
 def _with_observed_curvature(expected: Preconditioner) -> Preconditioner:

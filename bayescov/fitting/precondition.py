@@ -32,11 +32,13 @@ class Preconditioner:
     def log_density(self, v: NDArray) -> tuple[float, NDArray]:
         """The log posterior density of v, up to a constant, and its gradient."""
         problem, bounds = self.problem, self.problem.prior.bounds
-        free = self.centre + self.root @ v
+        # Here and in the calls below, dot starts faster than @, and small arrays cost little else.
+        free = self.centre + self.root.dot(v)
         values, slope, stretch, by_stretch = (free, 1.0, 0.0, 0.0) if bounds.trivial else bounds.linearise(free)
         value, gradient = problem.likelihood.joint(values)
         log_prior, by_prior = problem.prior.log_density(values)
-        return value + log_prior + stretch, ((gradient + by_prior) * slope + by_stretch) @ self.root
+        gradient = gradient + by_prior if bounds.trivial else (gradient + by_prior) * slope + by_stretch
+        return value + log_prior + stretch, gradient.dot(self.root)
 
 
 def precondition(problem: Problem) -> Preconditioner:

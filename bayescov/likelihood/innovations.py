@@ -39,7 +39,7 @@ class InnovationSolver(Solver):
     def factorise(self, flat: NDArray) -> Factorisation:
         log_variances = flat[self.grid.n_pairs : self.grid.n_pairs + self.grid.n_rows]
         parts = flat.take(self.pairs), np.exp(-log_variances).take(self.rows)
-        return Factorisation(self.attendance @ log_variances, log_variances, parts)
+        return Factorisation(self.attendance.dot(log_variances), log_variances, parts)
 
     def regression(self, entries: NDArray) -> Any:
         """The sparse (M, M) matrix with one entry per pair; for φ it is I − T."""
@@ -50,8 +50,8 @@ class InnovationSolver(Solver):
         return (self.values - self.regression(phi) @ self.values) * np.sqrt(precision)[:, None]
 
     def score(self, state: Factorisation, columns: NDArray) -> tuple[float, NDArray, NDArray]:
-        products, squares, solved = self.moments(state, self.values @ columns)
-        return squares.sum(), self.values.T @ solved, self.gradient(products, squares)
+        products, squares, solved = self.moments(state, self.values.dot(columns))
+        return squares.sum(), self.values.T.dot(solved), self.gradient(products, squares)
 
     def moments(self, state: Factorisation, residual: NDArray) -> tuple[NDArray, NDArray, NDArray]:
         """εₜrⱼ/σ²ₜ per pair and ε²ₜ/σ²ₜ per row, summed over any columns, and T'D⁻¹Tr."""

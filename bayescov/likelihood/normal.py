@@ -64,8 +64,8 @@ class Likelihood:
 
     def column(self, beta: NDArray) -> NDArray:
         """c such that the centred values times c are the residuals at β."""
-        column = np.ones(len(beta) + 1)
-        column[:-1] = self.ols.triangle @ (self.ols.coefficients - beta)
+        column = np.empty(len(beta) + 1)
+        column[:-1], column[-1] = self.ols.triangle.dot(self.ols.coefficients - beta), 1.0
         return column
 
     def joint(self, values: NDArray) -> tuple[float, NDArray]:
@@ -77,7 +77,7 @@ class Likelihood:
         except np.linalg.LinAlgError:
             return -np.inf, np.zeros(len(values))
         quadratic, product, by_factors = self.solver.score(state, self.column(values[:p]))
-        gradient = np.concatenate([product[:p] @ self.ols.triangle, by_factors @ jacobian])
+        gradient = np.concatenate([product[:p].dot(self.ols.triangle), by_factors @ jacobian])
         return -0.5 * (self.n_measurements * LOG_2PI + state.log_determinant + quadratic), gradient
 
 

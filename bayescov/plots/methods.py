@@ -9,6 +9,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
 
 from bayescov.comparison.methods import MAX_SHIFT, REFERENCE, MethodComparison
 from bayescov.plots import style
@@ -44,7 +45,8 @@ def plot_methods(comparison: MethodComparison, axes: Any) -> Any:
         "color": "black",
         "linestyle": "",
     }
-    style.legend(axes[1], handles=[*key, Line2D([], [], label=f"differs from {REFERENCE}", **ring)], ncols=2)
+    band = Patch(color=style.GUIDE, alpha=0.3, linewidth=0, label=f"{REFERENCE}, {100 * comparison.level:g}% band")
+    style.legend(axes[1], handles=[*key, band, Line2D([], [], label=f"differs from {REFERENCE}", **ring)], ncols=2)
     if groups is not None:
         key = [Line2D([], [], color=style.INK, linestyle=lines[group], label=style.literal(group)) for group in groups]
         style.legend(axes[2], handles=key)
@@ -75,6 +77,7 @@ def _draw_parameters(ax: Any, comparison: MethodComparison) -> None:
     ax.set_yticks(range(len(names)), [style.literal(name) for name in names], fontsize="small")
     title = "Parameters" if len(names) == len(distance) else f"The {len(names)} of {len(distance)} that differ most"
     label = f"estimate and {100 * comparison.level:g}% interval, in SDs from the {REFERENCE} mean"
+    label += f"\n(shaded: within {MAX_SHIFT:g})"
     # A parameter near its boundary can have an interval so wide that it would hide the rest.
     reach = table["shift"].abs().max() + 5
     ax.set_xlim(np.clip(ax.get_xlim(), -reach, reach))

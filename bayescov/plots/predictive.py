@@ -65,11 +65,13 @@ def _key(check: RegressogramCheck, groups: pd.Index | None) -> list[Line2D]:
     series = [("observed", style.INK)]
     if groups is not None:
         series = [(style.literal(group), style.colour(k)) for k, group in enumerate(groups)]
+    cross = Line2D([], [], color=flagged, marker="x", markeredgewidth=1.4, linestyle="", label="outside its interval")
+    all_inside = check.points["observed"].between(check.points["lower"], check.points["upper"]).all()
     return [
         Line2D([], [], color=band, alpha=0.35, linewidth=5, label=f"{100 * check.level:g}% {check.kind}"),
         *(
             Line2D([], [], color=colour, marker=style.marker(k), markersize=4, linestyle="", label=label)
             for k, (label, colour) in enumerate(series)
         ),
-        Line2D([], [], color=flagged, marker="x", markeredgewidth=1.4, linestyle="", label="outside its interval"),
+        *([] if all_inside else [cross]),
     ]

@@ -152,7 +152,7 @@ class BoundStructure:
     def linearise(self, theta: NDArray) -> tuple[NDArray, Any]:
         """z and its Jacobian (Z, K), which is sparse when z only picks entries from a long θ."""
         if self.linear:
-            return self._matrix @ theta, self._matrix
+            return self._matrix.dot(theta), self._matrix
         if self._is_analytic:
             return self._complex_step(theta)
         return self.flat(theta), self._differences(theta)

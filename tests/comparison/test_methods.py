@@ -2,7 +2,7 @@ import json
 
 import numpy as np
 import pytest
-from scipy import special
+from scipy import special, stats
 
 import bayescov as bc
 from bayescov.fitting.nuts import Chains
@@ -21,6 +21,14 @@ def test_importance_weights_correct_the_normal_approximation():
     assert corrected["mean"].iloc[2] == pytest.approx(np.log(squares / 2) - special.digamma(21), abs=0.015)
     assert corrected["sd"].iloc[2] == pytest.approx(np.sqrt(special.polygamma(1, 21)), rel=0.05)
     assert plain["mean"].iloc[2] == pytest.approx(np.log(squares / 44), abs=0.015)
+
+
+def test_the_correction_reaches_the_t_tails_of_a_small_sample():
+    data = load("dental", "subject in ['F01', 'F02']")
+    summary = dental(bc.ModifiedCholesky("1", "0"), "distance ~ age", data, priors="flat").laplace(seed=1).summary()
+    # Under flat priors the slope's posterior interval is the t interval of least squares.
+    width = 2 * stats.t.ppf(0.975, 6) * stats.linregress(data["age"], data["distance"]).stderr
+    assert summary.loc["beta[age]", "upper"] - summary.loc["beta[age]", "lower"] == pytest.approx(width, rel=0.08)
 
 
 def test_a_laplace_posterior_claims_no_chains_and_lives_in_its_chains():
