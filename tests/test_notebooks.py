@@ -56,7 +56,9 @@ def test_is_committed_executed_and_clean(path):
 
 
 @each_notebook
-def test_runs_with_few_draws(path):
+def test_runs_with_few_draws(path, monkeypatch):
+    # So few draws do not repay compiling.
+    monkeypatch.setenv("PYTENSOR_FLAGS", "cxx=")
     notebook = nbformat.read(path, as_version=4)
     cells, figures = code_cells(notebook), count_figures(notebook)
     for name in re.findall(r'datasets\.load\("(cattle|race|cochlear)"\)', "".join(cell.source for cell in cells)):

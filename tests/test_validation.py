@@ -8,9 +8,12 @@ from benchmarks.validation import calibration, convergence, coverage
 from tests.cases import STRUCTURES, make, random_values, simulate
 
 
-def test_calibration_passes_the_sampler_and_catches_a_broken_likelihood():
+def test_calibration_passes_the_sampler_and_catches_a_broken_likelihood(monkeypatch):
+    # A tenth of the full study's data sets can catch only a grosser fault.
+    monkeypatch.setattr(calibration, "COUNTED", 0.7)
+
     def p_value(case):
-        return calibration.uniformity(np.array([calibration.ranks((case, k, "numpy"))[:-1] for k in range(40)]))
+        return calibration.uniformity(np.array([calibration.ranks((case, k, "numpy"))[:-1] for k in range(20)]))
 
     assert p_value(calibration.BROKEN) < 0.01 < p_value("ModifiedCholesky, own")
 

@@ -6,8 +6,8 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import scipy  # scipy.stats is slow to import, and loads when first used
 from numpy.typing import NDArray
-from scipy import stats
 
 from bayescov import compat
 from bayescov.errors import SpecificationError
@@ -70,8 +70,8 @@ def _propose(count: int, size: int, heavy_share: float, random: np.random.Genera
     proposals = random.normal(size=(count, size))
     heavy = round(heavy_share * count)
     proposals[:heavy] /= np.sqrt(random.chisquare(HEAVY_DF, (heavy, 1)) / HEAVY_DF)
-    light_part = stats.norm.logpdf(proposals).sum(axis=1) + np.log1p(-heavy_share)
-    heavy_part = stats.multivariate_t(np.zeros(size), df=HEAVY_DF).logpdf(proposals) + np.log(heavy_share)
+    light_part = scipy.stats.norm.logpdf(proposals).sum(axis=1) + np.log1p(-heavy_share)
+    heavy_part = scipy.stats.multivariate_t(np.zeros(size), df=HEAVY_DF).logpdf(proposals) + np.log(heavy_share)
     return proposals, np.logaddexp(light_part, heavy_part)
 
 

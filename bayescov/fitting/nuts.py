@@ -61,7 +61,9 @@ def sample_chains(
     ):
         check_count(name, count, least)
     if target_accept is None:
-        target_accept = 0.99 if hierarchical else 0.8 if problem.bound.linear else 0.9
+        # A nugget trades off against the other variances along a curved ridge.
+        curved = 0.95 if problem.bound.structure.nugget else 0.9
+        target_accept = 0.99 if hierarchical else 0.8 if problem.bound.linear else curved
     if not (isinstance(target_accept, float) and 0 < target_accept < 1):
         raise SpecificationError(f"target_accept must lie strictly between 0 and 1, but got {target_accept!r}.")
     if engine == "numpy" and problem.prior.needs_graph:

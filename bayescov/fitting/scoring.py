@@ -21,6 +21,8 @@ TOLERANCE, LOOSE_TOLERANCE = 1e-12, 1e-7
 LONGEST_STEP, FURTHEST = 2.0, 24.0
 # Floats reach much nearer to zero than to any other bound, and c^(1/100) needs that.
 FURTHEST_TOWARDS_ZERO = 400.0
+# A shorter step is rounding error, and a fit with no maximum would take them until the last iteration.
+SHORTEST_STEP = 1e-12
 RIDGE = 1e-13
 SECANT_MEMORY = 10
 # Past this many iterations a small problem takes Newton steps, which cost a gradient per parameter.
@@ -223,6 +225,8 @@ def _line_search(
         return None
     length = min(1.0, radius / np.abs(step).max())
     for _ in range(25):
+        if length * np.abs(step).max() < SHORTEST_STEP:
+            break
         trial = objective(u + length * step)
         rise = -np.inf if trial is None else trial.value - point.value
         if trial is not None and rise >= 0.05 * length * slope - rounding and np.isfinite(trial.gradient).all():

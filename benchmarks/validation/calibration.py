@@ -18,6 +18,8 @@ from benchmarks.common import dropout, long_format, print_table
 
 DRAWS, THIN, BINS = 99, 3, 10
 BROKEN = "ModifiedCholesky, broken on purpose"
+# The broken log determinant counts this share of the subjects, as if it had counted pseudo-subjects.
+COUNTED = 0.9
 CASES = [
     "ModifiedCholesky, shared",
     "ModifiedCholesky, own",
@@ -66,8 +68,7 @@ def ranks(task: tuple[str, int, str]) -> np.ndarray:
     y = source.design_matrix() @ truth[0, : source.p] + draw_errors(source.bound, truth[:, source.p :], random)[0]
     problem = template(case).replace(data=source.panel.frame().assign(y=y)).problem
     if case == BROKEN:
-        # As if the log determinant had counted pseudo-subjects: here, nine tenths of the real ones.
-        problem.likelihood.solver.attendance *= 0.9
+        problem.likelihood.solver.attendance *= COUNTED
     chains = sample_chains(problem, draws=DRAWS * THIN, chains=1, seed=seed, engine=engine)
     points = np.r_[truth, chains.values[0, ::THIN]]
     tracked = np.column_stack([points, [problem.likelihood.joint(point)[0] for point in points]])

@@ -192,6 +192,7 @@ def test_a_likelihood_with_no_maximum_is_never_called_converged(method):
             fit = make(data, structure, "y ~ C(time)").optimize(method)
         assert not fit.converged
         assert "did not converge" in repr(fit)
+        assert fit.solution.iterations < 150
 
 
 @pytest.mark.parametrize(
