@@ -176,8 +176,7 @@ class Model:
             The same seed gives the same draws.
         correct
             Resample the draws from four times as many, half of them with t tails, by Pareto-smoothed
-            importance weights.
-            False keeps the plain normal approximation.
+            importance weights. False keeps the plain normal approximation.
         """
         posterior = Posterior(self, laplace_chains(self.problem, draws, seed, correct))
         for caution in posterior.cautions:

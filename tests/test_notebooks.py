@@ -57,8 +57,8 @@ def test_is_committed_executed_and_clean(path):
 
 @each_notebook
 def test_runs_with_few_draws(path, monkeypatch):
-    # So few draws do not repay compiling.
-    monkeypatch.setenv("PYTENSOR_FLAGS", "cxx=")
+    # So few draws do not repay optimised code.
+    monkeypatch.setenv("NUMBA_OPT", "0")
     notebook = nbformat.read(path, as_version=4)
     cells, figures = code_cells(notebook), count_figures(notebook)
     for name in re.findall(r'datasets\.load\("(cattle|race|cochlear)"\)', "".join(cell.source for cell in cells)):
