@@ -59,6 +59,8 @@ def suggestion(name: object, valid: Iterable[object]) -> str:
     folded = {item.strip().casefold(): item for item in names}
     close = difflib.get_close_matches(str(name).casefold(), folded, n=1)
     nearest = f"Did you mean {folded[close[0]]!r}? " if close else ""
+    if str(name) in names:
+        nearest = "Check its type: a number and its text are different labels. "
     return f"{nearest}Choose from {listing(names, 20)}."
 
 

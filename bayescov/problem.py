@@ -19,7 +19,7 @@ from bayescov.design.collapse import Collapsed, collapse
 from bayescov.design.covariance import Needs, build_covariance_design
 from bayescov.design.least_squares import fit_least_squares, residual_scale
 from bayescov.design.mean import build_mean_design
-from bayescov.errors import DataError, listing, warn
+from bayescov.errors import DataError, SpecificationError, listing, warn
 from bayescov.likelihood.identification import Identification
 from bayescov.likelihood.normal import Likelihood
 from bayescov.parameters import Blocks, Coordinates, Parameter
@@ -78,6 +78,11 @@ class Problem:
         self.columns = list(dict.fromkeys(name for names in roles.values() for name in names))
         # In I(score - baseline) ~ baseline, only the score is the response.
         measured = [name for name in response if name not in (*covariates, subject, time)] or response
+        if own := [name for name in measured if name in (*covariance_columns, *by)]:
+            raise SpecificationError(
+                f"The covariance uses the response {listing(own)}, and a Σ that depends on the measurements gives no "
+                "likelihood. To let the variance follow the mean, transform the response, or use the mean's covariates."
+            )
         self.panel = build_panel(
             data,
             subject,

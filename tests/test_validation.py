@@ -24,6 +24,15 @@ def test_awkward_fits_are_never_falsely_converged():
     assert outcomes.count(convergence.CONVERGED) >= 40
 
 
+@pytest.mark.parametrize(
+    ("seed", "outcome"),
+    [(751, convergence.NO_MAXIMUM), (586, convergence.CONVERGED), (87, convergence.CONVERGED)],
+    ids=["a variance levels off at zero", "no correlation to damp", "the best peak gives up a visit"],
+)
+def test_hard_verdicts(seed, outcome):
+    assert convergence.verdicts(seed) == [outcome, outcome]
+
+
 def test_the_posterior_interval_is_near_kenward_rogers():
     posterior, _, kenward_roger = coverage.intervals(0)[:6].reshape(3, 2)
     np.testing.assert_allclose(posterior, kenward_roger, atol=0.15 * np.ptp(kenward_roger))

@@ -17,6 +17,10 @@ from formulaic.transforms import TRANSFORMS
 
 from bayescov.errors import BayescovError, SpecificationError
 
+# The covariance terms of R's mmrm, such as us(visit | subject).
+MMRM_TERM = r"(us|sp_exp|(cs|ar1|ad|toep)h?)\(.*\|"
+R_FUNCTIONS = {"factor": "C(x)", "ordered": "C(x, contr.poly)", "ns": "cr(x, df=3)"}
+
 
 @dataclass(frozen=True)
 class Names:
@@ -113,10 +117,17 @@ def _parse(text: str) -> tuple[Terms | None, Terms]:
                 f"Left of '~' must be one column or call, but the formula is {text!r}. "
                 "Put I(...) round arithmetic, as in 'I(score - baseline) ~ arm'."
             )
+        if "|" in tokens or any(re.match(MMRM_TERM, token) for token in tokens):
+            raise SpecificationError(
+                f"The formula {text!r} has a term with '|'. Leave it out: subject=, time= and covariance= describe the "
+                "repeated measurements. A random intercept is covariance=bc.CompoundSymmetry()."
+            )
+        if "." in tokens:
+            raise SpecificationError(f"The formula {text!r} has '.', which is not supported. Name the terms.")
         parsed = formulaic.Formula(text)
         sides = (parsed.lhs, parsed.rhs) if hasattr(parsed, "lhs") else (None, parsed)
         if not all(side is None or isinstance(side, formulaic.SimpleFormula) for side in sides):
-            raise SyntaxError("'|' is not supported; the covariance structure takes the place of random effects")
+            raise SyntaxError("it has more than two parts")
         left, right = None if sides[0] is None else Terms(text, sides[0]), Terms(text, sides[1])
         _ = right.names, left and left.names
     except BayescovError:
@@ -162,9 +173,10 @@ def resolve_functions(formulas: list[Terms], context: Mapping[str, Any] | None) 
                 if own is not None:
                     found[name] = own
                 elif not hasattr(builtins, name):
+                    instead = R_FUNCTIONS.get(name, "a NumPy function such as np.sqrt")
                     raise SpecificationError(
-                        f"The formula {terms.text!r} calls {name!r}, which is not known. Use a NumPy function such "
-                        f"as np.sqrt, or pass your own with context={{{name!r}: function}}."
+                        f"The formula {terms.text!r} calls {name!r}, which is not known. Use {instead}, "
+                        f"or pass your own with context={{{name!r}: function}}."
                     )
     return found
 

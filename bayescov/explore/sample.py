@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from bayescov.algebra import compose, decompose
 from bayescov.errors import BayescovWarning, DataError, IdentificationError
 from bayescov.fitting.optimise import optimise
+from bayescov.likelihood.exact import refuse_exact_visits
 from bayescov.problem import Problem
 from bayescov.structures import Independent, ModifiedCholesky, Structure, Unstructured
 from bayescov.structures.antedependence import MAX_UNSTRUCTURED_OCCASIONS
@@ -107,6 +108,7 @@ class Sampler:
         self.rows = pd.DataFrame({"time": self.times})
         if counts.min() == len(self.times):
             self.method, self.problem = "moments", self._problem(Independent(), "shared")
+            refuse_exact_visits(self.problem.likelihood)
             self._basis = self.problem.design_matrix() @ self.problem.ols.inverse
             self.points = self._moments(self.problem.mean.response)
             return True

@@ -56,7 +56,13 @@ def _log_density(value: Any, mu: Any, tau: Any, present: Any) -> Any:
 def _draw(mu: NDArray, tau: NDArray, present: NDArray, rng: Any = None, size: Any = None) -> NDArray:
     batch = np.broadcast_shapes(mu.shape[:-1], tau.shape[:-2]) if size is None else tuple(size)
     noise = rng.normal(size=(*batch, tau.shape[-1], 1))
-    return (mu + np.linalg.solve(np.linalg.cholesky(tau).mT, noise)[..., 0]) * present
+    try:
+        return (mu + np.linalg.solve(np.linalg.cholesky(tau).mT, noise)[..., 0]) * present
+    except np.linalg.LinAlgError:
+        # A prior's explosive draw has precisions below rounding error, and they are held at that size.
+        axes, sizes, _ = np.linalg.svd(tau, hermitian=True)
+        floor = np.finfo(float).eps * sizes[..., :1]
+        return (mu + (axes @ (noise / np.sqrt(np.maximum(sizes, floor))[..., None]))[..., 0]) * present
 
 
 def _support_point(variable: Any, size: Any, mu: Any, tau: Any, present: Any) -> Any:

@@ -9,22 +9,20 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from bayescov.fitting.scoring import Point
 from bayescov.likelihood.information import chain_jacobian
 from bayescov.likelihood.normal import LOG_2PI, Profile
 from bayescov.problem import Problem
 
-# An innovation variance this far below the residual variance is rounding error.
-LOG_SINGULAR = np.log(1e-15)
 
-
-class LikelihoodPoint:
+class LikelihoodPoint(Point):
     """The ML or REML criterion at u in the structure's coordinates."""
 
     def __init__(self, problem: Problem, u: NDArray, restricted: bool) -> None:
         self.u, self.coordinates = u, problem.bound.coordinates
         self.profile = Profile(problem.likelihood, self.coordinates.values(u), restricted)
         self.value = self.profile.value
-        self.collapsing = is_collapsing(problem, self.profile.state.log_variances)
+        self.least_variance = least_variance(problem, self.profile.state.log_variances)
 
     @cached_property
     def gradient(self) -> NDArray:
@@ -37,7 +35,7 @@ class LikelihoodPoint:
         return profile.solver.information(profile.state, jacobian, profile.column)
 
 
-class PosteriorPoint:
+class PosteriorPoint(Point):
     """The log posterior at u in the problem's coordinates.
 
     With ``jacobian`` it is the density of u, which a sampler follows. Without, it is the
@@ -57,7 +55,7 @@ class PosteriorPoint:
         self.value = float(self.log_likelihood + log_prior)
         score = np.r_[product[:-1] @ problem.ols.triangle, by_factors @ self.factor_jacobian]
         self.gradient = problem.coordinates.chain(u, score) + by_prior
-        self.collapsing = is_collapsing(problem, self.state.log_variances)
+        self.least_variance = least_variance(problem, self.state.log_variances)
 
     def _prior(self, u: NDArray) -> tuple[float, NDArray]:
         coordinates = self.problem.coordinates
@@ -107,9 +105,9 @@ class PosteriorPoint:
         return information
 
 
-def is_collapsing(problem: Problem, log_variances: NDArray) -> bool:
-    """Whether an innovation variance has vanished beside the smallest residual variance."""
-    return bool(log_variances.min() < LOG_SINGULAR + np.log(problem.scale.variances.min()))
+def least_variance(problem: Problem, log_variances: NDArray) -> float:
+    """The smallest innovation variance, as a share of the smallest residual variance."""
+    return float(np.exp(log_variances.min()) / problem.scale.variances.min())
 
 
 def likelihood_at(problem: Problem, restricted: bool, u: NDArray) -> LikelihoodPoint | None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from bayescov.errors import SpecificationError
 from bayescov.fitting.objectives import likelihood_at, posterior_at
 from bayescov.fitting.scoring import Objective, Optimum, maximise, relative_curvature
+from bayescov.likelihood.exact import refuse_exact_visits
 from bayescov.likelihood.normal import Profile
 from bayescov.likelihood.spectra import null_space, submatrix
 from bayescov.parameters import Coordinates
@@ -20,6 +21,8 @@ METHODS = ("map", "ml", "reml")
 KINKED = ("Laplace", "AsymmetricLaplace", "Triangular")
 # Checking for a saddle costs one gradient per parameter.
 MAX_PARAMETERS_FOR_SADDLE_CHECK = 40
+# Information on a log or logit that counts as none, and a share of the residual variance that is suspect.
+NO_INFORMATION, SUSPECT_VARIANCE = 1e-14, 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +67,8 @@ def optimise(problem: Problem, method: str) -> Solution:
     with np.errstate(all="ignore"):
         starts = [np.zeros(coordinates.size), *(coordinates.locate(values) for values in others)]
         optimum, failure = climb(problem, objective, coordinates, starts)
+    if optimum.point.least_variance < SUSPECT_VARIANCE:
+        refuse_exact_visits(problem.likelihood)
     values, padding = coordinates.values(optimum.u), np.zeros(0 if method == "map" else p, dtype=bool)
     if method != "map":
         values = np.r_[Profile(problem.likelihood, values, restricted=False).beta, values]
@@ -87,7 +92,10 @@ def climb(
             optimum = maximise(objective, coordinates, start, slack=slack) if np.isfinite(start).all() else None
             if optimum is None:
                 return
+            optimum = _hold_exhausted(problem, coordinates, optimum, slack)
             failure = optimum.failure or _singular(problem, optimum)
+            if not failure and problem.bound.linear and _has_lost_a_variance(objective, optimum, slack):
+                failure = "an innovation variance has reached zero, so Σ is singular"
             escape = None if failure or problem.bound.linear else _saddle_exit(objective, optimum)
             outcomes.append((optimum, failure if escape is None else "it stopped at a saddle point"))
             if escape is None:
@@ -107,10 +115,30 @@ def climb(
     return max(outcomes, key=lambda outcome: outcome[0].point.value + 1e-6 * (outcome[1] is None))
 
 
+def _hold_exhausted(problem: Problem, coordinates: Coordinates, optimum: Optimum, slack: NDArray) -> Optimum:
+    """Mark as loose the parameters that have gone so far that the criterion no longer feels them."""
+    allowed = coordinates.bounds.limited.copy()
+    if problem.bound.structure.linear and problem.bound.structure.nugget:
+        # The nugget keeps Σ positive definite, so a free innovation variance may reach zero.
+        allowed[:] = True
+        for place, _ in coordinates.bases:
+            allowed[place] = False
+    spent = allowed & ~slack & (optimum.point.information.diagonal() < NO_INFORMATION)
+    return replace(optimum, loose=optimum.loose | spent, boundary=optimum.boundary | spent & (np.abs(optimum.u) > 4))
+
+
+def _has_lost_a_variance(objective: Objective, optimum: Optimum, slack: NDArray) -> bool:
+    """With gaps the criterion can level off as a variance falls to zero, and then its gradient vanishes too."""
+    point, firm = optimum.point, np.flatnonzero(~optimum.loose & ~slack)
+    if point.least_variance > SUSPECT_VARIANCE or not isinstance(point.information, np.ndarray) or not len(firm):
+        return False
+    return bool(abs(relative_curvature(objective, optimum.u, point, firm)[0][0]) < 1e-4)
+
+
 def _singular(problem: Problem, optimum: Optimum) -> str | None:
     nullity = problem.identification.nullity
     if null_space(submatrix(optimum.point.information, ~optimum.loose), 1e-13).shape[1] > nullity:
-        return "the information matrix is singular, so a parameter is not determined, or a correlation has reached ±1"
+        return "the information matrix is singular, as when a variance has reached 0 or a correlation ±1"
     return None
 
 

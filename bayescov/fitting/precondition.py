@@ -11,7 +11,9 @@ from scipy import optimize
 
 from bayescov.errors import IdentificationError, SpecificationError, listing
 from bayescov.fitting.objectives import posterior_at
+from bayescov.fitting.optimise import SUSPECT_VARIANCE
 from bayescov.fitting.scoring import Objective, Optimum, maximise
+from bayescov.likelihood.exact import refuse_exact_visits
 from bayescov.likelihood.solver import as_dense
 from bayescov.likelihood.spectra import equilibration, null_space
 from bayescov.problem import Problem
@@ -55,6 +57,8 @@ def precondition(problem: Problem) -> Preconditioner:
             raise SpecificationError(
                 "The posterior density is zero at the start values. Check that the priors allow the data's scale."
             )
+        if mode.point.least_variance < SUSPECT_VARIANCE:
+            refuse_exact_visits(problem.likelihood)
         if problem.prior.improper.any():
             _refuse_improper(problem, objective, mode)
         # A mode in the neck of a funnel would misplace every chain.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,20 +29,18 @@ SECANT_MEMORY = 10
 NEWTON_AFTER, NEWTON_SIZE = 30, 16
 
 
-class Point(Protocol):
-    """An objective at one u."""
+class Point:
+    """An objective at one u, with its least innovation variance as a share of the residual variance."""
 
     value: float
-
-    @property
-    def gradient(self) -> NDArray: ...
-
-    @property
-    def information(self) -> NDArray: ...
+    gradient: Any
+    information: Any
+    least_variance: float
 
     @property
     def collapsing(self) -> bool:
         """Whether Σ has become singular to working precision."""
+        return self.least_variance < 1e-15
 
 
 Objective = Callable[[NDArray], Point | None]

@@ -41,7 +41,9 @@ def build_model(problem: Problem) -> Any:
         attended = present[np.unique(patterns.of_subject, return_index=True)[1]]
         precision = _precisions(problem, pt.concatenate(theta), attended)
         if common:
-            pm.MvNormal("y", mu=mean, tau=precision[0], observed=y, dims=("subject", "occasion"))
+            # The method serves only to draw, and a Cholesky factor fails at a prior's explosive values of φ.
+            tau = _invertible(precision[0], n)
+            pm.MvNormal("y", mu=mean, tau=tau, method="svd", observed=y, dims=("subject", "occasion"))
         else:
             tau = precision[patterns.of_subject]
             PrecisionNormal("y", mean, tau, present, observed=y, dims=("subject", "occasion"))
@@ -59,7 +61,13 @@ def _precisions(problem: Problem, theta: Any, attended: NDArray) -> Any:
         return transpose(unit) @ (unit * (pt.exp(-log_variance)[patterns.series] * attended)[..., None])
     # A gap needs the sub-matrix of Σ, which is not that of T or of the precision.
     seen = attended[:, :, None] & attended[:, None, :]
-    return pt.linalg.inv(bound.matrices(theta, series, pt)[patterns.series] * seen + identity * ~attended[:, None])
+    covariance = bound.matrices(theta, series, pt)[patterns.series] * seen + identity * ~attended[:, None]
+    return pt.linalg.inv(_invertible(covariance, grid.longest))
+
+
+def _invertible(matrices: Any, size: int) -> Any:
+    """Raise the diagonal by a few units in the last place, so that a prior's explosive draw is not exactly singular."""
+    return matrices * (1 + 16 * np.finfo(float).eps * np.eye(size))
 
 
 def _block_variable(problem: Problem, block: Block) -> Any:

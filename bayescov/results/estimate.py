@@ -147,7 +147,7 @@ class Estimate(WaldTests, CovarianceTests, Checks, Effects, Predictions, Output)
         if solution.boundary.any():
             limits = self.problem.prior.bounds if self.method == "map" else Bounds(*self.problem.blocks.bounds())
             nearer = np.where(
-                solution.values - limits.lower < limits.upper - solution.values, limits.lower, limits.upper
+                solution.values - limits.lower <= limits.upper - solution.values, limits.lower, limits.upper
             )
             reached = [
                 f"{name} at {end:.4g}" for name, end in zip(self.boundary, nearer[solution.boundary], strict=True)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from bayescov.errors import SpecificationError, check_choice
+from bayescov.errors import IdentificationError, SpecificationError, check_choice
 from bayescov.fitting.objectives import PosteriorPoint
 from bayescov.fitting.optimise import Solution
 from bayescov.inference.distribution import Inference
@@ -46,7 +46,13 @@ class Uncertainty:
     @cached_property
     def profile(self) -> Profile:
         """The likelihood at the estimate of θ."""
-        return Profile(self.problem.likelihood, self.theta, self.solution.method == "reml")
+        try:
+            return Profile(self.problem.likelihood, self.theta, self.solution.method == "reml")
+        except np.linalg.LinAlgError:
+            raise IdentificationError(
+                "Σ is singular where this fit stopped, so it has no standard errors. Use a structure with fewer "
+                "parameters."
+            ) from None
 
     @cached_property
     def information(self) -> Information:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bayescov.design.formulas import parse_terms
 from bayescov.design.grid import Grid
@@ -70,6 +71,12 @@ class ModifiedCholesky(TwoRegressions):
         if self.order is not None:
             check_count("order", self.order, 0)
 
+    def parameters(self, grid: Grid, scale: Scale) -> list[Parameter]:
+        # A row's φ act together, so an SD of one for each would make long series explode.
+        spread = np.sqrt(np.count_nonzero(grid.predecessors) / grid.n_pairs) if grid.n_pairs else 1.0
+        gamma = regression_coefficients("gamma", grid, "dependence", 0.0, spread)
+        return [log_variance_coefficients(grid, scale), gamma]
+
     def factors(self, values: Values, grid: Grid, xp: Any) -> Regression:
         return Regression(*self.predictors(values, grid))
 
@@ -78,9 +85,16 @@ class ModifiedCholesky(TwoRegressions):
         if scale.correlation < 0.98 or grid.n_pairs == 0:
             return []
         share = np.where(grid.position > 0, max(1 - scale.correlation**2, 1e-10), 1.0)
-        level = np.linalg.lstsq(grid.designs["variance"], np.log(scale.variance * share))[0]
-        shapes = (1.0 * (grid.steps == 1), 1 / grid.predecessors[grid.later])
-        return [{"lambda": level, "gamma": np.linalg.lstsq(grid.designs["dependence"], phi)[0]} for phi in shapes]
+        latest, every = 1.0 * (grid.steps == 1), np.ones(grid.n_rows, dtype=bool)
+
+        def start(phi: NDArray, predicted: NDArray) -> dict[str, Any]:
+            log_variance, pairs = np.log(scale.variance * np.where(predicted, share, 1.0)), predicted[grid.later]
+            level = np.linalg.lstsq(grid.designs["variance"], log_variance)[0]
+            return {"lambda": level, "gamma": np.linalg.lstsq(grid.designs["dependence"][pairs], phi[pairs])[0]}
+
+        # A stiff formula may do best to give up on the last visit, and predict the others exactly.
+        early = grid.position < grid.position.max()
+        return [start(latest, every), start(1 / grid.predecessors[grid.later], every), start(latest, early)]
 
     @property
     def band(self) -> int | None:

@@ -102,6 +102,15 @@ def test_predictive_sampling_and_pointwise_likelihood_work_on_the_textbook_model
     assert float(pointwise["y"][0, 3].sum()) == pytest.approx(dense_log_likelihood(model, posterior.values[3]))
 
 
+@pytest.mark.parametrize("missing", ["none", "dropout", "gaps"])
+def test_prior_predictive_sampling_survives_explosive_draws(missing):
+    priors = {"gamma": bc.Prior("Normal", sigma=3)}
+    model = make(simulate(8, np.arange(20.0), missing), bc.ModifiedCholesky("1", "1"), "y ~ 1", priors=priors)
+    with model.build():
+        y = np.asarray(pm.sample_prior_predictive(100, random_seed=1, compile_kwargs={**FAST})["prior_predictive"]["y"])
+    assert np.isfinite(y).all() and np.abs(y).max() > 1e6
+
+
 def test_precision_normal_is_right_where_rows_equal_columns():
     random = np.random.default_rng(0)
     roots, y = random.normal(size=(3, 3, 5)), random.normal(size=(3, 3))

@@ -180,6 +180,44 @@ def test_compound_symmetry_may_be_negative():
     assert -0.25 < make(data, bc.CompoundSymmetry()).optimize("reml").parameters["rho"].item() < -0.1
 
 
+@pytest.mark.parametrize("formula", ["y ~ C(time) + baseline", "I(y - baseline) ~ C(time)"])
+@pytest.mark.parametrize("way", ["map", "reml", "sample", "regressogram"])
+def test_a_baseline_visit_left_among_the_responses_is_named(formula, way):
+    data = EVEN.assign(baseline=EVEN.sort_values("time").groupby("id").y.transform("first"))
+    model = make(data, bc.Unstructured(), formula)
+    with pytest.raises(bc.IdentificationError, match=r"every measurement at visit '1',.*Drop that visit"):
+        if way == "regressogram":
+            bc.regressogram(formula, data, subject="id", time="time")
+        else:
+            model.sample(engine="numpy") if way == "sample" else model.optimize(way)
+
+
+@pytest.mark.parametrize(
+    "structure", [bc.ModifiedCholesky("np.abs(y)", "1"), bc.Hyperspherical("1", "lag * y"), bc.Independent(by="y")]
+)
+def test_the_covariance_may_not_use_the_response(structure):
+    with pytest.raises(bc.SpecificationError, match="uses the response 'y'"):
+        make(EVEN, structure)
+
+
+@pytest.mark.parametrize(
+    ("term", "remedy"),
+    [("factor(time)", r"Use C\(x\)"), ("(1 | id)", "covariance="), ("us(time | id)", "covariance="), (".", "Name the")],
+)
+def test_habits_from_r_get_their_translation(term, remedy):
+    with pytest.raises(bc.SpecificationError, match=remedy):
+        make(EVEN, bc.Independent(), f"y ~ {term}")
+
+
+def test_an_innovation_variance_that_the_nugget_takes_over_is_on_the_boundary():
+    model = make(simulate(40, missing="dropout", seed=2, nugget=1.0), bc.Antedependence(1, nugget=True))
+    with pytest.warns(bc.BayescovWarning, match=r"On the boundary: log_innovation_variance\[4.0\] at -inf"):
+        fit = model.optimize("reml")
+    assert fit.converged
+    assert fit.standard_errors["log_innovation_variance"].isna().tolist() == [False, False, False, True, False]
+    assert np.isfinite(fit.summary()["df"].iloc[:4]).all()
+
+
 @pytest.mark.parametrize("method", ["ml", "reml"])
 def test_a_likelihood_with_no_maximum_is_never_called_converged(method):
     constant_within = EVEN.assign(y=EVEN.groupby("id").y.transform("first"))
