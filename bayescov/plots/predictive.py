@@ -40,7 +40,7 @@ def plot_check(check: RegressogramCheck, axes: Any, against: str | None) -> Any:
             ax.scatter(x[mine], observed[mine], size, colour, marker=style.marker(k), linewidths=0, zorder=3)
         flagged = style.colour(1) if groups is None else colours[~inside]
         ax.scatter(x[~inside], observed[~inside], size + 14, flagged, marker="x", linewidths=1.4, zorder=4)
-        ax.set_title(f"{panel.capitalize()}: tail probability {check.overall[panel]:.3g}")
+        ax.set_title(f"{panel.capitalize()}: tail probability {check.overall[panel]:.2g}")
         if panel == PANELS[0] and np.abs(points[["lower", "upper"]].to_numpy()).max() > LINEAR_PHI:
             ax.set_yscale("symlog", linthresh=1)
     # Head room, so that the key hides no interval.
