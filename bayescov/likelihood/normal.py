@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from bayescov.design.collapse import Collapsed
 from bayescov.design.least_squares import LeastSquares
 from bayescov.design.occasions import Patterns
+from bayescov.likelihood.bilinear import BilinearDeviance
 from bayescov.likelihood.dense import DenseSolver
 from bayescov.likelihood.innovations import InnovationSolver
 from bayescov.likelihood.latent import LatentSolver
@@ -71,14 +72,26 @@ class Likelihood:
     def joint(self, values: NDArray) -> tuple[float, NDArray]:
         """The log likelihood at (β, θ), and its gradient. It is −inf where Σ is numerically singular."""
         p = self.n_coefficients
-        flat, jacobian = self.bound.linearise(values[p:])
         try:
-            state = self.solver.factorise(flat)
+            deviance, product, by_theta = (self._bilinear or self._deviance)(values[p:], self.column(values[:p]))
         except np.linalg.LinAlgError:
             return -np.inf, np.zeros(len(values))
-        quadratic, product, by_factors = self.solver.score(state, self.column(values[:p]))
-        gradient = np.concatenate([product[:p].dot(self.ols.triangle), by_factors @ jacobian])
-        return -0.5 * (self.n_measurements * LOG_2PI + state.log_determinant + quadratic), gradient
+        gradient = np.concatenate([product[:p].dot(self.ols.triangle), by_theta])
+        return -0.5 * (self.n_measurements * LOG_2PI + deviance), gradient
+
+    def _deviance(self, theta: NDArray, column: NDArray) -> tuple[float, NDArray, NDArray]:
+        """As `BilinearDeviance`, for any structure."""
+        flat, jacobian = self.bound.linearise(theta)
+        state = self.solver.factorise(flat)
+        quadratic, product, by_factors = self.solver.score(state, column)
+        return state.log_determinant + quadratic, product, by_factors @ jacobian
+
+    @cached_property
+    def _bilinear(self) -> BilinearDeviance | None:
+        if not (self.bound.linear and isinstance(self.solver, InnovationSolver)):
+            return None
+        jacobian = self.bound.linearise(self.bound.start)[1]
+        return BilinearDeviance(self.solver, jacobian) if BilinearDeviance.pays(self.solver, jacobian) else None
 
 
 class Profile:
