@@ -74,7 +74,9 @@ def compile_mode() -> Any:
     """PyTensor's C back end, or its interpreter without a compiler. PyMC 6's default, Numba, is slower to start."""
     import pytensor
 
-    return pytensor.compile.mode.Mode(linker="cvm" if pytensor.config.cxx else "vm", optimizer="fast_run")
+    mode = pytensor.compile.mode.Mode(linker="cvm" if pytensor.config.cxx else "vm", optimizer="fast_run")
+    # Looking for a BLAS to link takes longer than it could save on one small product.
+    return mode.excluding("BlasOpt", "c_blas")
 
 
 def pareto_k_limit(draws: int) -> float:
