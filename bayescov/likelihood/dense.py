@@ -18,11 +18,12 @@ from bayescov.structures.bound import BoundStructure
 from bayescov.structures.forms import append
 
 MAX_MATRIX_ENTRIES = 100_000_000
-CHUNK_VALUES = 4_000_000
+# Small enough for the processor's cache.
+CHUNK_VALUES, BUCKET_ENTRIES = 250_000, 40_000
 
 
 class Bucket:
-    """The S series of one length n, with their P patterns.
+    """S series of one length n, with their P patterns.
 
     A missed visit keeps its place as a unit variance with zero data, so all matrices are n × n.
     Pseudo-subjects sit in L slabs of w, each slab of one pattern, so that products are batched.
@@ -101,8 +102,7 @@ class DenseSolver(Solver):
                 f"The {len(sizes):,} visit patterns need matrices with {entries:,.0f} entries in all, and the limit is "
                 f"{MAX_MATRIX_ENTRIES:,}. Use a banded structure such as Exponential() or ModifiedCholesky(order=2)."
             )
-        sizes = sizes[collapsed.pattern]
-        self.buckets = [Bucket(bound, patterns, collapsed, np.flatnonzero(sizes == n)) for n in np.unique(sizes)]
+        self.buckets = [Bucket(bound, patterns, collapsed, members) for members in _batches(bound, patterns, collapsed)]
 
     def assemble(self, flat: NDArray) -> Iterator[tuple[NDArray, tuple[NDArray, ...], NDArray | None]]:
         """For each bucket: Σ per series, the form's by-products, and the nugget variances."""
@@ -168,10 +168,11 @@ class DenseSolver(Solver):
 
     def changes(self, state: Factorisation, jacobian: Any) -> Iterator[NDArray]:
         """For each bucket, ∂Σ/∂u of shape (K, S, n, n)."""
-        pairs, rows, nugget = self.bound.split(as_dense(jacobian).T)
+        pairs, rows, nugget = self.bound.split(np.ascontiguousarray(as_dense(jacobian).T))
         pairs = append(pairs, 0.0, np)
         for bucket, part in self.each(state):
-            lower, diagonal = pairs[:, bucket.pair_index], rows[:, bucket.row_index]
+            # Unlike indexing, take keeps each small matrix contiguous for the products that follow.
+            lower, diagonal = pairs.take(bucket.pair_index, axis=1), rows.take(bucket.row_index, axis=1)
             half = self.form.half_change(lower, diagonal, part.covariance, *part.kept)
             if nugget is not None:
                 half = half + np.eye(bucket.size) * nugget[:, bucket.row_index, None] / 2
@@ -199,6 +200,16 @@ class DenseSolver(Solver):
         return slopes
 
 
+def _batches(bound: BoundStructure, patterns: Patterns, collapsed: Collapsed) -> Iterator[NDArray]:
+    """The pseudo-subjects of each bucket: whole series of one length, and not too many of them."""
+    series = patterns.series[collapsed.pattern]
+    sizes = bound.grid.lengths[series]
+    for n in np.unique(sizes):
+        members = np.flatnonzero(sizes == n)
+        batch = np.unique(series[members], return_inverse=True)[1] // max(BUCKET_ENTRIES // int(n) ** 2, 1)
+        yield from np.split(members[np.argsort(batch, kind="stable")], np.cumsum(np.bincount(batch))[:-1])
+
+
 def _bucket_traces(bucket: Bucket, change: NDArray, left: NDArray, right: NDArray) -> NDArray:
     count, series, n, _ = change.shape
     total = np.zeros((count, count))
@@ -214,7 +225,7 @@ def _bucket_traces(bucket: Bucket, change: NDArray, left: NDArray, right: NDArra
     step = max(CHUNK_VALUES // max(count * n * n, 1), 1)
     for first in range(0, len(left) if count else 0, step):
         part = slice(first, first + step)
-        slopes = change[:, bucket.pattern_series[part]]
+        slopes = change.take(bucket.pattern_series[part], axis=1)
         total += (slopes @ left[part]).reshape(count, -1) @ (right[part] @ slopes).reshape(count, -1).T
     return total
 

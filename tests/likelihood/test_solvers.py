@@ -194,3 +194,16 @@ def test_the_bilinear_short_cut_matches_the_solver(name, missing):
     arguments = values[p:], likelihood.column(values[:p])
     for found, expected in zip(short_cut(*arguments), likelihood._deviance(*arguments), strict=True):
         np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-9)
+
+
+@pytest.mark.parametrize(("name", "missing"), [("hpc", "irregular"), ("un-by", "gaps")])
+def test_small_buckets_change_no_answer(name, missing, monkeypatch):
+    def fit():
+        return make(simulate(60, missing=missing), STRUCTURES[name]).optimize("reml")
+
+    whole = fit()
+    expected = whole.summary(inference="kenward-roger")
+    monkeypatch.setattr("bayescov.likelihood.dense.BUCKET_ENTRIES", 40)
+    split = fit()
+    assert len(split.problem.likelihood.dense.buckets) > len(whole.problem.likelihood.dense.buckets)
+    np.testing.assert_allclose(split.summary(inference="kenward-roger"), expected, rtol=1e-5, atol=1e-8)
