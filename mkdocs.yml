@@ -18,6 +18,7 @@ plugins:
             show_root_full_path: false
             show_root_heading: true
             show_source: false
+extra_css: [tables.css]
 nav:
   - Getting started: index.md
   - Modelling:
