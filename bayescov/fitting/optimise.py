@@ -67,7 +67,7 @@ def optimise(problem: Problem, method: str) -> Solution:
     with np.errstate(all="ignore"):
         starts = [np.zeros(coordinates.size), *(coordinates.locate(values) for values in others)]
         optimum, failure = climb(problem, objective, coordinates, starts)
-    if optimum.point.least_variance < SUSPECT_VARIANCE:
+    if failure or optimum.point.least_variance < SUSPECT_VARIANCE:
         refuse_exact_visits(problem.likelihood)
     values, padding = coordinates.values(optimum.u), np.zeros(0 if method == "map" else p, dtype=bool)
     if method != "map":

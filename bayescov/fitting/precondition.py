@@ -57,7 +57,7 @@ def precondition(problem: Problem) -> Preconditioner:
             raise SpecificationError(
                 "The posterior density is zero at the start values. Check that the priors allow the data's scale."
             )
-        if mode.point.least_variance < SUSPECT_VARIANCE:
+        if mode.failure or mode.point.least_variance < SUSPECT_VARIANCE:
             refuse_exact_visits(problem.likelihood)
         if problem.prior.improper.any():
             _refuse_improper(problem, objective, mode)
