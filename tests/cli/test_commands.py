@@ -202,7 +202,9 @@ def test_ctrl_c_leaves_no_file(run):
             process.wait(2)
         process.send_signal(signal.SIGINT)
         out, err = process.communicate(timeout=60)
-    assert (process.returncode, out, os.listdir()) == (130, b"", ["dental.csv"])
+    # Python can also end by the signal itself, which a shell reports as 130 too.
+    assert process.returncode in (130, -signal.SIGINT)
+    assert (out, os.listdir()) == (b"", ["dental.csv"])
     assert b"Traceback" not in err
 
 

@@ -39,7 +39,7 @@ def test_fewer_subjects_than_occasions():
 def test_the_data_set_the_strength():
     def spread(dependence):
         model = make(simulate(300, np.arange(1.0, 7), "none", nugget=0), bc.Shrinkage("C(time > 1)", dependence))
-        return model.sample(150, chains=1, tune=300, **QUIET).summary().loc["dependence_spread", "mean"]
+        return model.sample(150, chains=1, **QUIET).summary().loc["dependence_spread", "mean"]
 
     assert spread("C(steps == 1)") < 0.06 < 0.25 < spread("1")
 
