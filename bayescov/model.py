@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from bayescov.data.frames import as_frame
+from bayescov.design.formulas import own_objects
 from bayescov.errors import ConvergenceWarning, SpecificationError, check_choice, warn
 from bayescov.fitting.laplace import laplace_chains
 from bayescov.fitting.nuts import sample_chains
@@ -38,9 +39,11 @@ class Model:
         The mean, as in ``"weight ~ C(day) * diet"``.
     data
         A pandas or Polars frame with one row per measurement, in any order. It is not changed.
-    subject, time
-        Column names. Time is numeric, a date, a duration, an ordered categorical, or labels that
-        each hold one number, such as ``"Week 2"``.
+    subject
+        A column, or a list of columns that together identify a subject, such as ``["site", "id"]``.
+    time
+        A column of numbers, dates, durations, ordered categories, or labels that each hold one
+        number, such as ``"Week 2"``.
     covariance
         A structure, such as `ModifiedCholesky`. The default is `Unstructured`.
     priors
@@ -70,7 +73,7 @@ class Model:
 
     formula: str
     data: pd.DataFrame
-    subject: str
+    subject: str | Sequence[str]
     time: str
     covariance: Structure = field(default_factory=Unstructured)
     _: KW_ONLY
@@ -93,11 +96,15 @@ class Model:
         schedule = None if self.schedule is None else tuple(self.schedule)
         options = priors, self.occasions, self.time_origin, schedule, self.context
         problem = Problem(self.formula, data, self.subject, self.time, self.covariance, *options)
-        self.__dict__.update(data=data, priors=priors, schedule=schedule, context=problem.context, problem=problem)
+        subject = problem.subject_columns[0] if len(problem.subject_columns) == 1 else list(problem.subject_columns)
+        context = own_objects(problem.context)
+        self.__dict__.update(
+            data=data, subject=subject, priors=priors, schedule=schedule, context=context, problem=problem
+        )
 
     def replace(self, **changes: Any) -> Model:
         """A model with some arguments changed, such as ``covariance`` or ``priors``."""
-        return replace(self, **changes)
+        return replace(self, **{"context": self.problem.context, **changes})
 
     def build(self) -> Any:
         """The textbook ``pm.Model``, to inspect, extend or sample yourself.
@@ -228,7 +235,7 @@ class Model:
 
     def _lines(self) -> list[tuple[str, str]]:
         lines = [("mean", self.formula), ("covariance", repr(self.covariance))]
-        lines += [("subject, time", f"{self.subject}, {self.time}")]
+        lines += [("subject, time", f"{self.problem.panel.subjects.name}, {self.time}")]
         return lines + [(f"prior on {name}", prior) for name, prior in self.problem.prior.describe()]
 
     def __repr__(self) -> str:

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from bayescov.data.frames import require_columns
 from bayescov.data.panel import build_panel
+from bayescov.data.subjects import joint_name, subject_columns, with_subject
 from bayescov.design import formulas
 from bayescov.design.collapse import Collapsed, collapse
 from bayescov.design.covariance import Needs, build_covariance_design
@@ -36,8 +37,10 @@ class Problem:
     ----------
     columns
         The data's columns that the model reads.
+    subject_columns
+        Those that identify a subject. The panel joins several into one.
     context
-        The user's own objects that its formulas name.
+        The user's own objects that its formulas name, and a mark for each built-in that they call.
     terms
         The names of β. Aliased columns of the mean design are not among them.
     """
@@ -46,7 +49,7 @@ class Problem:
         self,
         formula: str,
         data: pd.DataFrame,
-        subject: str,
+        subject: str | Sequence[str],
         time: str,
         structure: Structure,
         priors: Any,
@@ -60,14 +63,21 @@ class Problem:
         name = type(structure).__name__
         needs = Needs(name, parsed, structure.variables(), structure.band, structure.by, structure.per_occasion)
         self.context = formulas.resolve_functions([left, right, *parsed.values()], context)
+        for terms in (left, *parsed.values()):
+            if formulas.calls_offset(terms, self.context):
+                raise SpecificationError(
+                    f"offset() belongs right of '~' in the mean formula only. Take it out of {terms.text!r}."
+                )
+        self.subject_columns = identifiers = subject_columns(subject, data)
+        constants = formulas.own_objects(self.context)
         response, covariates = (
-            [name for name in side.names.variables if name in data.columns or name not in self.context]
+            [name for name in side.names.variables if name in data.columns or name not in constants]
             for side in (left, right)
         )
         covariance_columns = needs.columns(data, time, self.context)
         by = [] if structure.by is None else [structure.by]
         roles = {
-            "subject": [subject],
+            "subject": identifiers,
             "time": [time],
             "The mean formula": [*response, *covariates],
             "The covariance": covariance_columns,
@@ -76,20 +86,26 @@ class Problem:
         for role, names in roles.items():
             require_columns(data, names, role)
         self.columns = list(dict.fromkeys(name for names in roles.values() for name in names))
+        subject = joint_name(identifiers)
+        if len(identifiers) > 1 and time in identifiers:
+            raise SpecificationError(f"subject and time both name {time!r}. Leave it out of subject.")
+        if len(identifiers) > 1 and subject in self.columns:
+            raise SpecificationError(f"{subject!r} is the name of the joint subject column. Rename the data's column.")
         # In I(score - baseline) ~ baseline, only the score is the response.
-        measured = [name for name in response if name not in (*covariates, subject, time)] or response
+        measured = [name for name in response if name not in (*covariates, *identifiers, time)] or response
         if own := [name for name in measured if name in (*covariance_columns, *by)]:
             raise SpecificationError(
                 f"The covariance uses the response {listing(own)}, and a Σ that depends on the measurements gives no "
                 "likelihood. To let the variance follow the mean, transform the response, or use the mean's covariates."
             )
+        factors = [name for terms in (right, *parsed.values()) for name in terms.names.factors]
         self.panel = build_panel(
-            data,
+            with_subject(data, identifiers),
             subject,
             time,
             measured,
-            [*response, *covariates, *covariance_columns, *by],
-            declared_factors=[*by, *(name for terms in (right, *parsed.values()) for name in terms.names.factors)],
+            [*response, *covariates, *covariance_columns, *by, *identifiers],
+            declared_factors=[*by, *identifiers, *factors],
             per_subject_origin=time_origin == "subject",
             schedule=schedule,
         )

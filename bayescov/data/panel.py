@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from bayescov.data import frames
 from bayescov.data.clock import Clock, learn_clock, merge_rounding
+from bayescov.data.subjects import joint_label
 from bayescov.errors import DataError, SpecificationError, listing, suggestion, warn
 
 MISSING_RESPONSE = "missing response"
@@ -85,6 +86,8 @@ class Panel:
 
     def locate(self, subject: Any) -> int:
         """A subject's place in ``subjects``."""
+        if isinstance(subject, tuple | list) and self.subjects.inferred_type == "string":
+            subject = joint_label(subject)
         place = int(self.subjects.get_indexer([subject])[0])
         if place < 0:
             raise SpecificationError(f"No subject is called {subject!r}. {suggestion(subject, self.subjects[:1000])}")
@@ -146,7 +149,8 @@ def build_panel(
         raise DataError(
             f"Duplicate measurements: {subject} {labels[codes[first]]} has {len(twins)} at {time} "
             f"{data[time].iloc[first]}, in {frames.describe_rows(data.index, twins)} ({repeated.sum()} extra in "
-            f"all). Keep one row per subject and time, or check that {subject!r} is unique across groups."
+            f"all). Keep one row per subject and time, or check that {subject!r} is unique across groups. "
+            "If it is not, give subject= a list of columns."
         )
     present = np.bincount(codes[rows], minlength=len(labels)) > 0
     distinct = np.r_[True, (np.diff(codes[order]) != 0) | (np.diff(occasion[order]) != 0)]

@@ -47,6 +47,7 @@ class Needs:
     def columns(self, data: pd.DataFrame, time: str, context: Mapping[str, Any]) -> list[str]:
         """The data's columns that the structure reads."""
         names = list(self.variables)
+        context = formulas.own_objects(context)
         for role, terms in self.formulas.items():
             names += [name for name in terms.names.variables if name not in context or name in data.columns]
             if not is_paired(role) and (misplaced := set(terms.names.variables) & set(PAIR_VARIABLES)):
@@ -222,7 +223,7 @@ def _encode(
         matrix = np.empty((len(frame), repeated.shape[1]))
         matrix[rows] = repeated
         return matrix, encoder
-    timed = {*ROW_VARIABLES, *PAIR_VARIABLES, *scheduled, *context}
+    timed = {*ROW_VARIABLES, *PAIR_VARIABLES, *scheduled, *formulas.own_objects(context)}
     factors = [factor for factor in factors if timed.issuperset(formulas.names_in(factor).variables)]
     state = None
     if factors and bounds[1] < len(frame):
@@ -234,7 +235,8 @@ def _finite(matrix: NDArray, role: str, terms: formulas.Terms, names: list[str])
     if (bad := ~np.isfinite(matrix).all(axis=0)).any():
         raise DataError(
             f"The {role} formula {terms.text!r} gives infinite or undefined values in "
-            f"{listing(np.array(names)[bad])}. Check for the log or root of zero or a negative number."
+            f"{listing(np.array(names)[bad])}. Check for the log or root of zero or a negative number, or a value "
+            "that falls in no level of a factor."
         )
     return matrix
 

@@ -12,37 +12,14 @@ import formulaic
 import numpy as np
 import pandas as pd
 from formulaic.errors import DataMismatchWarning
-from formulaic.transforms import TRANSFORMS, poly
-from formulaic.utils.stateful_transforms import stateful_transform
 from numpy.typing import NDArray
 
-from bayescov.design.formulas import Terms
-from bayescov.errors import BayescovError, DataError, IdentificationError, SpecificationError, listing
-
-
-@stateful_transform
-def _checked_poly(x: Any, degree: int = 1, raw: bool = False, _state: Any = None) -> Any:
-    # Past the number of distinct values, formulaic's basis is rounding noise scaled to look real.
-    if not _state and not raw and (distinct := len(pd.unique(np.asarray(x)))) <= degree:
-        raise IdentificationError(
-            f"poly({getattr(x, 'name', 'x')}, {degree}) has more terms than the data can identify: it needs "
-            f"{degree + 1} distinct values and there are {distinct}. Use a degree below {distinct}."
-        )
-    return poly(x, degree, raw=raw, _state=_state)
-
+from bayescov.design import quoting
+from bayescov.design.formulas import Terms, split_offsets
+from bayescov.design.materializer import Materializer, unseen_levels
+from bayescov.errors import BayescovError, DataError, SpecificationError
 
 MAX_PROBES = 6
-
-
-def _whole_levels(data: Any, *args: Any, **options: Any) -> Any:
-    # Integers reach formulas as floats, but a level should still be called 14, not 14.0.
-    if getattr(data, "dtype", None) == np.float64 and np.all((data == np.round(data)) & (np.abs(data) < 2**53)):
-        data = data.astype(np.int64)
-    return TRANSFORMS["C"](data, *args, **options)
-
-
-# formulaic's own exp10 computes x**10.
-CORRECTED = {"poly": _checked_poly, "C": _whole_levels, "exp10": lambda x: 10.0**x}
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,20 +38,29 @@ class Encoder:
 
     def matrix(self, frame: pd.DataFrame) -> NDArray:
         """The design for other rows, (rows, columns)."""
+        matrix, outside = self.partial_matrix(frame)
+        _refuse(outside)
+        return matrix
+
+    def partial_matrix(self, frame: pd.DataFrame) -> tuple[NDArray, dict[str, NDArray]]:
+        """The design with NaN in rows that have a new level or lie beyond a spline, and their masks by reason."""
         columns = {name: frame[name] for name in self.terms.names.variables if name in frame.columns}
+        unseen = {}
         for name, column in columns.items():
             if name in self.levels:
+                levels = self.levels[name]
                 codes, found = pd.factorize(column)
-                codes = np.append(self.levels[name].get_indexer(np.asarray(found, dtype=object)), -1)[codes]
+                codes = np.append(levels.get_indexer(np.asarray(found, dtype=object)), -1)[codes]
                 if (codes < 0).any():
-                    raise DataError(
-                        f"Column {name!r} has {listing(column[codes < 0].unique())}, which the model has not seen. "
-                        f"Its levels are {listing(self.levels[name], 20)}."
-                    )
-                columns[name] = pd.Series(pd.Categorical.from_codes(codes, self.levels[name]), index=frame.index)
+                    unseen[f"Column {unseen_levels(name, column[codes < 0], levels)}"] = codes < 0
+                columns[name] = pd.Series(pd.Categorical.from_codes(np.maximum(codes, 0), levels), index=frame.index)
             elif _holds_labels(column):
                 raise DataError(f"Column {name!r} holds labels, but held numbers in the model's data. Give numbers.")
-        return _evaluate(self.terms, self.spec, columns, len(frame), self.context)[0]
+        matrix, _, outside = _evaluate(self.terms, self.spec, columns, len(frame), self.context)
+        outside = unseen | outside
+        for rows in outside.values():
+            matrix[rows] = np.nan
+        return matrix, outside
 
     def depends_on_other_rows(self, frame: pd.DataFrame, matrix: NDArray) -> bool:
         """Whether the design that ``frame`` gave changes when rows are evaluated alone, as x − x.mean() does."""
@@ -98,16 +84,23 @@ class Encoder:
 def encode(
     terms: Terms, frame: pd.DataFrame, context: Mapping[str, Any], state: dict[str, Any] | None = None
 ) -> tuple[NDArray, Encoder]:
-    """The design for ``frame``, and its encoder. Transforms that ``state`` holds do not learn again."""
+    """The design for ``frame``, and its encoder, without offsets. Transforms in ``state`` do not learn again."""
+    terms = split_offsets(terms, context)[0] if "offset" in terms.names.functions else terms
     columns = {name: frame[name] for name in terms.names.variables if name in frame.columns}
     spec = formulaic.ModelSpec(terms.parsed, output="numpy", na_action="ignore", transform_state=state or {})
-    matrix, spec = _evaluate(terms, spec, columns, len(frame), context)
+    matrix, spec, outside = _evaluate(terms, spec, columns, len(frame), context)
+    _refuse(outside)
     levels = {name: column.dtype.categories for name, column in columns.items() if _holds_labels(column)}
     return matrix, Encoder(terms, spec, context, levels)
 
 
+def _refuse(outside: Mapping[str, NDArray]) -> None:
+    if outside:
+        raise DataError(f"{next(iter(outside))}.")
+
+
 def _holds_labels(column: pd.Series) -> bool:
-    """Whether a column is a factor. True and False are numbers, even if missing values made them categories."""
+    """Whether a column holds labels. Booleans do not, even if missing values made them categories."""
     return isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.categories.inferred_type != "boolean"
 
 
@@ -122,14 +115,13 @@ def _for_arithmetic(column: pd.Series) -> Any:
 
 def _evaluate(
     terms: Terms, spec: Any, columns: Mapping[str, pd.Series], size: int, context: Mapping[str, Any]
-) -> tuple[NDArray, Any]:
+) -> tuple[NDArray, Any, dict[str, NDArray]]:
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("error", DataMismatchWarning)
             arrays = {name: _for_arithmetic(column) for name, column in columns.items()}
-            result = spec.get_model_matrix(
-                pd.DataFrame(arrays, pd.RangeIndex(size), copy=False), context={**CORRECTED, **context}
-            )
+            materializer = Materializer(pd.DataFrame(arrays, pd.RangeIndex(size), copy=False), context)
+            result = materializer.get_model_matrix(spec)
         matrix = np.asarray(result, dtype=float).reshape(size, len(result.model_spec.column_names))
     except Exception as error:
         cause = error.__cause__ or error
@@ -142,7 +134,8 @@ def _evaluate(
                 ". Use the levels of the model's data, or a numeric term in place of C(...)."
             ) from None
         raise SpecificationError(
-            f"The formula {terms.text!r} cannot be evaluated: {str(error).rstrip('.')}. "
+            f"The formula {terms.text!r} cannot be evaluated: {quoting.show_names(str(error)).rstrip('.')}. "
             "Check that each function suits the type of its column."
         ) from error
-    return matrix, result.model_spec
+    matrix[materializer.undefined] = np.nan
+    return matrix, result.model_spec, materializer.outside

@@ -6,20 +6,35 @@ import ast
 import builtins
 import inspect
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from enum import Enum
 from functools import cached_property, lru_cache
+from itertools import pairwise
 from typing import Any
 
 import formulaic
 from formulaic.parser.algos.tokenize import tokenize
+from formulaic.parser.types import Factor, Term
 from formulaic.transforms import TRANSFORMS
 
+from bayescov.design import quoting
 from bayescov.errors import BayescovError, SpecificationError
 
 # The covariance terms of R's mmrm, such as us(visit | subject).
 MMRM_TERM = r"(us|sp_exp|(cs|ar1|ad|toep)h?)\(.*\|"
-R_FUNCTIONS = {"factor": "C(x)", "ordered": "C(x, contr.poly)", "ns": "cr(x, df=3)"}
+R_FUNCTIONS = {"factor": "C(x)", "ordered": "C(x, contr.poly)", "c": "a list such as [2, 5]"}
+BUILT_INS = frozenset({*TRANSFORMS, "ns", "offset"})
+# Importing log or poly from one of these does not make it the user's own function.
+LIBRARIES = ("numpy", "math", "scipy", "sympy", "formulaic", "patsy", "pymc", "pytensor")
+# A context with this key evaluates formulas as a fit saved in format 1 did: above all, Booleans are numbers.
+FORMAT_1_RULES = "formula rules of format 1"
+
+
+class Meaning(Enum):
+    """In a context, marks a name as the built-in, whatever the caller defines afterwards."""
+
+    BUILT_IN = "built-in"
 
 
 @dataclass(frozen=True)
@@ -31,16 +46,22 @@ class Names:
     factors: tuple[str, ...]
 
 
+class _QuotedByCall(ast.NodeTransformer):
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        name = getattr(node.args[0], "value", None) if len(node.args) == 1 else None
+        if getattr(node.func, "id", None) == "Q" and isinstance(name, str):
+            return ast.Name(quoting.stand_in(name))
+        return self.generic_visit(node)
+
+
+def syntax_tree(code: str) -> ast.Expression:
+    """A factor's code, with a stand-in for each ``Q("name")`` too."""
+    return _QuotedByCall().visit(ast.parse(code.strip(), mode="eval"))
+
+
 @lru_cache(maxsize=1024)
 def _names_in_code(code: str) -> Names:
-    quoted: dict[str, str] = {}
-
-    def unquote(match: re.Match[str]) -> str:
-        alias = f"_quoted_{len(quoted)}"
-        quoted[alias] = match[1] or match[3]
-        return alias
-
-    tree = ast.parse(re.sub(r"`([^`]+)`|\bQ\((['\"])(.+?)\2\)", unquote, code).strip(), mode="eval")
+    tree = syntax_tree(code)
     called, factors = set(), []
     for node in ast.walk(tree):
         if isinstance(node, ast.BinOp):
@@ -59,9 +80,9 @@ def _names_in_code(code: str) -> Names:
         factors += [part.id for part in ast.walk(outermost) if isinstance(part, ast.Name)]
     found = [node for node in ast.walk(tree) if isinstance(node, ast.Name)]
     return Names(
-        tuple(quoted.get(node.id, node.id) for node in found if node not in called),
-        tuple(node.id for node in found if node in called),
-        tuple(quoted.get(name, name) for name in factors),
+        tuple(quoting.name_of(node.id) for node in found if node not in called),
+        tuple(quoting.name_of(node.id) for node in found if node in called),
+        tuple(quoting.name_of(name) for name in factors),
     )
 
 
@@ -77,7 +98,7 @@ def names_in(factor: Any) -> Names:
     """The names in one of formulaic's factors."""
     method = factor.eval_method.value
     if method == "python":
-        return _names_in_code(factor.expr)
+        return _names_in_code(factor.metadata["code"])
     return Names((factor.expr,) if method == "lookup" else (), (), ())
 
 
@@ -95,7 +116,7 @@ class Terms:
 
     def only(self, factors: list[Any]) -> Terms:
         """Some of the factors, each as a term of its own."""
-        return Terms(self.text, formulaic.SimpleFormula([formulaic.parser.types.Term([factor]) for factor in factors]))
+        return Terms(self.text, formulaic.SimpleFormula([Term([factor]) for factor in factors]))
 
     @cached_property
     def names(self) -> Names:
@@ -108,10 +129,26 @@ class Terms:
         )
 
 
+def _python_factor(code: str, shown: str) -> Factor:
+    return Factor(shown, eval_method="python", metadata={"code": code})
+
+
+def _with_names(text: str, parsed: Any) -> Terms:
+    """Terms that show the user's names in place of stand-ins."""
+
+    def restore(factor: Any) -> Any:
+        if factor.eval_method.value == "python":
+            return _python_factor(factor.expr, quoting.show_names(factor.expr))
+        return Factor(quoting.name_of(factor.expr), eval_method=factor.eval_method, kind=factor.kind)
+
+    return Terms(text, formulaic.SimpleFormula([Term(map(restore, term.factors)) for term in parsed]))
+
+
 @lru_cache(maxsize=256)
 def _parse(text: str) -> tuple[Terms | None, Terms]:
     try:
-        tokens = [token.token for token in tokenize(text)]
+        hidden = quoting.hide_names(text)
+        tokens = [token.token for token in tokenize(hidden)]
         if "~" in tokens[2:]:  # formulaic would read y - baseline as y
             raise SpecificationError(
                 f"Left of '~' must be one column or call, but the formula is {text!r}. "
@@ -124,16 +161,17 @@ def _parse(text: str) -> tuple[Terms | None, Terms]:
             )
         if "." in tokens:
             raise SpecificationError(f"The formula {text!r} has '.', which is not supported. Name the terms.")
-        parsed = formulaic.Formula(text)
+        parsed = formulaic.Formula(hidden)
         sides = (parsed.lhs, parsed.rhs) if hasattr(parsed, "lhs") else (None, parsed)
         if not all(side is None or isinstance(side, formulaic.SimpleFormula) for side in sides):
             raise SyntaxError("it has more than two parts")
-        left, right = None if sides[0] is None else Terms(text, sides[0]), Terms(text, sides[1])
+        left = None if sides[0] is None else _with_names(text, sides[0])
+        right = _with_names(text, sides[1])
         _ = right.names, left and left.names
     except BayescovError:
         raise
     except Exception as error:
-        cause = re.sub(r"\x1b\[[0-9;]*m", "", str(error)).split("\n")[0].rstrip(".")
+        cause = re.sub(r"\x1b\[[0-9;]*m", "", quoting.show_names(str(error))).split("\n")[0].rstrip(".")
         raise SpecificationError(
             f"The formula {text!r} cannot be read: {cause}. Put backticks round a name with spaces, "
             "as in `body weight`, and I(...) round arithmetic."
@@ -160,29 +198,89 @@ def parse_terms(text: str, role: str) -> Terms:
     return right
 
 
+def calls_offset(terms: Terms, context: Mapping[str, Any]) -> bool:
+    """Whether the terms call the built-in ``offset``."""
+    return "offset" in terms.names.functions and "offset" not in own_objects(context)
+
+
+def split_offsets(terms: Terms, context: Mapping[str, Any]) -> tuple[Terms, Terms | None]:
+    """The terms that have coefficients, and what stands inside each ``offset(...)``, if any."""
+    if "offset" in own_objects(context):
+        return terms, None
+    misuse = SpecificationError(
+        f"In {terms.text!r}, offset() must be added as a term of its own, with one argument, as in "
+        "'y ~ arm + offset(baseline)'. Put any sign or product inside it, as in offset(-2 * baseline)."
+    )
+    tokens = [token.token for token in tokenize(quoting.hide_names(terms.text))]
+    if any(sign.endswith("-") and call.startswith("offset(") for sign, call in pairwise(tokens)):
+        raise misuse
+    free, fixed = [], []
+    for term in terms.parsed:
+        calls = sum(names_in(factor).functions.count("offset") for factor in term.factors)
+        if not calls:
+            free.append(term)
+            continue
+        call = syntax_tree(term.factors[0].metadata["code"]).body if calls == len(term.factors) == 1 else None
+        if not (isinstance(call, ast.Call) and getattr(call.func, "id", None) == "offset"):
+            raise misuse
+        if len(call.args) != 1 or call.keywords:
+            raise misuse
+        fixed.append(_python_factor(f"1.0 * ({ast.unparse(call.args[0])})", term.factors[0].expr))
+    return (Terms(terms.text, formulaic.SimpleFormula(free)), terms.only(fixed)) if fixed else (terms, None)
+
+
+def own_objects(context: Mapping[str, Any]) -> dict[str, Any]:
+    """A context without its marks of built-ins."""
+    return {name: value for name, value in context.items() if value is not Meaning.BUILT_IN}
+
+
 def resolve_functions(formulas: list[Terms], context: Mapping[str, Any] | None) -> dict[str, Any]:
-    """The user's own objects that the formulas name: from ``context``, or functions in the caller's scope."""
+    """What the formulas' names mean: an object in ``context``, a function in the caller's scope, or a built-in."""
     context = context or {}
-    found = {name: context[name] for terms in formulas for name in terms.names.variables if name in context}
+    given = own_objects(context)
+    variables = [name for terms in formulas for name in terms.names.variables]
+    found = {name: given[name] for name in (*variables, FORMAT_1_RULES) if name in given}
     for terms in formulas:
         for name in terms.names.functions:
             if name in context:
                 found[name] = context[name]
-            elif name not in TRANSFORMS:
-                own = _from_caller(name)
-                if own is not None:
-                    found[name] = own
-                elif not hasattr(builtins, name):
-                    instead = R_FUNCTIONS.get(name, "a NumPy function such as np.sqrt")
-                    raise SpecificationError(
-                        f"The formula {terms.text!r} calls {name!r}, which is not known. Use {instead}, "
-                        f"or pass your own with context={{{name!r}: function}}."
-                    )
+                continue
+            if name in BUILT_INS:
+                candidates = (scope.get(name) for scope in _caller_scopes())
+                found[name] = next(filter(_is_users_function, candidates), Meaning.BUILT_IN)
+            elif (own := _from_caller(name)) is not None:
+                found[name] = own
+            elif not hasattr(builtins, name):
+                instead = R_FUNCTIONS.get(name, "a NumPy function such as np.sqrt")
+                raise SpecificationError(
+                    f"The formula {terms.text!r} calls {name!r}, which is not known. Use {instead}, "
+                    f"or pass your own with context={{{name!r}: function}}."
+                )
     return found
 
 
+def _is_users_function(candidate: object) -> bool:
+    if not callable(candidate):
+        return False
+    module = getattr(candidate, "__module__", None) or type(candidate).__module__
+    return str(module).split(".")[0] not in LIBRARIES
+
+
 def _from_caller(name: str) -> Any:
+    return next((scope[name] for scope in _caller_scopes() if name in scope), None)
+
+
+def _caller_scopes() -> Iterator[Mapping[str, Any]]:
+    """The caller's locals and globals, and then the locals of the functions in its module that called it."""
     frame = inspect.currentframe()
-    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] in ("bayescov", "functools"):
+    between = ("bayescov", "functools", "dataclasses")
+    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] in between:
         frame = frame.f_back
-    return None if frame is None else frame.f_locals.get(name, frame.f_globals.get(name))
+    if frame is None:
+        return
+    module = frame.f_globals
+    yield frame.f_locals
+    yield module
+    while (frame := frame.f_back) is not None:
+        if frame.f_globals is module:
+            yield frame.f_locals

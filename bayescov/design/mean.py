@@ -30,11 +30,13 @@ class MeanDesign:
     Attributes
     ----------
     response : (N,)
-        In the panel's order.
+        In the panel's order, less the offset. Everything is fitted to this.
     column_sums
         The sum of each column of X.
     stored
         X itself or, for large data, the columns that it is made from.
+    offset_encoder
+        For what stands inside each ``offset(...)``, if anything. ``encoder`` leaves those terms out.
     """
 
     panel: Panel
@@ -43,6 +45,7 @@ class MeanDesign:
     encoder: encoding.Encoder
     column_sums: NDArray
     stored: NDArray | pd.DataFrame
+    offset_encoder: encoding.Encoder | None = None
 
     @property
     def response_name(self) -> str:
@@ -61,6 +64,47 @@ class MeanDesign:
         if self._depends_on_other_rows:
             self.encoder.refuse_new_rows()
         return self.encoder.matrix(frame)
+
+    def partial_matrix(self, frame: pd.DataFrame) -> tuple[NDArray, dict[str, NDArray]]:
+        """See `Encoder.partial_matrix`."""
+        if self._depends_on_other_rows:
+            self.encoder.refuse_new_rows()
+        return self.encoder.partial_matrix(frame)
+
+    @property
+    def offset_columns(self) -> list[str]:
+        """The data's columns that the offset reads."""
+        return [] if self.offset_encoder is None else _columns(self.offset_encoder.terms, self.panel)
+
+    def offset(self, frame: pd.DataFrame) -> NDArray:
+        """The offset, (rows,), for new rows of plain columns. It is zero if the formula has none."""
+        if self.offset_encoder is None or len(frame) == 0:
+            return np.zeros(len(frame))
+        if self._offset_depends_on_other_rows:
+            self.offset_encoder.refuse_new_rows()
+        return self.offset_encoder.partial_matrix(frame)[0].sum(axis=1)
+
+    @property
+    def offsets(self) -> NDArray:
+        """(N,) the offset of each measurement."""
+        return self._offset_terms.sum(axis=1)
+
+    @property
+    def observed(self) -> NDArray:
+        """(N,) the left side of the formula, with no offset taken off."""
+        return self.response + self.offsets
+
+    @cached_property
+    def _offset_terms(self) -> NDArray:
+        if self.offset_encoder is None:
+            return np.empty((len(self.response), 0))
+        return self.offset_encoder.matrix(self.panel.frame(self.offset_columns))
+
+    @cached_property
+    def _offset_depends_on_other_rows(self) -> bool:
+        encoder = self.offset_encoder
+        frame = self.panel.frame(self.offset_columns)
+        return encoder is not None and encoder.depends_on_other_rows(frame, self._offset_terms)
 
     @cached_property
     def _depends_on_other_rows(self) -> bool:
@@ -83,20 +127,38 @@ def build_mean_design(
         raise SpecificationError(f"The left side of {left.text!r} must give one column of numbers.")
     _refuse_undefined(response, [left.factors[0].expr], panel.rows, index)
 
+    right, fixed = formulas.split_offsets(right, context)
+    offset_encoder = None
+    if fixed is not None:
+        offsets, offset_encoder = _encode_offsets(fixed, panel, context)
+        _refuse_undefined(offsets, offset_encoder.columns, panel.rows, index)
+        response = response - offsets.sum(axis=1, keepdims=True)
+
     frame = panel.frame(_columns(right, panel))
     _refuse_huge_factors(right, frame)
     encoder = _learn_without_building(right, frame, context) if len(frame) > CHUNK_ROWS else None
     if encoder is None:
         matrix, encoder = encoding.encode(right, frame, context)
         _refuse_undefined(matrix, encoder.columns, panel.rows, index)
-        return MeanDesign(panel, left, response[:, 0], encoder, matrix.sum(axis=0), matrix)
-    mean = MeanDesign(panel, left, response[:, 0], encoder, np.zeros(len(encoder.columns)), frame)
+        return MeanDesign(panel, left, response[:, 0], encoder, matrix.sum(axis=0), matrix, offset_encoder)
+    mean = MeanDesign(panel, left, response[:, 0], encoder, np.zeros(len(encoder.columns)), frame, offset_encoder)
     for first in range(0, len(frame), CHUNK_ROWS):
         chunk = slice(first, first + CHUNK_ROWS)
         matrix = mean.rows(chunk)
         _refuse_undefined(matrix, encoder.columns, panel.rows[chunk], index)
         mean.column_sums[:] += matrix.sum(axis=0)
     return mean
+
+
+def _encode_offsets(
+    terms: formulas.Terms, panel: Panel, context: Mapping[str, Any]
+) -> tuple[NDArray, encoding.Encoder]:
+    if not all(set(formulas.names_in(factor).variables) & set(panel.table.columns) for factor in terms.factors):
+        raise SpecificationError(f"An offset in {terms.text!r} names no column. Put its values in the data.")
+    offsets, encoder = encoding.encode(terms, panel.frame(_columns(terms, panel)), context)
+    if offsets.shape[1] != len(terms.factors):
+        raise SpecificationError(f"Each offset in {terms.text!r} must give one column of numbers.")
+    return offsets, encoder
 
 
 def _learn_without_building(
@@ -140,7 +202,9 @@ def _refuse_huge_factors(terms: formulas.Terms, frame: pd.DataFrame) -> None:
 def _refuse_undefined(matrix: NDArray, names: list[str], positions: NDArray, index: pd.Index) -> None:
     if (bad := ~np.isfinite(matrix)).any():
         rows = np.sort(positions[bad.any(axis=1)])
+        whole_rows = len(names) > 1 and bad[bad.any(axis=1)].all()
+        culprit = "A term of the mean formula" if whole_rows else listing(np.array(names)[bad.any(axis=0)])
         raise DataError(
-            f"{listing(np.array(names)[bad.any(axis=0)])} is infinite or undefined in {describe_rows(index, rows)}. "
-            "Check for the log or root of zero or a negative number, or a division by zero."
+            f"{culprit} is infinite or undefined in {describe_rows(index, rows)}. Check for the log or root of zero "
+            "or a negative number, a division by zero, or a value that falls in no level of a factor."
         )

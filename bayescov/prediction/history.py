@@ -15,11 +15,12 @@ from bayescov.problem import Problem
 
 @dataclass(frozen=True, eq=False)
 class History:
-    """Visits with their X, (R, p), and their response on the formula's scale, (R,)."""
+    """Visits with their X, (R, p), and their response on the formula's scale less their offset, both (R,)."""
 
     visits: Visits
     design: NDArray
     response: NDArray
+    offset: NDArray
 
     def residuals(self, beta: NDArray, observed: NDArray) -> NDArray:
         """y − Xβ, (D, C, k), for β of shape (D, p) and rows (C, k)."""
@@ -28,7 +29,7 @@ class History:
 
 def model_history(problem: Problem) -> History:
     """The measurements to which the model is fitted."""
-    return History(model_visits(problem), problem.design_matrix(), problem.mean.response)
+    return History(model_visits(problem), problem.design_matrix(), problem.mean.response, problem.mean.offsets)
 
 
 def read_history(problem: Problem, frame: pd.DataFrame, origins: pd.Series) -> History:
@@ -39,6 +40,6 @@ def read_history(problem: Problem, frame: pd.DataFrame, origins: pd.Series) -> H
     gaps.add(Gaps.MISSING, np.setdiff1d(measured, visits.rows))
     values = response.evaluate(visits.table)
     gaps.add(f"{response.name} is undefined there", visits.rows[~np.isfinite(values)])
-    kept, design = with_mean(problem, visits.take(np.flatnonzero(np.isfinite(values))), gaps)
+    kept, design, offset = with_mean(problem, visits.take(np.flatnonzero(np.isfinite(values))), gaps)
     gaps.warn()
-    return History(kept, design, values[np.isin(visits.rows, kept.rows)])
+    return History(kept, design, values[np.isin(visits.rows, kept.rows)] - offset, offset)

@@ -49,7 +49,7 @@ def impute(fit: Fit, count: int, new_data: Any, indicator: str | None, seed: int
         filled = targets.rows[~np.isnan(drawn[0])]
         frame = frame.assign(**{indicator: np.isin(np.arange(len(frame)), filled)})
     transformed = np.full(len(frame), np.nan)
-    transformed[history.visits.rows] = history.response
+    transformed[history.visits.rows] = history.response + history.offset
     return fill_response(response, frame, transformed, targets, drawn, values)
 
 
@@ -58,8 +58,9 @@ def _with_absent_visits(
 ) -> pd.DataFrame:
     """The frame, followed by a row for each scheduled visit that a subject lacks and whose covariates are known."""
     problem, times = model.problem, model.problem.panel.times
-    present = visits.read_visits(problem, frame, [model.subject, model.time], origins)
-    subject, names = pd.factorize(present.table[model.subject])
+    identifier = visits.subject_column(problem)
+    present = visits.read_visits(problem, frame, [identifier, model.time], origins)
+    subject, names = pd.factorize(present.table[identifier])
     occasion = pd.Index(times).get_indexer(present.time)
     attended = np.zeros((len(names), len(times)), dtype=bool)
     attended[subject[occasion >= 0], occasion[occasion >= 0]] = True
@@ -85,7 +86,7 @@ def _with_absent_visits(
     extra = pd.DataFrame(added).set_axis(frame.columns, axis=1)
     extra[model.time] = _times(model, rows[model.time], occasion, when, origins.reindex(names[who].astype(object)))
 
-    known = extra[list(dict.fromkeys(needed))].notna()
+    known = extra[visits.own_columns(problem, needed)].notna()
     if not known.all(axis=None):
         warn(
             f"{(~known.all(axis=1)).sum():,} absent visits get no row, because {listing(known.columns[~known.all()])}"

@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bayescov.data.frames import as_frame
+from bayescov.data.subjects import with_subject
 from bayescov.errors import ConvergenceWarning, SpecificationError, check_choice, listing, warn
 from bayescov.likelihood.subjects import CHUNK_VALUES
 from bayescov.prediction import visits
@@ -50,9 +51,10 @@ def predict(fit: Fit, new_data: Any, kind: str | None, given: Any, level: float)
     else:
         step = max(CHUNK_VALUES // summariser.depth, 1)
         for first in range(0, len(targets), step):
-            part, design = visits.with_mean(problem, targets.take(slice(first, first + step)), gaps)
+            part, design, offset = visits.with_mean(problem, targets.take(slice(first, first + step)), gaps)
             if len(part):
-                found[:, part.rows] = summariser.population(design)
+                found[:, part.rows] = _shifted(summariser.population(design), offset)
+    gaps.refuse_if_all_outside()
     gaps.warn()
     warn_unless_converged(fit)
 
@@ -70,6 +72,11 @@ def warn_unless_converged(fit: Fit) -> None:
         warn(f"The {fit.title} did not converge, so do not rely on what is predicted from it.", ConvergenceWarning)
 
 
+def _shifted(interval: Interval, offset: NDArray) -> Interval:
+    estimate, error, lower, upper = interval
+    return Interval(estimate + offset, error, lower + offset, upper + offset)
+
+
 def _source(given: Any, frame: pd.DataFrame) -> pd.DataFrame | None:
     """The frame whose responses are conditioned on; None for the model's data, or for none."""
     if isinstance(given, str):
@@ -82,6 +89,7 @@ def _source(given: Any, frame: pd.DataFrame) -> pd.DataFrame | None:
 
 def _warn_of_strangers(problem: Problem, targets: Visits, source: pd.DataFrame) -> None:
     subject = visits.subject_column(problem)
+    source = with_subject(source, problem.subject_columns)
     names = pd.Index(targets.table[subject].astype(object).unique())
     if len(strangers := names[~names.isin(source[subject].astype(object))]):
         warn(
@@ -102,7 +110,7 @@ def _by_subject(
 ) -> None:
     """Fill ``found`` (4, rows) for the targets."""
     problem, timeline = fit.problem, Timeline(fit.problem)
-    targets, design = visits.with_mean(problem, targets, gaps)
+    targets, design, offset = visits.with_mean(problem, targets, gaps)
     if len(targets) == 0:
         return
     # Under own occasions even a marginal variance may depend on which visits came before.
@@ -110,5 +118,6 @@ def _by_subject(
     cases = Cases(problem, targets, history.visits if conditional or (follows and not timeline.is_continuous) else None)
     for block in gather(cases, cases.marginal(conditional), summariser.theta, summariser.depth, divide=True):
         rows, hidden = targets.rows[block.wanted], unidentified(fit, block, history, measurement)
-        found[:, rows] = np.where(hidden, np.nan, summariser.subject(block, design[block.wanted], history, measurement))
+        interval = summariser.subject(block, design[block.wanted], history, measurement)
+        found[:, rows] = np.where(hidden, np.nan, _shifted(interval, offset[block.wanted]))
         gaps.add(Gaps.HIDDEN, rows[hidden])

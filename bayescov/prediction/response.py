@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from bayescov.design import encoding
 from bayescov.design.occasions import is_subject_level
 from bayescov.errors import SpecificationError
-from bayescov.prediction.visits import columns_of, mean_columns, subject_column
+from bayescov.prediction.visits import columns_of, mean_columns
 from bayescov.problem import Problem
 
 Link = Callable[[NDArray], NDArray]
@@ -37,7 +37,7 @@ class Response:
         self.problem, self.terms, self.name = problem, problem.mean.response_terms, problem.mean.response_name
         self.columns = columns_of(problem, self.terms)
         self.is_plain = self.terms.factors[0].eval_method.value == "lookup"
-        known = {*mean_columns(problem), subject_column(problem), problem.panel.clock.column}
+        known = {*mean_columns(problem), *problem.subject_columns, problem.panel.clock.column}
         measured = [name for name in self.columns if name not in known] or self.columns
         varying = [name for name in measured if not is_subject_level(problem.panel, name)] if measured[1:] else []
         self.measured = varying or measured
@@ -86,10 +86,14 @@ class Response:
         return encoding.encode(self.terms, self._frame, self.problem.context)[1]
 
     @cached_property
+    def _observed(self) -> NDArray:
+        return self._encoder.matrix(self._frame)[:, 0]
+
+    @cached_property
     def _is_rowwise(self) -> bool:
         rows = [0, len(self._frame) // 2, len(self._frame) - 1]
         alone = [self._encoder.matrix(self._frame.iloc[[row]])[0, 0] for row in rows]
-        return bool(np.allclose(alone, self.problem.mean.response[rows], rtol=1e-9, atol=0))
+        return bool(np.allclose(alone, self._observed[rows], rtol=1e-9, atol=0))
 
     @cached_property
     def _link(self) -> Link | None:
@@ -98,7 +102,7 @@ class Response:
             return None
         seen = self._frame[self.measured[0]].to_numpy(dtype=float)
         for link in LINKS if self._is_rowwise else ():
-            solved = self._solve(link, self.problem.mean.response, self._frame)
+            solved = self._solve(link, self._observed, self._frame)
             if np.allclose(solved, seen, rtol=0, atol=1e-8 * np.ptp(seen)):
                 return link
         return None

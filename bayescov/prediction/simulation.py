@@ -119,6 +119,7 @@ def _replicate(
                 "time. Keep one row per subject and time."
             )
     targets, drawn = draw_rows(problem, fit, values, targets, None, random, gaps)
+    gaps.refuse_if_all_outside()
     gaps.warn()
     blank = frame.assign(**dict.fromkeys(response.measured if response.is_reversible else [], np.nan))
     if not response.is_reversible:
@@ -141,9 +142,9 @@ def draw_rows(
 
     With a ``fit``, what its data cannot identify is NaN.
     """
-    targets, design = visits.with_mean(problem, targets, gaps)
+    targets, design, offset = visits.with_mean(problem, targets, gaps)
     beta, theta = np.split(values, [problem.p], axis=1)
-    drawn = beta @ design.T
+    drawn = beta @ design.T + offset
     if len(targets) == 0:
         return targets, drawn
     cases = Cases(problem, targets, None if history is None else history.visits)

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from bayescov.data import frames
 from bayescov.data.clock import merge_rounding
+from bayescov.data.subjects import with_subject
 from bayescov.design.formulas import Terms
 from bayescov.errors import DataError, listing, warn
 from bayescov.inference.contrasts import estimable
@@ -55,7 +56,7 @@ def columns_of(problem: Problem, terms: Terms) -> list[str]:
 
 def mean_columns(problem: Problem) -> list[str]:
     """The columns that the mean needs."""
-    return columns_of(problem, problem.mean.encoder.terms)
+    return list(dict.fromkeys([*columns_of(problem, problem.mean.encoder.terms), *problem.mean.offset_columns]))
 
 
 def covariance_columns(problem: Problem) -> list[str]:
@@ -70,6 +71,13 @@ def measurement_columns(problem: Problem) -> list[str]:
     return [subject_column(problem), problem.panel.clock.column, *mean_columns(problem), *covariance_columns(problem)]
 
 
+def own_columns(problem: Problem, names: Iterable[str]) -> list[str]:
+    """The names as the user's data have them, with a joint subject column as its parts."""
+    subject = subject_column(problem)
+    parts = (problem.subject_columns if name == subject else [name] for name in names)
+    return list(dict.fromkeys(name for part in parts for name in part))
+
+
 def model_visits(problem: Problem) -> Visits:
     """The measurements to which the model is fitted."""
     panel = problem.panel
@@ -79,12 +87,15 @@ def model_visits(problem: Problem) -> Visits:
 def read_visits(problem: Problem, frame: pd.DataFrame, needed: Iterable[str], origins: pd.Series) -> Visits:
     """The rows of a frame that are complete in the ``needed`` columns. See `first_visits` for ``origins``."""
     clock, subject, needed = problem.panel.clock, subject_column(problem), list(dict.fromkeys(needed))
-    if absent := [name for name in needed if name not in frame.columns]:
-        raise DataError(f"The new data lack the column {listing(absent)}. This needs {listing(needed, 20)}.")
+    required = own_columns(problem, needed)
+    if absent := [name for name in required if name not in frame.columns]:
+        raise DataError(f"The new data lack the column {listing(absent)}. This needs {listing(required, 20)}.")
+    frame = with_subject(frame, problem.subject_columns)
     timed = clock.column in needed
     if timed and clock.per_subject and subject in frame.columns:
         needed.append(subject)
-    names = [name for name in problem.columns if name in needed or (name in frame and _is_optional(problem, name))]
+    names = list(dict.fromkeys([subject, *problem.columns]))
+    names = [name for name in names if name in needed or (name in frame and _is_optional(problem, name))]
     frames.require_columns(frame, names, "The model")
     table = {name: frames.plain_column(frame[name]) for name in names}
     complete = np.ones(len(frame), dtype=bool)
@@ -113,7 +124,7 @@ def first_visits(problem: Problem, data: pd.DataFrame, *others: pd.DataFrame) ->
         pd.Series(clock.read(frames.plain_column(table[clock.column])), table[subject].to_numpy(dtype=object))
         .groupby(level=0, sort=False)
         .min()
-        for table in (data, *others)
+        for table in (with_subject(each, problem.subject_columns) for each in (data, *others))
         if subject in table and clock.column in table and table[clock.column].notna().any()
     )
     if not new:
@@ -175,15 +186,6 @@ def _as_in_model(column: pd.Series, model: pd.Series) -> pd.Series:
     return column
 
 
-def mean_design(problem: Problem, table: pd.DataFrame) -> tuple[NDArray, NDArray]:
-    """X without its aliased columns, (R, p), and a mask of the rows that have a mean. The others are zero."""
-    ols = problem.ols
-    full = problem.mean.matrix(table) if len(table) else np.empty((0, len(ols.kept)))
-    with np.errstate(invalid="ignore"):
-        defined = estimable(full, ols)
-    return np.where(defined[:, None], full[:, ols.kept], 0.0), defined
-
-
 class Gaps:
     """Collects the rows that get no value, for one warning per reason."""
 
@@ -194,21 +196,43 @@ class Gaps:
     def __init__(self, index: pd.Index, outcome: str) -> None:
         self.index, self.outcome = index, outcome
         self.found: dict[str, list[NDArray]] = {}
+        self._outside: dict[str, list[NDArray]] = {}
 
     def add(self, reason: str, rows: NDArray) -> None:
         """Note some positions in the frame."""
         if len(rows):
             self.found.setdefault(reason, []).append(rows)
 
+    def add_outside(self, reason: str, rows: NDArray) -> None:
+        """Note positions that lie outside what the model covers. The reason is a sentence with no full stop."""
+        if len(rows):
+            self._outside.setdefault(reason, []).append(rows)
+
+    def refuse_if_all_outside(self) -> None:
+        """When no row at all is within the model, the request is a mistake."""
+        rows = [part for parts in self._outside.values() for part in parts]
+        if rows and len(np.unique(np.concatenate(rows))) == len(self.index):
+            raise DataError(f"{next(iter(self._outside))}.")
+
     def warn(self) -> None:
         """Give the warnings."""
-        for reason, parts in self.found.items():
-            rows = frames.describe_rows(self.index, np.unique(np.concatenate(parts)))
-            warn(f"{self.outcome} {rows}, because {reason}.")
+        for link, found in ((", because ", self.found), (". ", self._outside)):
+            for reason, parts in found.items():
+                rows = frames.describe_rows(self.index, np.unique(np.concatenate(parts)))
+                warn(f"{self.outcome} {rows}{link}{reason}.")
 
 
-def with_mean(problem: Problem, visits: Visits, gaps: Gaps) -> tuple[Visits, NDArray]:
-    """The visits that have a mean, and their X."""
-    design, defined = mean_design(problem, visits.table)
-    gaps.add(Gaps.NO_MEAN, visits.rows[~defined])
-    return visits.take(np.flatnonzero(defined)), design[defined]
+def with_mean(problem: Problem, visits: Visits, gaps: Gaps) -> tuple[Visits, NDArray, NDArray]:
+    """The R visits that have a mean, their X without its aliased columns, (R, p), and their offset, (R,)."""
+    if len(visits) == 0:
+        return visits, np.empty((0, problem.p)), np.empty(0)
+    full, outside = problem.mean.partial_matrix(visits.table)
+    offset = problem.mean.offset(visits.table)
+    with np.errstate(invalid="ignore"):
+        defined = estimable(full, problem.ols) & np.isfinite(full).all(axis=1) & np.isfinite(offset)
+    unexplained = ~defined
+    for reason, rows in outside.items():
+        gaps.add_outside(reason, visits.rows[rows])
+        unexplained &= ~rows
+    gaps.add(Gaps.NO_MEAN, visits.rows[unexplained])
+    return visits.take(np.flatnonzero(defined)), full[defined][:, problem.ols.kept], offset[defined]

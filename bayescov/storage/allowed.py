@@ -9,9 +9,14 @@ from formulaic.parser.algos.sanitize_tokens import sanitize_tokens
 from formulaic.parser.algos.tokenize import tokenize
 from formulaic.utils.code import sanitize_variable_names
 
-STATEFUL = {"Q", "bs", "cc", "center", "cr", "cs", "lag", "poly", "scale", "standardize"}
+from bayescov.design.quoting import hide_names, name_of, show_names
+
+STATEFUL = {"Q", "bs", "cc", "center", "cr", "cs", "lag", "ns", "poly", "scale", "standardize"}
 CONTRASTS = {"Diff", "Helmert", "Poly", "Sum", "Treatment"}
-STATELESS = {"C", "I", "abs", "exp", "exp10", "exp2", "log", "log10", "log2", "max", "min", "pow", "round", *CONTRASTS}
+STATELESS = {
+    *("C", "I", "offset", *CONTRASTS),
+    *("abs", "exp", "exp10", "exp2", "log", "log10", "log2", "max", "min", "pow", "round"),
+}
 MODULES = {
     "contr": {"SAS", "custom", "diff", "helmert", "poly", "sum", "treatment"},
     "np": {
@@ -40,12 +45,12 @@ def unlisted(formula: str, names: Collection[str], functions: Collection[str]) -
     """
     found: list[str] = []
     # Tokens, because formulaic's parser already evaluates arguments on the left of "~".
-    for token in sanitize_tokens(tokenize(formula)):
+    for token in sanitize_tokens(tokenize(hide_names(formula))):
         if token.kind.value == "python":
             aliases: dict[str, str] = {}
             tree = ast.parse(sanitize_variable_names(token.token, {}, aliases), mode="eval")
             found += _Inspector(aliases, names, functions).faults(tree.body)
-    return list(dict.fromkeys(found))
+    return list(dict.fromkeys(map(show_names, found)))
 
 
 class _Inspector:
@@ -56,7 +61,7 @@ class _Inspector:
         if isinstance(node, ast.Call):
             yield from self._call_faults(node)
         elif isinstance(node, ast.Name):
-            name = self.aliases.get(node.id, node.id)
+            name = name_of(self.aliases.get(node.id, node.id))
             if not (name in self.names or name in self.functions or name in CONTRASTS):
                 yield name
         elif isinstance(node, (*_OPERATIONS, *_OPERATORS, *_LITERALS)):
@@ -68,7 +73,7 @@ class _Inspector:
     def _call_faults(self, call: ast.Call) -> Iterator[str]:
         function = call.func
         if isinstance(function, ast.Name):
-            name = self.aliases.get(function.id, function.id)
+            name = name_of(self.aliases.get(function.id, function.id))
             stateful = name in STATEFUL or name in self.functions
             if name != function.id or not (stateful or name in STATELESS):
                 yield name

@@ -25,7 +25,7 @@ from bayescov.storage.specification import build_model, describe_model, explain,
 from bayescov.structures import Structure
 from bayescov.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 DESCRIPTIONS = ("model", "data", "fit")
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
@@ -104,7 +104,9 @@ def load(
                 if covariance is not None or context
                 else f"The file was changed, or needs bayescov {file.attrs['bayescov_version']}, which wrote it."
             )
-            rebuilt = build_model(model, read_frame(file["data"], data), name, covariance, context or {}, trusted)
+            frame = read_frame(file["data"], data)
+            version = int(file.attrs["format_version"])
+            rebuilt = build_model(model, frame, name, covariance, context or {}, trusted, version)
             return read_fit(file, fit, rebuilt, advice)
     except (BayescovError, MemoryError, ImportError):
         raise

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import dataclasses
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from bayescov.design.formulas import BUILT_INS, FORMAT_1_RULES, Meaning
 from bayescov.design.grid import PAIR_VARIABLES, ROW_VARIABLES
-from bayescov.errors import BayescovWarning, DataError, SpecificationError, listing, suggestion
+from bayescov.errors import BayescovError, BayescovWarning, DataError, SpecificationError, listing, suggestion
 from bayescov.model import Model
 from bayescov.storage.allowed import unlisted
 from bayescov.storage.named import STRUCTURES
@@ -107,6 +109,7 @@ def build_model(
     covariance: Structure | None,
     context: Mapping[str, Any],
     trusted: bool,
+    version: int,
 ) -> Model:
     """The saved model. No formula is parsed until all have passed."""
     needs, functions = requirements(description, data.columns), description["functions"]
@@ -115,16 +118,36 @@ def build_model(
         raise SpecificationError(f"{path} cannot be loaded without {' and '.join(lacking)}. {explain(needs, path)}")
     names = {name: decode(value) for name, value in description["constants"].items()}
     names |= {name: context[name] for name in (*names, *functions) if name in context}
-    arguments = {name: decode(description[name]) for name in ARGUMENTS}
+    # What the file does not list as the user's was a built-in, whatever the caller has by that name.
+    names = {**dict.fromkeys(BUILT_INS, Meaning.BUILT_IN), **names}
+    # An argument that the file's release did not have takes its default.
+    arguments = {name: decode(description[name]) for name in ARGUMENTS if name in description}
     structure = _build_structure(description["covariance"]) if covariance is None else covariance
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", BayescovWarning)  # given when the model was made, and kept in its notes
-        model = Model(data=data, covariance=structure, context=names, **arguments)
+        build = partial(Model, data=data, covariance=structure, **arguments)
+        model = _format_1_model(build, names) if version == 1 else build(context=names)
         saved, current = description["priors_in_force"], _priors_in_force(model.problem)
         if _titles_known(saved, model.problem) and not _alike(saved, current):
             # The defaults have changed since, and the fit belongs to the old ones.
             model = model.replace(priors={title: decode(prior) for title, prior in saved.items()})
     return model
+
+
+def _format_1_model(build: Callable[..., Model], context: dict[str, Any]) -> Model:
+    """The model under the formula rules of format 1, which it keeps only if they make a difference."""
+    saved = build(context={**context, FORMAT_1_RULES: True})
+    try:
+        current = build(context=context)
+    except BayescovError:
+        return saved
+    if list(saved.problem.blocks.titles) != list(current.problem.blocks.titles):
+        return saved
+    old, new = (
+        [problem.ols.triangle, problem.mean.response, *problem.design.grid.designs.values()]
+        for problem in (saved.problem, current.problem)
+    )
+    return current if all(map(np.array_equal, old, new)) else saved
 
 
 def _titles_known(priors: dict[str, Any], problem: Problem) -> bool:
