@@ -63,10 +63,10 @@ class Problem:
         name = type(structure).__name__
         needs = Needs(name, parsed, structure.variables(), structure.band, structure.by, structure.per_occasion)
         self.context = formulas.resolve_functions([left, right, *parsed.values()], context)
-        for terms in (left, *parsed.values()):
-            if formulas.calls_offset(terms, self.context):
+        for side in (left, *parsed.values()):
+            if formulas.calls_offset(side, self.context):
                 raise SpecificationError(
-                    f"offset() belongs right of '~' in the mean formula only. Take it out of {terms.text!r}."
+                    f"offset() belongs right of '~' in the mean formula only. Take it out of {side.text!r}."
                 )
         self.subject_columns = identifiers = subject_columns(subject, data)
         constants = formulas.own_objects(self.context)
