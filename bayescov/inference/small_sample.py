@@ -14,8 +14,6 @@ from bayescov.inference.distribution import Inference
 from bayescov.likelihood.information import Information
 from bayescov.likelihood.solver import DENSE_OCCASIONS
 
-CHUNK_VALUES = 4_000_000
-
 
 class Satterthwaite(Inference):
     """A variance v gets 2v²/var(v) degrees of freedom, with var(v) by the delta method."""
@@ -65,21 +63,12 @@ class KenwardRoger(Satterthwaite):
 
 
 def _weighted_q(information: Information, weights: NDArray) -> NDArray:
-    """Σ Wₐᵦ Qₐᵦ. The sum over parameters is taken once per visit pattern, before it meets X."""
-    dense, state, p = information.dense, information.profile.state, information.likelihood.n_coefficients
+    """Σ Wₐᵦ Qₐᵦ."""
+    dense = information.dense
     if dense is None:
         raise SizeError(
             f"Kenward-Roger needs each subject's whole Σ, and these series are too long (over {DENSE_OCCASIONS} "
             "occasions) or too many. Use inference='satterthwaite', which differs little with so much data."
         )
-    total = np.zeros((p, p))
-    for (bucket, part), change in zip(dense.each(state), dense.changes(state, information.jacobian), strict=True):
-        mixed, middle = np.tensordot(weights, change, 1), np.empty(part.precision.shape)
-        step = max(CHUNK_VALUES // (len(change) * bucket.size**2), 1)
-        for first in range(0, len(middle), step):
-            some = slice(first, first + step)
-            series = bucket.pattern_series[some]
-            middle[some] = np.sum(change[:, series] @ part.precision[some] @ mixed[:, series], axis=0)
-        solved = bucket.apply(part.precision, bucket.values)
-        total += (solved.reshape(-1, p + 1).T @ bucket.apply(middle, solved).reshape(-1, p + 1))[:p, :p]
-    return total
+    values = information.likelihood.centred.values
+    return dense.gram_products(information.profile.state, information.jacobian, values, weights)[:-1, :-1]

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
 
 from bayescov.likelihood.innovations import InnovationSolver
+from bayescov.likelihood.solver import Matrix
 
 MAX_VALUES = 20_000_000
 
@@ -24,18 +23,18 @@ class BilinearDeviance:
     def __init__(self, solver: InnovationSolver, jacobian: NDArray) -> None:
         by_pair, by_row = np.split(jacobian, [solver.grid.n_pairs])
         self.dependence = np.flatnonzero(by_pair.any(axis=0))
-        sums = [-(solver.regression(by_pair[solver.pairs, k]) @ solver.values) for k in self.dependence]
-        self.stack = np.ascontiguousarray(np.concatenate([solver.values, *sums], axis=1).T)
+        sums = [-(solver.regression(by_pair[solver.pairs, k]) @ vars(solver)["values"]) for k in self.dependence]
+        self.stack = np.ascontiguousarray(np.concatenate([vars(solver)["values"], *sums], axis=1).T)
         self.log_precision = np.ascontiguousarray(-by_row[solver.rows].T)
         self.log_determinant = solver.attendance @ by_row
 
     @staticmethod
-    def pays(solver: InnovationSolver, jacobian: Any) -> bool:
+    def pays(solver: InnovationSolver, jacobian: Matrix) -> bool:
         """Whether its arrays are about as small as those that the solver would go through."""
         if not isinstance(jacobian, np.ndarray):
             return False
         terms = int(jacobian[: solver.grid.n_pairs].any(axis=0).sum())
-        size = (terms + 1) * solver.values.size + solver.size * jacobian.shape[1]
+        size = (terms + 1) * vars(solver)["values"].size + solver.size * jacobian.shape[1]
         return size <= min(2 * (jacobian.size + 8 * len(solver.pairs)), MAX_VALUES)
 
     def __call__(self, theta: NDArray, column: NDArray) -> tuple[float, NDArray, NDArray]:

@@ -4,206 +4,220 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from math import prod
 
 import numpy as np
 from numpy.typing import NDArray
 
-from bayescov.design.collapse import Collapsed
-from bayescov.design.layout import ranges
+from bayescov.design.layout import Layout, ranges
 from bayescov.design.occasions import Patterns
 from bayescov.errors import SizeError
-from bayescov.likelihood.solver import Factorisation, Solver, as_dense
-from bayescov.structures.bound import BoundStructure
-from bayescov.structures.forms import append
+from bayescov.likelihood.buckets import Bucket
+from bayescov.likelihood.solver import Factorisation, Matrix, Score, Solver, as_dense
+from bayescov.structures.flat import FlatLayout
+from bayescov.structures.forms import Factors, append
 
 MAX_MATRIX_ENTRIES = 100_000_000
 # Small enough for the processor's cache.
 CHUNK_VALUES, BUCKET_ENTRIES = 250_000, 40_000
 
 
-class Bucket:
-    """S series of one length n, with their P patterns.
-
-    A missed visit keeps its place as a unit variance with zero data, so all matrices are n × n.
-    Pseudo-subjects sit in L slabs of w, each slab of one pattern, so that products are batched.
-
-    Attributes
-    ----------
-    values : (L, n, w, p + 1)
-    slab_pattern : (L,)
-    pattern_series, counts : (P,)
-    attended : (P, n)
-    """
-
-    def __init__(self, bound: BoundStructure, patterns: Patterns, collapsed: Collapsed, members: NDArray) -> None:
-        grid, owner = bound.grid, collapsed.pattern[members]
-        used, local, sizes = np.unique(owner, return_inverse=True, return_counts=True)
-        series, self.pattern_series = np.unique(patterns.series[used], return_inverse=True)
-        self.size = n = int(grid.lengths[series[0]])
-        self.pair_index, self.row_index = grid.triangles(series, n)
-        self.counts = patterns.counts[used].astype(float)
-
-        width = -(-len(owner) // len(used))
-        slabs = -(-sizes // width)
-        self.slab_pattern = np.repeat(np.arange(len(used)), slabs)
-        self.slab_starts = np.cumsum(slabs) - slabs
-        self.pattern_starts = np.searchsorted(self.pattern_series, np.arange(len(series)))
-        rank = np.arange(len(owner)) - (np.cumsum(sizes) - sizes)[local]
-        lengths = patterns.lengths[collapsed.pattern]
-        visits, position = lengths[members], grid.position[patterns.rows_of(owner)]
-        source = ranges((np.cumsum(lengths) - lengths)[members], visits)
-        self.values = np.zeros((len(self.slab_pattern), n, width, collapsed.values.shape[1]))
-        slab = np.repeat(self.slab_starts[local] + rank // width, visits)
-        self.values[slab, position, np.repeat(rank % width, visits)] = collapsed.values[source]
-
-        self.attended = np.zeros((len(used), n))
-        self.attended[np.repeat(local, visits), position] = 1.0
-        self.complete = bool(self.attended.all())
-        if not self.complete:
-            self.seen = self.attended[:, :, None] * self.attended[:, None, :]
-            self.filler = np.eye(n) * (1 - self.attended)[:, None]
-
-    def by_slab(self, matrices: NDArray) -> NDArray:
-        """Per-pattern matrices, repeated for each slab."""
-        return matrices if len(matrices) == len(self.slab_pattern) else matrices[self.slab_pattern]
-
-    def apply(self, matrices: NDArray, values: NDArray) -> NDArray:
-        """Per-pattern matrices times slabs (L, n, ...), as (L, n, the rest)."""
-        return self.by_slab(matrices) @ values.reshape(len(values), self.size, -1)
-
-    def pattern_sums(self, slabs: NDArray) -> NDArray:
-        """Per-slab matrices, summed within patterns."""
-        return _sum_runs(slabs, self.slab_starts)
-
-    def series_sums(self, matrices: NDArray) -> NDArray:
-        """Per-pattern matrices, summed within series."""
-        return _sum_runs(matrices, self.pattern_starts)
-
-
 @dataclass(eq=False)
-class BucketFactors:
-    """A bucket's Σ per series without the nugget, and per pattern W and Σ⁻¹ = W'W, zero at missed visits."""
+class Assembly:
+    """For a bucket's series: the form's Σ with its by-products, the loadings (S, n, q), and the whole Σ."""
 
     covariance: NDArray
     kept: tuple[NDArray, ...]
-    whitener: NDArray
-    precision: NDArray
+    loadings: NDArray | None
+    total: NDArray
 
 
-class DenseSolver(Solver):
-    """Costs n³ per pattern. Its information is exactly the expected one."""
+@dataclass(eq=False)
+class DenseFactors(Factorisation):
+    """For each bucket, its assembly and, per pattern, W and Σ⁻¹ = W'W, which are zero at missed visits."""
 
-    def __init__(self, bound: BoundStructure, patterns: Patterns, collapsed: Collapsed) -> None:
-        self.bound, self.form, self.grid = bound, bound.form, bound.grid
-        sizes = self.grid.lengths[patterns.series]
+    assemblies: list[Assembly]
+    whiteners: list[NDArray]
+    precisions: list[NDArray]
+
+
+class DenseSolver(Solver[DenseFactors]):
+    """Costs n³ per pattern. Its information is exactly the expected one, and only it takes loadings."""
+
+    def __init__(
+        self, form: type[Factors], grid: Layout, patterns: Patterns, owner: NDArray, layout: FlatLayout
+    ) -> None:
+        super().__init__(form, grid, patterns, owner, layout)
+        sizes = grid.lengths[patterns.series]
         if (entries := np.sum(sizes.astype(float) ** 2)) > MAX_MATRIX_ENTRIES:
             raise SizeError(
                 f"The {len(sizes):,} visit patterns need matrices with {entries:,.0f} entries in all, and the limit is "
                 f"{MAX_MATRIX_ENTRIES:,}. Use a banded structure such as Exponential() or ModifiedCholesky(order=2)."
             )
-        self.buckets = [Bucket(bound, patterns, collapsed, members) for members in _batches(bound, patterns, collapsed)]
+        # All buckets' slabs lie end to end. Each measurement has a place there, and the other places are padding.
+        self.buckets: list[Bucket] = []
+        self._spans: list[slice] = []
+        self._place = np.empty(self.size, dtype=np.intp)
+        end = 0
+        for members in _batches(grid, patterns.series[owner]):
+            bucket = Bucket(grid, patterns, owner[members])
+            self._place[ranges(self.starts[members], patterns.lengths[owner[members]])] = end + bucket.place
+            self.buckets.append(bucket)
+            self._spans.append(slice(end, end := end + prod(bucket.shape)))
+        self._source = np.full(end, -1)
+        self._source[self._place] = np.arange(self.size)
+        self._padding = np.flatnonzero(self._source < 0)
 
-    def assemble(self, flat: NDArray) -> Iterator[tuple[NDArray, tuple[NDArray, ...], NDArray | None]]:
-        """For each bucket: Σ per series, the form's by-products, and the nugget variances."""
-        pairs, rows, nugget = self.bound.split(flat)
-        pairs = np.append(pairs, 0.0)
+    def _slabs(self, values: NDArray) -> list[NDArray]:
+        """Values (M, c) as each bucket's slabs (L, n, w·c)."""
+        padded = values.take(self._source, axis=0)
+        padded[self._padding] = 0.0
+        return [padded[span].reshape(*b.shape[:2], -1) for b, span in zip(self.buckets, self._spans, strict=True)]
+
+    def _join(self, slabs: list[NDArray]) -> NDArray:
+        """Slabs end to end, as c columns with the padding left in."""
+        parts = [slab.reshape(span.stop - span.start, -1) for slab, span in zip(slabs, self._spans, strict=True)]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+    def _apply(self, matrices: list[NDArray], values: NDArray) -> list[NDArray]:
+        """Per-pattern matrices times values (M, c), as slabs."""
+        return list(map(Bucket.apply, self.buckets, matrices, self._slabs(values)))
+
+    def assemble(self, flat: NDArray) -> list[Assembly]:
+        """Each series' Σ at z."""
+        parts = self.layout.split(flat)
+        pairs = append(parts.pairs, 0.0, np)
+        assemblies = []
         for bucket in self.buckets:
-            covariance, kept = self.form.assemble(pairs[bucket.pair_index], rows[bucket.row_index])
-            yield covariance, kept, None if nugget is None else nugget[bucket.row_index]
+            covariance, kept = self.form.assemble(pairs[bucket.pair_index], parts.rows[bucket.row_index])
+            total, loadings = covariance, None
+            if parts.diagonal is not None:
+                total = total + np.eye(bucket.size) * parts.diagonal[bucket.row_index, None]
+            if parts.loadings is not None:
+                loadings = parts.loadings[bucket.row_index]
+                total = total + loadings @ loadings.mT
+            assemblies.append(Assembly(covariance, kept, loadings, total))
+        return assemblies
 
-    def factorise(self, flat: NDArray) -> Factorisation:
-        parts, logs, total = [], [], 0.0
-        for bucket, (covariance, kept, nugget) in zip(self.buckets, self.assemble(flat), strict=True):
-            full = covariance if nugget is None else covariance + np.eye(bucket.size) * nugget[..., None]
+    def factorise(self, flat: NDArray) -> DenseFactors:
+        assemblies = self.assemble(flat)
+        whiteners, logs, log_determinant = [], [], 0.0
+        for bucket, assembly in zip(self.buckets, assemblies, strict=True):
+            total = assembly.total
             if not bucket.complete:
-                full = full[bucket.pattern_series] * bucket.seen + bucket.filler
-            root = np.linalg.cholesky(full)
+                total = total[bucket.pattern_series] * bucket.seen + bucket.filler
+            root = np.linalg.cholesky(total)
             log_variances = 2 * np.log(root.diagonal(axis1=1, axis2=2))
-            total += bucket.counts @ log_variances.sum(axis=1)
-            whitener = invert_lower(root) if bucket.complete else invert_lower(root) * bucket.seen
-            parts.append(BucketFactors(covariance, kept, whitener, whitener.mT @ whitener))
+            log_determinant += bucket.counts @ log_variances.sum(axis=1)
+            whiteners.append(invert_lower(root) if bucket.complete else invert_lower(root) * bucket.seen)
             logs.append(log_variances[bucket.attended > 0])
-        return Factorisation(total, np.concatenate(logs), parts)
+        precisions = [whitener.mT @ whitener for whitener in whiteners]
+        return DenseFactors(log_determinant, np.concatenate(logs), assemblies, whiteners, precisions)
 
-    def whiten(self, state: Factorisation) -> NDArray:
-        width = self.buckets[0].values.shape[-1]
-        return np.concatenate([b.apply(part.whitener, b.values).reshape(-1, width) for b, part in self.each(state)])
+    def whiten(self, state: DenseFactors, values: NDArray) -> NDArray:
+        return self._join(self._apply(state.whiteners, values))
 
-    def each(self, state: Factorisation) -> Iterator[tuple[Bucket, BucketFactors]]:
-        """The buckets with their factors."""
-        return zip(self.buckets, state.parts, strict=True)
+    def solve(self, state: DenseFactors, values: NDArray) -> NDArray:
+        return self._join(self._apply(state.precisions, values)).take(self._place, axis=0)
 
-    def scatter(self, state: Factorisation, columns: NDArray) -> tuple[float, NDArray, list[NDArray]]:
-        """tr(C'GC), GC, and for each bucket's patterns Σ αα', where α = Σ⁻¹VC."""
-        quadratic, product, outer = 0.0, np.zeros(columns.shape), []
-        for bucket, part in self.each(state):
-            values = bucket.values.reshape(-1, len(columns))
-            residual = values @ columns
-            solved = bucket.apply(part.precision, residual.reshape(len(bucket.values), -1))
-            quadratic += float(np.vdot(residual, solved))
-            product += values.T @ solved.reshape(residual.shape)
-            outer.append(bucket.pattern_sums(solved @ solved.mT))
-        return quadratic, product, outer
+    def score(self, state: DenseFactors, residuals: NDArray) -> Score:
+        slabs = self._apply(state.precisions, residuals)
+        weights = self.weights(state, list(map(Bucket.pattern_squares, self.buckets, slabs)))
+        solved = self._join(slabs).take(self._place, axis=0)
+        return Score(float(np.vdot(residuals, solved)), solved, self.pull_back(weights, state.assemblies))
 
-    def weights(self, state: Factorisation, outer: list[NDArray]) -> list[NDArray]:
+    def scatter(self, state: DenseFactors, residuals: NDArray) -> list[NDArray]:
+        """For each bucket's patterns Σ αα', where α = Σ⁻¹r."""
+        return list(map(Bucket.pattern_squares, self.buckets, self._apply(state.precisions, residuals)))
+
+    def weights(self, state: DenseFactors, scatter: list[NDArray]) -> list[NDArray]:
         """The log likelihood's derivative by each series' Σ: ½ Σᵢ (αᵢαᵢ' − Σᵢ⁻¹)."""
         return [
-            0.5 * bucket.series_sums(squares - bucket.counts[:, None, None] * part.precision)
-            for (bucket, part), squares in zip(self.each(state), outer, strict=True)
+            0.5 * bucket.series_sums(squares - bucket.counts[:, None, None] * precision)
+            for bucket, precision, squares in zip(self.buckets, state.precisions, scatter, strict=True)
         ]
 
-    def pull_back(self, weights: list[NDArray], assembled: list[tuple[NDArray, tuple[NDArray, ...]]]) -> NDArray:
+    def pull_back(self, weights: list[NDArray], assemblies: list[Assembly]) -> NDArray:
         """The gradient by z of Σ tr(weight·Σ)."""
-        pairs, (rows, nugget) = np.zeros(self.grid.n_pairs + 1), np.zeros((2, self.grid.n_rows))
-        for bucket, weight, (covariance, kept) in zip(self.buckets, weights, assembled, strict=True):
-            pairs[bucket.pair_index], rows[bucket.row_index] = self.form.pull_back(weight, covariance, *kept)
-            nugget[bucket.row_index] = weight.diagonal(axis1=1, axis2=2)
-        return np.concatenate([pairs[:-1], rows, nugget] if self.bound.structure.nugget else [pairs[:-1], rows])
+        gradient, parts = self.layout.zeros()
+        pairs = np.zeros(self.grid.n_pairs + 1)
+        for bucket, weight, assembly in zip(self.buckets, weights, assemblies, strict=True):
+            by_form = self.form.pull_back(weight, assembly.covariance, *assembly.kept)
+            pairs[bucket.pair_index], parts.rows[bucket.row_index] = by_form
+            if parts.diagonal is not None:
+                parts.diagonal[bucket.row_index] = weight.diagonal(axis1=1, axis2=2)
+            if parts.loadings is not None:
+                parts.loadings[bucket.row_index] = 2 * weight @ assembly.loadings
+        parts.pairs[:] = pairs[:-1]
+        return gradient
 
-    def score(self, state: Factorisation, columns: NDArray) -> tuple[float, NDArray, NDArray]:
-        quadratic, product, outer = self.scatter(state, columns)
-        assembled = [(part.covariance, part.kept) for part in state.parts]
-        return quadratic, product, self.pull_back(self.weights(state, outer), assembled)
-
-    def changes(self, state: Factorisation, jacobian: Any) -> Iterator[NDArray]:
+    def _changes(self, state: DenseFactors, jacobian: Matrix) -> Iterator[NDArray]:
         """For each bucket, ∂Σ/∂u of shape (K, S, n, n)."""
-        pairs, rows, nugget = self.bound.split(np.ascontiguousarray(as_dense(jacobian).T))
-        pairs = append(pairs, 0.0, np)
-        for bucket, part in self.each(state):
+        slopes = self.layout.split(np.ascontiguousarray(as_dense(jacobian).T))
+        pairs = append(slopes.pairs, 0.0, np)
+        for bucket, assembly in zip(self.buckets, state.assemblies, strict=True):
             # Unlike indexing, take keeps each small matrix contiguous for the products that follow.
-            lower, diagonal = pairs.take(bucket.pair_index, axis=1), rows.take(bucket.row_index, axis=1)
-            half = self.form.half_change(lower, diagonal, part.covariance, *part.kept)
-            if nugget is not None:
-                half = half + np.eye(bucket.size) * nugget[:, bucket.row_index, None] / 2
+            lower = pairs.take(bucket.pair_index, axis=1)
+            rows = slopes.rows.take(bucket.row_index, axis=1)
+            half = self.form.half_change(lower, rows, assembly.covariance, *assembly.kept)
+            if slopes.diagonal is not None:
+                half = half + np.eye(bucket.size) * slopes.diagonal[:, bucket.row_index, None] / 2
+            if slopes.loadings is not None and assembly.loadings is not None:
+                half = half + slopes.loadings.take(bucket.row_index, axis=1) @ assembly.loadings.mT
             yield half + half.mT
 
-    def traces(self, state: Factorisation, jacobian: Any, rights: list[NDArray]) -> NDArray:
+    def apply_changes(self, state: DenseFactors, jacobian: Matrix, values: NDArray) -> NDArray:
+        """(∂Σ/∂uₖ)V, of shape (K, M, c)."""
+        parts = []
+        for bucket, change, slabs in zip(
+            self.buckets, self._changes(state, jacobian), self._slabs(values), strict=True
+        ):
+            changed = change.take(bucket.pattern_series[bucket.slab_pattern], axis=1) @ slabs
+            parts.append(changed.reshape(len(change), prod(bucket.shape), values.shape[1]))
+        return np.concatenate(parts, axis=1).take(self._place, axis=1)
+
+    def traces(self, state: DenseFactors, jacobian: Matrix, rights: list[NDArray]) -> NDArray:
         """Σ over patterns of tr(Σₐ Σ⁻¹ Σᵦ B), for one symmetric B per pattern of each bucket."""
         total = np.zeros((jacobian.shape[1],) * 2)
-        for (bucket, part), change, right in zip(self.each(state), self.changes(state, jacobian), rights, strict=True):
-            total += _bucket_traces(bucket, change, part.precision, right)
+        for arguments in zip(self.buckets, self._changes(state, jacobian), state.precisions, rights, strict=True):
+            total += _bucket_traces(*arguments)
         return (total + total.T) / 2
 
-    def information(self, state: Factorisation, jacobian: Any, column: NDArray) -> NDArray:
-        return self.traces(state, jacobian, [0.5 * b.counts[:, None, None] * p.precision for b, p in self.each(state)])
+    def information(self, state: DenseFactors, jacobian: Matrix, residual: NDArray) -> NDArray:
+        rights = [0.5 * b.counts[:, None, None] * p for b, p in zip(self.buckets, state.precisions, strict=True)]
+        return self.traces(state, jacobian, rights)
 
-    def gram_slopes(self, state: Factorisation, jacobian: Any) -> NDArray:
-        """∂G/∂u = −V'Σ⁻¹(∂Σ)Σ⁻¹V, of shape (K, p + 1, p + 1)."""
-        width = self.buckets[0].values.shape[-1]
+    def gram_slopes(self, state: DenseFactors, jacobian: Matrix, values: NDArray) -> NDArray:
+        """∂(V'Σ⁻¹V)/∂uₐ = −V'Σ⁻¹ΣₐΣ⁻¹V, of shape (K, c, c)."""
+        width = values.shape[1]
         slopes = np.zeros((jacobian.shape[1], width, width))
-        for (bucket, part), change in zip(self.each(state), self.changes(state, jacobian), strict=True):
-            solved = bucket.apply(part.precision, bucket.values)
+        slabs = self._apply(state.precisions, values)
+        for bucket, change, solved in zip(self.buckets, self._changes(state, jacobian), slabs, strict=True):
             series = bucket.pattern_series[bucket.slab_pattern]
             for slope, direction in zip(slopes, change, strict=True):
                 slope -= solved.reshape(-1, width).T @ (direction[series] @ solved).reshape(-1, width)
         return slopes
 
+    def gram_products(self, state: DenseFactors, jacobian: Matrix, values: NDArray, weights: NDArray) -> NDArray:
+        """Σ Wₐᵦ V'Σ⁻¹ΣₐΣ⁻¹ΣᵦΣ⁻¹V, of shape (c, c). The sum is taken once per pattern, before it meets V."""
+        middles = []
+        for bucket, change, precision in zip(
+            self.buckets, self._changes(state, jacobian), state.precisions, strict=True
+        ):
+            mixed = np.tensordot(weights, change, 1)
+            middles.append(np.empty(precision.shape))
+            step = max(CHUNK_VALUES // (len(change) * bucket.size**2), 1)
+            for first in range(0, len(precision), step):
+                some = slice(first, first + step)
+                series = bucket.pattern_series[some]
+                middles[-1][some] = np.sum(change[:, series] @ precision[some] @ mixed[:, series], axis=0)
+        solved = self._apply(state.precisions, values)
+        return self._join(solved).T @ self._join(list(map(Bucket.apply, self.buckets, middles, solved)))
 
-def _batches(bound: BoundStructure, patterns: Patterns, collapsed: Collapsed) -> Iterator[NDArray]:
-    """The pseudo-subjects of each bucket: whole series of one length, and not too many of them."""
-    series = patterns.series[collapsed.pattern]
-    sizes = bound.grid.lengths[series]
+
+def _batches(grid: Layout, series: NDArray) -> Iterator[NDArray]:
+    """The pseudo-subjects of each bucket, given their series: whole series of one length, and not too many."""
+    sizes = grid.lengths[series]
     for n in np.unique(sizes):
         members = np.flatnonzero(sizes == n)
         batch = np.unique(series[members], return_inverse=True)[1] // max(BUCKET_ENTRIES // int(n) ** 2, 1)
@@ -241,9 +255,3 @@ def invert_lower(root: NDArray) -> NDArray:
     for t in range(1, n):
         inverse[:, t : t + 1, :t] = scaled[:, t : t + 1, :t] @ inverse[:, :t, :t]
     return inverse
-
-
-def _sum_runs(matrices: NDArray, starts: NDArray) -> NDArray:
-    if len(starts) == len(matrices):
-        return matrices
-    return matrices.sum(axis=0, keepdims=True) if len(starts) == 1 else np.add.reduceat(matrices, starts)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,8 +11,8 @@ from scipy import sparse
 
 from bayescov.likelihood.dense import DenseSolver
 from bayescov.likelihood.innovations import InnovationSolver
-from bayescov.likelihood.latent import LatentSolver
 from bayescov.likelihood.normal import Likelihood, Profile
+from bayescov.likelihood.solver import Matrix
 from bayescov.parameters import Coordinates
 
 
@@ -27,7 +26,7 @@ def differentiate(function: Callable[[NDArray], NDArray], u: NDArray, steps: NDA
     return np.array(rows)
 
 
-def chain_jacobian(coordinates: Coordinates, u: NDArray, jacobian: Any) -> Any:
+def chain_jacobian(coordinates: Coordinates, u: NDArray, jacobian: Matrix) -> Matrix:
     """∂z/∂u from ∂z/∂θ."""
     chained = coordinates.chain(u, jacobian)
     return chained if isinstance(chained, np.ndarray) else sparse.csr_array(chained)
@@ -56,14 +55,14 @@ class Information:
     @cached_property
     def fisher(self) -> NDArray:
         """½ Σᵢ tr(Σᵢ⁻¹ Σₐ Σᵢ⁻¹ Σᵦ), the expected information under ML."""
-        return self.profile.solver.information(self.profile.state, self.jacobian, self.profile.column)
+        return self.profile.information(self.jacobian)
 
     @cached_property
     def expected(self) -> NDArray:
         """The expected information. Under REML it allows for the estimation of β."""
         if not self.restricted or self.dense is None or not self.profile.spread.size:
             return self.fisher
-        outer = self.dense.scatter(self.profile.state, self.profile.spread)[2]
+        outer = self.dense.scatter(self.profile.state, self.likelihood.centred.values @ self.profile.spread)
         return self.fisher - self.dense.traces(self.profile.state, self.jacobian, outer) + self._mean_term
 
     @cached_property
@@ -77,7 +76,7 @@ class Information:
             hessian = differentiate(lambda u: self.coordinates.chain(u, self._at(u).gradient), self.u, self._steps)
             return -(hessian + hessian.T) / 2
         dense, state, bound = self.dense, self.profile.state, self.likelihood.bound
-        outer = dense.scatter(state, self.profile.columns)[2]
+        outer = dense.scatter(state, self.profile.residuals)
         shift = self.gram_slopes @ self.profile.column @ self.profile.spread
         linear = dense.traces(state, self.jacobian, outer) - self.fisher - shift @ shift.T
         weights = dense.weights(state, outer)
@@ -85,8 +84,7 @@ class Information:
         def score_through_sigma(u: NDArray) -> NDArray:
             # Holding ∂ℓ/∂Σ fixed isolates the term in Σ's own second derivatives.
             flat, jacobian = bound.linearise(self.coordinates.values(u))
-            assembled = [(covariance, kept) for covariance, kept, _ in dense.assemble(flat)]
-            return self.coordinates.chain(u, dense.pull_back(weights, assembled) @ jacobian)
+            return self.coordinates.chain(u, dense.pull_back(weights, dense.assemble(flat)) @ jacobian)
 
         bending = differentiate(score_through_sigma, self.u, self._steps)
         return linear - (bending + bending.T) / 2 - (self._mean_term if self.restricted else 0)
@@ -95,8 +93,8 @@ class Information:
     def gram_slopes(self) -> NDArray:
         """The derivatives of `Profile.gram`, (K, p + 1, p + 1)."""
         solver = self.profile.solver
-        if isinstance(solver, DenseSolver | InnovationSolver) and not isinstance(solver, LatentSolver):
-            return solver.gram_slopes(self.profile.state, self.jacobian)
+        if isinstance(solver, DenseSolver | InnovationSolver):
+            return solver.gram_slopes(self.profile.state, self.jacobian, self.likelihood.centred.values)
         return differentiate(lambda u: self._at(u).gram, self.u, self._steps)
 
     @property

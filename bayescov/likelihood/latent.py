@@ -7,115 +7,131 @@ one. Then |Σ| = |D||A| (times τ² per visit), and a score is the complete-data
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
 from itertools import product
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import lapack
 
-from bayescov.design.collapse import Collapsed
-from bayescov.design.grid import Grid
-from bayescov.design.layout import ranges
+from bayescov.design.layout import Layout, ranges
 from bayescov.design.occasions import Patterns
-from bayescov.likelihood.innovations import InnovationSolver
-from bayescov.likelihood.solver import Factorisation, as_dense
+from bayescov.likelihood.innovations import Innovations, InnovationSolver
+from bayescov.likelihood.solver import Factorisation, Matrix, Score, Solver, as_dense
+from bayescov.structures.flat import FlatLayout
+from bayescov.structures.forms import Factors
 
 
-class LatentSolver(InnovationSolver):
-    """Fills each pseudo-subject out to its last visit, and integrates out what was not observed."""
+@dataclass(eq=False)
+class LatentFactors(Factorisation):
+    """The factors of x, the bands of T and of A's Cholesky factor, and each visit's τ² (one without a diagonal)."""
 
-    def __init__(self, grid: Grid, patterns: Patterns, collapsed: Collapsed, nugget: bool) -> None:
-        owner = collapsed.pattern
-        reach, seen = patterns.reach(grid)[owner], patterns.lengths[owner]
-        rows = ranges(grid.starts[patterns.series[owner]], reach)
-        place = np.repeat(np.cumsum(reach) - reach, seen) + grid.position[patterns.rows_of(owner)]
-        values = np.zeros((len(rows), collapsed.values.shape[1]))
-        values[place] = collapsed.values
-        self.observed = np.bincount(place, minlength=len(rows)).astype(float)
-        self.unknown = np.ones(len(rows)) if nugget else 1 - self.observed
+    complete: Innovations
+    unit: NDArray
+    root: NDArray
+    error: NDArray
+
+
+class LatentSolver(Solver[LatentFactors]):
+    """Fills each pseudo-subject out to its last visit, and integrates out what was not observed.
+
+    Attributes
+    ----------
+    complete
+        The solver of the filled series x.
+    place : (M,)
+        Where each measurement lies in x.
+    """
+
+    def __init__(
+        self, form: type[Factors], grid: Layout, patterns: Patterns, owner: NDArray, layout: FlatLayout
+    ) -> None:
+        super().__init__(form, grid, patterns, owner, layout)
+        reach = grid.position[patterns.rows[patterns.starts[1:] - 1]] + 1
+        filled = replace(patterns, lengths=reach, rows=ranges(grid.starts[patterns.series], reach))
+        self.complete = InnovationSolver(form, grid, filled, owner, replace(layout, has_diagonal=False))
+        self.place = np.repeat(self.complete.starts[:-1], patterns.lengths[owner])
+        self.place += grid.position[patterns.rows_of(owner)]
+        self.observed = np.bincount(self.place, minlength=self.complete.size).astype(float)
+        self.unknown = np.ones(self.complete.size) if layout.has_diagonal else 1 - self.observed
         # Each pseudo-subject stands for an equal share of its pattern's subjects.
-        self.share = np.repeat(patterns.counts[owner] / np.bincount(owner)[owner], reach)
-        super().__init__(grid, values, rows, np.bincount(rows, self.share, grid.n_rows))
-        self.nugget, self.band, self.steps = nugget, grid.band, self.later - self.earlier
+        self.share = np.repeat(patterns.counts[owner] / np.bincount(owner)[owner], reach[owner])
+        self.steps = self.complete.later - self.complete.earlier
 
-    def factorise(self, flat: NDArray) -> Factorisation:
-        plain = super().factorise(flat)
-        phi, precision = plain.parts
-        unit = np.zeros((self.band + 1, self.size))  # unit[j, t] = T[t, t − j]
-        unit[0], unit[self.steps, self.later] = 1.0, -phi
+    def factorise(self, flat: NDArray) -> LatentFactors:
+        plain = self.complete.factorise(flat)
+        size = self.complete.size
+        unit = np.zeros((self.grid.band + 1, size))  # unit[j, t] = T[t, t − j]
+        unit[0] = 1.0
+        unit[self.steps, self.complete.later] = -plain.phi
         banded = np.zeros_like(unit)  # banded[d, i] = A[i + d, i]
-        for d in range(self.band + 1):
-            for k in range(self.band + 1 - d):
-                banded[d, : self.size - d - k] += (unit[k] * unit[k + d] * precision)[d + k :]
-            banded[d, : self.size - d] *= self.unknown[d:] * self.unknown[: self.size - d]
-        error = flat[-self.grid.n_rows :][self.rows] if self.nugget else np.ones(self.size)
+        for d in range(len(unit)):
+            for k in range(len(unit) - d):
+                banded[d, : size - d - k] += (unit[k] * unit[k + d] * plain.precision)[d + k :]
+            banded[d, : size - d] *= self.unknown[d:] * self.unknown[: size - d]
+        diagonal = self.layout.split(flat).diagonal
+        error = np.ones(size) if diagonal is None else diagonal[self.complete.rows]
         banded[0] += self.observed / error
         root, failed = lapack.dpbtrf(banded, lower=1)
         if failed:
             raise np.linalg.LinAlgError("Σ is not positive definite")
         log_determinant = plain.log_determinant + self.share @ (2 * np.log(root[0]) + self.observed * np.log(error))
-        log_variances = np.log(1 / precision + error) if self.nugget else plain.log_variances
-        return Factorisation(log_determinant, log_variances, (phi, precision, unit, root, error))
+        log_variances = plain.log_variances if diagonal is None else np.log(1 / plain.precision + error)
+        return LatentFactors(log_determinant, log_variances, plain, unit, root, error)
 
-    def _correction(self, state: Factorisation, residual: NDArray) -> NDArray:
-        """r − E[x | r] = A⁻¹Qr for (M, c) residuals, found directly so that a small τ costs no digits."""
-        phi, precision, _, root, _ = state.parts
-        regression = self.regression(phi)
-        weighted = (residual - regression @ residual) * precision[:, None]
-        return lapack.dpbtrs(root, (weighted - regression.T @ weighted) * self.unknown[:, None], lower=1)[0]
+    def _smooth(self, state: LatentFactors, values: NDArray) -> tuple[NDArray, NDArray]:
+        """E[x | r], and r − E[x | r] = A⁻¹Qr, which is found directly so that a small τ costs no digits."""
+        filled = np.zeros((self.complete.size, values.shape[1]))
+        filled[self.place] = values
+        right = self.complete.solve(state.complete, filled) * self.unknown[:, None]
+        correction = lapack.dpbtrs(state.root, right, lower=1)[0]
+        return filled - correction, correction
 
-    def _whiten(self, state: Factorisation, values: NDArray) -> NDArray:
-        phi, precision, _, _, error = state.parts
-        correction = self._correction(state, values)
-        smooth = values - correction
-        innovations = (smooth - self.regression(phi) @ smooth) * np.sqrt(precision)[:, None]
-        if not self.nugget:
+    def whiten(self, state: LatentFactors, values: NDArray) -> NDArray:
+        smooth, correction = self._smooth(state, values)
+        innovations = self.complete.whiten(state.complete, smooth)
+        if not self.layout.has_diagonal:
             return innovations
-        return np.concatenate([innovations, correction * (self.observed / np.sqrt(error))[:, None]])
+        return np.concatenate([innovations, correction * (self.observed / np.sqrt(state.error))[:, None]])
 
-    def whiten(self, state: Factorisation) -> NDArray:
-        return self._whiten(state, self.values)
+    def solve(self, state: LatentFactors, values: NDArray) -> NDArray:
+        return self.complete.solve(state.complete, self._smooth(state, values)[0])[self.place]
 
-    def score(self, state: Factorisation, columns: NDArray) -> tuple[float, NDArray, NDArray]:
-        _, precision, unit, root, error = state.parts
-        residual = self.values @ columns
-        correction = self._correction(state, residual.reshape(self.size, -1))
-        products, squares, solved = self.moments(state, residual - correction.reshape(residual.shape))
+    def score(self, state: LatentFactors, residuals: NDArray) -> Score:
+        complete, unit, error = self.complete, state.unit, state.error
+        smooth, correction = self._smooth(state, residuals)
+        products, squares, solved = complete.moments(state.complete, smooth)
         errors = (correction**2).sum(axis=1) * self.observed / error
 
-        spread = banded_inverse(root) * self.unknown * self.share  # spread[d, i] = Cov(xᵢ₊ₐ, xᵢ | data)
+        spread = banded_inverse(state.root) * self.unknown * self.share  # spread[d, i] = Cov(xᵢ₊ₐ, xᵢ | data)
         cross = np.zeros_like(unit)  # cross[j, t] = Cov(εₜ, xₜ₋ⱼ | data) / σ²ₜ
-        for j, k in product(range(self.band + 1), repeat=2):
+        for j, k in product(range(len(unit)), repeat=2):
             far = max(j, k)
-            cross[j, far:] += unit[k, far:] * spread[abs(j - k), : self.size - far]
-        cross *= precision
-        gradient = self.gradient(products + cross[self.steps, self.later], squares + (unit * cross).sum(axis=0))
-        if self.nugget:
+            cross[j, far:] += unit[k, far:] * spread[abs(j - k), : complete.size - far]
+        cross *= state.complete.precision
+        products += cross[self.steps, complete.later]
+        gradient = complete.gradient(products, squares + (unit * cross).sum(axis=0))
+        if self.layout.has_diagonal:
             by_error = 0.5 * (errors + self.observed * (spread[0] / error - self.share)) / error
-            gradient = np.concatenate([gradient, np.bincount(self.rows, by_error, self.grid.n_rows)])
-        return squares.sum() + errors.sum(), self.values.T @ solved, gradient
+            gradient = np.concatenate([gradient, np.bincount(complete.rows, by_error, self.grid.n_rows)])
+        return Score(squares.sum() + errors.sum(), solved[self.place], gradient)
 
-    def keeps_sparse(self, jacobian: Any) -> bool:
-        return False
-
-    def information(self, state: Factorisation, jacobian: Any, column: NDArray) -> NDArray:
+    def information(self, state: LatentFactors, jacobian: Matrix, residual: NDArray) -> NDArray:
         # The average information ½ (∂Σ α)'Σ⁻¹(∂Σ α), with α = Σ⁻¹r, needs only banded solves.
-        _, precision, unit, _, _ = state.parts
-        residual = self.values @ column
-        smooth = residual - self._correction(state, residual[:, None])[:, 0]
-        weighted = (smooth - self.regression(state.parts[0]) @ smooth) * precision
-        jacobian, n_pairs = as_dense(jacobian), self.grid.n_pairs
-        backward = np.zeros((self.size, jacobian.shape[1]))
-        np.add.at(backward, self.earlier, jacobian[self.pairs] * weighted[self.later, None])
-        upper = unit[::-1]  # T' in LAPACK's band storage
-        change = lapack.dtbtrs(upper, backward, uplo="U")[0] + jacobian[n_pairs + self.rows] * weighted[:, None]
-        change = change / precision[:, None] + self.regressors(smooth, jacobian)
+        complete, precision = self.complete, state.complete.precision[:, None]
+        smooth = self._smooth(state, residual)[0]
+        weighted = complete.whiten(state.complete, smooth) * np.sqrt(precision)
+        jacobian = as_dense(jacobian)
+        slopes = self.layout.split(jacobian.T)
+        backward = np.zeros((complete.size, jacobian.shape[1]))
+        np.add.at(backward, complete.earlier, jacobian[complete.pairs] * weighted[complete.later])
+        upper = state.unit[::-1]  # T' in LAPACK's band storage
+        change = lapack.dtbtrs(upper, backward, uplo="U")[0] + slopes.rows.T[complete.rows] * weighted
+        change = change / precision + complete.regressors(smooth, jacobian)
         change = lapack.dtbtrs(upper, change, uplo="U", trans="T")[0]
-        if self.nugget:
-            alpha = self.moments(state, smooth)[2]
-            change += jacobian[n_pairs + self.grid.n_rows + self.rows] * alpha[:, None]
-        white = self._whiten(state, change * self.observed[:, None])
+        if slopes.diagonal is not None:
+            change += slopes.diagonal.T[complete.rows] * complete.solve(state.complete, smooth)
+        white = self.whiten(state, change[self.place])
         return 0.5 * white.T @ white
 
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,11 +13,13 @@ from bayescov.design.collapse import Collapsed
 from bayescov.design.least_squares import LeastSquares
 from bayescov.design.occasions import Patterns
 from bayescov.likelihood.bilinear import BilinearDeviance
+from bayescov.likelihood.columns import accept_columns
 from bayescov.likelihood.dense import DenseSolver
 from bayescov.likelihood.innovations import InnovationSolver
 from bayescov.likelihood.latent import LatentSolver
-from bayescov.likelihood.solver import DENSE_ENTRIES, DENSE_OCCASIONS, Solver
+from bayescov.likelihood.solver import DENSE_ENTRIES, DENSE_OCCASIONS, Matrix, Solver
 from bayescov.structures.bound import BoundStructure
+from bayescov.structures.flat import FlatLayout
 from bayescov.structures.forms import Regression
 
 LOG_2PI = float(np.log(2 * np.pi))
@@ -37,21 +41,25 @@ class Likelihood:
         self.bound, self.patterns, self.centred, self.ols = bound, patterns, centred, ols
         self.n_measurements = int(patterns.counts @ patterns.lengths)
         self.n_coefficients = len(ols.coefficients)
-        self.solver = self._choose_solver()
+        self.layout = FlatLayout(bound.grid.n_pairs, bound.grid.n_rows, bound.structure.nugget)
+        self.solver = self._build(self._choose_solver())
         self.sparse = bound.linear and self.solver.keeps_sparse(bound.linearise(bound.start)[1])
         if not self.sparse:
             bound.refuse_many_parameters()
 
-    def _choose_solver(self) -> Solver:
-        grid, patterns, nugget = self.bound.grid, self.patterns, self.bound.structure.nugget
-        if self.bound.form is Regression:
-            gaps = np.any(patterns.reach(grid) > patterns.lengths)
-            if (grid.band == 0 or not gaps) and not nugget and not (grid.schedule.shared and grid.band > SHORT_SERIES):
-                rows = patterns.rows_of(self.centred.pattern)
-                return InnovationSolver(grid, self.centred.values, rows, patterns.attendance(grid.n_rows))
+    def _choose_solver(self) -> type[Solver]:
+        grid, patterns = self.bound.grid, self.patterns
+        if self.bound.form is Regression and not self.layout.n_loadings:
+            gaps = grid.band > 0 and np.any(patterns.reach(grid) > patterns.lengths)
+            if not (gaps or self.layout.additive or (grid.schedule.shared and grid.band > SHORT_SERIES)):
+                return InnovationSolver
             if grid.longest > SHORT_SERIES and grid.band <= NARROW_BAND:
-                return LatentSolver(grid, patterns, self.centred, nugget)
-        return DenseSolver(self.bound, patterns, self.centred)
+                return LatentSolver
+        return DenseSolver
+
+    def _build(self, kind: type[Solver]) -> Any:
+        solver = kind(self.bound.form, self.bound.grid, self.patterns, self.centred.pattern, self.layout)
+        return accept_columns(solver, self.centred.values)
 
     @cached_property
     def dense(self) -> DenseSolver | None:
@@ -61,7 +69,7 @@ class Likelihood:
         sizes = self.bound.grid.lengths[self.patterns.series]
         if sizes.max() > DENSE_OCCASIONS or sizes @ sizes > DENSE_ENTRIES:
             return None
-        return DenseSolver(self.bound, self.patterns, self.centred)
+        return self._build(DenseSolver)
 
     def column(self, beta: NDArray) -> NDArray:
         """c such that the centred values times c are the residuals at β."""
@@ -71,9 +79,16 @@ class Likelihood:
 
     def joint(self, values: NDArray) -> tuple[float, NDArray]:
         """The log likelihood at (β, θ), and its gradient. It is −inf where Σ is numerically singular."""
+        return self._joint(values, self._deviance)
+
+    def fast_joint(self, values: NDArray) -> tuple[float, NDArray]:
+        """`joint` for samplers. The first call is slow, and the thousands that follow repay it."""
+        return self._joint(values, self._bilinear or self._deviance)
+
+    def _joint(self, values: NDArray, method: Callable[..., tuple[float, NDArray, NDArray]]) -> tuple[float, NDArray]:
         p = self.n_coefficients
         try:
-            deviance, product, by_theta = (self._bilinear or self._deviance)(values[p:], self.column(values[:p]))
+            deviance, product, by_theta = method(values[p:], self.column(values[:p]))
         except np.linalg.LinAlgError:
             return -np.inf, np.zeros(len(values))
         gradient = np.concatenate([product[:p].dot(self.ols.triangle), by_theta])
@@ -83,8 +98,8 @@ class Likelihood:
         """As `BilinearDeviance`, for any structure."""
         flat, jacobian = self.bound.linearise(theta)
         state = self.solver.factorise(flat)
-        quadratic, product, by_factors = self.solver.score(state, column)
-        return state.log_determinant + quadratic, product, by_factors @ jacobian
+        quadratic, solved, by_factors = self.solver.score(state, self.centred.values.dot(column)[:, None])
+        return state.log_determinant + quadratic, solved[:, 0].dot(self.centred.values), by_factors @ jacobian
 
     @cached_property
     def _bilinear(self) -> BilinearDeviance | None:
@@ -114,7 +129,7 @@ class Profile:
         self.solver = solver or likelihood.solver
         self.flat, self.jacobian = likelihood.bound.linearise(theta)
         self.state = self.solver.factorise(self.flat)
-        white = self.solver.whiten(self.state)
+        white = self.solver.whiten(self.state, likelihood.centred.values)
         p = likelihood.n_coefficients
         self.gram = white.T @ white
         root = np.linalg.cholesky(self.gram[:p, :p])
@@ -128,15 +143,20 @@ class Profile:
         self.value = -0.5 * float(deviance)
 
     @property
-    def columns(self) -> NDArray:
-        """The residual's column and, under REML, those that carry the uncertainty of β."""
+    def residuals(self) -> NDArray:
+        """The residual (M, 1) and, under REML, p more columns that carry the uncertainty of β."""
         # ∂ log|X'Σ⁻¹X| = tr(Φ ∂(X'Σ⁻¹X)), so XΦ^½ enters the score exactly as more residuals would.
-        return np.column_stack([self.spread, self.column]) if self.restricted else self.column
+        columns = np.column_stack([self.spread, self.column]) if self.restricted else self.column[:, None]
+        return self.likelihood.centred.values @ columns
 
     @cached_property
     def gradient(self) -> NDArray:
         """The derivative of ``value`` by θ."""
-        return self.solver.score(self.state, self.columns)[2] @ self.jacobian
+        return self.solver.score(self.state, self.residuals).gradient @ self.jacobian
+
+    def information(self, jacobian: Matrix) -> Matrix:
+        """The solver's information along the columns of ∂z/∂u."""
+        return self.solver.information(self.state, jacobian, self.likelihood.centred.values @ self.column[:, None])
 
     @property
     def beta(self) -> NDArray:

@@ -2,34 +2,32 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from bayescov.likelihood.solver import as_dense
+from bayescov.likelihood.solver import Matrix, as_dense
 
 NULL_EIGENVALUE = 1e-11
 
 
-def is_finite(matrix: Any) -> bool:
+def is_finite(matrix: Matrix) -> bool:
     """Whether every entry is."""
     return bool(np.isfinite(matrix if isinstance(matrix, np.ndarray) else matrix.data).all())
 
 
-def submatrix(matrix: Any, kept: NDArray) -> Any:
+def submatrix(matrix: Matrix, kept: NDArray) -> Matrix:
     """The rows and columns in a mask."""
     return matrix if kept.all() else matrix[kept][:, kept]
 
 
-def equilibration(information: Any) -> NDArray:
+def equilibration(information: Matrix) -> NDArray:
     """Scales that give a unit diagonal, except where that would magnify rounding error."""
     diagonal = np.abs(information.diagonal())
     return np.sqrt(np.maximum(diagonal, 1e-300 + 1e-18 * diagonal.max(initial=0)))
 
 
-def scaled_eigh(information: Any, scale: NDArray) -> tuple[NDArray, Any]:
+def scaled_eigh(information: Matrix, scale: NDArray) -> tuple[NDArray, Matrix]:
     """Eigenvalues of the equilibrated matrix, and its eigenvectors in the original units."""
     scaled = information * (1 / scale) * (1 / scale[:, None])
     values, vectors = (
@@ -39,7 +37,7 @@ def scaled_eigh(information: Any, scale: NDArray) -> tuple[NDArray, Any]:
     return values, vectors if isinstance(vectors, np.ndarray) else sparse.csc_array(vectors)
 
 
-def _block_eigh(matrix: Any) -> tuple[NDArray, Any]:
+def _block_eigh(matrix: Matrix) -> tuple[NDArray, Matrix]:
     block = sparse.csgraph.connected_components(matrix != 0, directed=False)[1]
     order, sizes = np.argsort(block, kind="stable"), np.bincount(block)
     values, vectors = np.empty(len(block)), sparse.csr_array(matrix.shape)
@@ -51,7 +49,7 @@ def _block_eigh(matrix: Any) -> tuple[NDArray, Any]:
     return values, vectors
 
 
-def null_space(information: Any, tolerance: float = NULL_EIGENVALUE) -> NDArray:
+def null_space(information: Matrix, tolerance: float = NULL_EIGENVALUE) -> NDArray:
     """An orthonormal basis (K, nullity) of the directions with no information."""
     scale = equilibration(information)
     if isinstance(information, np.ndarray):
@@ -64,7 +62,7 @@ def null_space(information: Any, tolerance: float = NULL_EIGENVALUE) -> NDArray:
     return np.linalg.qr(as_dense(vectors[:, values < tolerance]))[0]
 
 
-def generalised_inverse(information: Any, nullity: int, kept: NDArray | None = None) -> Any:
+def generalised_inverse(information: Matrix, nullity: int, kept: NDArray | None = None) -> Matrix:
     """The inverse among the ``kept`` parameters, less its ``nullity`` weakest directions, and zero elsewhere.
 
     It is NaN if what remains is not positive definite.
@@ -77,10 +75,10 @@ def generalised_inverse(information: Any, nullity: int, kept: NDArray | None = N
     if nullity and len(scale):  # rounding error on a diagonal that should be zero must stay small
         scale = np.maximum(scale, 1e-4 * np.median(scale))
     values, vectors = scaled_eigh(inner, scale)
-    firm = np.argsort(np.abs(values))[nullity:]
-    if np.any(values[firm] <= 1e-14):
+    retained = np.argsort(np.abs(values))[nullity:]
+    if np.any(values[retained] <= 1e-14):
         return information * np.nan
-    root = vectors[:, firm] * values[firm] ** -0.5
+    root = vectors[:, retained] * values[retained] ** -0.5
     if not kept.all():
         root = sparse.eye_array(len(kept), format="csc")[:, kept] @ root
     return root @ root.T
