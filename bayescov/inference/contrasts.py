@@ -27,22 +27,38 @@ class Contrasts:
     rows: NDArray
     notes: tuple[str, ...] = ()
 
-    def minus(self, grid: ReferenceGrid, name: str, level: Any, option: str) -> tuple[Contrasts, Any]:
-        """Each row less the one at a level of a named column, or at its first; also that level."""
-        variable, shown = grid.variables[name], grid.variables[name].show(grid.values[name])
-        if len(shown) < 2:
-            raise SpecificationError(f"{name!r} has the one level {shown[0]!r}, so there is nothing to compare.")
-        if types.is_list_like(level):
-            raise SpecificationError(f"{option} must be one level of {name!r}, not {level!r}.")
-        place = 0 if level is None else grid.values[name].get_indexer(variable.read(level, option))[0]
-        if place < 0:
-            raise SpecificationError(f"{option}={level!r} is not a level of {name!r}. {suggestion(level, shown)}")
-        is_base = (self.labels[name] == shown[place]).to_numpy()
-        others = [other for other in grid.named if other != name]
-        # Cells come in the same order at every level, so numbering them by first appearance pairs them.
-        cell = self.labels.groupby(others, sort=False).ngroup().to_numpy() if others else np.zeros(len(is_base), int)
-        rows = _subtract(self.rows, self.rows[is_base][cell])
-        return Contrasts(self.labels[~is_base].reset_index(drop=True), rows[~is_base], self.notes), shown[place]
+    def minus(self, left: NDArray, right: NDArray) -> Contrasts:
+        """The differences between two lists of rows, with the labels of the left."""
+        labels = self.labels.iloc[left].reset_index(drop=True)
+        return Contrasts(labels, _subtract(self.rows[left], self.rows[right]), self.notes)
+
+
+def _pairs(means: Contrasts, grid: ReferenceGrid, name: str, level: Any, option: str) -> tuple[NDArray, NDArray]:
+    """Each row, and the one that differs from it only in having ``name`` at a given level, or at its first."""
+    variable = grid.variables[name]
+    shown = variable.show(grid.values[name])
+    if len(shown) < 2:
+        raise SpecificationError(f"{name!r} has the one level {shown[0]!r}, so there is nothing to compare.")
+    if types.is_list_like(level):
+        raise SpecificationError(f"{option} must be one level of {name!r}, not {level!r}.")
+    place = 0 if level is None else grid.values[name].get_indexer(variable.read(level, option))[0]
+    if place < 0:
+        raise SpecificationError(f"{option}={level!r} is not a level of {name!r}. {suggestion(level, shown)}")
+    labels = means.labels
+    others = [other for other in grid.named if other != name]
+    groups = list(labels.groupby(others, sort=False).indices.values()) if others else [np.arange(len(labels))]
+    # A nested factor is compared among the levels that each group has.
+    exists = grid.occurs(name, labels)
+    is_reference = (labels[name] == shown[place]).to_numpy()
+    pairs = []
+    for group in groups:
+        members = group[exists[group]]
+        references = members[:1] if level is None else members[is_reference[members]]
+        pairs += [(row, reference) for reference in references for row in members if row != reference]
+    if not pairs:
+        raise SpecificationError(f"No two levels of {name!r} share the same {listing(others)}. Leave that out of by=.")
+    left, right = np.array(sorted(pairs)).T
+    return left, right
 
 
 def _subtract(left: NDArray, right: NDArray) -> NDArray:
@@ -68,7 +84,9 @@ def grid_means(grid: ReferenceGrid, factors: list[str], change_from: Any) -> Con
     if len(visits) != 1:
         time = grid.mean.panel.clock.column
         raise SpecificationError(f"change_from needs exactly one column of visits in the table, as in by={time!r}.")
-    changes, start = means.minus(grid, visits[0], change_from, "change_from")
+    later, first = _pairs(means, grid, visits[0], change_from, "change_from")
+    changes = means.minus(later, first)
+    start = means.labels[visits[0]].iloc[first[0]]
     return replace(changes, notes=(f"Changes from {visits[0]} {start}.", *changes.notes))
 
 
@@ -76,8 +94,11 @@ def grid_differences(grid: ReferenceGrid, factor: str, reference: Any, change_fr
     """Each level of a factor less the reference level."""
     if change_from is not None and grid.variables[factor].is_visit:
         raise SpecificationError(f"Differences between visits are changes already. Pass reference={change_from!r}.")
-    differences, base = grid_means(grid, [factor], change_from).minus(grid, factor, reference, "reference")
-    names = pd.Series([f"{level} - {base}" for level in differences.labels[factor]], name="contrast")
+    means = grid_means(grid, [factor], change_from)
+    left, right = _pairs(means, grid, factor, reference, "reference")
+    differences = means.minus(left, right)
+    levels = means.labels[factor].tolist()
+    names = pd.Series([f"{levels[i]} - {levels[j]}" for i, j in zip(left, right, strict=True)], name="contrast")
     return replace(differences, labels=pd.concat([differences.labels, names], axis=1))
 
 

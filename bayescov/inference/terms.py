@@ -1,7 +1,8 @@
 """The hypotheses of type II and type III tables, found without reference to the formula's coding.
 
 Each term splits into the components of an analysis of variance: a set of its factors, coded to sum
-to zero, times its numeric part. A hypothesis says that the mean lies in the span of some components.
+to zero, times its numeric part. A nested factor sums to zero within each level of the outer one.
+A hypothesis says that the mean lies in the span of some components.
 """
 
 from __future__ import annotations
@@ -17,6 +18,8 @@ from bayescov.design import encoding, formulas
 from bayescov.design.least_squares import LeastSquares
 from bayescov.design.mean import MeanDesign
 from bayescov.errors import SpecificationError
+from bayescov.inference.nesting import nesting
+from bayescov.inference.variables import joint_codes
 
 CHUNK_VALUES = 4_000_000
 RANK_TOLERANCE = 1e-9
@@ -47,15 +50,20 @@ def term_hypotheses(mean: MeanDesign, ols: LeastSquares, covariance: NDArray, ki
     """
     variable = [factor for factor in mean.encoder.terms.factors if factor.eval_method.value != "literal"]
     values = {factor.expr: factor_values(mean, factor) for factor in variable}
-    terms = {str(term): {f.expr for f in term.factors} & set(values) for term in mean.encoder.terms.parsed}
+    written = {str(term): {f.expr for f in term.factors} & set(values) for term in mean.encoder.terms.parsed}
     for name in values:
         # formulaic takes True and False for numbers. They are a factor wherever that is the same model.
         is_flag = name in mean.panel.table and mean.panel.table[name].dtype == bool
-        if is_flag and all(members - {name} in terms.values() for members in terms.values() if len(members) > 1):
-            codes = pd.factorize(values[name].ravel())[0]
-            values[name] = codes if _has_constant(mean, ols) else values[name]
-    parts = {name: _components(members, values) for name, members in terms.items()}
-    spans = {part: _coordinates(mean, ols, part, values) for part in set().union(*parts.values())}
+        if is_flag and all(members - {name} in written.values() for members in written.values() if len(members) > 1):
+            flags = pd.factorize(values[name].ravel())[0]
+            values[name] = flags if _has_constant(mean, ols) else values[name]
+    codes = {name: column for name, column in values.items() if column.ndim == 1}
+    outer = nesting(mean.panel, codes, list(written.values()))
+    # Where centres are nested in regions, the term centre means region:centre.
+    terms = {name: members.union(*(outer.get(one, ()) for one in members)) for name, members in written.items()}
+    parts = {name: _components(members, outer) for name, members in terms.items()}
+    implied = {name: {part for part in parts[name] if not part.factors <= written[name]} for name in terms}
+    spans = {part: _coordinates(mean, ols, part, values, outer) for part in set().union(*parts.values())}
     constant = {Component(frozenset(), frozenset())} & set(spans)
     # In these coordinates the estimate has the identity for its covariance.
     root = np.linalg.cholesky(covariance)
@@ -69,6 +77,7 @@ def term_hypotheses(mean: MeanDesign, ols: LeastSquares, covariance: NDArray, ki
             continue
         if kind == 3:
             lower = constant.union(*(parts[other] for other in terms if terms[other] < members))
+            lower = lower.union(*(implied[other] for other in terms if not members <= terms[other]))
             null, full = span(set(spans) - (parts[name] - lower)), np.eye(len(root))
         else:
             rest = constant.union(*(parts[other] for other in terms if not members <= terms[other]))
@@ -83,22 +92,28 @@ def _has_constant(mean: MeanDesign, ols: LeastSquares) -> bool:
     return bool(np.sum((mean.column_sums[ols.kept] @ ols.inverse) ** 2) > (1 - 1e-9) * len(mean.response))
 
 
-def _components(members: set[str], values: dict[str, NDArray]) -> set[Component]:
-    factors = [name for name in members if values[name].ndim == 1]
+def _components(members: set[str], outer: dict[str, list[str]]) -> set[Component]:
+    """A term's components. A nested factor never appears without those that it is nested in."""
+    factors = [name for name in members if name in outer]
     numeric = frozenset(members.difference(factors))
-    return {Component(frozenset(some), numeric) for k in range(len(factors) + 1) for some in combinations(factors, k)}
+    subsets = (frozenset(some) for k in range(len(factors) + 1) for some in combinations(factors, k))
+    return {Component(some, numeric) for some in subsets if all(some.issuperset(outer[name]) for name in some)}
 
 
-def _coordinates(mean: MeanDesign, ols: LeastSquares, part: Component, values: dict[str, NDArray]) -> NDArray:
+def _coordinates(
+    mean: MeanDesign, ols: LeastSquares, part: Component, values: dict[str, NDArray], outer: dict[str, list[str]]
+) -> NDArray:
     """The component's columns, scaled to unit length, in the orthonormal basis of X."""
-    codings = {name: _sum_coding(values[name].max() + 1) for name in part.factors}
+    innermost = part.factors.difference(*(outer[name] for name in part.factors))
+    cells = {name: joint_codes([values[one] for one in [name, *outer[name]]]) for name in innermost}
+    codings = {name: _sum_coding(cells[name], [values[one] for one in outer[name]]) for name in innermost}
     inner, squares, step = np.zeros(1), np.zeros(1), max(CHUNK_VALUES // len(ols.kept), 1)
     for first in range(0, len(mean.response), step):
         rows = slice(first, first + step)
         basis = mean.rows(rows)[:, ols.kept] @ ols.inverse
         product = np.ones((len(basis), 1))
-        for name in sorted(part.factors | part.numeric):
-            columns = codings[name][values[name][rows]] if name in codings else values[name][rows]
+        for name in sorted(innermost | part.numeric):
+            columns = codings[name][cells[name][rows]] if name in codings else values[name][rows]
             product = (product[:, :, None] * columns[:, None, :]).reshape(len(basis), -1)
         inner, squares = inner + basis.T @ product, squares + np.sum(product**2, axis=0)
     inner = inner[:, squares > 0] / np.sqrt(squares[squares > 0])
@@ -110,8 +125,14 @@ def _coordinates(mean: MeanDesign, ols: LeastSquares, part: Component, values: d
     return inner
 
 
-def _sum_coding(levels: int) -> NDArray:
-    return np.vstack([np.eye(levels - 1), -np.ones(levels - 1)])
+def _sum_coding(cells: NDArray, outer: list[NDArray]) -> NDArray:
+    """Columns that sum to zero over the cells within each combination of the outer factors, (cells, contrasts)."""
+    group = np.zeros(cells.max() + 1, dtype=int)
+    if outer:
+        group[cells] = joint_codes(outer)
+    first = np.unique(group, return_index=True)[1]
+    identity = np.eye(len(group))
+    return np.delete(identity - identity[:, first[group]], first, axis=1)
 
 
 def _basis(columns: NDArray) -> NDArray:

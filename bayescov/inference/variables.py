@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from graphlib import CycleError, TopologicalSorter
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -40,7 +42,7 @@ class Variable:
 
     def show(self, values: pd.Index) -> pd.Index:
         """Values as the user would write them."""
-        return self.panel.clock.label(values.to_numpy(dtype=float)) if self._is_dated else values
+        return self.panel.clock.label(values.to_numpy(dtype=float)) if self.is_dated else values
 
     def read(self, given: Any, option: str) -> pd.Index:
         """A user's value, or list of values, as formulas read them."""
@@ -66,12 +68,13 @@ class Variable:
         return found
 
     @property
-    def _is_dated(self) -> bool:
+    def is_dated(self) -> bool:
+        """Whether the user writes its values as dates or durations, which formulas read as days."""
         clock = self.panel.clock
         return self.name == clock.column and clock.kind in ("date", "duration") and not clock.per_subject
 
     def _numbers(self, values: list[Any]) -> pd.Index:
-        if self._is_dated:
+        if self.is_dated:
             if any(types.is_number(value) for value in values):
                 raise TypeError("a bare number has no unit")
             convert = pd.to_datetime if self.panel.clock.kind == "date" else pd.to_timedelta
@@ -90,23 +93,72 @@ def read_variable(panel: Panel, data: pd.DataFrame, name: str, declared_factor: 
     codes, found = pd.factorize(column, sort=True)
     if (codes < 0).any():
         raise DataError(f"Column {name!r} is missing for {(codes < 0).sum()} measurements. Fill it in.")
-    levels, is_text = pd.Index(found.tolist()), frames.is_factor(column)
+    levels = pd.Index(found.tolist())
+    is_text = frames.is_factor(column) and levels.inferred_type != "boolean"
 
-    rank = np.argsort(np.argsort(np.bincount(codes, panel.time) / np.bincount(codes), kind="stable"))
-    steps = np.diff(rank[codes])[np.diff(panel.subject) == 0]
-    follows_time = len(levels) > 1 and determines(panel.occasion, codes)
-    # Visit labels on irregular times: subjects share them, and all meet them in the same order.
-    is_shared = 2 * len(levels) <= len(codes) and (is_text or np.all(np.diff(rank) > 0))
-    advances = bool(is_shared and len(steps) and np.all(steps > 0))
-    is_visit = name == panel.clock.column or advances or (follows_time and determines(codes, panel.occasion))
-    # Text sorts VISIT10 before VISIT2, so visits go by their times unless the user has stated an order.
-    if is_text and not column.cat.ordered and (is_visit or (follows_time and levels.is_monotonic_increasing)):
-        levels, codes = levels[np.argsort(rank)], rank[codes]
     is_label = is_text or types.is_bool_dtype(column.dtype) or not types.is_numeric_dtype(column.dtype)
+
+    rank = visit_order(panel, codes)
+    # Numbers name visits only if they rise with time. Others, such as a dose that tapers, are measurements.
+    is_visit = name == panel.clock.column or (rank is not None and (is_text or bool(np.all(np.diff(rank) > 0))))
+    if rank is None and is_text and (is_visit or levels.is_monotonic_increasing):
+        rank = _phase_order(panel, codes)
+    # Text sorts VISIT10 before VISIT2, so visits go by their times unless the user has stated an order.
+    if rank is not None and is_text and not column.cat.ordered:
+        levels = levels[np.argsort(rank)]
+        codes = rank[codes]
     variable = Variable(name, panel, levels, codes, is_label, is_visit)
-    if declared_factor and not variable._is_dated:
-        return Variable(name, panel, levels, codes, True, is_visit)
-    return variable
+    return replace(variable, is_label=True) if declared_factor and not variable.is_dated else variable
+
+
+def visit_order(panel: Panel, codes: NDArray) -> NDArray | None:
+    """Each level's place in time, if the levels name the visits.
+
+    They do if they match the times one to one, or if all subjects meet them in one order, and none twice.
+    """
+    before, after = _steps(panel, codes)
+    if not len(before) or np.any(before == after):
+        return None
+    if determines(panel.occasion, codes) and determines(codes, panel.occasion):
+        return _phase_order(panel, codes)
+    if not is_shared(codes):
+        return None
+    count = codes.max() + 1
+    steps = {divmod(int(step), int(count)) for step in pd.unique(before * count + after)}
+    sorter: TopologicalSorter[int] = TopologicalSorter({level: () for level in range(count)})
+    for earlier, later in steps:
+        sorter.add(later, earlier)
+    try:
+        order = list(sorter.static_order())
+    except CycleError:
+        return None
+    # Levels that no subject passes between, such as two arms' treatments, have no order in time.
+    return np.argsort(order) if steps.issuperset(pairwise(order)) else None
+
+
+def _phase_order(panel: Panel, codes: NDArray) -> NDArray | None:
+    """Each level's place in time, if subjects pass from one to another and each has a stretch of time to itself."""
+    if not changes_within_subjects(panel, codes):
+        return None
+    stretches = pd.Series(panel.occasion).groupby(codes).agg(["min", "max"]).sort_values("min")
+    overlap = stretches["min"].to_numpy()[1:] <= stretches["max"].to_numpy()[:-1]
+    return None if overlap.any() else np.argsort(stretches.index.to_numpy())
+
+
+def _steps(panel: Panel, codes: NDArray) -> tuple[NDArray, NDArray]:
+    """The codes before and after each of a subject's steps from one measurement to the next."""
+    same_subject = np.diff(panel.subject) == 0
+    return codes[:-1][same_subject], codes[1:][same_subject]
+
+
+def changes_within_subjects(panel: Panel, codes: NDArray) -> bool:
+    """Whether any subject has two different codes."""
+    return not np.array_equal(*_steps(panel, codes))
+
+
+def is_shared(codes: NDArray) -> bool:
+    """Whether a code has two measurements on average. Codes of one measurement each determine every column."""
+    return bool(2 * (codes.max() + 1) <= len(codes))
 
 
 def determines(cause: NDArray, effect: NDArray) -> bool:
