@@ -3,17 +3,29 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST_FLAGS ?= -n auto --dist loadfile
+LOWEST ?= .venv-lowest
+LOWEST_TESTS ?= tests/files tests/storage tests/report tests/test_datasets.py tests/test_reference_fits.py
 
 export OPENBLAS_NUM_THREADS = 1
 export OMP_NUM_THREADS = 1
 
-.PHONY: demo test lint docs notebooks bench validate
+.PHONY: demo test lowest lint docs notebooks bench validate
 
 demo: $(VENV)/.core
 	$(BIN)/bayescov demo
 
 test: $(VENV)/.test
 	$(BIN)/python -m pytest $(PYTEST_FLAGS)
+
+# The oldest release that pyproject.toml allows of each direct dependency. PYTHON must be 3.11, for their wheels.
+# pandas 2 cannot use the time zones of a later dateutil, and a test saves one.
+lowest:
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(LOWEST)/bin/python -m pip install --quiet uv
+	$(LOWEST)/bin/uv pip install --quiet --python $(LOWEST) --resolution lowest-direct --editable ".[test,dev,docs]" \
+		"python-dateutil>=2.9,<3"
+	$(LOWEST)/bin/python -m pytest $(LOWEST_TESTS)
+	$(LOWEST)/bin/bayescov demo --engine pymc --output $(LOWEST)/demo
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
