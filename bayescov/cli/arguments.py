@@ -102,11 +102,24 @@ def _add_explore(parser: Any) -> None:
 
 
 def _add_model(parser: Any) -> Any:
-    parser.add_argument("file", metavar="FILE", help="CSV, TSV, Excel, Parquet, SAS, SPSS or Stata")
+    parser.add_argument("file", metavar="FILE", help="CSV, TSV, Excel, Parquet, R, SAS, SPSS or Stata")
     add = parser.add_argument_group("model").add_argument
     add("--formula", type=_name, required=True, metavar="F", help='the mean, as in "weight ~ diet * C(day)"')
-    add("--subject", type=_name, required=True, metavar="COLUMN", help="says who was measured")
+    add(
+        "--subject",
+        type=_name,
+        action="append",
+        required=True,
+        metavar="COLUMN",
+        help="says who was measured; or several that do so together, as in site,id",
+    )
     add("--time", type=_name, required=True, metavar="COLUMN", help="says when")
+    add(
+        "--where",
+        action="append",
+        metavar="COLUMN=VALUE",
+        help="use only these rows, as in PARAMCD=ACTOT; also A,B for either, and != < <= > >=; may be repeated",
+    )
     add("--occasions", choices=("auto", "shared", "own"), default="auto", help="one schedule, or each subject's own")
     add("--time-origin", choices=("study", "subject"), default="study", help="subject: from each one's first visit")
     add("--schedule", metavar="T1,T2,...", help="all planned times, if nobody has a row for some")
@@ -133,7 +146,7 @@ def _add_sampling(parser: Any, engine: str) -> None:
 def _add_reading(parser: Any) -> None:
     add = parser.add_argument_group("reading", "For what the file does not settle itself.").add_argument
     add("--wide", action="store_true", help="one row per subject, with columns such as week_0 and week_4")
-    add("--sheet", help="the Excel sheet, by name or position")
+    add("--sheet", help="the Excel sheet or R data frame, by name or position")
     add("--header", type=int, metavar="ROW", help="the row of column names, counting from 1")
     add("--encoding", help="such as cp1250")
     add("--delimiter", metavar="CHARACTER", help="or tab")
@@ -141,3 +154,5 @@ def _add_reading(parser: Any) -> None:
     add("--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02/2024 is in February")
     add("--missing", action="append", metavar="CODE", help="a further code for a missing value; may be repeated")
     add("--text", action="append", metavar="COLUMN", help="keep a column as written; may be repeated")
+    add("--numbers", action="append", metavar="COLUMN", help="read numbers, or a scale's codes; may be repeated")
+    add("--dates", action="append", metavar="COLUMN", help="read dates, such as 20240131; may be repeated")

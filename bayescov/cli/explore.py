@@ -8,7 +8,7 @@ from typing import TextIO
 from bayescov.cli.constructors import parse_structure
 from bayescov.cli.destinations import check_destinations, picture_format, write_regressogram
 from bayescov.cli.fit import announce
-from bayescov.cli.inputs import build_model
+from bayescov.cli.inputs import build_model, describe_rows
 from bayescov.cli.tables import write_csv, write_json, write_table
 from bayescov.errors import BayescovError, warn
 from bayescov.explore.regressogram import Regressogram
@@ -26,6 +26,7 @@ def run(arguments: Namespace, results: TextIO) -> bool:
     if arguments.bins is not None:
         check_count("--bins", arguments.bins, 1)
     model = build_model(arguments, [Independent(), *candidates])
+    rows = describe_rows(arguments)
     table = None
     try:
         sample = Regressogram(model, arguments.bins)
@@ -45,13 +46,16 @@ def run(arguments: Namespace, results: TextIO) -> bool:
         if table is not None:
             points = {"phi": sample.phi, "innovation_variances": sample.innovation_variances.to_frame()}
         notes = [*model.problem.notes, *ranking.attrs["notes"]]
-        write_json(results, {"formula": model.formula, "regressogram": points, "ranking": ranking, "notes": notes})
+        about = {"formula": model.formula, "where": arguments.where or []}
+        write_json(results, {**about, "regressogram": points, "ranking": ranking, "notes": notes})
     elif arguments.format == "csv":
         write_csv(results, ranking)
+        if arguments.where:
+            announce(arguments, model.formula + rows)
         announce(arguments, "\n".join(model.problem.notes))
     else:
         if table is not None:
-            write_table(results, table, [f"Regressogram: {model.formula}"])
+            write_table(results, table, [f"Regressogram: {model.formula}{rows}"])
             print(file=results)
-        print(f"Covariance structures\n\n{ranking!r}", file=results)
+        print(f"Covariance structures{rows}\n\n{ranking!r}", file=results)
     return bool(ranking.fits)

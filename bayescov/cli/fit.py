@@ -11,7 +11,7 @@ import pandas as pd
 from bayescov.checks.predictive import MIN_REPLICATES
 from bayescov.cli.constructors import parse_priors, parse_structure
 from bayescov.cli.destinations import check_destinations
-from bayescov.cli.inputs import build_model
+from bayescov.cli.inputs import build_model, describe_rows
 from bayescov.cli.messages import with_flags
 from bayescov.cli.tables import write_csv, write_json, write_table
 from bayescov.errors import SpecificationError
@@ -37,6 +37,7 @@ def run(arguments: Namespace, results: TextIO) -> bool:
     structure, priors = parse_structure(arguments.covariance), parse_priors(arguments.prior)
     check_destinations(arguments.file, {"--save": arguments.save, "--report": arguments.report})
     model = build_model(arguments, [structure], priors)
+    heading = model.formula + describe_rows(arguments)
     effect = _choose_effect(model, arguments)
     fit: Estimate | Posterior
     if arguments.method == "nuts":
@@ -53,6 +54,7 @@ def run(arguments: Namespace, results: TextIO) -> bool:
         announce(arguments, f"Writing the report {arguments.report}")
         fit.report(
             arguments.report,
+            title=heading,
             factor=arguments.factor,
             by=arguments.by,
             replicates=arguments.replicates,
@@ -60,14 +62,17 @@ def run(arguments: Namespace, results: TextIO) -> bool:
             **inference,
         )
     if arguments.format == "json":
-        write_json(results, {**_describe(fit, arguments.method), arguments.show: table, "notes": _notes(fit, table)})
+        about = _describe(fit, arguments.method) | {"where": arguments.where or []}
+        write_json(results, {**about, arguments.show: table, "notes": _notes(fit, table)})
     elif arguments.format == "csv":
         write_csv(results, table)
+        if arguments.where:
+            announce(arguments, heading)
         warned = {with_flags(caution) for caution in (*fit.cautions, *fit.problem.cautions)}
         announce(arguments, "\n".join(note for note in _notes(fit, table) if note not in warned))
     else:
         table.attrs["notes"] = _notes(fit, table)
-        write_table(results, table, [f"{fit.title}: {model.formula}", f"Covariance: {model.covariance!r}"])
+        write_table(results, table, [f"{fit.title}: {heading}", f"Covariance: {model.covariance!r}"])
     return has_converged(fit)
 
 

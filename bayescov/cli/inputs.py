@@ -5,7 +5,7 @@ from __future__ import annotations
 import csv
 import re
 from argparse import Namespace
-from collections.abc import Callable, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import pandas as pd
@@ -16,12 +16,27 @@ from bayescov.design import formulas
 from bayescov.design.grid import PAIR_VARIABLES, ROW_VARIABLES
 from bayescov.errors import DataError, SpecificationError, listing, warn
 from bayescov.files import from_wide
-from bayescov.files.options import Options, tidy
+from bayescov.files.cells import Role, tidy
+from bayescov.files.conditions import parse_conditions
+from bayescov.files.options import Chooser, Options
 from bayescov.files.reader import read_numbered
+from bayescov.files.wide import repeated_measurements
 from bayescov.model import Model
 from bayescov.structures import Structure
 
-READING = ("sheet", "header", "encoding", "delimiter", "decimal", "dayfirst", "missing", "text")
+READING = (
+    "sheet",
+    "header",
+    "encoding",
+    "delimiter",
+    "decimal",
+    "dayfirst",
+    "missing",
+    "text",
+    "numbers",
+    "dates",
+    "where",
+)
 
 
 def build_model(arguments: Namespace, structures: Sequence[Structure], priors: Any = None) -> Model:
@@ -30,23 +45,28 @@ def build_model(arguments: Namespace, structures: Sequence[Structure], priors: A
     levels = dict(map(_split_levels, arguments.levels))
     named = [name for structure in structures for name in _names_in(structure)]
     roles = {
-        "--subject": [arguments.subject],
         "--time": [arguments.time],
         "--formula": [*left.names.variables, *right.names.variables],
         "--covariance": [name for name in named if name not in (*ROW_VARIABLES, *PAIR_VARIABLES)],
         "--levels": list(levels),
     }
     if arguments.wide:
-        data = _read_wide(arguments, left.names.variables[0])
-        _require(list(data.columns), roles)
+        data, subject = _read_wide(arguments, roles, named, left.names.variables[0])
     else:
         # A column called "lag" is read too, so that the model can refuse a formula that is ambiguous.
-        data = _read_long(arguments, roles, named)
+        data, subject = _read_long(arguments, roles, named, left.names.variables)
     for name, labels in levels.items():
         data[name] = _put_in_order(data[name], labels)
     schedule = None if arguments.schedule is None else _as_values(data[arguments.time], _split(arguments.schedule))
     options = {"occasions": arguments.occasions, "time_origin": arguments.time_origin, "schedule": schedule}
-    return Model(arguments.formula, data, arguments.subject, arguments.time, structures[0], priors=priors, **options)
+    key = subject[0] if len(subject) == 1 else subject
+    return Model(arguments.formula, data, key, arguments.time, structures[0], priors=priors, **options)
+
+
+def describe_rows(arguments: Namespace) -> str:
+    """The rows that ``--where`` chose, as a clause for a heading."""
+    conditions = parse_conditions(arguments.where)
+    return f", where {' and '.join(map(str, conditions))}" if conditions else ""
 
 
 def _names_in(structure: Structure) -> list[str]:
@@ -55,39 +75,77 @@ def _names_in(structure: Structure) -> list[str]:
     return [*(name for terms in parsed for name in terms.names.variables), *structure.variables(), *by]
 
 
-def _read(arguments: Namespace, chooser: Callable[[Sequence[str]], list[str]] | None) -> pd.DataFrame:
+def _read(arguments: Namespace, chooser: Chooser) -> pd.DataFrame:
     options = Options.of(columns=None, chooser=chooser, **{name: getattr(arguments, name) for name in READING})
     return read_numbered(arguments.file, options)
 
 
-def _read_long(arguments: Namespace, roles: dict[str, list[str]], also: list[str]) -> pd.DataFrame:
-    """Only the columns in use, so that a stray word in another does not stop the fit."""
-    needed = {name for names in roles.values() for name in names}
+def _subject_columns(texts: list[str], columns: Sequence[str]) -> list[str]:
+    """Commas separate columns, unless the file has one of that whole name."""
+    known = set(map(_fold, columns))
+    names = [name for text in texts for name in ([text] if _fold(text) in known else _split(text) or [text])]
+    return list(dict.fromkeys(names))
+
+
+def _read_long(
+    arguments: Namespace, roles: dict[str, list[str]], also: list[str], response: Sequence[str]
+) -> tuple[pd.DataFrame, list[str]]:
+    """The table and its subject's columns. Only those in use are read, so a stray word in another does no harm."""
+    subject: list[str] = []
     respelt: dict[str, str] = {}
 
-    def choose(columns: Sequence[str]) -> list[str]:
+    def choose(columns: Sequence[str]) -> dict[str, Role]:
+        subject.extend(_subject_columns(arguments.subject, columns))
+        needed = {*subject, *(name for names in roles.values() for name in names)}
         for name in sorted(needed.difference(columns)):
             alike = [column for column in columns if _fold(column) == _fold(name)]
             if len(alike) == 1 and alike[0] not in (*needed, *respelt):
                 respelt[alike[0]] = name
-        _require([respelt.get(column, column) for column in columns], roles)
-        return [column for column in columns if column in needed or column in also or column in respelt]
+        names = {column: respelt.get(column, column) for column in columns}
+        _require(list(names.values()), {"--subject": subject, **roles})
+        return {
+            column: _role(name, subject, response, arguments.time)
+            for column, name in names.items()
+            if name in needed or name in also
+        }
 
     data = _read(arguments, choose)
     if respelt:
         pairs = ", ".join(f"{column!r} for {name!r}" for column, name in respelt.items())
         warn(f"Took the file's {pairs}. Spell names as the file does to confirm this.")
-    return data.rename(columns=respelt)
+    return data.rename(columns=respelt), subject
+
+
+def _role(name: str, subject: list[str], response: Sequence[Hashable], time: str | None) -> Role:
+    if name in subject:
+        return "subject"
+    if name == time:
+        return "time"
+    return "response" if name in response else "other"
 
 
 def _fold(name: str) -> str:
     return re.sub(r"[\s_]+", " ", name).casefold()
 
 
-def _read_wide(arguments: Namespace, response: str) -> pd.DataFrame:
-    wide = _read(arguments, None)
-    _require(list(wide.columns), {"--subject": [arguments.subject]})
-    return from_wide(wide, arguments.subject, time=arguments.time, response=response)
+def _read_wide(
+    arguments: Namespace, roles: dict[str, list[str]], also: list[str], response: str
+) -> tuple[pd.DataFrame, list[str]]:
+    subject: list[str] = []
+    times: dict[Hashable, Any] = {}
+
+    def choose(columns: Sequence[str]) -> dict[str, Role]:
+        subject.extend(_subject_columns(arguments.subject, columns))
+        _require(list(dict.fromkeys(columns)), {"--subject": subject})
+        times.update(repeated_measurements(name for name in dict.fromkeys(columns) if name not in subject))
+        _require(
+            list(dict.fromkeys([*(name for name in columns if name not in times), arguments.time, response])), roles
+        )
+        needed = {*subject, *times, *also, *(name for names in roles.values() for name in names)}
+        return {name: _role(name, subject, list(times), None) for name in columns if name in needed}
+
+    wide = _read(arguments, choose)
+    return from_wide(wide, subject, columns=times, time=arguments.time, response=response), subject
 
 
 def _require(columns: list[str], roles: dict[str, list[str]]) -> None:

@@ -2,17 +2,34 @@
 
 from __future__ import annotations
 
+import unicodedata
 from collections import Counter
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Literal
 
 from bayescov.errors import DataError
 
 # Text, or a fraction that a spreadsheet stored as a number and that so has no decimal mark to settle.
 Cell = str | float
 
+# How the caller says to read a column, or else what a model will use it for.
+Role = Literal["text", "numbers", "dates", "subject", "time", "response", "other"]
+
 MISSING_WORDS = frozenset({"", ".", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null"})
+
+
+def tidy(text: str) -> str:
+    """Trim visible and invisible padding, and spell accents and spaces one way."""
+    if text.isascii():
+        return text.strip(" \t\r\n\x00\x0b\x0c")
+    text = text.replace("\xa0", " ").replace("\u202f", " ")
+    return unicodedata.normalize("NFC", text).strip().strip("\x00\ufeff\u200b\u200e\u200f").strip()
+
+
+class UnsavedFormula(str):
+    """The address of a spreadsheet's formula that has no saved result."""
 
 
 @dataclass(frozen=True)
@@ -36,6 +53,9 @@ class Column:
 
     def replacing(self, changes: Mapping[Cell, Cell]) -> Column:
         return replace(self, cells=[changes.get(cell, cell) for cell in self.cells]) if changes else self
+
+    def taking(self, positions: Collection[int]) -> Column:
+        return Column(self.name, [self.cells[at] for at in positions], [self.rows[at] for at in positions])
 
     def locate(self, values: Collection[Cell], limit: int = 3) -> str:
         """The first cells that hold these values, with their rows."""

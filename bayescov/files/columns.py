@@ -10,9 +10,12 @@ import numpy as np
 import pandas as pd
 
 from bayescov.errors import DataError, listing, warn
-from bayescov.files.cells import MISSING_WORDS, Cell, Column
-from bayescov.files.dates import Dates, check_serials, is_date
-from bayescov.files.identifiers import holds_codes, names_identifier
+from bayescov.files.cells import MISSING_WORDS, Cell, Column, Role, UnsavedFormula
+from bayescov.files.compact_dates import separate_dates
+from bayescov.files.conditions import select_rows
+from bayescov.files.dates import Dates, all_dates, check_serials, is_date, names_date
+from bayescov.files.durations import Durations, is_duration, is_elapsed
+from bayescov.files.identifiers import counts_in_decimals, holds_codes, names_identifier
 from bayescov.files.numerals import Decimals, Numerals, is_number
 from bayescov.files.options import Options
 
@@ -22,30 +25,64 @@ _QUANTITY = re.compile(rf"([$€£¥]?)\s?({_DIGITS})(\s[^\d\s]{{1,8}}|[%$€£]
 _DECORATION = re.compile(r"\x1b\[[0-9;]*m|</?[A-Za-z][^<>]*>|^(\*\*|__|`)(.+)\1$")
 _QUALIFIED = re.compile(rf"[(<>≤≥~=\s]*{_DIGITS}[-)*?]*")
 
+Kind = Decimals | Numerals | Dates | Durations | Column
+
 
 def build_frame(columns: list[Column], options: Options, delimiter: str | None) -> pd.DataFrame:
-    """Convert the chosen columns. What one column shows about the file's habits also serves the others."""
-    chosen = options.choose([column.name for column in columns])
-    kinds = {column.name: _classify(column, options) for column in columns if column.name in chosen}
-    # Columns that are left out still testify, so that a choice of columns never changes a value.
-    witnesses = [*kinds.values(), *(_witness(column) for column in columns if column.name not in chosen)]
-    marks = {kind.evident_mark or "" for kind in witnesses if isinstance(kind, Numerals | Decimals)} - {""}
-    orders = {order for kind in witnesses if isinstance(kind, Dates) and (order := kind.evident_order) is not None}
+    """Convert the chosen rows and columns. What one column shows about the file's habits also serves the others."""
+    roles = options.choose([column.name for column in columns])
+    # What is left out still testifies, so that a choice of rows or columns never changes a value.
+    witnesses: list[Kind | None] = [
+        _witness(column)
+        for column in columns
+        if (options.where or column.name not in roles) and column.name not in options.text
+    ]
+    if options.where:
+        tested = {
+            column.name: _read_tested(column, options, delimiter, witnesses)
+            for column in columns
+            if column.name in options.tested
+        }
+        rows = select_rows(options.where, tested).tolist()
+        columns = [column.taking(rows) for column in columns if column.name in roles]
+    kinds = {column.name: _classify(column, options, roles[column.name]) for column in columns if column.name in roles}
+    habits = _habits([*kinds.values(), *witnesses])
+    converted = {name: _convert(kind, options, delimiter, *habits) for name, kind in kinds.items()}
+    return pd.DataFrame(converted).set_axis(columns[0].rows)
 
-    converted = {}
-    for name, kind in kinds.items():
-        if isinstance(kind, Numerals | Decimals):
-            if isinstance(kind, Decimals):
-                numbers = pd.Series([np.nan if cell == "" else float(cell) for cell in kind.column.cells])
-            else:
-                numbers = _as_numbers(kind.column, kind.read(options.decimal, marks, delimiter))
-            converted[name] = numbers.mask(numbers.isin(options.missing_numbers))
-            check_serials(name, converted[name])
-        elif isinstance(kind, Dates):
-            converted[name] = kind.read(options.dayfirst, orders)
-        else:
-            converted[name] = pd.Series([np.nan if cell == "" else str(cell) for cell in kind.cells])
-    return pd.DataFrame(converted)
+
+def _habits(kinds: list[Kind | None]) -> tuple[set[str], set[bool]]:
+    """The decimal marks and the orders of dates that are evident."""
+    marks = {kind.evident_mark or "" for kind in kinds if isinstance(kind, Numerals | Decimals)} - {""}
+    orders = {order for kind in kinds if isinstance(kind, Dates) and (order := kind.evident_order) is not None}
+    return marks, orders
+
+
+def _read_tested(column: Column, options: Options, delimiter: str | None, witnesses: list[Kind | None]) -> pd.Series:
+    """A column that chooses rows. With a stray word it is matched as text, so that the word's rows can be left out."""
+    try:
+        return _convert(_classify(column, options, options.role(column.name)), options, delimiter, *_habits(witnesses))
+    except DataError:
+        if any(condition.orders for condition in options.where if condition.column == column.name):
+            raise
+        return _convert(_classify(column, options, "text"), options, delimiter, set(), set())
+
+
+def _convert(kind: Kind, options: Options, delimiter: str | None, marks: set[str], orders: set[bool]) -> pd.Series:
+    if isinstance(kind, Dates):
+        return kind.read(options.dayfirst, orders)
+    if isinstance(kind, Durations):
+        return kind.read()
+    if isinstance(kind, Column):
+        return pd.Series([np.nan if cell == "" else str(cell) for cell in kind.cells])
+    if isinstance(kind, Decimals):
+        numbers = pd.Series([np.nan if cell == "" else float(cell) for cell in kind.column.cells])
+    else:
+        numbers = _as_numbers(kind.column, kind.read(options.decimal, marks, delimiter))
+    numbers = numbers.mask(numbers.isin(options.missing_numbers))
+    if kind.column.name not in options.numbers:
+        check_serials(kind.column.name, numbers)
+    return numbers
 
 
 def _blank(column: Column, cells: list[Cell]) -> Column:
@@ -65,35 +102,53 @@ def _witness(column: Column) -> Decimals | Numerals | Dates | None:
     return Dates(column) if all(map(is_date, column.counts)) else None
 
 
-def _classify(column: Column, options: Options) -> Decimals | Numerals | Dates | Column:
-    """The column as numbers or dates that await the file's conventions, or as it is if it is text."""
+def _classify(column: Column, options: Options, role: Role) -> Kind:
+    """The column as numbers or times that await the file's conventions, or as it is if it is text."""
+    if unsaved := [cell for cell in column.counts if isinstance(cell, UnsavedFormula)]:
+        raise DataError(
+            f"The formulas in cells {listing(unsaved, 3)} have no saved result. Open the workbook "
+            "in a spreadsheet program and save it again."
+        )
     if options.missing:
         column = _blank(column, [cell for cell in column.counts if str(cell) in options.missing])
-    if column.name in options.text:
+    if role == "text":
         return column
     gaps = _missing_words(column)
     present = _blank(column, gaps)
     if not present.counts:
         return Numerals(present)
-    if options.decimal != "," and not names_identifier(column.name) and Decimals.suits(present):
+    if role == "numbers":
+        return _numerals(present)
+    if separated := separate_dates(present, role):
+        return Dates(separated)
+    if role == "dates":
+        return all_dates(present)
+    labelling = role == "subject" or names_identifier(column.name) or (role == "other" and counts_in_decimals(present))
+    if options.decimal != "," and not labelling and Decimals.suits(present):
         return Decimals(present)
-    if holds_codes(present):
+    if (labelling or role == "other") and holds_codes(present, role):
         return _labels(column, gaps)
 
     present = _without_unit(present)
     numbers = {cell for cell in present.counts if is_number(cell)}
+    words = present.counts.keys() - numbers
+    dotted = sum(str(cell).count(".") == 2 for cell in words)
+    terse = role == "time" or names_date(column.name) or dotted > 6
+    if _prevail(present, {cell for cell in words if is_date(cell, terse)}):
+        return all_dates(present)
+    if _prevail(present, set(filter(is_duration, words))) and any(map(is_elapsed, words)):
+        return Durations(present)
     # (1.5) and <0.2 are not read as numbers, but many different ones do mark a column of them.
-    qualified = {cell for cell in present.counts.keys() - numbers if _QUALIFIED.fullmatch(str(cell))}
+    qualified = {cell for cell in words if _QUALIFIED.fullmatch(str(cell))}
     if _prevail(present, numbers | qualified if len(qualified) > 6 else numbers):
-        if strays := present.counts.keys() - numbers:
-            raise present.stray_error(strays, "numbers")
-        return Numerals(present)
-    dates = {cell for cell in present.counts if is_date(cell)}
-    if _prevail(present, dates):
-        if strays := present.counts.keys() - dates:
-            raise present.stray_error(strays, "dates")
-        return Dates(present)
+        return _numerals(present)
     return _labels(column, gaps)
+
+
+def _numerals(column: Column) -> Numerals:
+    if strays := {cell for cell in column.counts if not is_number(cell)}:
+        raise column.stray_error(strays, "numbers")
+    return Numerals(column)
 
 
 def _prevail(column: Column, values: set[Cell]) -> bool:

@@ -27,34 +27,47 @@ _FORMS = [
     re.compile(form + _CLOCK, re.ASCII | re.IGNORECASE)
     for form in (
         r"(?P<year>[12]\d{3})([-/.])(?P<month>\d\d?)\2(?P<day>\d\d?)",
-        r"(?P<first>\d\d?)([-/.]) ?(?P<second>\d\d?)\2 ?(?P<year>[12]\d{3})",
+        r"(?P<year>[12]\d{3})\. ?(?P<month>\d\d?)\. ?(?P<day>\d\d?)\.?",
+        r"(?P<first>\d\d?)([-/.]) ?(?P<second>\d\d?)\2 ?(?P<year>[12]\d{3})\.?",
         r"(?P<first>\d\d?(?=/)|\d\d(?=.\d\d))([-/.])(?P<second>\d\d?)\2(?P<year>\d\d)",
         rf"(?P<day>\d\d?)\.?[-/ ]?{_NAME}[-/, ]*{_YEAR}",
         rf"{_NAME}[- ](?P<day>\d\d?)[-, ]+{_YEAR}",
     )
 ]
+# 1.2.24 may as well be a section or a nested identifier.
+_TERSE = re.compile(r"(?P<first>\d\d?)([-.])(?P<second>\d\d?)\2(?P<year>\d\d)" + _CLOCK, re.ASCII | re.IGNORECASE)
 _DATE_NAMES = {"date", "dates", "datetime", "datum", "fecha", "dob", "dt", "timestamp", "visitdate"}
 # The years 1927 to 2064.
 _SERIALS = (10_000, 60_000)
 
 
-def _parts(cell: Cell) -> dict[str, str]:
-    for form in _FORMS:
+def _parts(cell: Cell, terse: bool = True) -> dict[str, str]:
+    for form in [*_FORMS, _TERSE] if terse else _FORMS:
         if isinstance(cell, str) and (match := form.fullmatch(cell)):
             return match.groupdict("")
     return {}
 
 
-def is_date(cell: Cell) -> bool:
+def is_date(cell: Cell, terse: bool = False) -> bool:
     """Whether the cell is written like a date, be it a possible one or not."""
-    return bool(_parts(cell))
+    return bool(_parts(cell, terse))
+
+
+def is_possible(cell: Cell) -> bool:
+    """Whether the cell is a date of the calendar, with the day or the month first."""
+    parts = _parts(cell)
+    return bool(parts) and any(_moment(parts, dayfirst) for dayfirst in (True, False))
+
+
+def names_date(name: str) -> bool:
+    words = re.sub(r"[\W_\d]+|(?<=[a-z])(?=[A-Z])", " ", name).casefold().split()
+    return bool(_DATE_NAMES.intersection(words))
 
 
 def check_serials(name: str, numbers: pd.Series) -> None:
     """A spreadsheet's dates become counts of days when their format is lost, and would pass for a measurement."""
-    words = re.sub(r"[\W_\d]+|(?<=[a-z])(?=[A-Z])", " ", name).casefold().split()
     known = numbers.dropna()
-    if _DATE_NAMES.intersection(words) and len(known) and known.between(*_SERIALS).all():
+    if names_date(name) and len(known) and known.between(*_SERIALS).all():
         first = pd.Timestamp("1899-12-30") + pd.Timedelta(days=int(known.iloc[0]))
         warn(
             f"Column {name!r} looks like a spreadsheet's serial dates ({known.iloc[0]:g} would be {first:%Y-%m-%d}), "
@@ -145,3 +158,10 @@ class Dates:
             f"whether the day or the month comes first. Pass dayfirst=True to read it as "
             f"{by_day[doubtful[0]]:%d %B %Y}, or dayfirst=False for {by_month[doubtful[0]]:%d %B %Y}."
         )
+
+
+def all_dates(column: Column) -> Dates:
+    """A column that must hold nothing but dates."""
+    if strays := {cell for cell in column.counts if not is_date(cell, terse=True)}:
+        raise column.stray_error(strays, "dates")
+    return Dates(column)

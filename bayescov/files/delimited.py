@@ -6,10 +6,13 @@ import csv
 import re
 from collections import Counter
 
-from bayescov.errors import DataError
+from bayescov.errors import DataError, warn
+from bayescov.files.cells import tidy
 from bayescov.files.layout import Row
 from bayescov.files.numerals import is_number
-from bayescov.files.options import tidy
+
+# The first line that R's write.table gives by default.
+_QUOTED_NAMES = re.compile(r'"[^"]*"(?:([ \t;,|])"[^"]*")+')
 
 
 def split_rows(text: str, delimiter: str | None) -> tuple[list[Row], str]:
@@ -20,6 +23,9 @@ def split_rows(text: str, delimiter: str | None) -> tuple[list[Row], str]:
     lines = ["" if re.fullmatch(r"```\w*\s*", line) else line for line in text.split("\n")]
     if declared := re.fullmatch(r'"?sep=(.)"?[,;\t ]*', lines[0], re.IGNORECASE):
         lines[0], delimiter = "", delimiter or declared[1]
+    if (quoted := _QUOTED_NAMES.fullmatch(lines[0])) and quoted[1] == " " and delimiter in (None, " "):
+        delimiter = " "
+        lines = [line.replace('\\"', '""') for line in lines]
     delimiter = delimiter or _find_delimiter([line for line in lines if line.strip()][:300])
     if delimiter == " ":
         lines = [line.replace("\t", " ").strip() for line in lines]
@@ -36,7 +42,30 @@ def split_rows(text: str, delimiter: str | None) -> tuple[list[Row], str]:
             done = reader.line_num
     except csv.Error:
         raise _open_quote(done + 1) from None
+    _allow_row_names(rows, lines, delimiter)
     return rows, delimiter
+
+
+def _allow_row_names(rows: list[Row], lines: list[str], delimiter: str) -> None:
+    """R's write.table starts each row with its name, and has no cell above these in the header."""
+    filled = [row for row in rows if any(row.cells)]
+    if len(filled) < 2 or any(len(row.cells) != len(filled[0].cells) + 1 for row in filled[1:]):
+        return
+    header, *body = filled
+    names = [str(row.cells[0]) for row in body]
+    # The extra cell may instead follow a closing separator, or be the time of an unquoted date.
+    if len(set(names)) < len(names) or not any(row.cells[-1] for row in body):
+        return
+    if delimiter == " " and any(re.search(r" \d{4}-\d\d-\d\d \d\d:\d\d", lines[row.number - 1]) for row in body):
+        return
+    if not all(lines[row.number - 1].startswith('"') for row in filled):
+        if delimiter == "," or not all(map(str.isdecimal, names)):
+            return
+        warn(
+            f"Row {header.number} has one name fewer than the other rows have cells, so the first cell of each was "
+            "read as a row name, as R writes them. Name every column to confirm or to correct this."
+        )
+    header.cells.insert(0, "")
 
 
 def _open_quote(number: int) -> DataError:

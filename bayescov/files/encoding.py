@@ -45,7 +45,7 @@ def _evident_encoding(content: bytes) -> str | None:
     if max(even, odd) > max(len(start) / 4, 4 * min(even, odd)):
         return "utf-16-le" if odd > even else "utf-16-be"
     if len(re.findall(rb"[\x01-\x08\x0e-\x19]", start)) > len(start) / 50:
-        raise DataError("The file is not text, Excel, Parquet, SAS, SPSS or Stata. Export the table in one of these.")
+        raise DataError("The file is not text, Excel, Parquet, R, SAS, SPSS or Stata. Export it as one of these.")
     return None
 
 

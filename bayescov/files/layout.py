@@ -53,11 +53,6 @@ def find_columns(rows: list[Row], header: int | None, delimiter: str | None) -> 
         name, cells = " ".join(str(names.cell(place)).splitlines()), [row.cell(place) for row in body]
         if name or cells.count("") < len(cells):
             columns.append(Column(name or f"unnamed_{place + 1}", cells, numbers))
-    if repeated := [name for name, count in Counter(column.name for column in columns).items() if count > 1]:
-        raise DataError(
-            f"Row {names.number} names more than one column {listing(repeated)}. Rename them, or give "
-            "the row that holds the column names with header=."
-        )
     return columns
 
 

@@ -17,7 +17,8 @@ def library(name: str, kind: str) -> Iterator[Any]:
         module = importlib.import_module(name)
     except ImportError:
         raise DataError(
-            f"Reading {kind} files needs the package {name}. Install it with: pip install 'bayescov[files]'"
+            f"Reading {kind} files needs the package {name.partition('.')[0]}. "
+            "Install it with: pip install 'bayescov[files]'"
         ) from None
     try:
         yield module

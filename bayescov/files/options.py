@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
-import unicodedata
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
-from bayescov.errors import DataError, SpecificationError, check_choice, suggestion
+from bayescov.errors import DataError, SpecificationError, check_choice, listing, suggestion
+from bayescov.files.cells import Role, tidy
+from bayescov.files.conditions import Condition, parse_conditions
+
+Chooser = Callable[[Sequence[str]], dict[str, Role]]
 
 
 @dataclass(frozen=True)
@@ -24,16 +28,19 @@ class Options:
     missing: tuple[str, ...]
     text: tuple[str, ...]
     columns: tuple[str, ...] | Callable[[str], bool] | None
-    # For a caller that picks its columns from all the names at once.
-    chooser: Callable[[Sequence[str]], list[str]] | None = None
+    numbers: tuple[str, ...] = ()
+    dates: tuple[str, ...] = ()
+    where: tuple[Condition, ...] = ()
+    # For a caller that picks its columns from all the names at once, and knows what each is for.
+    chooser: Chooser | None = None
 
     @classmethod
-    def of(cls, *, delimiter: Any, missing: Any, text: Any, columns: Any, **others: Any) -> Options:
+    def of(cls, *, delimiter: Any, columns: Any, where: Any, **others: Any) -> Options:
         """From the arguments of `read_table`, in any of the forms that it takes."""
+        others |= {name: as_texts(others[name]) for name in ("missing", "text", "numbers", "dates")}
         return cls(
             delimiter="\t" if delimiter in ("tab", r"\t") else delimiter,
-            missing=as_texts(missing),
-            text=as_texts(text),
+            where=parse_conditions(where),
             columns=columns if columns is None or callable(columns) else as_texts(columns),
             **others,
         )
@@ -41,6 +48,8 @@ class Options:
     def __post_init__(self) -> None:
         check_choice("decimal", self.decimal, [None, ".", ","])
         check_choice("dayfirst", self.dayfirst, [None, True, False])
+        if twice := [name for name, count in Counter(name for name, _ in self._declared()).items() if count > 1]:
+            raise SpecificationError(f"{listing(twice)} can be in only one of text=, numbers= and dates=. Choose one.")
         if self.header is not None and not (_is_count(self.header) and self.header >= 1):
             raise SpecificationError(
                 f"header={self.header!r} is not a row number. Give the row that holds the column names, "
@@ -68,14 +77,39 @@ class Options:
             if getattr(self, name) is not None:
                 raise SpecificationError(f"{name}= does not apply to {kind}. Leave it out.")
 
-    def choose(self, names: Sequence[str]) -> list[str]:
-        """The columns to read, in the file's order."""
+    def _declared(self) -> set[tuple[str, Role]]:
+        lists: dict[Role, tuple[str, ...]] = {"text": self.text, "numbers": self.numbers, "dates": self.dates}
+        return {(name, role) for role, names in lists.items() for name in names}
+
+    def role(self, name: str, otherwise: Role = "other") -> Role:
+        return dict(self._declared()).get(name, otherwise)
+
+    @property
+    def tested(self) -> list[str]:
+        """The columns on which rows are chosen."""
+        return list(dict.fromkeys(condition.column for condition in self.where))
+
+    def choose(self, names: Sequence[str]) -> dict[str, Role]:
+        """The columns to read, in the file's order, with their roles."""
         listed = self.columns if isinstance(self.columns, tuple) else ()
-        for name in (*self.text, *listed):
+        for name in (*self.text, *self.numbers, *self.dates, *listed, *self.tested):
             if name not in names:
                 raise DataError(f"The file has no column {name!r}. {suggestion(name, names)}")
+        if self.chooser is None:
+            roles = {name: self.role(name) for name in self._select(names, listed)}
+        else:
+            roles = {name: self.role(name, role) for name, role in self.chooser(names).items()}
+        counts = Counter(names)
+        if repeated := [name for name in dict.fromkeys([*roles, *self.tested]) if counts[name] > 1]:
+            raise DataError(
+                f"The header names more than one column {listing(repeated)}. Rename them, or give "
+                "the row that holds the column names with header=."
+            )
+        return roles
+
+    def _select(self, names: Sequence[str], listed: tuple[str, ...]) -> list[str]:
         if self.columns is None:
-            return list(names) if self.chooser is None else self.chooser(names)
+            return list(names)
         wanted = self.columns if callable(self.columns) else listed.__contains__
         if chosen := [name for name in names if wanted(name)]:
             return chosen
@@ -95,14 +129,6 @@ class Options:
 
 def _is_count(value: object) -> bool:
     return isinstance(value, Integral) and not isinstance(value, bool)
-
-
-def tidy(text: str) -> str:
-    """Trim visible and invisible padding, and spell accents and spaces one way."""
-    if text.isascii():
-        return text.strip(" \t\r\n\x00\x0b\x0c")
-    text = text.replace("\xa0", " ").replace("\u202f", " ")
-    return unicodedata.normalize("NFC", text).strip().strip("\x00\ufeff\u200b\u200e\u200f").strip()
 
 
 def as_texts(values: object) -> tuple[str, ...]:

@@ -12,6 +12,7 @@ import pandas as pd
 
 from bayescov.errors import DataError, SpecificationError
 from bayescov.files.columns import build_frame
+from bayescov.files.conditions import Where
 from bayescov.files.delimited import split_rows
 from bayescov.files.encoding import decode
 from bayescov.files.layout import find_columns
@@ -28,10 +29,16 @@ _SIGNATURES = {
     b"$FL3": "SPSS",
     b"<stata_dta>": "Stata",
     b"HEADER RECORD*******LIB": "SAS transport",
+    b"RDX2\n": "R",
+    b"RDX3\n": "R",
 }
 _EXTENSIONS = {
     ".parquet": "Parquet",
     ".sav": "SPSS",
+    ".por": "SPSS portable",
+    ".rds": "R",
+    ".rda": "R",
+    ".rdata": "R",
     ".dta": "Stata",
     ".xpt": "SAS transport",
     ".sas7bdat": "SAS",
@@ -50,8 +57,11 @@ def read_table(
     missing: str | float | Iterable[str | float] | None = None,
     text: str | Iterable[str] | None = None,
     columns: str | Iterable[str] | Callable[[str], bool] | None = None,
+    numbers: str | Iterable[str] | None = None,
+    dates: str | Iterable[str] | None = None,
+    where: Where | None = None,
 ) -> pd.DataFrame:
-    """Read a table from a CSV, TSV, Excel, Parquet, SAS, SPSS or Stata file.
+    """Read a table from a CSV, TSV, Excel, Parquet, R, SAS, SPSS or Stata file.
 
     The format, encoding, delimiter, header row, decimal mark and order of dates are found from
     the file itself. Where it leaves one open, an error or a warning names the option that settles it.
@@ -61,11 +71,11 @@ def read_table(
     path : str or path-like
         A local file. Text may be compressed with gzip. Other formats need ``bayescov[files]``.
     sheet : str or int, optional
-        The Excel sheet, by name or by position counting from 1.
+        The Excel sheet, or the data frame of an R file, by name or by position counting from 1.
     header : int, optional
         The row that holds the column names, counting from 1 as an editor or a spreadsheet does.
     encoding : str, optional
-        The encoding of a text, SAS, SPSS or Stata file, such as ``"cp1250"``.
+        The encoding of a text, R, SAS, SPSS or Stata file, such as ``"cp1250"``.
     delimiter : str, optional
         One character, or ``"tab"``. A space stands for any run of spaces.
     decimal : {".", ","}, optional
@@ -78,6 +88,13 @@ def read_table(
         Columns to keep as written. Only empty cells and the codes in `missing` are missing there.
     columns : str, list of str or callable, optional
         The columns to read, or a test of a column's name. Faulty values in the others are no obstacle.
+    numbers : str or list of str, optional
+        Columns to read as numbers, such as the codes of a labelled rating scale.
+    dates : str or list of str, optional
+        Columns to read as dates, such as 20240131 under a name that does not say so.
+    where : str, list of str or dict, optional
+        The rows to read: ``"PARAMCD=ACTOT"``, ``["arm=Low,High", "week>0"]`` or ``{"arm": ["Low", "High"]}``.
+        A row must meet every condition. Faulty values in the other rows are no obstacle.
 
     Returns
     -------
@@ -103,6 +120,9 @@ def read_table(
         missing=missing,
         text=text,
         columns=columns,
+        numbers=numbers,
+        dates=dates,
+        where=where,
     )
     return read_numbered(path, options).reset_index(drop=True)
 
@@ -130,10 +150,8 @@ def _read(path: Path, options: Options) -> pd.DataFrame:
         options.refuse("Excel files", "encoding", "delimiter")
         rows, delimiter = (read_xlsx if kind == "xlsx" else read_xls)(content, options.sheet), None
     else:
-        table = read_typed(path, kind, options)
-        return table.set_axis(pd.RangeIndex(1, len(table) + 1))
-    columns = find_columns(rows, options.header, delimiter)
-    return build_frame(columns, options, delimiter).set_axis(columns[0].rows)
+        return read_typed(path, kind, options)
+    return build_frame(find_columns(rows, options.header, delimiter), options, delimiter)
 
 
 def _unzip(content: bytes) -> bytes:

@@ -1,66 +1,101 @@
-"""Formats that store each column's type: Parquet, SAS, SPSS and Stata."""
+"""Formats that store each column's type: Parquet, R, SAS, SPSS and Stata."""
 
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
+from pandas.api import types
 
 from bayescov.errors import DataError, listing, warn
+from bayescov.files.cells import Cell, Column, Role, tidy
+from bayescov.files.compact_dates import separate_dates
+from bayescov.files.conditions import select_rows
+from bayescov.files.dates import all_dates
 from bayescov.files.libraries import library
-from bayescov.files.options import Options, tidy
-
-_READERS = {"SAS": "read_sas7bdat", "SAS transport": "read_xport", "SPSS": "read_sav", "Stata": "read_dta"}
+from bayescov.files.options import Options
+from bayescov.files.r_data import read_r
+from bayescov.files.statistical import read_statistical
+from bayescov.files.stored import Choose, Labels, Stored
 
 
 def read_typed(path: Path, kind: str, options: Options) -> pd.DataFrame:
-    options.refuse(f"{kind} files", "sheet", "header", "delimiter", "decimal", "dayfirst")
-    labels: dict[str, dict[Any, str]] = {}
+    """The chosen rows and columns, with rows numbered from 1. No other column is converted."""
+    options.refuse(f"{kind} files", "header", "delimiter", "decimal")
+    if kind != "R":
+        options.refuse(f"{kind} files", "sheet")
+    if kind in ("Parquet", "SPSS portable"):
+        options.refuse(f"{kind} files", "encoding")
+    if not options.dates:
+        options.refuse(f"{kind} files without dates=", "dayfirst")
+    roles: dict[str, Role] = {}
+
+    def choose(names: Sequence[str]) -> list[str]:
+        roles.update(options.choose([tidy(name) for name in names]))
+        return [name for name in names if tidy(name) in roles or tidy(name) in options.tested]
+
     if kind == "Parquet":
-        options.refuse("Parquet files", "encoding")
-        with library("pyarrow", kind):
-            table = pd.read_parquet(path, engine="pyarrow")
-            # A named index is data, often the subject.
-            named = [name for name in table.index.names if name is not None and name not in table.columns]
-            table = (table.reset_index(named) if named else table).reset_index(drop=True)
+        found = _read_parquet(path, choose)
+    elif kind == "R":
+        found = read_r(path.read_bytes(), options.sheet, options.encoding, choose)
     else:
-        table, labels = _read_statistical(path, kind, options.encoding)
-
-    names = [tidy(str(name)) for name in table.columns]
-    if repeated := [name for name, count in Counter(names).items() if count > 1]:
-        raise DataError(f"More than one column is named {listing(repeated)}. Rename them.")
-    if table.empty:
+        found = read_statistical(path, kind, options.encoding, choose)
+    if not any(len(column.values) for column in found.values()):
         raise DataError("The file holds no data. Export the table again.")
-    table.columns = names
-    return pd.DataFrame({name: _finish(table[name], labels.get(name, {}), options) for name in options.choose(names)})
+    stored = {tidy(name): _numbered(column, tidy(name)) for name, column in found.items()}
+    if options.where:
+        tested = {name: _finish(stored[name], options, options.role(name)) for name in options.tested}
+        rows = select_rows(options.where, tested)
+        stored = {name: replace(column, values=column.values.iloc[rows]) for name, column in stored.items()}
+    return pd.DataFrame({name: _finish(stored[name], options, role) for name, role in roles.items()})
 
 
-def _read_statistical(path: Path, kind: str, encoding: str | None) -> tuple[pd.DataFrame, dict[str, Any]]:
-    if kind == "SAS transport" and path.read_bytes().count(b"HEADER RECORD*******MEMB") > 1:
-        # The library would read the second data set's bytes as further rows of the first.
-        raise DataError("The transport file holds several data sets. Export each to a file of its own.")
-    with library("pyreadstat", kind) as pyreadstat:
-        try:
-            table, about = getattr(pyreadstat, _READERS[kind])(str(path), encoding=encoding)
-        except UnicodeError:
-            raise DataError(
-                "The file's text is not in the expected encoding. Name it with encoding=, such as 'cp1252'."
-            ) from None
-        labels = dict(about.variable_value_labels)
-        if kind.startswith("SAS"):
-            # SAS keeps value labels in a catalogue beside the data.
-            places = (path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat"))
-            if catalogue := next((place for place in places if place.is_file()), None):
-                formats = pyreadstat.read_sas7bcat(str(catalogue), encoding=encoding)[1].value_labels
-                used = about.variable_to_label
-                labels = {name: formats[used[name]] for name in used if used[name] in formats}
-    return table, labels
+def _numbered(column: Stored, name: str) -> Stored:
+    return replace(column, values=column.values.set_axis(pd.RangeIndex(1, len(column.values) + 1)).rename(name))
 
 
-def _finish(column: pd.Series, labels: dict[Any, str], options: Options) -> pd.Series:
-    content = pd.api.types.infer_dtype(column, skipna=True)
+def _read_parquet(path: Path, choose: Choose) -> dict[str, Stored]:
+    with library("pyarrow.parquet", "Parquet") as parquet:
+        schema = parquet.read_schema(path)
+        # A named index is data, often the subject. One that is a range has no column in the file.
+        levels = (schema.pandas_metadata or {}).get("index_columns", [])
+        index = [level if isinstance(level, str) else level["name"] for level in levels]
+        columns = [name for name in schema.names if name not in index]
+        named = [name for name in index if name not in (None, *columns) and not name.startswith("__index_level_")]
+        chosen = choose([*named, *columns])
+        table = pd.read_parquet(path, engine="pyarrow", columns=[name for name in chosen if name in columns])
+        table = (table.reset_index(named) if named else table).rename(columns=str)
+        return {name: Stored(table[name]) for name in chosen}
+
+
+def _finish(stored: Stored, options: Options, role: Role) -> pd.Series:
+    refused = [code for code, label in stored.labels.items() if tidy(label) in options.missing]
+    column = _plain(stored.values, options)
+    if refused:
+        column = column.mask(column.isin(refused))
+    if role == "numbers":
+        return _as_numbers(column)
+    if stored.scale is not None:
+        column = stored.scale.convert(column)
+    if role == "text":
+        return column.astype(object).map(_spell, na_action="ignore")
+    labels = {code: label for code, label in stored.labels.items() if code not in [*refused, *options.missing_numbers]}
+    if labels and stored.scale is None and role != "dates":
+        return _apply_labels(column, labels, role)
+    if role == "response" and isinstance(column.dtype, pd.CategoricalDtype):
+        raise DataError(
+            f"The response {column.name!r} holds the labels {listing(column.cat.categories)}. To analyse them as "
+            f"scores, pass numbers={[column.name]!r}: numerals keep their values, and other labels count from 1."
+        )
+    return _written_dates(column, options, role)
+
+
+def _plain(column: pd.Series, options: Options) -> pd.Series:
+    """The column in pandas' own types, with the caller's missing values blanked."""
+    content = types.infer_dtype(column, skipna=True)
     if content == "string":
         column = column.map(tidy, na_action="ignore")
         column = column.mask(column.isin(["", *options.missing]))
@@ -71,15 +106,42 @@ def _finish(column: pd.Series, labels: dict[Any, str], options: Options) -> pd.S
     if isinstance(column.dtype, pd.CategoricalDtype):
         codes = [*options.missing, *options.missing_numbers]
         column = column.cat.remove_categories([level for level in column.cat.categories if level in codes])
-    elif options.missing and pd.api.types.is_numeric_dtype(column):
+    elif options.missing and types.is_numeric_dtype(column):
         column = column.mask(column.isin(options.missing_numbers))
+    return column
 
-    if refused := [code for code, label in labels.items() if tidy(label) in options.missing]:
-        column = column.mask(column.isin(refused))
-    if column.name in options.text:
-        return column.astype(object).map(_spell, na_action="ignore")
-    labels = {code: label for code, label in labels.items() if code not in [*refused, *options.missing_numbers]}
-    return _apply_labels(column, labels) if labels else column
+
+def _as_numbers(column: pd.Series) -> pd.Series:
+    if types.is_numeric_dtype(column):
+        return column
+    numbers = pd.to_numeric(column.astype(object).map(str, na_action="ignore"), errors="coerce")
+    words = column[numbers.isna() & column.notna()]
+    if words.empty:
+        return numbers
+    if isinstance(column.dtype, pd.CategoricalDtype) and numbers.isna().all():
+        return (column.cat.codes.astype("int64") + 1).where(column.notna())
+    raise _as_cells(column).stray_error([_spell(word) for word in words], "numbers")
+
+
+def _as_cells(column: pd.Series) -> Column:
+    spelt = {value: _spell(value) for value in column.dropna().unique().tolist()}
+    cells: list[Cell] = [spelt.get(value, "") for value in column.tolist()]
+    return Column(str(column.name), cells, column.index.tolist())
+
+
+def _written_dates(column: pd.Series, options: Options, role: Role) -> pd.Series:
+    """Dates that the file holds as plain numbers or as text, such as 20240131."""
+    if role != "dates":
+        first = column.dropna().head(1).tolist()
+        if not first or not isinstance(first[0], int | float | str) or not _spell(first[0])[:5].isdecimal():
+            return column
+    if types.is_datetime64_any_dtype(column):
+        return column
+    cells = _as_cells(column)
+    separated = separate_dates(cells, role)
+    if separated is None and role != "dates":
+        return column
+    return all_dates(separated or cells).read(options.dayfirst, ()).set_axis(column.index)
 
 
 def _check_dates(dates: pd.Series, stored: pd.Series) -> pd.Series:
@@ -92,21 +154,28 @@ def _spell(value: object) -> str:
     return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
 
 
-def _apply_labels(column: pd.Series, labels: dict[Any, str]) -> pd.Series:
-    """An ordered categorical, in the order of the codes."""
-    numeric = pd.api.types.is_numeric_dtype(column)
+def _apply_labels(column: pd.Series, labels: Labels, role: Role) -> pd.Series:
+    """An ordered categorical, in the order of the codes. A response keeps its codes."""
+    numeric = types.is_numeric_dtype(column)
     # Stata and SAS also label their lettered missing values.
     labels = {code: tidy(label) for code, label in labels.items() if isinstance(code, str) != numeric}
     seen = set(column.dropna())
     if not seen & labels.keys():
         return column
-    if numeric and (bare := seen - labels.keys()):
+    met = [f"{_spell(code)} = {label}" for code, label in labels.items() if code in seen]
+    if numeric and role != "subject" and (bare := seen - labels.keys()):
         # A measurement with "99 = refused", or a scale with labelled ends, is still a number.
-        met = [f"{_spell(code)} = {label}" for code, label in labels.items() if code in seen]
         warn(
             f"Column {column.name!r} was kept as numbers, because it has labels for some values "
             f"({listing(met, 4)}) but not for {listing(sorted(bare), 3)}. Pass missing= with any code that "
-            f"marks a missing value, or text={[column.name]!r} if the codes are categories."
+            f"marks a missing value, text={[column.name]!r} if the codes are categories, or "
+            f"numbers={[column.name]!r} to confirm."
+        )
+        return column
+    if numeric and role == "response":
+        warn(
+            f"The response {column.name!r} is analysed by its codes ({listing(met, 12)}). Pass missing= with any "
+            f"code that marks a missing value, or numbers={[column.name]!r} to confirm."
         )
         return column
     names = {code: labels.get(code) or _spell(code) for code in sorted(seen | labels.keys())}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
@@ -23,7 +23,7 @@ Stem = tuple[str, str]
 
 def from_wide(
     data: pd.DataFrame,
-    subject: Hashable | None = None,
+    subject: Hashable | Sequence[Hashable] | None = None,
     *,
     columns: Iterable[Hashable] | Mapping[Hashable, Any] | None = None,
     time: str = "time",
@@ -35,9 +35,9 @@ def from_wide(
     ----------
     data : pandas.DataFrame
         The wide table; a Polars frame serves too. It is not changed.
-    subject : str, optional
-        The column or index level that identifies subjects. By default this is ``"subject"``,
-        which numbers the rows from 1 if the table has no such column.
+    subject : str or list of str, optional
+        The column or index level that identifies subjects, or several that do so together. By default
+        this is ``"subject"``, which numbers the rows from 1 if the table has no such column.
     columns : list or dict, optional
         The repeated measurements. By default these are the columns whose names differ only in a
         number, which is the time: ``week_0``, ``Week 12``. A dict gives each column's time itself,
@@ -62,15 +62,15 @@ def from_wide(
     0  a     0    5.0
     1  a    12    7.0
     """
-    table, subject = _with_subject(data, subject)
+    table, keys = _with_subject(data, subject)
     if isinstance(columns, Mapping):
-        _check_known(columns, table, subject)
+        _check_known(columns, table, keys)
         sets = {("", ""): _by_time(columns.items())}
     elif columns is None:
-        sets = _discover([name for name in table.columns if name != subject])
+        sets = _discover([name for name in table.columns if name not in keys])
     else:
         listed: list[Hashable] = [columns] if isinstance(columns, str) else list(columns)
-        _check_known(listed, table, subject)
+        _check_known(listed, table, keys)
         sets = _from_list(listed)
 
     responses = _name_responses(sets, response)
@@ -98,7 +98,7 @@ def from_wide(
     return long
 
 
-def _with_subject(data: Any, subject: Hashable | None) -> tuple[pd.DataFrame, Hashable]:
+def _with_subject(data: Any, subject: Hashable | Sequence[Hashable] | None) -> tuple[pd.DataFrame, list[Hashable]]:
     if not isinstance(data, pd.DataFrame):
         if not hasattr(data, "to_pandas"):
             raise DataError(f"data must be a data frame, but is a {type(data).__name__}. See read_table.")
@@ -111,23 +111,27 @@ def _with_subject(data: Any, subject: Hashable | None) -> tuple[pd.DataFrame, Ha
         subject = "subject"
         if subject not in table.columns:
             table.insert(0, subject, np.arange(1, len(table) + 1))
-    if not isinstance(subject, Hashable) or subject not in table.columns:
-        raise DataError(f"The table has no column {subject!r}. {suggestion(subject, table.columns)}")
-    subjects = table[subject]
-    if subjects.isna().any():
-        rows = listing(np.flatnonzero(subjects.isna()) + 1)
-        raise DataError(f"Column {subject!r} is empty in data rows {rows}. Fill it in, or drop those rows.")
-    if subjects.duplicated().any():
+    keys: list[Any] = list(subject) if isinstance(subject, list | tuple) else [subject]
+    if not keys:
+        raise SpecificationError("subject= is empty. Name the columns that identify a subject, or leave it out.")
+    for key in keys:
+        if not isinstance(key, Hashable) or key not in table.columns:
+            raise DataError(f"The table has no column {key!r}. {suggestion(key, table.columns)}")
+        if table[key].isna().any():
+            rows = listing(np.flatnonzero(table[key].isna()) + 1)
+            raise DataError(f"Column {key!r} is empty in data rows {rows}. Fill it in, or drop those rows.")
+    if (again := table.duplicated(keys)).any():
+        repeats = table.loc[again, keys].drop_duplicates().itertuples(index=False, name=None)
         raise DataError(
-            f"A wide table has one row per subject, but {subject!r} repeats "
-            f"{listing(subjects[subjects.duplicated()].unique())}. Give each its own identifier; if the "
-            "table is already long, use it as it is."
+            f"A wide table has one row per subject, but {' with '.join(map(repr, keys))} repeats "
+            f"{listing(row if len(keys) > 1 else row[0] for row in repeats)}. Give each its own identifier, or list "
+            "every column that identifies one in subject=; if the table is already long, use it as it is."
         )
-    return table, subject
+    return table, keys
 
 
-def _check_known(names: Iterable[Hashable], table: pd.DataFrame, subject: Hashable) -> None:
-    valid = [name for name in table.columns if name != subject]
+def _check_known(names: Iterable[Hashable], table: pd.DataFrame, keys: list[Hashable]) -> None:
+    valid = [name for name in table.columns if name not in keys]
     if not list(names):
         raise SpecificationError("columns= is empty. List the repeated measurements, or leave it out.")
     for name in names:
@@ -203,9 +207,20 @@ def _discover(names: list[Hashable]) -> dict[Stem, dict[Any, Hashable]]:
         raise DataError(
             f"Several sets of columns have different times ({found}). List the repeated measurements with columns=."
         )
+    if like := _look_alikes(names, sets):
+        warn(
+            f"{listing(like)} may belong with the repeated measurements, but stayed beside them as "
+            "covariates. List the measurements with columns= to confirm this, or give all their times "
+            "with columns={name: time, ...}."
+        )
+    return sets
+
+
+def _look_alikes(names: list[Hashable], sets: dict[Stem, dict[Any, Hashable]]) -> list[Hashable]:
+    """Columns outside the sets whose names suggest that they are measurements too."""
     used = {name for members in sets.values() for name in members.values()}
     stems = {word for before, _ in sets for word in before.split()} | {"baseline"}
-    like = [
+    return [
         name
         for name in names
         if name not in used
@@ -213,13 +228,13 @@ def _discover(names: list[Hashable]) -> dict[Stem, dict[Any, Hashable]]:
             stems & set(_words(str(name)).split()) or any(_TIME_UNIT.search(" ".join(stem)) for stem in _readings(name))
         )
     ]
-    if like:
-        warn(
-            f"{listing(like)} may belong with the repeated measurements, but stayed beside them as "
-            "covariates. List the measurements with columns= to confirm this, or give all their times "
-            "with columns={name: time, ...}."
-        )
-    return sets
+
+
+def repeated_measurements(names: Iterable[Hashable]) -> dict[Hashable, Any]:
+    """The columns that `from_wide` would take from these, with their times."""
+    sets = _discover(list(names))
+    _name_responses(sets, "value")
+    return {name: at for members in sets.values() for at, name in members.items()}
 
 
 def _from_list(names: list[Hashable]) -> dict[Stem, dict[Any, Hashable]]:

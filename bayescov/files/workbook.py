@@ -10,10 +10,14 @@ from collections.abc import Callable
 from typing import Any
 
 from bayescov.errors import DataError, listing, suggestion
-from bayescov.files.cells import Cell
+from bayescov.files.cells import Cell, UnsavedFormula, tidy
 from bayescov.files.layout import Row
 from bayescov.files.libraries import library
-from bayescov.files.options import tidy
+
+# No date of a study lies in a spreadsheet's first year.
+_FIRST_YEAR = 366
+# 31 December 9999 in either of its calendars.
+_LAST_DAY = 2_957_003
 
 
 def read_xlsx(content: bytes, sheet: str | int | None) -> list[Row]:
@@ -27,14 +31,23 @@ def read_xlsx(content: bytes, sheet: str | int | None) -> list[Row]:
             lambda name: _holds_table(book[name].values),
         )
         page = book[name]
+        unsaved = []
         if formulas := [cell.coordinate for row in page.rows for cell in row if cell.data_type == "f"]:
             page = openpyxl.load_workbook(io.BytesIO(content), data_only=True)[name]
-            if unsaved := [at for at in formulas if page[at].value is None and page[at].data_type == "n"]:
-                raise DataError(
-                    f"The formulas in cells {listing(unsaved, 3)} have no saved result. Open the workbook "
-                    "in a spreadsheet program and save it again."
-                )
-        grid = [[_cell(cell.value, cell.number_format) for cell in row] for row in page.rows]
+            for at in formulas:
+                if page[at].value is None and page[at].data_type == "n":
+                    unsaved.append(page[at])
+
+        def convert(cell: Any) -> Cell:
+            value = cell.value
+            if isinstance(value, datetime.datetime | datetime.time):
+                days = openpyxl.utils.datetime.to_excel(value, book.epoch)
+                value = datetime.timedelta(days) if _is_elapsed(days, cell.number_format) else value
+            return _cell(value, cell.number_format)
+
+        grid = [[convert(cell) for cell in row] for row in page.rows]
+        for cell in unsaved:
+            grid[cell.row - 1][cell.column - 1] = UnsavedFormula(cell.coordinate)
         merged = [(area.min_row - 1, area.max_row, area.min_col - 1) for area in page.merged_cells.ranges]
     return _rows(grid, merged)
 
@@ -50,19 +63,32 @@ def read_xls(content: bytes, sheet: str | int | None) -> list[Row]:
 
         def convert(cell: Any) -> Cell:
             value = cell.value
-            if cell.ctype == xlrd.XL_CELL_DATE:
+            style = book.format_map.get(book.xf_list[cell.xf_index].format_key)
+            number_format = style.format_str if style else ""
+            if cell.ctype in (xlrd.XL_CELL_DATE, xlrd.XL_CELL_NUMBER) and abs(value) > _LAST_DAY:
+                value = "#VALUE!" if cell.ctype == xlrd.XL_CELL_DATE else value
+            elif cell.ctype in (xlrd.XL_CELL_DATE, xlrd.XL_CELL_NUMBER) and _is_elapsed(value, number_format):
+                value = datetime.timedelta(value)
+            elif cell.ctype == xlrd.XL_CELL_DATE:
                 value = xlrd.xldate_as_datetime(value, book.datemode)
                 value = value.time() if cell.value < 1 else value
             elif cell.ctype == xlrd.XL_CELL_ERROR:
                 value = xlrd.error_text_from_code[value]
             elif cell.ctype == xlrd.XL_CELL_BOOLEAN:
                 value = bool(value)
-            style = book.format_map.get(book.xf_list[cell.xf_index].format_key)
-            return _cell(value, style.format_str if style else "")
+            return _cell(value, number_format)
 
         grid = [[convert(cell) for cell in row] for row in book[name].get_rows()]
         merged = [(top, bottom, left) for top, bottom, left, _ in book[name].merged_cells]
     return _rows(grid, merged)
+
+
+def _is_elapsed(days: float, number_format: str) -> bool:
+    """Whether a cell is a duration: by a format such as [h]:mm, or as a clock time that has run past a day."""
+    if re.search(r"\[(h+|m+|s+)\]", number_format, re.IGNORECASE):
+        return True
+    codes = re.sub(r'"[^"]*"|\[[^\]]*\]|\\.', "", number_format).lower()
+    return 1 <= days < _FIRST_YEAR and bool(re.search("h:m|m:s", codes)) and "y" not in codes
 
 
 def _holds_table(rows: Any) -> bool:
@@ -96,6 +122,10 @@ def _cell(value: object, number_format: str | None) -> Cell:
         # The format 000 is how a spreadsheet writes subject 007.
         padded = re.fullmatch("0+", number_format or "")
         return str(int(value)).zfill(len(padded[0]) if padded else 0)
+    if isinstance(value, datetime.timedelta):
+        seconds = round(value.total_seconds(), 3)
+        days, rest = divmod(seconds, 86_400)
+        return f"{days:.0f} days {rest // 3600:02.0f}:{rest % 3600 // 60:02.0f}:{rest % 60:06.3f}"
     if isinstance(value, datetime.datetime) and value.time() == datetime.time():
         return value.date().isoformat()
     return tidy(str(value))
