@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import csv
-import re
 from argparse import Namespace
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -18,7 +17,7 @@ from bayescov.errors import DataError, SpecificationError, listing, warn
 from bayescov.files import from_wide
 from bayescov.files.cells import Role, tidy
 from bayescov.files.conditions import parse_conditions
-from bayescov.files.options import Chooser, Options
+from bayescov.files.options import Chooser, Options, fold
 from bayescov.files.reader import read_numbered
 from bayescov.files.wide import repeated_measurements
 from bayescov.model import Model
@@ -82,8 +81,8 @@ def _read(arguments: Namespace, chooser: Chooser) -> pd.DataFrame:
 
 def _subject_columns(texts: list[str], columns: Sequence[str]) -> list[str]:
     """Commas separate columns, unless the file has one of that whole name."""
-    known = set(map(_fold, columns))
-    names = [name for text in texts for name in ([text] if _fold(text) in known else _split(text) or [text])]
+    known = set(map(fold, columns))
+    names = [name for text in texts for name in ([text] if fold(text) in known else _split(text) or [text])]
     return list(dict.fromkeys(names))
 
 
@@ -98,7 +97,7 @@ def _read_long(
         subject.extend(_subject_columns(arguments.subject, columns))
         needed = {*subject, *(name for names in roles.values() for name in names)}
         for name in sorted(needed.difference(columns)):
-            alike = [column for column in columns if _fold(column) == _fold(name)]
+            alike = [column for column in columns if fold(column) == fold(name)]
             if len(alike) == 1 and alike[0] not in (*needed, *respelt):
                 respelt[alike[0]] = name
         names = {column: respelt.get(column, column) for column in columns}
@@ -122,10 +121,6 @@ def _role(name: str, subject: list[str], response: Sequence[Hashable], time: str
     if name == time:
         return "time"
     return "response" if name in response else "other"
-
-
-def _fold(name: str) -> str:
-    return re.sub(r"[\s_]+", " ", name).casefold()
 
 
 def _read_wide(

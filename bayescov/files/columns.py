@@ -30,7 +30,9 @@ Kind = Decimals | Numerals | Dates | Durations | Column
 
 def build_frame(columns: list[Column], options: Options, delimiter: str | None) -> pd.DataFrame:
     """Convert the chosen rows and columns. What one column shows about the file's habits also serves the others."""
-    roles = options.choose([column.name for column in columns])
+    names = [column.name for column in columns]
+    options = options.matching(names)
+    roles = options.choose(names)
     # What is left out still testifies, so that a choice of rows or columns never changes a value.
     witnesses: list[Kind | None] = [
         _witness(column)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
-from bayescov.errors import DataError, SpecificationError, check_choice, listing, suggestion
+from bayescov.errors import DataError, SpecificationError, check_choice, listing, suggestion, warn
 from bayescov.files.cells import Role, tidy
 from bayescov.files.conditions import Condition, parse_conditions
 
@@ -89,6 +90,18 @@ class Options:
         """The columns on which rows are chosen."""
         return list(dict.fromkeys(condition.column for condition in self.where))
 
+    def matching(self, names: Sequence[str]) -> Options:
+        """The conditions with their columns spelt as the file does, where a chooser allows loose spelling."""
+        if self.chooser is None:
+            return self
+        where = []
+        for condition in self.where:
+            alike = [name for name in names if fold(name) == fold(condition.column)]
+            if len(alike) == 1 and alike != [condition.column]:
+                warn(f"Took the file's {alike[0]!r} for {condition.column!r}. Spell it so to confirm this.")
+            where.append(replace(condition, column=alike[0]) if len(alike) == 1 else condition)
+        return replace(self, where=tuple(where))
+
     def choose(self, names: Sequence[str]) -> dict[str, Role]:
         """The columns to read, in the file's order, with their roles."""
         listed = self.columns if isinstance(self.columns, tuple) else ()
@@ -129,6 +142,11 @@ class Options:
 
 def _is_count(value: object) -> bool:
     return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+def fold(name: str) -> str:
+    """A name without its case, and with spaces for underscores."""
+    return re.sub(r"[\s_]+", " ", name).casefold()
 
 
 def as_texts(values: object) -> tuple[str, ...]:

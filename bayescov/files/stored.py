@@ -11,6 +11,9 @@ import pandas as pd
 from bayescov.errors import DataError, listing
 
 SECONDS_PER_DAY = 86_400
+# The years 1 to 9999, in seconds from 1970.
+_EARLIEST = -62_135_596_800
+_LATEST = 253_402_300_800
 Labels = dict[float | str, str]
 # From all of a file's column names to those that are to be read.
 Choose = Callable[[Sequence[str]], list[str]]
@@ -28,17 +31,17 @@ class TimeScale:
         seconds = counts.astype(float) * self.seconds
         if self.epoch is not None:
             seconds += np.datetime64(self.epoch, "s").astype("int64")
-        # The years 1678 to 2261, which every supported pandas can hold.
-        if (wild := counts[seconds.abs() > 9.2e9]).size:
+        if (wild := counts[(seconds < _EARLIEST) | (seconds >= _LATEST)]).size:
             raise DataError(
                 f"Column {counts.name!r} has times out of range: {listing(wild, 3)} in rows {listing(wild.index, 3)}. "
                 "Correct them, or pass missing= with any that marks a missing value."
             )
-        elapsed = pd.to_timedelta((seconds * 1e6).round(), unit="us")
-        if self.epoch is None:
-            return elapsed
-        dates = elapsed + pd.Timestamp("1970-01-01")
-        return dates if self.zone is None else dates.dt.tz_localize("UTC").dt.tz_convert(self.zone)
+        whole = np.floor(seconds.fillna(0).to_numpy())
+        fraction = np.round(1e6 * (seconds.fillna(0).to_numpy() - whole))
+        microseconds = whole.astype("int64") * 10**6 + fraction.astype("int64")
+        dtype = "timedelta64[us]" if self.epoch is None else "datetime64[us]"
+        times = pd.Series(microseconds.view(dtype), index=counts.index, name=counts.name).mask(seconds.isna())
+        return times if self.zone is None else times.dt.tz_localize("UTC").dt.tz_convert(self.zone)
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
@@ -34,6 +35,8 @@ def read_typed(path: Path, kind: str, options: Options) -> pd.DataFrame:
     roles: dict[str, Role] = {}
 
     def choose(names: Sequence[str]) -> list[str]:
+        nonlocal options
+        options = options.matching([tidy(name) for name in names])
         roles.update(options.choose([tidy(name) for name in names]))
         return [name for name in names if tidy(name) in roles or tidy(name) in options.tested]
 
@@ -131,10 +134,8 @@ def _as_cells(column: pd.Series) -> Column:
 
 def _written_dates(column: pd.Series, options: Options, role: Role) -> pd.Series:
     """Dates that the file holds as plain numbers or as text, such as 20240131."""
-    if role != "dates":
-        first = column.dropna().head(1).tolist()
-        if not first or not isinstance(first[0], int | float | str) or not _spell(first[0])[:5].isdecimal():
-            return column
+    if role != "dates" and not any(re.match(r"\d{5}", str(value)) for value in column.dropna().head(20)):
+        return column
     if types.is_datetime64_any_dtype(column):
         return column
     cells = _as_cells(column)

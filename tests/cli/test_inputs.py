@@ -43,6 +43,7 @@ def test_where_chooses_rows_and_is_reported(result, fit, dental, tmp_path):
     assert said in fit(*flags, "--report", "a.html", "--replicates", "20", file="adam.csv").out
     assert said.replace(">", "&gt;") in (tmp_path / "a.html").read_text(encoding="utf-8")
     assert said in fit(*flags, "--covariance", "cs", file="adam.csv", command="explore").out
+    assert "Took the file's 'PARAMCD'" in result("adam.csv", "--where", "paramcd=ACTOT")[1]
     refused = fit("--where", "PARAMCD=ADAS", file="adam.csv")
     assert refused.status == 2
     assert "'HR', 'ACTOT'" in refused.err

@@ -71,6 +71,12 @@ def test_stored_dates_and_one_out_of_range(tmp_path, extension, display, epoch, 
     assert read_table(path, missing=wild)["T"].dropna().tolist() == DAYS.tolist()
 
 
+def test_the_last_date_of_the_calendar(tmp_path):
+    last = datetime.date(9999, 12, 31)
+    path = stored(tmp_path, "xpt", [float((last - datetime.date(1960, 1, 1)).days)], "DATE9.")
+    assert read_table(path)["T"][0].date() == last
+
+
 @pytest.mark.parametrize("display", ["[h]:mm", "[mm]:ss", "h:mm"])
 def test_xlsx_durations(tmp_path, display):
     book = openpyxl.Workbook()
