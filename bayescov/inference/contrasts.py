@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,9 @@ from pandas.api import types
 
 from bayescov.design.least_squares import LeastSquares
 from bayescov.design.mean import MeanDesign
-from bayescov.errors import SpecificationError, listing, suggestion
+from bayescov.errors import SpecificationError, check_choice, listing, suggestion
 from bayescov.inference.grid import ReferenceGrid
+from bayescov.inference.multiplicity import Adjustment, read_method
 
 ESTIMABILITY_TOLERANCE = 1e-7
 
@@ -26,6 +28,21 @@ class Contrasts:
     labels: pd.DataFrame
     rows: NDArray
     notes: tuple[str, ...] = ()
+    adjustment: Adjustment | None = None
+
+    def only(self, chosen: NDArray, columns: NDArray) -> Contrasts:
+        """Some rows and some columns, each given by a mask."""
+        adjustment = self.adjustment and replace(self.adjustment, families=self.adjustment.families[chosen])
+        return Contrasts(self.labels[chosen], self.rows[chosen][:, columns], self.notes, adjustment)
+
+    def adjusted(self, method: str | None, by: Sequence[str] = ()) -> Contrasts:
+        """The same rows, to be adjusted for multiplicity within each combination of some labels."""
+        if method is None:
+            return self
+        if not by:
+            return replace(self, adjustment=Adjustment(method, np.zeros(len(self.rows), dtype=int)))
+        families = self.labels.groupby(list(by), sort=False).ngroup().to_numpy()
+        return replace(self, adjustment=Adjustment(method, families, f" at each {' and '.join(by)}"))
 
     def minus(self, left: NDArray, right: NDArray) -> Contrasts:
         """The differences between two lists of rows, with the labels of the left."""
@@ -33,8 +50,10 @@ class Contrasts:
         return Contrasts(labels, _subtract(self.rows[left], self.rows[right]), self.notes)
 
 
-def _pairs(means: Contrasts, grid: ReferenceGrid, name: str, level: Any, option: str) -> tuple[NDArray, NDArray]:
-    """Each row, and the one that differs from it only in having ``name`` at a given level, or at its first."""
+def _pairs(
+    means: Contrasts, grid: ReferenceGrid, name: str, level: Any, option: str, all_pairs: bool = False
+) -> tuple[NDArray, NDArray]:
+    """Pairs of rows that differ only in ``name``. The second has it at a given level, its first, or any earlier one."""
     variable = grid.variables[name]
     shown = variable.show(grid.values[name])
     if len(shown) < 2:
@@ -50,14 +69,17 @@ def _pairs(means: Contrasts, grid: ReferenceGrid, name: str, level: Any, option:
     # A nested factor is compared among the levels that each group has.
     exists = grid.occurs(name, labels)
     is_reference = (labels[name] == shown[place]).to_numpy()
-    pairs = []
-    for group in groups:
+    pairs: list[tuple[int, int]] = []
+    for group in sorted(groups, key=min):
         members = group[exists[group]]
+        if all_pairs:
+            pairs += [(row, reference) for reference, row in combinations(members, 2)]
+            continue
         references = members[:1] if level is None else members[is_reference[members]]
         pairs += [(row, reference) for reference in references for row in members if row != reference]
     if not pairs:
         raise SpecificationError(f"No two levels of {name!r} share the same {listing(others)}. Leave that out of by=.")
-    left, right = np.array(sorted(pairs)).T
+    left, right = np.array(pairs if all_pairs else sorted(pairs)).T
     return left, right
 
 
@@ -90,16 +112,49 @@ def grid_means(grid: ReferenceGrid, factors: list[str], change_from: Any) -> Con
     return replace(changes, notes=(f"Changes from {visits[0]} {start}.", *changes.notes))
 
 
-def grid_differences(grid: ReferenceGrid, factor: str, reference: Any, change_from: Any) -> Contrasts:
-    """Each level of a factor less the reference level."""
+def grid_differences(
+    grid: ReferenceGrid,
+    factor: str,
+    reference: Any,
+    change_from: Any,
+    pairs: bool,
+    adjust: str | None,
+    family: str,
+) -> Contrasts:
+    """Each level of a factor less the reference level, or less each earlier level."""
+    method = read_method(adjust)
+    check_choice("family", family, ("by", "table"))
+    if not isinstance(pairs, bool | np.bool_):
+        raise SpecificationError(f"pairs must be True, for all pairs of levels, or False, not {pairs!r}.")
+    if method is None and family != "by":
+        raise SpecificationError("family says which rows are adjusted together. Pass adjust= too, as in adjust='holm'.")
+    if method == "dunnett" and pairs:
+        raise SpecificationError("adjust='dunnett' compares with one level. For all pairs, use adjust='tukey'.")
+    pairs = pairs or method == "tukey"
+    if pairs and reference is not None:
+        raise SpecificationError("All pairs have no one reference. Leave it out, or leave out pairs and 'tukey'.")
     if change_from is not None and grid.variables[factor].is_visit:
         raise SpecificationError(f"Differences between visits are changes already. Pass reference={change_from!r}.")
     means = grid_means(grid, [factor], change_from)
-    left, right = _pairs(means, grid, factor, reference, "reference")
+    left, right = _pairs(means, grid, factor, reference, "reference", pairs)
     differences = means.minus(left, right)
     levels = means.labels[factor].tolist()
     names = pd.Series([f"{levels[i]} - {levels[j]}" for i, j in zip(left, right, strict=True)], name="contrast")
+    differences = differences.adjusted(method, [name for name in grid.named if name != factor and family == "by"])
     return replace(differences, labels=pd.concat([differences.labels, names], axis=1))
+
+
+def given_contrasts(mean: MeanDesign, ols: LeastSquares, weights: Any, grid: ReferenceGrid | None) -> Contrasts:
+    """A user's weights on the coefficients, or on a grid's means."""
+    if grid is None:
+        titles, rows = read_rows(weights, *mean_columns(mean), ols.kept)
+        return Contrasts(pd.DataFrame({"contrast": titles}), rows)
+    cells = [row if len(row) > 1 else row[0] for row in grid.cells().itertuples(index=False, name=None)]
+    titles, on_cells = read_rows(weights, cells, {})
+    means = grid.rows()
+    # A cell with no weight may be NaN.
+    rows = np.array([row[row != 0] @ means[row != 0] for row in on_cells])
+    return Contrasts(pd.DataFrame({"contrast": titles}), rows, tuple(grid.notes))
 
 
 def mean_columns(mean: MeanDesign) -> tuple[list[str], dict[str, list[int]]]:

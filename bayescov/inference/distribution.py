@@ -30,6 +30,13 @@ class Inference:
         """That of β, (p, p)."""
         return self.ols.inverse @ self.centred @ self.ols.inverse.T
 
+    def root(self, rows: NDArray) -> NDArray:
+        """A matrix A, (k, p), for which AA' is the covariance of Lβ̂."""
+        if not np.isfinite(self.centred).all():
+            return np.full(rows.shape, np.nan)
+        variances, axes = np.linalg.eigh(self.centred)
+        return rows @ self.ols.inverse @ axes * np.sqrt(np.maximum(variances, 0))
+
     def t_tests(self, rows: NDArray, beta: NDArray, tail: float) -> dict[str, NDArray]:
         """The columns of a table of Lβ, for L of shape (k, p). ``tail`` lies beyond each end of an interval."""
         estimate, rows = rows @ beta, rows @ self.ols.inverse

@@ -15,6 +15,7 @@ from bayescov.errors import SpecificationError, listing
 from bayescov.inference import contrasts
 from bayescov.inference.contrasts import Contrasts, as_names
 from bayescov.inference.grid import ReferenceGrid
+from bayescov.inference.multiplicity import read_method
 from bayescov.problem import Problem
 from bayescov.results.fit import Fit
 from bayescov.results.table import Table, with_notes
@@ -77,6 +78,9 @@ class LinearEffects(ABC):
         by: Columns = None,
         *,
         reference: Any = None,
+        pairs: bool = False,
+        adjust: str | None = None,
+        family: str = "by",
         weights: str = "equal",
         at: Mapping[str, Any] | None = None,
         change_from: Any = None,
@@ -87,20 +91,30 @@ class LinearEffects(ABC):
         """The marginal mean at each level of ``factor``, less that at the first or at ``reference``.
 
         The other arguments and the columns are those of `marginal_means`, and ``contrast`` names each
-        difference. Nothing is adjusted for multiplicity.
+        difference.
+
+        Parameters
+        ----------
+        pairs
+            Whether to compare every level with each earlier one.
+        adjust
+            Adjusts p-values and intervals for multiplicity: ``"holm"``, ``"bonferroni"``, or the multivariate t
+            method, as ``"mvt"``, ``"dunnett"`` or ``"tukey"``. The last implies ``pairs``. Not for a `Posterior`.
+        family
+            The rows that are adjusted together: each group of ``"by"``, or the whole ``"table"``.
         """
         if not isinstance(factor, str):
             raise SpecificationError(f"factor must be one column's name, not {factor!r}. Put the others in by=.")
         grid = ReferenceGrid(self.problem.mean, self.model.data, [*as_names(by, "by"), factor], weights, at)
-        return self._tabulate(
-            contrasts.grid_differences(grid, factor, reference, change_from), threshold, level, inference
-        )
+        wanted = contrasts.grid_differences(grid, factor, reference, change_from, pairs, adjust, family)
+        return self._tabulate(wanted, threshold, level, inference)
 
     def contrast(
         self,
         weights: Any,
         *,
         over: Columns = None,
+        adjust: str | None = None,
         threshold: float | None = None,
         level: float = 0.95,
         inference: str | None = None,
@@ -115,20 +129,15 @@ class LinearEffects(ABC):
         over
             Columns whose equally weighted marginal means take the place of the coefficients. A cell is
             named by its level, or by a tuple of levels, and an array follows ``marginal_means(over)``.
+        adjust
+            As in `differences`. All the rows are one family.
         threshold, level, inference
             As in `marginal_means`.
         """
-        mean, notes = self.problem.mean, []
-        if names := as_names(over, "over"):
-            grid = ReferenceGrid(mean, self.model.data, names, "equal", None)
-            cells = [row if len(row) > 1 else row[0] for row in grid.cells().itertuples(index=False, name=None)]
-            titles, on_cells = contrasts.read_rows(weights, cells, {})
-            means, notes = grid.rows(), grid.notes
-            rows = np.array([row[row != 0] @ means[row != 0] for row in on_cells])
-        else:
-            titles, rows = contrasts.read_rows(weights, *contrasts.mean_columns(mean), self.problem.ols.kept)
-        labelled = Contrasts(pd.DataFrame({"contrast": titles}), rows, tuple(notes))
-        return self._tabulate(labelled, threshold, level, inference)
+        names = as_names(over, "over")
+        grid = ReferenceGrid(self.problem.mean, self.model.data, names, "equal", None) if names else None
+        wanted = contrasts.given_contrasts(self.problem.mean, self.problem.ols, weights, grid)
+        return self._tabulate(wanted.adjusted(read_method(adjust)), threshold, level, inference)
 
     def plot_marginal_means(self, factor: str, by: str | None = None, *, axes: Any = None, **options: Any) -> Any:
         """Draw `marginal_means`, which takes the options, against ``by``. Returns the Matplotlib axes."""
@@ -147,7 +156,7 @@ class LinearEffects(ABC):
             raise SpecificationError(f"threshold must be one finite number, not {threshold!r}.")
         ols = self.problem.ols
         estimable = contrasts.estimable(wanted.rows, ols)
-        columns, notes = self._linear_functions(wanted.rows[estimable][:, ols.kept], threshold, level, inference)
+        columns, notes = self._linear_functions(wanted.only(estimable, ols.kept), threshold, level, inference)
         numbers = pd.DataFrame(columns, index=np.flatnonzero(estimable)).reindex(wanted.labels.index)
         frame = pd.concat([wanted.labels, numbers.assign(estimable=estimable)], axis=1)
         if len(taken := frame.columns[frame.columns.duplicated()]):
@@ -158,7 +167,7 @@ class LinearEffects(ABC):
 
     @abstractmethod
     def _linear_functions(
-        self, rows: NDArray, threshold: float | None, level: float, inference: str | None
+        self, wanted: Contrasts, threshold: float | None, level: float, inference: str | None
     ) -> tuple[dict[str, NDArray], list[str]]:
         """The columns and notes of a table of Lβ, for L of shape (k, p)."""
 
@@ -167,7 +176,7 @@ class Effects(LinearEffects, Fit):
     """Marginal means and contrasts, from a fit's draws."""
 
     def _linear_functions(
-        self, rows: NDArray, threshold: float | None, level: float, inference: str | None
+        self, wanted: Contrasts, threshold: float | None, level: float, inference: str | None
     ) -> tuple[dict[str, NDArray], list[str]]:
         from bayescov.results.posterior import summarise
 
@@ -176,7 +185,12 @@ class Effects(LinearEffects, Fit):
                 f"inference={inference!r} is for an Estimate, and a posterior needs no degrees of freedom. "
                 "Leave it out, or fit with optimize('reml')."
             )
-        draws = self.values[:, : self.problem.p] @ rows.T
+        if wanted.adjustment is not None:
+            raise SpecificationError(
+                f"adjust={wanted.adjustment.method!r} controls the error rate of tests, and a posterior has no "
+                "p-values. Leave it out (pairs=True gives all pairs), or fit with optimize('reml')."
+            )
+        draws = self.values[:, : self.problem.p] @ wanted.rows.T
         columns = summarise(draws, level)._asdict()
         notes = [f"Posterior means and SDs, with {100 * level:g}% equal-tailed intervals."]
         if threshold is not None:

@@ -105,14 +105,18 @@ class WaldTests(LinearEffects):
         return with_notes(frame, [*notes, *self.cautions])
 
     def _linear_functions(
-        self, rows: NDArray, threshold: float | None, level: float, inference: str | None
+        self, wanted: contrasts.Contrasts, threshold: float | None, level: float, inference: str | None
     ) -> tuple[dict[str, NDArray], list[str]]:
         method = self._inference(inference)
-        columns = method.t_tests(rows, self._beta, tail_probability(level))
+        columns = method.t_tests(wanted.rows, self._beta, tail_probability(level))
         notes = [" ".join([f"{100 * level:g}% intervals.", *method.notes])]
+        if wanted.adjustment is not None:
+            columns, note = wanted.adjustment.apply(columns, method.root(wanted.rows), tail_probability(level))
+            notes.append(note)
         if threshold is not None:
             with np.errstate(all="ignore"):
                 excess = (columns["estimate"] - threshold) / columns["standard_error"]
             columns["probability"] = special.stdtr(columns["df"], excess)
-            notes.append(f"probability is one minus the one-sided p-value for exceeding {threshold:g}.")
+            kind = "one-sided" if wanted.adjustment is None else "unadjusted one-sided"
+            notes.append(f"probability is one minus the {kind} p-value for exceeding {threshold:g}.")
         return columns, [*notes, *self.cautions]

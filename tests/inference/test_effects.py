@@ -133,6 +133,8 @@ def test_a_posterior_summarises_its_draws():
     assert_allclose(row[[*NUMBERS[:4], "probability"]].astype(float), expected)
     with pytest.raises(bc.SpecificationError, match="for an Estimate"):
         posterior.marginal_means("sex", inference="cr2")
+    with pytest.raises(bc.SpecificationError, match="no p-values"):
+        posterior.differences("sex", adjust="holm")
 
 
 @pytest.mark.parametrize(
