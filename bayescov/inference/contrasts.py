@@ -23,17 +23,19 @@ ESTIMABILITY_TOLERANCE = 1e-7
 
 @dataclass(frozen=True, eq=False)
 class Contrasts:
-    """Rows L, (k, all columns of X), with a label for each and notes on their meaning."""
+    """Functions Lβ + c: rows L, (k, all columns of X), and offsets c, (k,), with labels and notes."""
 
     labels: pd.DataFrame
     rows: NDArray
+    offsets: NDArray
     notes: tuple[str, ...] = ()
     adjustment: Adjustment | None = None
 
     def only(self, chosen: NDArray, columns: NDArray) -> Contrasts:
         """Some rows and some columns, each given by a mask."""
         adjustment = self.adjustment and replace(self.adjustment, families=self.adjustment.families[chosen])
-        return Contrasts(self.labels[chosen], self.rows[chosen][:, columns], self.notes, adjustment)
+        rows = self.rows[chosen][:, columns]
+        return Contrasts(self.labels[chosen], rows, self.offsets[chosen], self.notes, adjustment)
 
     def adjusted(self, method: str | None, by: Sequence[str] = ()) -> Contrasts:
         """The same rows, to be adjusted for multiplicity within each combination of some labels."""
@@ -47,7 +49,8 @@ class Contrasts:
     def minus(self, left: NDArray, right: NDArray) -> Contrasts:
         """The differences between two lists of rows, with the labels of the left."""
         labels = self.labels.iloc[left].reset_index(drop=True)
-        return Contrasts(labels, _subtract(self.rows[left], self.rows[right]), self.notes)
+        rows = _subtract(self.rows[left], self.rows[right])
+        return Contrasts(labels, rows, _subtract(self.offsets[left], self.offsets[right]), self.notes)
 
 
 def _pairs(
@@ -99,7 +102,7 @@ def as_names(names: str | Sequence[str] | None, option: str) -> list[str]:
 def grid_means(grid: ReferenceGrid, factors: list[str], change_from: Any) -> Contrasts:
     """The grid's means, or their changes from one visit, with the columns ``factors`` first."""
     order = [*factors, *(name for name in grid.named if name not in factors)]
-    means = Contrasts(grid.cells()[order], grid.rows(), tuple(grid.notes))
+    means = Contrasts(grid.cells()[order], grid.rows(), grid.offsets(), tuple(grid.notes))
     if change_from is None:
         return means
     visits = [name for name in grid.named if grid.variables[name].is_visit]
@@ -148,13 +151,13 @@ def given_contrasts(mean: MeanDesign, ols: LeastSquares, weights: Any, grid: Ref
     """A user's weights on the coefficients, or on a grid's means."""
     if grid is None:
         titles, rows = read_rows(weights, *mean_columns(mean), ols.kept)
-        return Contrasts(pd.DataFrame({"contrast": titles}), rows)
+        return Contrasts(pd.DataFrame({"contrast": titles}), rows, np.zeros(len(rows)))
     cells = [row if len(row) > 1 else row[0] for row in grid.cells().itertuples(index=False, name=None)]
     titles, on_cells = read_rows(weights, cells, {})
-    means = grid.rows()
+    means = np.column_stack([grid.rows(), grid.offsets()])
     # A cell with no weight may be NaN.
     rows = np.array([row[row != 0] @ means[row != 0] for row in on_cells])
-    return Contrasts(pd.DataFrame({"contrast": titles}), rows, tuple(grid.notes))
+    return Contrasts(pd.DataFrame({"contrast": titles}), rows[:, :-1], rows[:, -1], tuple(grid.notes))
 
 
 def mean_columns(mean: MeanDesign) -> tuple[list[str], dict[str, list[int]]]:

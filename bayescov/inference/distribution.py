@@ -37,9 +37,10 @@ class Inference:
         variances, axes = np.linalg.eigh(self.centred)
         return rows @ self.ols.inverse @ axes * np.sqrt(np.maximum(variances, 0))
 
-    def t_tests(self, rows: NDArray, beta: NDArray, tail: float) -> dict[str, NDArray]:
-        """The columns of a table of Lβ, for L of shape (k, p). ``tail`` lies beyond each end of an interval."""
-        estimate, rows = rows @ beta, rows @ self.ols.inverse
+    def t_tests(self, rows: NDArray, beta: NDArray, tail: float, offsets: NDArray | float = 0.0) -> dict[str, NDArray]:
+        """A table of Lβ + offsets, for L of shape (k, p). ``tail`` lies beyond each end of an interval."""
+        estimate = rows @ beta + offsets
+        rows = rows @ self.ols.inverse
         error = np.sqrt(np.maximum(np.sum(rows @ self.centred * rows, axis=1), 0))
         with np.errstate(all="ignore"):
             df, statistic = self._degrees_of_freedom(rows), estimate / error

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from bayescov.design import formulas
 from bayescov.design.mean import MeanDesign
-from bayescov.errors import SizeError, SpecificationError, check_choice, listing
+from bayescov.errors import DataError, SizeError, SpecificationError, check_choice, listing
 from bayescov.inference.roles import Roles
 
 MAX_GRID_VALUES = 50_000_000
@@ -71,6 +71,19 @@ class ReferenceGrid:
             rows[:, places] = _average(some, block[:, places])
         rows[self._ruled_out()] = np.nan
         return rows
+
+    def offsets(self) -> NDArray:
+        """The formula's offset, averaged within each cell as the terms are, (cells,)."""
+        if self.mean.offset_encoder is None:
+            return np.zeros(len(self._cells))
+        points = self._points(self._needed(self.mean.offset_columns))
+        offsets = self.mean.offset(self._frame(points))
+        if not np.isfinite(offsets).all():
+            raise DataError(
+                f"The offset is infinite or undefined at these values of {listing(self.mean.offset_columns)}. "
+                "Choose others with at=."
+            )
+        return _average(points, offsets[:, None])[:, 0]
 
     def occurs(self, name: str, cells: pd.DataFrame) -> NDArray:
         """A mask of the cells whose level of a factor occurs with their levels of those that it is nested in."""

@@ -32,7 +32,7 @@ class Roles:
     Attributes
     ----------
     used
-        The formula's columns.
+        The formula's columns, an offset's included.
     values
         The values that each column takes.
     averaged
@@ -51,7 +51,8 @@ class Roles:
         self.at = dict(at)
         self.chosen = list(dict.fromkeys([*named, *at]))
         # Sorted, so that no choice below depends on the order of the formula's terms.
-        self.used = sorted(name for name in mean.encoder.terms.names.variables if name in mean.panel.table.columns)
+        self.in_terms = {name for name in mean.encoder.terms.names.variables if name in mean.panel.table.columns}
+        self.used = sorted(self.in_terms.union(mean.offset_columns))
         self.terms = [
             {name for factor in term.factors for name in formulas.names_in(factor).variables}
             for term in mean.encoder.terms.parsed
@@ -150,8 +151,10 @@ class Roles:
                 if {name} not in self.terms:  # visits count equally, unless their phase has a term of its own
                     visits = [one for one in self.factors if self.variables[one].is_visit]
                     leaders += [visit for visit in visits if not self.fixes(name, visit)]
-            else:
+            elif name in self.in_terms or self.variables[name].is_visit:
                 leaders = [*self.chosen, *self.factors]
+            else:  # an offset is held fixed, so that a difference between arms leaves it out
+                leaders = [one for one in self.chosen if one not in self.used]
             if leader := next((one for one in leaders if self._leads(one, name)), None):
                 self._follow(name, [leader])
 
@@ -207,12 +210,13 @@ class Roles:
         """A numeric column with one value for each class that a factor such as C(age > 50) makes of it."""
         factors = [f for f in self.mean.encoder.terms.factors if variable.name in formulas.names_in(f).variables]
         found = [factor_values(self.mean, factor) for factor in factors]
-        # A bare comparison is one column of zeros and ones.
+        # In a fit saved in format 1, a bare comparison is one column of zeros and ones.
         found = [
             values[:, 0].astype(int) if values.ndim > 1 and formulas.names_in(factor).factors else values
             for factor, values in zip(factors, found, strict=True)
         ]
-        if any(values.ndim > 1 for values in found) or not determines(variable.codes, classes := joint_codes(found)):
+        is_number = variable.name in self.mean.offset_columns or any(values.ndim > 1 for values in found)
+        if is_number or not determines(variable.codes, classes := joint_codes(found)):
             if variable.is_visit:
                 return variable
             raise SpecificationError(

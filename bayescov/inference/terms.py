@@ -52,8 +52,8 @@ def term_hypotheses(mean: MeanDesign, ols: LeastSquares, covariance: NDArray, ki
     values = {factor.expr: factor_values(mean, factor) for factor in variable}
     written = {str(term): {f.expr for f in term.factors} & set(values) for term in mean.encoder.terms.parsed}
     for name in values:
-        # formulaic takes True and False for numbers. They are a factor wherever that is the same model.
-        is_flag = name in mean.panel.table and mean.panel.table[name].dtype == bool
+        # A fit saved in format 1 takes True and False for numbers. They are a factor wherever that is the same model.
+        is_flag = values[name].ndim > 1 and name in mean.panel.table and mean.panel.table[name].dtype == bool
         if is_flag and all(members - {name} in written.values() for members in written.values() if len(members) > 1):
             flags = pd.factorize(values[name].ravel())[0]
             values[name] = flags if _has_constant(mean, ols) else values[name]

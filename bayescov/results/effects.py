@@ -169,7 +169,7 @@ class LinearEffects(ABC):
     def _linear_functions(
         self, wanted: Contrasts, threshold: float | None, level: float, inference: str | None
     ) -> tuple[dict[str, NDArray], list[str]]:
-        """The columns and notes of a table of Lβ, for L of shape (k, p)."""
+        """The columns and notes of a table of Lβ + c, for L of shape (k, p)."""
 
 
 class Effects(LinearEffects, Fit):
@@ -190,7 +190,7 @@ class Effects(LinearEffects, Fit):
                 f"adjust={wanted.adjustment.method!r} controls the error rate of tests, and a posterior has no "
                 "p-values. Leave it out (pairs=True gives all pairs), or fit with optimize('reml')."
             )
-        draws = self.values[:, : self.problem.p] @ wanted.rows.T
+        draws = self.values[:, : self.problem.p] @ wanted.rows.T + wanted.offsets
         columns = summarise(draws, level)._asdict()
         notes = [f"Posterior means and SDs, with {100 * level:g}% equal-tailed intervals."]
         if threshold is not None:

@@ -108,7 +108,7 @@ class WaldTests(LinearEffects):
         self, wanted: contrasts.Contrasts, threshold: float | None, level: float, inference: str | None
     ) -> tuple[dict[str, NDArray], list[str]]:
         method = self._inference(inference)
-        columns = method.t_tests(wanted.rows, self._beta, tail_probability(level))
+        columns = method.t_tests(wanted.rows, self._beta, tail_probability(level), wanted.offsets)
         notes = [" ".join([f"{100 * level:g}% intervals.", *method.notes])]
         if wanted.adjustment is not None:
             columns, note = wanted.adjustment.apply(columns, method.root(wanted.rows), tail_probability(level))

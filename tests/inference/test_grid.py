@@ -185,3 +185,42 @@ def test_a_nested_factor_is_compared_within_its_groups():
     assert list(estimate.marginal_means("site", at={"region": "north"})["estimable"]) == [True] * 2 + [False] * 4
     with pytest.raises(bc.SpecificationError, match="never occur together"):
         estimate.marginal_means(at={"region": "north", "site": "f"})
+
+
+# From emmeans on lm.
+@pytest.mark.parametrize(
+    ("terms", "expected"),
+    [
+        ("trt * male + visit", [4.971821, 4.182823, 5.124461]),
+        ("trt:male", [4.944787, 4.211012, 5.119007]),
+        ("trt * ns(base, df=3) + male", [5.042131, 4.562853, 5.229158]),
+        ("trt + offset(log(base))", [4.655405, 4.167612, 4.860525]),
+        ("trt + offset(dose)", [6.275981, 1.796832, 5.454408]),
+        ("trt + male + offset(2 * male) + offset(base)", [4.958337, 3.988380, 5.293909]),
+    ],
+)
+def test_means_with_booleans_splines_and_offsets_are_those_of_emmeans(terms, expected):
+    data = designs.parallel(0)
+    data["male"] = data["sex"] == "M"
+    data["dose"] = data["trt"].map({"ctl": 1, "low": 2, "high": 5})
+    assert_allclose(least_squares(terms, data).marginal_means("trt")["estimate"], expected, atol=1e-6)
+
+
+def test_an_offset_of_a_term_in_the_model_changes_no_mean():
+    data = designs.parallel(0)
+    plain = least_squares("trt * visit + base", data)
+    offset = least_squares("trt * visit + base + offset(base + week * (trt == 'low'))", data)
+    for table in (
+        lambda each: each.marginal_means("trt", weights="proportional", at={"base": 25}),
+        lambda each: each.differences("trt", by="visit", change_from="V2", adjust="holm"),
+        lambda each: each.contrast([1, 1, 3], over="trt"),
+    ):
+        assert_allclose(table(offset)[[*NUMBERS, "p_value"]], table(plain)[[*NUMBERS, "p_value"]], rtol=1e-5)
+
+
+def test_an_offset_needs_a_value():
+    estimate = least_squares("I(base > 20) + trt + offset(log(base))", designs.parallel(0))
+    with pytest.raises(bc.SpecificationError, match="no natural average"):
+        estimate.marginal_means("trt")
+    with pytest.raises(bc.DataError, match="offset is infinite"):
+        estimate.marginal_means("trt", at={"base": 0})
