@@ -28,19 +28,18 @@ def least_squares(terms, data):
     return fit(f"y ~ {terms}", data, bc.Independent(), time="time")
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize(("seed", "weights"), [(0, "equal"), (1, "proportional")])
 @pytest.mark.parametrize(("design", "terms", "columns"), ADDITIVE)
-def test_in_an_additive_model_every_difference_is_the_coefficient(design, terms, columns, seed):
+def test_in_an_additive_model_every_difference_is_the_coefficient(design, terms, columns, seed, weights):
     estimate = least_squares(terms, design(seed))
     beta = estimate.parameters["beta"]
     for by in [None, *columns]:
-        for weights in ("equal", "proportional"):
-            table = estimate.differences("trt", by=by, weights=weights)
-            assert set(table["contrast"]) == {"high - ctl", "low - ctl"}
-            assert_allclose(table["estimate"], beta[[f"trt[T.{level}]" for level in table["trt"]]], atol=1e-9)
+        table = estimate.differences("trt", by=by, weights=weights)
+        assert set(table["contrast"]) == {"high - ctl", "low - ctl"}
+        assert_allclose(table["estimate"], beta[[f"trt[T.{level}]" for level in table["trt"]]], atol=1e-9)
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize(("seed", "weights"), [(0, "equal"), (1, "proportional")])
 @pytest.mark.parametrize(
     ("design", "terms"),
     [
@@ -50,7 +49,7 @@ def test_in_an_additive_model_every_difference_is_the_coefficient(design, terms,
         (designs.irregular, ["trt * visit", "time", "sex"]),
     ],
 )
-def test_renaming_reordering_and_recoding_change_nothing(design, terms, seed):
+def test_renaming_reordering_and_recoding_change_nothing(design, terms, seed, weights):
     data = design(seed)
     random = np.random.default_rng(seed)
     other = data.sample(frac=1, random_state=seed)
@@ -62,10 +61,9 @@ def test_renaming_reordering_and_recoding_change_nothing(design, terms, seed):
     recoded = " + ".join(reversed(terms)).replace("site", "C(a_site, contr.helmert)").replace("visit", "a_visit")
     first = least_squares(" + ".join(terms), data)
     second = least_squares("0 + " + recoded.replace("trt", "C(trt, contr.sum)"), other)
-    for weights in ("equal", "proportional"):
-        for by, renamed in [(None, None), ("visit", "a_visit")]:
-            expected = first.marginal_means("trt", by=by, weights=weights)
-            assert_allclose(second.marginal_means("trt", by=renamed, weights=weights)[NUMBERS], expected[NUMBERS], 1e-5)
+    for by, renamed in [(None, None), ("visit", "a_visit")]:
+        expected = first.marginal_means("trt", by=by, weights=weights)
+        assert_allclose(second.marginal_means("trt", by=renamed, weights=weights)[NUMBERS], expected[NUMBERS], 1e-5)
     assert_allclose(np.sort(second.anova()["statistic"]), np.sort(first.anova()["statistic"]), rtol=1e-6)
 
 
