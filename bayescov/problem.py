@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from bayescov.data.cautions import shared_identifiers, zero_baseline
 from bayescov.data.frames import require_columns
 from bayescov.data.panel import build_panel
 from bayescov.data.subjects import joint_name, subject_columns, with_subject
@@ -20,14 +21,15 @@ from bayescov.design.collapse import Collapsed, collapse
 from bayescov.design.covariance import Needs, build_covariance_design
 from bayescov.design.least_squares import fit_least_squares, residual_scale
 from bayescov.design.mean import build_mean_design
-from bayescov.errors import DataError, SpecificationError, listing, warn
-from bayescov.likelihood.identification import Identification
+from bayescov.errors import DataError, IdentificationError, SpecificationError, listing, warn
+from bayescov.likelihood.identification import Identification, refuse_unless_one_series_suffices
 from bayescov.likelihood.normal import Likelihood
 from bayescov.parameters import Blocks, Coordinates, Parameter
 from bayescov.priors.assignment import JointPrior
 from bayescov.priors.scaled import MEAN_SD, coefficient_prior
 from bayescov.structures.base import Structure
 from bayescov.structures.bound import BoundStructure
+from bayescov.structures.cautions import miscounted_steps, ranked_visits
 
 
 class Problem:
@@ -61,7 +63,15 @@ class Problem:
         left, right = formulas.parse_mean(formula)
         parsed = {role: formulas.parse_terms(text, role) for role, text in structure.formulas().items()}
         name = type(structure).__name__
-        needs = Needs(name, parsed, structure.variables(), structure.band, structure.by, structure.per_occasion)
+        needs = Needs(
+            name,
+            parsed,
+            structure.variables(),
+            structure.band,
+            structure.by,
+            structure.per_occasion,
+            structure.most_occasions,
+        )
         self.context = formulas.resolve_functions([left, right, *parsed.values()], context)
         for side in (left, *parsed.values()):
             if formulas.calls_offset(side, self.context):
@@ -109,16 +119,38 @@ class Problem:
             per_subject_origin=time_origin == "subject",
             schedule=schedule,
         )
-        if len(self.panel.subjects) < 2:
-            raise DataError(
-                f"The data have one subject ({self.panel.subjects[0]}), and a covariance is estimated across "
-                f"subjects. Check that subject={subject!r} is the right column."
-            )
         occasions = "shared" if occasions == "auto" and schedule is not None else occasions
-        self.design = build_covariance_design(self.panel, needs, covariance_columns, occasions, self.context)
-        structure.check_grid(self.design.grid)
-        self.mean = build_mean_design(self.panel, left, right, self.context, data.index)
+        is_one_series = len(self.panel.subjects) == 1
+        try:
+            if is_one_series and structure.per_occasion:
+                raise IdentificationError(f"{structure!r} has parameters for each occasion, which need many subjects.")
+            self.design = build_covariance_design(self.panel, needs, covariance_columns, occasions, self.context)
+            structure.check_grid(self.design.grid)
+            self.mean = build_mean_design(self.panel, left, right, self.context, data.index)
+            self._build_likelihood(structure)
+            if is_one_series:
+                refuse_unless_one_series_suffices(self.likelihood, self.p)
+        except IdentificationError as error:
+            if not is_one_series:
+                raise
+            raise DataError(
+                f"The data have one subject ({self.panel.subjects[0]}). {error} Check that subject={subject!r} is the "
+                "right column. One long series suits a structure whose correlation decays, with few parameters."
+            ) from None
+        self._build_prior(priors)
 
+        shared = self.design.grid.schedule.shared
+        self._doubts = [
+            *zero_baseline(self.panel, self.mean.response, self.mean.response_name),
+            *shared_identifiers(self.panel, [*covariates, *covariance_columns], identifiers, shared),
+            *ranked_visits(structure, self.panel),
+        ]
+        if schedule is None and occasions != "own":  # otherwise the user has said what a step is
+            self._doubts += miscounted_steps(structure, self.panel, shared)
+        for caution in self.cautions:
+            warn(caution)
+
+    def _build_likelihood(self, structure: Structure) -> None:
         collapsed = collapse(self.mean, self.design.patterns)
         self.ols = fit_least_squares(self.mean, collapsed)
         terms = np.array(self.mean.encoder.columns, dtype=object)
@@ -129,6 +161,7 @@ class Problem:
         self.likelihood = Likelihood(self.bound, self.design.patterns, centred, self.ols)
         self.identification = Identification(self.likelihood)
 
+    def _build_prior(self, priors: Any) -> None:
         self.beta = self._mean_coefficients()
         self.blocks = Blocks()
         self.blocks.add("beta", self.beta)
@@ -136,8 +169,6 @@ class Problem:
             self.blocks.add(parameter.name, parameter, self.design.groups)
         defaults = {parameter.name: parameter.prior for parameter in (self.beta, *self.bound.parameters)}
         self.prior = JointPrior(self.blocks, defaults, priors)
-        for caution in self.cautions:
-            warn(caution)
 
     @property
     def p(self) -> int:
@@ -173,8 +204,8 @@ class Problem:
 
     @cached_property
     def cautions(self) -> list[str]:
-        """What the data cannot determine."""
-        cautions = []
+        """What looks amiss in the data, and what they cannot determine."""
+        cautions = list(self._doubts)
         if self.aliased:
             cautions.append(
                 f"Mean terms dropped, because the data cannot tell them from earlier terms: {listing(self.aliased)}. "

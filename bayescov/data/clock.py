@@ -35,6 +35,8 @@ class Clock:
         For labels, the time of each.
     calendar
         Whether zoned dates all have one time of day, so that a change of the clocks must not show.
+    ranked
+        Whether labels hold no usable numbers, so that their times are 1, 2, ...
     """
 
     column: str
@@ -43,6 +45,7 @@ class Clock:
     per_subject: bool = False
     numbers: dict[Any, float] = field(default_factory=dict)
     calendar: bool = False
+    ranked: bool = False
 
     def read(self, column: pd.Series) -> NDArray:
         """Numeric times, before any subject's origin is taken off; NaN where missing."""
@@ -111,7 +114,8 @@ def learn_clock(column: pd.Series, per_subject: bool) -> Clock:
     ordered = bool(column.cat.ordered)
     labels = list((column if ordered else column.cat.remove_unused_categories()).cat.categories)
     numbers = _numbers_in(labels)
-    if ordered and (numbers is None or np.any(np.diff(numbers) <= 0)):
+    ranked = ordered and (numbers is None or bool(np.any(np.diff(numbers) <= 0)))
+    if ranked:
         numbers = [float(rank) for rank in range(1, len(labels) + 1)]
     if numbers is None and len(labels) == 1:
         numbers = [1.0]
@@ -120,7 +124,8 @@ def learn_clock(column: pd.Series, per_subject: bool) -> Clock:
             f"The order of the visits in {name!r} is not clear from their labels: {listing(labels)}. Give numbers "
             f"or dates, or state the order: pd.Categorical(data[{name!r}], categories=[...], ordered=True)."
         )
-    return Clock(name, kind, numbers=dict(sorted(zip(labels, numbers, strict=True), key=lambda pair: pair[1])))
+    in_order = sorted(zip(labels, numbers, strict=True), key=lambda pair: pair[1])
+    return Clock(name, kind, numbers=dict(in_order), ranked=ranked)
 
 
 def _kind(column: pd.Series) -> str:

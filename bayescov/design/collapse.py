@@ -13,10 +13,12 @@ from numpy.typing import NDArray
 from scipy import linalg
 
 from bayescov.design.layout import ranges
+from bayescov.design.limits import check_design_size
 from bayescov.design.mean import MeanDesign
 from bayescov.design.occasions import Patterns
 
 CHUNK_VALUES = 4_000_000
+MAX_COLLAPSED_VALUES = 1_000_000_000
 # Columns of unit length; what lies below this is rounding error.
 RANK_TOLERANCE = 1e-13
 
@@ -46,6 +48,7 @@ def collapse(mean: MeanDesign, patterns: Patterns, subjects: NDArray | None = No
     bounds = np.r_[0, np.cumsum(counts)]
     # The responses alone have rank min(subjects, visits), so small patterns cannot shrink.
     large = counts > patterns.lengths + 2
+    check_design_size(int((counts * patterns.lengths)[~large].sum()), len(mean.column_sums), MAX_COLLAPSED_VALUES)
     pieces, owners = [_stack(mean, members[~large[pattern]])], [pattern[~large[pattern]]]
     for k in np.flatnonzero(large):
         block = _collapse_pattern(mean, members[bounds[k] : bounds[k + 1]], patterns.lengths[k])

@@ -13,8 +13,9 @@ from numpy.typing import NDArray
 
 from bayescov.data.panel import Panel
 from bayescov.design import encoding, formulas, occasions
-from bayescov.design.grid import PAIR_VARIABLES, ROW_VARIABLES, Grid, is_paired
+from bayescov.design.grid import PAIR_VARIABLES, ROW_VARIABLES, Grid, Schedule, is_paired
 from bayescov.design.layout import ranges
+from bayescov.design.limits import other_structures
 from bayescov.design.occasions import Patterns
 from bayescov.design.rank import independent_columns
 from bayescov.errors import DataError, IdentificationError, SizeError, SpecificationError, listing
@@ -43,6 +44,7 @@ class Needs:
     band: int | None = None
     by: str | None = None
     per_occasion: bool = False
+    most_occasions: int | None = None
 
     def columns(self, data: pd.DataFrame, time: str, context: Mapping[str, Any]) -> list[str]:
         """The data's columns that the structure reads."""
@@ -143,12 +145,7 @@ def build_covariance_design(
     """Choose between shared and own occasions, and evaluate the structure's formulas."""
     scheduled = _choose_occasions(panel, needs, columns, choice)
     schedule = occasions.learn_schedule(panel, shared=scheduled is not None)
-    limit = MAX_FULL_OCCASIONS if needs.band is None else MAX_OCCASIONS
-    if schedule.size > limit:
-        raise SizeError(
-            f"{needs.name} takes at most {limit:,} occasions, and the data have {schedule.size:,}. Use a banded "
-            "structure such as Exponential() or Autoregressive(), with occasions='own' if the times are irregular."
-        )
+    _refuse_many_occasions(needs, schedule)
     group, groups = occasions.group_codes(panel, needs.by)
     grid, patterns, series_group = occasions.arrange(panel, schedule, needs.band, columns, scheduled or {}, group)
     encoders = {}
@@ -165,6 +162,18 @@ def build_covariance_design(
     return design
 
 
+def _refuse_many_occasions(needs: Needs, schedule: Schedule) -> None:
+    limit = needs.most_occasions or (MAX_FULL_OCCASIONS if needs.band is None else MAX_OCCASIONS)
+    if schedule.size <= limit:
+        return
+    if schedule.size > MAX_OCCASIONS:
+        remedy = "Pass occasions='own', or round the times." if schedule.shared else "Fit a shorter stretch."
+    else:
+        banded = other_structures(needs.name, "Exponential()", "Antedependence(order=1)", "ModifiedCholesky(order=2)")
+        remedy = f"If time is continuous, round it to visits. Otherwise use a banded structure: {banded}."
+    raise SizeError(f"{needs.name} takes at most {limit:,} occasions, and the data have {schedule.size:,}. {remedy}")
+
+
 def _choose_occasions(panel: Panel, needs: Needs, columns: list[str], choice: str) -> dict[str, pd.Series] | None:
     """The columns that follow time if occasions are shared, and None if they are the subjects' own."""
     if choice == "own":
@@ -172,10 +181,11 @@ def _choose_occasions(panel: Panel, needs: Needs, columns: list[str], choice: st
     if choice == "auto" and len(panel.times) > 2 * panel.longest:
         if not needs.per_occasion:
             return None
+        others = other_structures(needs.name, "Exponential()", "ModifiedCholesky()")
         raise SizeError(
             f"{needs.name} has parameters for each occasion, but {panel.clock.column!r} has {len(panel.times):,} "
-            f"distinct times and no subject has more than {panel.longest}. For continuous time use Exponential() or "
-            "ModifiedCholesky(). Otherwise round the times to visits, or pass occasions='own' to match each "
+            f"distinct times and no subject has more than {panel.longest}. For continuous time use {others}. "
+            "Otherwise round the times to visits, or pass occasions='own' to match each "
             "subject's first, second, ... visit, or occasions='shared' to keep every time."
         )
     scheduled = {}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import math
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -19,6 +20,7 @@ from numpy.typing import NDArray
 from pandas.api import types
 
 from bayescov.design import formulas, quoting
+from bayescov.design.limits import check_design_size
 from bayescov.design.transforms import OWN_TRANSFORMS
 from bayescov.errors import listing
 
@@ -42,6 +44,7 @@ class Materializer(PandasMaterializer):
         self.undefined = np.zeros(len(data), dtype=bool)
         self.outside: dict[str, NDArray] = {}
         self._booleans: set[str] = set()
+        self._width = 0
         own = formulas.own_objects(context or {})
         self._format_1 = formulas.FORMAT_1_RULES in own
         functions = {**OWN_TRANSFORMS, "bs": _bounded_spline(self.outside), AS_NUMBER: _as_number}
@@ -88,12 +91,20 @@ class Materializer(PandasMaterializer):
             factor = self._with_known_levels(factor, spec)
         return super()._encode_evaled_factor(factor, spec, drop_rows, reduced_rank)
 
+    def _get_columns_for_term(self, factors: list[dict[str, Any]], spec: Any, scale: float = 1) -> dict[str, Any]:
+        self._width += math.prod(map(len, factors))
+        if not spec.structure:
+            check_design_size(self.nrows, self._width)
+        return super()._get_columns_for_term(factors, spec, scale)
+
     def _with_known_levels(self, factor: Any, spec: Any) -> Any:
         """Note the rows with no level or a new one, which formulaic would code as the reference, and fill them."""
         if isinstance(factor.values.__wrapped__, dict):
             return factor
         values = pd.Series(factor.values.__wrapped__)
         levels = spec.encoder_state.get(factor.expr, (None, {}))[1].get("categories")
+        if levels is None:
+            check_design_size(self.nrows, self._width + values.nunique() - 1)
         missing = values.isna().to_numpy()
         unseen = np.zeros_like(missing) if levels is None else ~missing & ~values.isin(levels).to_numpy()
         if unseen.any():

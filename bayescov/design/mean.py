@@ -16,6 +16,7 @@ from pandas.api import types
 from bayescov.data.frames import describe_rows
 from bayescov.data.panel import Panel
 from bayescov.design import encoding, formulas
+from bayescov.design.limits import check_design_size
 from bayescov.errors import DataError, SizeError, SpecificationError, listing
 
 MAX_MEAN_TERMS = 10_000
@@ -141,6 +142,7 @@ def build_mean_design(
         matrix, encoder = encoding.encode(right, frame, context)
         _refuse_undefined(matrix, encoder.columns, panel.rows, index)
         return MeanDesign(panel, left, response[:, 0], encoder, matrix.sum(axis=0), matrix, offset_encoder)
+    check_design_size(CHUNK_ROWS, len(encoder.columns))
     mean = MeanDesign(panel, left, response[:, 0], encoder, np.zeros(len(encoder.columns)), frame, offset_encoder)
     for first in range(0, len(frame), CHUNK_ROWS):
         chunk = slice(first, first + CHUNK_ROWS)

@@ -143,9 +143,10 @@ def arrange(
 def _check_pairs(lengths: NDArray, band: int | None) -> None:
     reach = lengths - 1.0 if band is None else np.minimum(lengths - 1.0, band)
     if (pairs := np.sum(reach * lengths - reach * (reach + 1) / 2)) > MAX_PAIRS:
+        remedy = "Use a banded structure, which looks only a few steps back" if band is None else "Fit fewer rows"
         raise SizeError(
             f"The covariance would have {pairs:,.0f} distinct pairs of measurements, and the limit is {MAX_PAIRS:,}. "
-            "Use a banded structure such as Exponential() or ModifiedCholesky(order=2), or round the times."
+            f"{remedy}, or round the times so that subjects share them."
         )
 
 

@@ -67,6 +67,16 @@ class Identification:
             )
 
 
+def refuse_unless_one_series_suffices(likelihood: Likelihood, p: int) -> None:
+    """Refuse a structure that a single subject cannot determine once the p mean coefficients are fitted."""
+    bound, n = likelihood.bound, likelihood.n_measurements
+    if bound.size + p >= n:
+        raise IdentificationError(f"{n} measurements cannot determine {bound.size + p} parameters.")
+    information = Information(likelihood, bound.generic_point(), restricted=True)
+    if null_space(information.expected).shape[1] > null_space(information.fisher).shape[1]:
+        raise IdentificationError(f"The mean absorbs a part of {bound.structure!r}, such as the subject's own level.")
+
+
 def _sees_everything(likelihood: Likelihood) -> bool:
     """Whether some subject completes each series, and the factors determine the parameters of each group."""
     bound, patterns = likelihood.bound, likelihood.patterns

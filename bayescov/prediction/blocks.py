@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from bayescov.errors import SizeError, SpecificationError
+from bayescov.errors import BayescovError, SizeError, SpecificationError
 from bayescov.likelihood.subjects import CHUNK_VALUES
 from bayescov.prediction.cases import Case, Cases
 from bayescov.prediction.smoother import Autoregression
@@ -119,9 +119,26 @@ def gather(cases: Cases, members: Iterable[Case], theta: NDArray, depth: int, di
         sizes = [max((k + len(member.wanted)) / room, n * _width(cases, n) / CHUNK_VALUES) for member in alike]
         batch = np.floor(np.cumsum(sizes) - sizes)
         for index in np.split(np.arange(len(alike)), np.flatnonzero(np.diff(batch)) + 1):
-            block = Block(cases, [alike[i] for i in index])
-            block.bound.check_values(theta)
-            yield block
+            yield from _valid_blocks(cases, [alike[i] for i in index], theta)
+
+
+def _valid_blocks(cases: Cases, members: list[Case], theta: NDArray) -> Iterator[Block]:
+    """One block if it can be; otherwise halves of it, down to the cases on which the structure is undefined."""
+    try:
+        block = Block(cases, members)
+        block.bound.check_values(theta)
+    except SizeError:
+        raise
+    except BayescovError as error:
+        if len(members) == 1:
+            cases.leave_out(error, members[0].wanted)
+            return
+    else:
+        yield block
+        return
+    half = len(members) // 2
+    yield from _valid_blocks(cases, members[:half], theta)
+    yield from _valid_blocks(cases, members[half:], theta)
 
 
 def _width(cases: Cases, n: int) -> int:

@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bayescov.errors import DataError, SpecificationError, listing, warn
+from bayescov.design.materializer import unseen_levels
+from bayescov.errors import BayescovError, DataError, SpecificationError, listing, warn
+from bayescov.prediction.gaps import Gaps
 from bayescov.prediction.times import Timeline
 from bayescov.prediction.visits import Visits, covariance_columns, subject_column
 from bayescov.problem import Problem
@@ -39,7 +41,7 @@ class Case(NamedTuple):
 
 
 class Cases:
-    """The series for some target rows, given a history of visits.
+    """The series for some target rows, given a history of visits. Targets that have none are noted in ``gaps``.
 
     Attributes
     ----------
@@ -49,8 +51,9 @@ class Cases:
         Equal for rows with the same values.
     """
 
-    def __init__(self, problem: Problem, targets: Visits, history: Visits | None = None) -> None:
+    def __init__(self, problem: Problem, targets: Visits, gaps: Gaps, history: Visits | None = None) -> None:
         self.problem, self.targets, self.timeline = problem, targets, Timeline(problem)
+        self.gaps = gaps
         self.history = history = targets.take(slice(0)) if history is None else history
         names, self.shared = covariance_columns(problem), self.timeline.schedule.shared
         parts = [visits for visits in (history, targets) if len(visits)] or [targets]
@@ -63,19 +66,27 @@ class Cases:
         self.group, by = np.zeros(len(self.time), dtype=int), problem.design.needs.by
         if by is not None and (groups := problem.design.groups) is not None:
             self.group = groups.get_indexer(self.covariates[by].astype(object))
-            if (self.group < 0).any():
-                raise DataError(
-                    f"Column {by!r} has {listing(self.covariates[by][self.group < 0].unique())}, which the model has "
-                    f"not seen. Its levels are {listing(groups)}."
-                )
+            unseen = self.group < 0
+            if unseen.any():
+                error = DataError(f"Column {unseen_levels(by, self.covariates[by][unseen], groups)}.")
+                self.leave_out(error, np.flatnonzero(unseen[len(history) :]))
+
+    def leave_out(self, error: BayescovError, wanted: NDArray) -> None:
+        """Note targets for which the structure gives no Σ."""
+        self.gaps.add_outside(error, self.targets.rows[wanted])
 
     def joint(self) -> Iterator[Case]:
         """One case per subject, for draws of all their rows together."""
         for name, observed, wanted in self._by_subject():
-            new = np.array(sorted(set(self.targets.time[wanted].tolist()) - set(self.time[observed].tolist())))
-            if not self.timeline.is_continuous:
-                self._check_order(name, observed, new)
-            yield self._case(observed, wanted, self._series(observed, new))
+            wanted = self._possible(name, observed, wanted, in_order=True)
+            if len(wanted) == 0:
+                continue
+            try:
+                times = self._series(observed, np.setdiff1d(self.targets.time[wanted], self.time[observed]))
+            except SpecificationError as error:  # new times that are possible alone, but not together
+                self.leave_out(error, wanted)
+                continue
+            yield self._case(observed, wanted, times)
 
     def marginal(self, conditional: bool) -> Iterator[Case]:
         """Cases in which no target's series holds another's new time, so that rows cannot alter each other.
@@ -84,6 +95,9 @@ class Cases:
         """
         continuous, first_visits, crowded = self.timeline.is_continuous, 0, []
         for name, observed, wanted in self._by_subject() if len(self.history) else self._by_kind():
+            wanted = self._possible(name, observed, wanted, in_order=conditional)
+            if len(wanted) == 0:
+                continue
             time, base = self.targets.time[wanted], self._series(observed)
             known, seen = (
                 np.append(base, np.nan)[np.searchsorted(base, time)] == time,
@@ -94,8 +108,6 @@ class Cases:
             if known.all():
                 continue
             new = np.unique(time[~known])
-            if conditional and not continuous:
-                self._check_order(name, observed, new)
             if not (continuous or self.shared):
                 first_visits += 0 if conditional or len(observed) else len(wanted)
                 crowded += [name] * (len(new) > 1 and (conditional or len(observed) > 0))
@@ -148,9 +160,25 @@ class Cases:
             return self.timeline.extended(np.array(sorted(times - self._on_schedule)))
         return np.array(sorted(times))
 
-    def _check_order(self, name: object, observed: NDArray, new: NDArray) -> None:
-        if not self.shared and len(observed) and len(early := new[new < self.time[observed[-1]]]):
-            raise self.timeline.refuse_insertion(name, early)
+    def _possible(self, name: object, observed: NDArray, wanted: NDArray, in_order: bool) -> NDArray:
+        """One subject's targets, less those of an unknown group or at a time that would change the fitted Σ."""
+        wanted = wanted[self.group[len(self.history) + wanted] >= 0]
+        if self.timeline.is_continuous:
+            return wanted
+        time = self.targets.time[wanted]
+        refused = np.zeros(len(wanted), dtype=bool)
+        if self.shared:
+            for moment in sorted(set(time.tolist()) - self._on_schedule):
+                try:
+                    self.timeline.extended(np.array([moment]))
+                except SpecificationError as error:
+                    self.leave_out(error, wanted[time == moment])
+                    refused |= time == moment
+        elif in_order and len(observed):
+            refused = (time < self.time[observed[-1]]) & ~np.isin(time, self.time[observed])
+            if refused.any():
+                self.leave_out(self.timeline.refuse_insertion(name, np.unique(time[refused])), wanted[refused])
+        return wanted[~refused]
 
     def _case(self, visited: NDArray, wanted: NDArray, times: NDArray, observed: NDArray | None = None) -> Case:
         observed, rows = visited if observed is None else observed, len(self.history) + wanted

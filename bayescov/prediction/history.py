@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from bayescov.prediction.gaps import Gaps
 from bayescov.prediction.response import Response
-from bayescov.prediction.visits import Gaps, Visits, measurement_columns, model_visits, read_visits, with_mean
+from bayescov.prediction.visits import Visits, measurement_columns, model_visits, read_visits, with_mean
 from bayescov.problem import Problem
 
 
@@ -35,11 +36,11 @@ def model_history(problem: Problem) -> History:
 def read_history(problem: Problem, frame: pd.DataFrame, origins: pd.Series) -> History:
     """The rows of a frame that have a response. It warns of those that cannot be used."""
     response, gaps = Response(problem), Gaps(frame.index, "Nothing is conditioned on the response in")
-    visits = read_visits(problem, frame, [*measurement_columns(problem), *response.columns], origins)
+    visits = read_visits(problem, frame, [*measurement_columns(problem), *response.columns], origins, gaps)
     measured = np.flatnonzero(frame[response.measured].notna().all(axis=1))
     gaps.add(Gaps.MISSING, np.setdiff1d(measured, visits.rows))
     values = response.evaluate(visits.table)
     gaps.add(f"{response.name} is undefined there", visits.rows[~np.isfinite(values)])
     kept, design, offset = with_mean(problem, visits.take(np.flatnonzero(np.isfinite(values))), gaps)
-    gaps.warn()
+    gaps.warn(among=measured)
     return History(kept, design, values[np.isin(visits.rows, kept.rows)] - offset, offset)

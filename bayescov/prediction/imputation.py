@@ -14,11 +14,11 @@ from bayescov.design.occasions import is_subject_level, on_schedule
 from bayescov.errors import SpecificationError, listing, warn
 from bayescov.model import Model
 from bayescov.prediction import visits
+from bayescov.prediction.gaps import Gaps
 from bayescov.prediction.history import model_history, read_history
 from bayescov.prediction.parameters import uncertain_values
 from bayescov.prediction.response import Response
 from bayescov.prediction.simulation import draw_rows, fill_response, generator
-from bayescov.prediction.visits import Gaps
 from bayescov.results.fit import Fit
 from bayescov.structures.base import check_count
 
@@ -37,13 +37,13 @@ def impute(fit: Fit, count: int, new_data: Any, indicator: str | None, seed: int
         frame = _with_absent_visits(model, frame, response, needed, origins)
 
     missing = np.flatnonzero(np.any([plain_column(frame[name]).isna() for name in response.measured], axis=0))
-    targets = visits.read_visits(problem, frame, needed, origins)
-    targets = targets.take(np.flatnonzero(np.isin(targets.rows, missing)))
     gaps = Gaps(frame.index, "Nothing is imputed in")
+    targets = visits.read_visits(problem, frame, needed, origins, gaps)
+    targets = targets.take(np.flatnonzero(np.isin(targets.rows, missing)))
     gaps.add(Gaps.MISSING, np.setdiff1d(missing, targets.rows))
     values = uncertain_values(fit, count, random)
     targets, drawn = draw_rows(problem, fit, values, targets, history, random, gaps)
-    gaps.warn()
+    gaps.warn(among=missing)
 
     if indicator is not None:
         filled = targets.rows[~np.isnan(drawn[0])]

@@ -12,7 +12,7 @@ from scipy import special
 
 from bayescov.errors import SpecificationError, listing, suggestion
 from bayescov.likelihood.normal import Profile
-from bayescov.parameters import Block
+from bayescov.parameters import Block, Blocks
 from bayescov.problem import Problem
 from bayescov.results.estimate import Estimate
 from bayescov.results.fit import Fit
@@ -76,6 +76,7 @@ def _root(covariance: NDArray) -> NDArray:
 def given_values(problem: Problem, parameters: Mapping[str, Any]) -> NDArray:
     """(p + K,) from values by name. Derived quantities may be there too, if they agree."""
     blocks, reported = problem.blocks, Reported(problem)
+    parameters = _by_block(reported.blocks, parameters)
     required = [block.name for block in blocks if block.labels]
     for name in parameters:
         if name not in reported.blocks.by_name:
@@ -100,6 +101,21 @@ def given_values(problem: Problem, parameters: Mapping[str, Any]) -> NDArray:
                 f"{name!r} follows from {listing(required)}, and the value given disagrees with them. Leave it out."
             )
     return values
+
+
+def _by_block(blocks: Blocks, parameters: Mapping[str, Any]) -> dict[str, Any]:
+    """Gather single entries, such as ``"beta[age]"``, into their blocks."""
+    gathered = dict(parameters)
+    for block in blocks:
+        titles = dict(zip(blocks.titles[block.place], block.labels, strict=True))
+        entries = {
+            label: gathered.pop(title) for title, label in titles.items() if title != block.name and title in gathered
+        }
+        if entries and block.name in gathered:
+            raise SpecificationError(f"parameters gives {block.name!r} both whole and by entry. Keep one of them.")
+        if entries:
+            gathered[block.name] = entries
+    return gathered
 
 
 def _entries(block: Block, given: Any) -> NDArray:

@@ -15,11 +15,12 @@ from bayescov.likelihood.subjects import CHUNK_VALUES
 from bayescov.prediction import visits
 from bayescov.prediction.blocks import gather
 from bayescov.prediction.cases import Cases
+from bayescov.prediction.gaps import Gaps
 from bayescov.prediction.history import History, model_history, read_history
 from bayescov.prediction.intervals import FromDraws, FromMaximum, unidentified
 from bayescov.prediction.response import Response
 from bayescov.prediction.times import Timeline
-from bayescov.prediction.visits import Gaps, Visits
+from bayescov.prediction.visits import Visits
 from bayescov.problem import Problem
 from bayescov.results.estimate import Estimate
 from bayescov.results.fit import Fit, Interval
@@ -39,9 +40,11 @@ def predict(fit: Fit, new_data: Any, kind: str | None, given: Any, level: float)
     origins = visits.first_visits(problem, fit.model.data, frame, *([] if source is None else [source]))
     by_subject = conditional or kind == "measurement"
     needed = visits.measurement_columns(problem)[0 if conditional else 1 :] if by_subject else None
-    targets = visits.read_visits(problem, frame, visits.mean_columns(problem) if needed is None else needed, origins)
+    gaps = Gaps(frame.index, "The prediction is NaN in")
+    needed = visits.mean_columns(problem) if needed is None else needed
+    targets = visits.read_visits(problem, frame, needed, origins, gaps)
 
-    gaps, found = Gaps(frame.index, "The prediction is NaN in"), np.full((4, len(frame)), np.nan)
+    found = np.full((4, len(frame)), np.nan)
     gaps.add(Gaps.MISSING, np.setdiff1d(np.arange(len(frame)), targets.rows, assume_unique=True))
     if by_subject:
         history = model_history(problem) if source is None else read_history(problem, source, origins)
@@ -54,7 +57,7 @@ def predict(fit: Fit, new_data: Any, kind: str | None, given: Any, level: float)
             part, design, offset = visits.with_mean(problem, targets.take(slice(first, first + step)), gaps)
             if len(part):
                 found[:, part.rows] = _shifted(summariser.population(design), offset)
-    gaps.refuse_if_all_outside()
+    gaps.refuse_if_empty(found)
     gaps.warn()
     warn_unless_converged(fit)
 
@@ -115,7 +118,8 @@ def _by_subject(
         return
     # Under own occasions even a marginal variance may depend on which visits came before.
     follows = visits.subject_column(problem) in targets.table and not timeline.schedule.shared
-    cases = Cases(problem, targets, history.visits if conditional or (follows and not timeline.is_continuous) else None)
+    uses_history = conditional or (follows and not timeline.is_continuous)
+    cases = Cases(problem, targets, gaps, history.visits if uses_history else None)
     for block in gather(cases, cases.marginal(conditional), summariser.theta, summariser.depth, divide=True):
         rows, hidden = targets.rows[block.wanted], unidentified(fit, block, history, measurement)
         interval = summariser.subject(block, design[block.wanted], history, measurement)

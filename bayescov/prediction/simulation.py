@@ -15,12 +15,13 @@ from bayescov.model import Model
 from bayescov.prediction import visits
 from bayescov.prediction.blocks import gather
 from bayescov.prediction.cases import Cases
+from bayescov.prediction.gaps import Gaps
 from bayescov.prediction.history import History, model_history
 from bayescov.prediction.intervals import unidentified
 from bayescov.prediction.parameters import fitted_values, given_values
 from bayescov.prediction.predict import warn_unless_converged
 from bayescov.prediction.response import Response
-from bayescov.prediction.visits import Gaps, Visits
+from bayescov.prediction.visits import Visits
 from bayescov.priors.draws import draw_prior
 from bayescov.problem import Problem
 from bayescov.structures.base import check_count
@@ -44,7 +45,8 @@ def simulate(
     parameters
         None or ``"prior"`` draws them from the prior, anew for each data set. A dict gives ``"beta"`` and each
         parameter of the structure, as numbers in order or as a Series or dict by label; ``estimate.parameters``
-        is such a dict. `Model.prior_table` lists them.
+        is such a dict. Single entries such as ``"beta[age]"`` serve too, as in ``attrs["parameters"]``.
+        `Model.prior_table` lists them.
     new_data
         Subjects, times and covariates to simulate for; it need not have the response. By default, the model's
         data, in which a missed visit stays missed.
@@ -110,7 +112,7 @@ def _replicate(
         targets = visits.model_visits(problem)
     else:
         needed = [*visits.measurement_columns(problem), *response.covariates]
-        targets = visits.read_visits(problem, frame, needed, visits.first_visits(problem, model.data, frame))
+        targets = visits.read_visits(problem, frame, needed, visits.first_visits(problem, model.data, frame), gaps)
         gaps.add(Gaps.MISSING, np.setdiff1d(np.arange(len(frame)), targets.rows))
         subject = visits.subject_column(problem)
         if (twice := pd.DataFrame({0: targets.table[subject], 1: targets.time}).duplicated()).any():
@@ -119,7 +121,7 @@ def _replicate(
                 "time. Keep one row per subject and time."
             )
     targets, drawn = draw_rows(problem, fit, values, targets, None, random, gaps)
-    gaps.refuse_if_all_outside()
+    gaps.refuse_if_empty(drawn)
     gaps.warn()
     blank = frame.assign(**dict.fromkeys(response.measured if response.is_reversible else [], np.nan))
     if not response.is_reversible:
@@ -144,14 +146,16 @@ def draw_rows(
     """
     targets, design, offset = visits.with_mean(problem, targets, gaps)
     beta, theta = np.split(values, [problem.p], axis=1)
-    drawn = beta @ design.T + offset
+    means = beta @ design.T + offset
+    drawn = np.full_like(means, np.nan)
     if len(targets) == 0:
         return targets, drawn
-    cases = Cases(problem, targets, None if history is None else history.visits)
+    cases = Cases(problem, targets, gaps, None if history is None else history.visits)
     history = history or model_history(problem)
     depth = max(len(values), problem.p)
     for block in gather(cases, cases.joint(), theta, depth, divide=False):
-        drawn[:, block.wanted] += block.draw(theta, history.residuals(beta, block.observed), random)
+        errors = block.draw(theta, history.residuals(beta, block.observed), random)
+        drawn[:, block.wanted] = means[:, block.wanted] + errors
         if fit is not None:
             hidden = block.wanted[unidentified(fit, block, history, measurement=True)]
             drawn[:, hidden] = np.nan

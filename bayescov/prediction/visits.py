@@ -13,8 +13,10 @@ from bayescov.data import frames
 from bayescov.data.clock import merge_rounding
 from bayescov.data.subjects import with_subject
 from bayescov.design.formulas import Terms
-from bayescov.errors import DataError, listing, warn
+from bayescov.design.materializer import unseen_levels
+from bayescov.errors import DataError, listing
 from bayescov.inference.contrasts import estimable
+from bayescov.prediction.gaps import Gaps
 from bayescov.problem import Problem
 
 
@@ -84,8 +86,14 @@ def model_visits(problem: Problem) -> Visits:
     return Visits(panel.rows, panel.table.iloc[panel.rows].reset_index(drop=True), panel.time)
 
 
-def read_visits(problem: Problem, frame: pd.DataFrame, needed: Iterable[str], origins: pd.Series) -> Visits:
-    """The rows of a frame that are complete in the ``needed`` columns. See `first_visits` for ``origins``."""
+def read_visits(
+    problem: Problem, frame: pd.DataFrame, needed: Iterable[str], origins: pd.Series, gaps: Gaps | None = None
+) -> Visits:
+    """The rows of a frame that are complete in the ``needed`` columns. See `first_visits` for ``origins``.
+
+    Rows with a label that the model has not seen, or before their subject's origin, are left out and noted in ``gaps``.
+    """
+    gaps = gaps or Gaps(frame.index, "")
     clock, subject, needed = problem.panel.clock, subject_column(problem), list(dict.fromkeys(needed))
     required = own_columns(problem, needed)
     if absent := [name for name in required if name not in frame.columns]:
@@ -102,6 +110,14 @@ def read_visits(problem: Problem, frame: pd.DataFrame, needed: Iterable[str], or
     for name in needed:
         frames.refuse_infinite(table[name], frame.index)
         complete &= table[name].notna().to_numpy()
+    for name in needed:
+        if name != subject and frames.is_factor(model := problem.panel.table[name]):
+            levels = model.cat.categories
+            unseen = complete & (levels.get_indexer(table[name].astype(object)) < 0)
+            if unseen.any():
+                reason = unseen_levels(name, table[name][unseen], model.cat.remove_unused_categories().cat.categories)
+                gaps.add_outside(DataError(f"Column {reason}."), np.flatnonzero(unseen))
+                complete &= ~unseen
     rows = np.flatnonzero(complete)
     table = {name: column.iloc[rows].reset_index(drop=True) for name, column in table.items()}
     time = np.full(len(rows), np.nan)
@@ -112,7 +128,15 @@ def read_visits(problem: Problem, frame: pd.DataFrame, needed: Iterable[str], or
     for name in needed if len(rows) else []:
         if name != subject:
             table[name] = _as_in_model(table[name], problem.panel.table[name])
-    return Visits(rows, pd.DataFrame(table, index=pd.RangeIndex(len(rows))), time)
+    found = Visits(rows, pd.DataFrame(table, index=pd.RangeIndex(len(rows))), time)
+    if clock.per_subject and subject in table and (early := time < 0).any():
+        error = DataError(
+            f"Time runs from each subject's first visit, but {subject} {listing(table[subject][early].unique())} has a "
+            "row before their first in the model's data. Correct the time, or give a new subject a new name."
+        )
+        gaps.add_outside(error, rows[early])
+        return found.take(np.flatnonzero(~early))
+    return found
 
 
 def first_visits(problem: Problem, data: pd.DataFrame, *others: pd.DataFrame) -> pd.Series:
@@ -146,13 +170,7 @@ def _elapsed(problem: Problem, table: dict[str, pd.Series], origins: pd.Series) 
         if clock.kind == "date":
             raise DataError(f"Time runs from each subject's first visit, so dates need the column {subject!r} too.")
         return time
-    time = time - origins.reindex(table[subject].to_numpy(dtype=object)).to_numpy()
-    if (time < 0).any():
-        raise DataError(
-            f"Time runs from each subject's first visit, but {subject} {table[subject][time.argmin()]} has a row "
-            "before their first in the model's data. Correct the time, or give a new subject a new name."
-        )
-    return time
+    return time - origins.reindex(table[subject].to_numpy(dtype=object)).to_numpy()
 
 
 def _snap(time: NDArray, problem: Problem) -> NDArray:
@@ -168,11 +186,6 @@ def _snap(time: NDArray, problem: Problem) -> NDArray:
 def _as_in_model(column: pd.Series, model: pd.Series) -> pd.Series:
     if frames.is_factor(model):
         codes = model.cat.categories.get_indexer(column.astype(object))
-        if (codes < 0).any():
-            raise DataError(
-                f"Column {model.name!r} has {listing(column[codes < 0].unique())}, which the model has not seen. "
-                f"Its levels are {listing(model.cat.remove_unused_categories().cat.categories, 20)}."
-            )
         return pd.Series(pd.Categorical.from_codes(codes, dtype=model.dtype))
     column = frames.plain_column(column.astype(object).infer_objects()) if frames.is_factor(column) else column
     numeric = [series.dtype.kind in "biuf" for series in (column, model)]
@@ -186,42 +199,6 @@ def _as_in_model(column: pd.Series, model: pd.Series) -> pd.Series:
     return column
 
 
-class Gaps:
-    """Collects the rows that get no value, for one warning per reason."""
-
-    MISSING = "a covariate, the time or the subject is missing"
-    NO_MEAN = "the mean is not estimable there: it rests on an aliased term, or the formula is undefined"
-    HIDDEN = "it rests on a part of Σ that the data cannot identify"
-
-    def __init__(self, index: pd.Index, outcome: str) -> None:
-        self.index, self.outcome = index, outcome
-        self.found: dict[str, list[NDArray]] = {}
-        self._outside: dict[str, list[NDArray]] = {}
-
-    def add(self, reason: str, rows: NDArray) -> None:
-        """Note some positions in the frame."""
-        if len(rows):
-            self.found.setdefault(reason, []).append(rows)
-
-    def add_outside(self, reason: str, rows: NDArray) -> None:
-        """Note positions that lie outside what the model covers. The reason is a sentence with no full stop."""
-        if len(rows):
-            self._outside.setdefault(reason, []).append(rows)
-
-    def refuse_if_all_outside(self) -> None:
-        """When no row at all is within the model, the request is a mistake."""
-        rows = [part for parts in self._outside.values() for part in parts]
-        if rows and len(np.unique(np.concatenate(rows))) == len(self.index):
-            raise DataError(f"{next(iter(self._outside))}.")
-
-    def warn(self) -> None:
-        """Give the warnings."""
-        for link, found in ((", because ", self.found), (". ", self._outside)):
-            for reason, parts in found.items():
-                rows = frames.describe_rows(self.index, np.unique(np.concatenate(parts)))
-                warn(f"{self.outcome} {rows}{link}{reason}.")
-
-
 def with_mean(problem: Problem, visits: Visits, gaps: Gaps) -> tuple[Visits, NDArray, NDArray]:
     """The R visits that have a mean, their X without its aliased columns, (R, p), and their offset, (R,)."""
     if len(visits) == 0:
@@ -232,7 +209,7 @@ def with_mean(problem: Problem, visits: Visits, gaps: Gaps) -> tuple[Visits, NDA
         defined = estimable(full, problem.ols) & np.isfinite(full).all(axis=1) & np.isfinite(offset)
     unexplained = ~defined
     for reason, rows in outside.items():
-        gaps.add_outside(reason, visits.rows[rows])
+        gaps.add_outside(DataError(f"{reason}."), visits.rows[rows])
         unexplained &= ~rows
     gaps.add(Gaps.NO_MEAN, visits.rows[unexplained])
     return visits.take(np.flatnonzero(defined)), full[defined][:, problem.ols.kept], offset[defined]

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from bayescov.design.grid import Grid
 from bayescov.design.least_squares import Scale
-from bayescov.errors import SizeError, SpecificationError
+from bayescov.errors import SpecificationError
 from bayescov.parameters import Parameter, Quantity
 from bayescov.priors import Prior
 from bayescov.priors.scaled import LOG_VARIANCE_SD
@@ -116,14 +116,9 @@ class Unstructured(_FreePairs):
     def validate(self) -> None:
         refuse_nugget(self, "Σ + τ²I is unstructured again, so every τ fits the data equally well")
 
-    def check_grid(self, grid: Grid) -> None:
-        super().check_grid(grid)
-        if grid.longest > MAX_UNSTRUCTURED_OCCASIONS:
-            raise SizeError(
-                f"Unstructured takes at most {MAX_UNSTRUCTURED_OCCASIONS} occasions, and the data have "
-                f"{grid.longest:,}. If time is continuous, round it to visits or use Exponential(); for a long "
-                "series use Antedependence(order=1) or ModifiedCholesky()."
-            )
+    @property
+    def most_occasions(self) -> int:
+        return MAX_UNSTRUCTURED_OCCASIONS
 
     def equal_variance_factors(self, partial: Any, values: Values, grid: Grid, xp: Any) -> Factors:
         sine = xp.sqrt((1 - partial) * (1 + partial))

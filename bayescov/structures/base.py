@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from bayescov.design.formulas import parse_terms
 from bayescov.design.grid import Grid
 from bayescov.design.least_squares import Scale
 from bayescov.errors import IdentificationError, SpecificationError
@@ -94,6 +95,18 @@ class Structure(ABC):
     def counts_steps(self) -> bool:
         """Whether dependence goes by the number of steps between measurements, whatever their spacing."""
         return False
+
+    @property
+    def measures_time(self) -> bool:
+        """Whether Σ depends on how far apart the times are, and not only on their order."""
+        in_formulas = [parse_terms(text, role).names for role, text in self.formulas().items()]
+        numeric = {name for names in in_formulas for name in names.variables if name not in names.factors}
+        return not numeric.union(self.variables()).isdisjoint(("time", "lag", "earlier_time"))
+
+    @property
+    def most_occasions(self) -> int | None:
+        """A limit on the occasions that is tighter than the general one, if any."""
+        return None
 
     @property
     def linear(self) -> bool:

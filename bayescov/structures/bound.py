@@ -14,6 +14,7 @@ from scipy import sparse
 
 from bayescov.design.covariance import CovarianceDesign
 from bayescov.design.least_squares import Scale
+from bayescov.design.limits import other_structures
 from bayescov.errors import BayescovError, SizeError, SpecificationError
 from bayescov.parameters import Blocks, Bounds, Coordinates, Parameter, Quantity
 from bayescov.priors import Prior
@@ -69,10 +70,12 @@ class BoundStructure:
     def refuse_many_parameters(self) -> None:
         """For work that needs K × K matrices."""
         if self.size > MAX_PARAMETERS:
+            name = type(self.structure).__name__
+            others = other_structures(name, "StructuredAntedependence()", "ModifiedCholesky(order=1)")
             raise SizeError(
                 f"{self.structure!r} has {self.size:,} parameters, and the limit is {MAX_PARAMETERS:,} (except for "
                 "optimize() with Antedependence on series without gaps). Use fewer groups, or a structure whose size "
-                "does not grow with the occasions, such as StructuredAntedependence() or ModifiedCholesky(order=1)."
+                f"does not grow with the occasions, such as {others}."
             )
 
     def on(self, design: CovarianceDesign) -> BoundStructure:

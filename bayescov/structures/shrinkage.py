@@ -13,6 +13,7 @@ from bayescov.errors import SpecificationError
 from bayescov.parameters import Parameter
 from bayescov.priors import Prior
 from bayescov.structures.base import Values, refuse_nugget
+from bayescov.structures.bound import MAX_PARAMETERS
 from bayescov.structures.cholesky import ModifiedCholesky
 from bayescov.structures.declarations import occasion_pairs, pair_labels
 from bayescov.structures.forms import Regression
@@ -78,6 +79,11 @@ class Shrinkage(ModifiedCholesky):
     @property
     def per_occasion(self) -> bool:
         return True
+
+    @property
+    def most_occasions(self) -> int | None:
+        # With a deviation for every pair, n occasions take n(n + 1)/2 parameters.
+        return int((np.sqrt(8 * MAX_PARAMETERS + 1) - 1) / 2) if self.order is None else None
 
     @property
     def linear(self) -> bool:

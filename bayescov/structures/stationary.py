@@ -177,6 +177,10 @@ class Exponential(WithMarginalVariances):
     def band(self) -> int:
         return 1
 
+    @property
+    def measures_time(self) -> bool:
+        return True
+
 
 @dataclass(frozen=True, repr=False)
 class DampedExponential(WithMarginalVariances):
@@ -202,3 +206,7 @@ class DampedExponential(WithMarginalVariances):
     def quantities(self, values: Values, grid: Grid) -> dict[str, Quantity]:
         rho = values["adjacent_correlation"] ** (grid.schedule.gap ** -values["theta"])
         return {"rho": Quantity(rho, lower=0.0, upper=1.0)}
+
+    @property
+    def measures_time(self) -> bool:
+        return True

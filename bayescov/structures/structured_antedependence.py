@@ -66,6 +66,10 @@ class StructuredAntedependence(Structure):
         return self.order
 
     @property
+    def measures_time(self) -> bool:
+        return True
+
+    @property
     def _plain_time(self) -> bool:
         return self.power is not None and bool(np.all(np.asarray(self.power) == 1))
 

@@ -166,3 +166,13 @@ def test_a_failed_fit_is_not_imputed_from():
         fit.impute()
     with pytest.warns(bc.ConvergenceWarning, match="do not rely"):
         fit.predict()
+
+
+@pytest.mark.parametrize(
+    "structure",
+    [bc.CompoundSymmetry(), bc.Unstructured(), bc.Autoregressive(by="sex"), bc.ModifiedCholesky("1", "lag")],
+)
+def test_simulate_takes_back_the_parameters_that_it_gave(model, structure):
+    model = model.replace(covariance=structure)
+    drawn = bc.simulate(model, "prior", seed=1).attrs["parameters"]
+    assert bc.simulate(model, drawn, seed=2).attrs["parameters"] == drawn

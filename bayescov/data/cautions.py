@@ -1,0 +1,63 @@
+"""Warnings about data that can be fitted, but are probably not what the user meant."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from bayescov.data.frames import is_factor
+from bayescov.data.panel import Panel
+from bayescov.errors import listing
+
+# A factor belongs to the subject if it is constant within this share of subjects.
+MOSTLY_CONSTANT = 0.75
+SUBJECT_TRAITS = ("arm", "group", "sex", "gender", "site", "centre", "center", "cohort")
+
+
+def zero_baseline(panel: Panel, response: NDArray, name: str) -> list[str]:
+    """A caution if the response (N,) is zero throughout a visit, or at every subject's first."""
+    counts = np.bincount(panel.occasion)
+    is_zero = np.bincount(panel.occasion, response != 0) == 0
+    visits = np.flatnonzero(is_zero & (counts >= max(3, len(panel.subjects) / 2)))
+    if len(visits):
+        where = f"{panel.clock.column} {listing(panel.clock.label(panel.times[visits]))}"
+    elif len(panel.subjects) >= 3 and not response[panel.starts[:-1]].any():
+        where = "each subject's first visit"
+    else:
+        return []
+    return [
+        f"The response {name!r} is zero in every row at {where}, as a change from baseline is at baseline. Such rows "
+        "have no variance, and distort Σ and the standard errors. Drop them."
+    ]
+
+
+def shared_identifiers(panel: Panel, covariates: Iterable[str], identifiers: list[str], shared: bool) -> list[str]:
+    """A caution for each column that seems to belong to the subject, yet changes within some."""
+    cautions = []
+    repeated = panel.counts > 1
+    for name in dict.fromkeys(covariates):
+        if name not in panel.table or name == panel.clock.column:
+            continue
+        column = panel.table[name]
+        codes, levels = pd.factorize(column.array.take(panel.rows))
+        # Numbers with many values are measurements, unless the column's name says otherwise.
+        is_trait = str(name).casefold() in SUBJECT_TRAITS
+        if not (is_factor(column) or len(levels) == 2 or is_trait):
+            continue
+        first = codes[panel.starts[:-1]]
+        changes = np.bincount(panel.subject, codes != first[panel.subject]) > 0
+        steady = repeated & ~changes
+        # Rescue medication is constant for most subjects too, but at one level.
+        mostly_constant = steady.sum() >= MOSTLY_CONSTANT * repeated.sum() and len(np.unique(first[steady])) > 1
+        # At scattered times, identifiers that restart in each arm give no duplicate rows to be refused.
+        if changes.any() and (mostly_constant or (is_trait and not shared)):
+            subject = panel.subjects.name
+            cautions.append(
+                f"Column {name!r} changes within {subject} {listing(panel.subjects[changes], 4)}, as if two subjects "
+                f"shared an identifier. If they do, pass subject={[name, *identifiers]!r}. "
+                "If it is a slip, correct the data."
+            )
+    return cautions
