@@ -135,7 +135,10 @@ def test_auto_follows_the_times_and_the_formulas():
 
 def test_stateful_transforms_learn_from_the_schedule_once_or_from_all_rows():
     structure = bc.ModifiedCholesky("poly(time, 2) + arm", "poly(steps, 2)")
-    shared, own = (make(CLEAN, structure, occasions=choice).problem.design for choice in ("shared", "own"))
+    shared, own = (
+        make(CLEAN, structure, occasions=choice, schedule=[0, 2, 4, 10, 12]).problem.design
+        for choice in ("shared", "own")
+    )
     assert np.sum(shared.grid.designs["variance"][:5, 1] ** 2) == pytest.approx(1)
     assert np.sum(shared.grid.designs["dependence"][:10, 1] ** 2) == pytest.approx(1)
     assert own.patterns.attendance(own.grid.n_rows) @ own.grid.designs["variance"][:, 1] ** 2 == pytest.approx(1)

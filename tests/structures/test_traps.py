@@ -180,6 +180,7 @@ def test_compound_symmetry_may_be_negative():
     assert -0.25 < make(data, bc.CompoundSymmetry()).optimize("reml").parameters["rho"].item() < -0.1
 
 
+@pytest.mark.filterwarnings("ignore:The response .* is zero in every row")
 @pytest.mark.parametrize("formula", ["y ~ C(time) + baseline", "I(y - baseline) ~ C(time)"])
 @pytest.mark.parametrize("way", ["map", "reml", "sample", "regressogram"])
 def test_a_baseline_visit_left_among_the_responses_is_named(formula, way):
