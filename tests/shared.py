@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 import bayescov as bc
+from bayescov.datasets.catalogue import SHIPPED
 
 SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
 
@@ -18,6 +19,5 @@ def shared_path(name):
 
 
 def load(name, query=None):
-    shipped = name in ("dental", "milk", "chicks", "btheb")
-    data = bc.datasets.load(name) if shipped else pd.read_csv(shared_path(f"{name}.csv"))
+    data = bc.datasets.load(name) if name in SHIPPED else pd.read_csv(shared_path(f"{name}.csv"))
     return data.query(query) if query else data

@@ -41,9 +41,32 @@ def served(tmp_path, monkeypatch):
         server.shutdown()
 
 
-@pytest.mark.parametrize("name", ["dental", "milk"])
+@pytest.mark.parametrize("name", ["dental", "milk", "schools", "ovary", "penicillin", "epilepsy", "wheeze", "liver"])
 def test_shipped_data_equal_the_reference_copies(name):
     pd.testing.assert_frame_equal(load(name), pd.read_csv(shared_path(f"{name}.csv")), check_exact=True)
+
+
+@pytest.mark.parametrize(
+    ("name", "subject", "time", "response", "subjects", "rows"),
+    [
+        ("schools", "child", "year", "math", 1721, 7230),
+        ("ovary", "mare", "k", "follicles", 11, 308),
+        ("penicillin", "plate", "position", "diameter", 24, 144),
+        ("epilepsy", "subject", "period", "seizures", 59, 236),
+        ("wheeze", "child", "age", "wheeze", 537, 2148),
+        ("liver", "id", "visit", "log_bilirubin", 312, 1129),
+    ],
+)
+def test_shipped_data_have_one_row_per_subject_and_occasion(name, subject, time, response, subjects, rows):
+    data = load(name)
+    assert data[subject].nunique() == subjects
+    assert len(data) == data[response].count() == rows
+    assert not data.duplicated([subject, time]).any()
+
+
+def test_liver_has_the_trials_arms():
+    # As randomised: 158 to D-penicillamine and 154 to placebo.
+    assert load("liver").groupby("arm")["id"].nunique().to_dict() == {"drug": 158, "placebo": 154}
 
 
 def test_chicks_have_diet_as_a_factor():

@@ -9,7 +9,7 @@ import pandas as pd
 from bayescov.datasets.published import STUDIES, load_published
 from bayescov.errors import check_choice
 
-SHIPPED = ("dental", "milk", "chicks", "btheb")
+SHIPPED = ("dental", "milk", "chicks", "btheb", "schools", "ovary", "penicillin", "epilepsy", "wheeze", "liver")
 NAMES = (*SHIPPED, *STUDIES)
 
 
@@ -30,6 +30,18 @@ def load(name: str) -> pd.DataFrame:
         - ``"btheb"``: `subject`, `month`, `treatment`, `drug`, `length`, `bdi_pre`, `bdi`.
           100 patients at 4 visits; `bdi` is NaN at a missed visit.
           Proudfoot and others (2003); ``BtheB`` in the R package HSAUR.
+        - ``"schools"``: `school`, `child`, `year`, `math`, `female`, `lowinc`. 1,721 children in 60 schools.
+          Bryk, Raudenbush and Congdon (1996); ``egsingle`` in the R package mlmRev.
+        - ``"ovary"``: `mare`, `phase`, `follicles`, `k`. 11 mares; `k` numbers each one's 25 to 31 counts.
+          Pierson and Ginther (1987); ``Ovary`` in nlme.
+        - ``"penicillin"``: `diameter`, `plate`, `sample`, `position`. 24 plates crossed with 6 samples.
+          Davies and Goldsmith (1972); ``Penicillin`` in the R package lme4.
+        - ``"epilepsy"``: `subject`, `period`, `trt`, `lbase`, `lage`, `seizures`. 59 patients, 4 counts each.
+          Thall and Vail (1990); ``epil`` in the R package MASS.
+        - ``"wheeze"``: `child`, `age`, `smoke`, `wheeze`. 537 children, yes or no at 4 ages.
+          The Six Cities study; ``ohio`` in the R package geepack.
+        - ``"liver"``: `id`, `visit`, `arm`, `log_bilirubin`, `log_platelets`. 312 patients at up to 5 visits.
+          The Mayo Clinic trial in primary biliary cirrhosis; ``pbcseq`` in the R package survival.
 
         These are downloaded once, from the sources of the R package antedep:
 

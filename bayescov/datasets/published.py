@@ -137,8 +137,8 @@ def _download(name: str) -> list[Path]:
     store = pooch.create(path=cache, base_url=ADDRESS, registry=checksums)
     remedy = (
         f"Try again when online, or copy {listing(checksums)} from {ADDRESS} into a folder and set the "
-        "environment variable BAYESCOV_DATA to that folder. The data sets 'dental', 'milk', 'chicks' "
-        "and 'btheb' need no download."
+        "environment variable BAYESCOV_DATA to that folder. The shipped data sets, such as 'dental', "
+        "'milk', 'chicks' and 'btheb', need no download."
     )
     try:
         return [Path(store.fetch(file, downloader=pooch.HTTPDownloader(timeout=20))) for file in checksums]
