@@ -1,10 +1,10 @@
-"""Simulated data, every structure, and a dense oracle that shares no algebra with the solvers."""
+"""Simulated data, every structure, and the passage from a model to the oracle."""
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 import bayescov as bc
+from tests import oracle
 
 TIMES = np.array([1.0, 2.0, 3.5, 4.0, 6.0])
 
@@ -92,24 +92,23 @@ def random_values(model, seed=0, size=0.3):
     return coordinates.values(np.random.default_rng(seed).uniform(-size, size, coordinates.size))
 
 
+def study(model):
+    """A model's data, as the oracle takes them."""
+    return oracle.Study(model.data, model.subject, model.time, shared=model.problem.design.grid.schedule.shared)
+
+
+def named(model, values):
+    """The flat (β, θ) as a Series for each parameter."""
+    return {block.name: pd.Series(values[block.place], block.labels) for block in model.problem.blocks}
+
+
 def subject_covariances(model, theta):
-    problem = model.problem
-    grid, patterns = problem.design.grid, problem.design.patterns
-    sigma = problem.bound.matrices(theta, np.arange(len(grid.lengths)))
-    for subject, pattern in enumerate(patterns.of_subject):
-        rows = np.flatnonzero(problem.panel.subject == subject)
-        series = patterns.series[pattern]
-        place = np.searchsorted(grid.time[grid.starts[series] : grid.starts[series + 1]], problem.panel.time[rows])
-        yield rows, sigma[series][np.ix_(place, place)]
+    values = np.r_[np.zeros(model.problem.p), theta]
+    return oracle.subject_covariances(model.covariance, named(model, values), study(model))
 
 
 def dense_log_likelihood(model, values):
-    problem = model.problem
-    residual = problem.mean.response - problem.design_matrix() @ values[: problem.p]
-    return sum(
-        stats.multivariate_normal.logpdf(residual[rows], cov=sigma)
-        for rows, sigma in subject_covariances(model, values[problem.p :])
-    )
+    return oracle.log_likelihood(model.formula, model.covariance, named(model, values), study(model))
 
 
 def numerical_gradient(function, x, step=1e-6):

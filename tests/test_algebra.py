@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import bayescov as bc
+from tests.oracle import from_regressions
 
 # Pourahmadi (1999).
 EXAMPLE = np.array([[1.0, 1, 1], [1, 5, 5], [1, 5, 14]])
@@ -13,11 +14,25 @@ def test_link_of_the_published_example():
     np.testing.assert_allclose(bc.algebra.link_matrix(EXAMPLE), expected, atol=1e-12)
 
 
+@pytest.mark.parametrize("n", [1, 2, 5, 9])
+def test_decomposition_recovers_the_regressions_that_made_sigma(n):
+    random = np.random.default_rng(n)
+    phi = np.tril(random.uniform(-1, 1, (n, n)), -1)
+    variances = random.lognormal(size=n)
+    sigma = from_regressions(phi, variances)
+    T, D = bc.decompose(sigma)
+    np.testing.assert_allclose(T, np.eye(n) - phi, atol=1e-10)
+    np.testing.assert_allclose(D, np.diag(variances), atol=1e-10)
+    np.testing.assert_allclose(bc.compose(np.eye(n) - phi, variances), sigma, rtol=1e-10)
+    links = np.r_[phi[np.tril_indices(n, -1)], np.log(variances)]
+    np.testing.assert_allclose(bc.link(sigma), links, atol=1e-10)
+    np.testing.assert_allclose(bc.inverse_link(links), sigma, rtol=1e-10)
+
+
 def test_each_map_has_its_inverse():
     links = np.random.default_rng(0).normal(size=(4, 15))
     sigma = bc.inverse_link(links)
     T, D = bc.decompose(sigma)
-    np.testing.assert_allclose(T @ sigma @ T.mT, D, atol=1e-10)
     np.testing.assert_allclose(bc.link(sigma), links, atol=1e-10)
     np.testing.assert_allclose(bc.compose(T, D), sigma)
     np.testing.assert_allclose(bc.compose(T[0], np.diag(D[0])), sigma[0])

@@ -15,7 +15,15 @@ from bayescov.likelihood.information import Information
 from bayescov.likelihood.latent import LatentSolver
 from bayescov.likelihood.normal import Profile
 from bayescov.likelihood.subjects import draw_errors
-from tests.cases import STRUCTURES, dense_log_likelihood, make, numerical_gradient, random_values, simulate
+from tests.cases import (
+    STRUCTURES,
+    dense_log_likelihood,
+    make,
+    numerical_gradient,
+    random_values,
+    simulate,
+    subject_covariances,
+)
 
 LONG = {
     "ar1": bc.Autoregressive(),
@@ -39,6 +47,8 @@ def test_long_series_match_the_dense_solver(name, restricted):
     banded, dense = Profile(likelihood, theta, restricted), Profile(likelihood, theta, restricted, likelihood.dense)
     for quantity in ("value", "gradient", "beta", "beta_covariance"):
         np.testing.assert_allclose(getattr(banded, quantity), getattr(dense, quantity), rtol=1e-8, atol=1e-10)
+    if not restricted:
+        assert banded.value == pytest.approx(dense_log_likelihood(model, np.r_[banded.beta, theta]), rel=1e-10)
 
 
 @pytest.mark.parametrize("name", ["ar3", "ar1-nugget"])
@@ -125,8 +135,6 @@ def test_observed_information_is_minus_the_hessian(name, restricted):
 def test_expected_information_is_half_the_trace(name, restricted):
     from scipy.linalg import block_diag
 
-    from tests.cases import subject_covariances
-
     model = make(simulate(25), STRUCTURES[name])
     problem, u = model.problem, model.problem.bound.generic_point()
 
@@ -174,8 +182,6 @@ def test_dropping_subjects_equals_fitting_without_them():
 
 
 def test_drawn_errors_have_each_subjects_covariance():
-    from tests.cases import subject_covariances
-
     model = make(simulate(10), STRUCTURES["ar1-nugget-by"])
     theta = random_values(model)[model.problem.p :]
     errors = draw_errors(model.problem.bound, np.tile(theta, (4000, 1)), np.random.default_rng(0))

@@ -1,33 +1,25 @@
-"""Each structure's Σ against its textbook formula, written from the parameters that it reports."""
+"""The derived quantities that each structure reports, put into its textbook formula, give the oracle's Σ."""
 
 import numpy as np
 import pytest
 from scipy import linalg, special
 
 import bayescov as bc
-from bayescov.results.reported import Reported
-from tests.cases import STRUCTURES, TIMES, link_matrices, make, random_values, simulate
+from tests import oracle
+from tests.cases import STRUCTURES, TIMES, make, simulate, study
+from tests.oracle import from_regressions, scaled
 
 N = len(TIMES)
 LAG = np.abs(TIMES[:, None] - TIMES)
 STEPS = np.abs(np.subtract.outer(np.arange(N), np.arange(N)))
-DATA = simulate(missing="none")
+DATA = simulate(100, missing="none")
 
 
 def evaluate(structure):
     model = make(DATA, structure)
-    values, reported = random_values(model, size=0.5), Reported(model.problem)
-    named = {block.name: reported(values)[block.place] for block in reported.blocks}
-    return named, model.problem.bound.matrices(values[model.problem.p :], np.array([0]))[0]
-
-
-def scaled(correlation, sd):
-    return correlation * np.outer(sd * np.ones(N), sd * np.ones(N))
-
-
-def from_regressions(phi, variances):
-    inverse = np.linalg.inv(np.eye(N) - np.tril(phi, -1))
-    return inverse @ np.diag(variances) @ inverse.T
+    fit = model.optimize("map")
+    values = {name: series.to_numpy() for name, series in fit.parameters.items()}
+    return values, oracle.covariance(structure, fit.parameters, study(model), subject=0)
 
 
 def ar2(v):
@@ -54,19 +46,6 @@ def sad2(v):
     return from_regressions(phi, variances)
 
 
-def hpc(v):
-    angle, root = v["gamma"][0] + v["gamma"][1] * LAG, np.zeros((N, N))
-    for t in range(N):
-        for j in range(t + 1):
-            root[t, j] = np.prod(np.sin(angle[t, :j])) * (np.cos(angle[t, j]) if j < t else 1)
-    return scaled(root @ root.T, np.exp((v["lambda"][0] + v["lambda"][1] * TIMES) / 2))
-
-
-def acd(v):
-    root = np.eye(N) + np.tril(v["gamma"][0] + v["gamma"][1] * LAG, -1)
-    return scaled(root @ root.T, np.exp((v["lambda"][0] + v["lambda"][1] * TIMES) / 2))
-
-
 def free(v):
     correlation = np.zeros((N, N))
     correlation[np.tril_indices(N, -1)] = v["rho"]
@@ -74,11 +53,6 @@ def free(v):
 
 
 FORMULAS = {
-    "mcd-banded": lambda v: from_regressions(
-        (v["gamma"][0] + v["gamma"][1] * LAG) * (STEPS <= 2), np.exp(v["lambda"][0] + v["lambda"][1] * np.arange(1, 6))
-    ),
-    "acd": acd,
-    "hpc": hpc,
     "un": free,
     "un-equal": free,
     "sad1": sad1,
@@ -86,16 +60,11 @@ FORMULAS = {
         v["variance"] * v["rho"] ** np.abs(np.log((TIMES[:, None] + 1) / (TIMES + 1))) + v["nugget_sd"] ** 2 * np.eye(N)
     ),
     "sad2": sad2,
-    "ar1": lambda v: scaled(v["rho"] ** STEPS, v["sigma"]),
     "ar2-heterogeneous": ar2,
-    "cs-heterogeneous": lambda v: scaled(np.where(STEPS, v["rho"], 1), v["sigma"]),
     "toeplitz-heterogeneous": lambda v: scaled(linalg.toeplitz(np.r_[1, v["rho"]]), v["sigma"]),
     "exponential": lambda v: scaled(np.exp(-LAG / v["range"]), v["sigma"]),
     "exponential-heterogeneous-nugget": lambda v: scaled(v["rho"] ** LAG, v["sigma"]) + v["nugget_sd"] ** 2 * np.eye(N),
     "damped": lambda v: scaled(v["rho"] ** LAG ** v["theta"], v["sigma"]),
-    "independent-heterogeneous": lambda v: np.diag(v["sigma"] ** 2),
-    "nonlinear": lambda v: from_regressions(v["gamma"] ** LAG ** v["theta"], np.exp(v["level"] + v["slope"] * TIMES)),
-    "matrices": lambda v: bc.algebra.inverse_link_matrix(np.tensordot(v["alpha"], link_matrices(N), 1)),
 }
 
 
@@ -110,8 +79,15 @@ def test_antedependence_zeroes_exactly_the_distant_coefficients(name):
     structure = STRUCTURES[name]
     values, sigma = evaluate(structure)
     near = np.tril(np.broadcast_to(structure.order, N)[:, None] >= STEPS)
-    np.testing.assert_array_equal(np.abs(bc.decompose(sigma)[0]) > 1e-10, near)
+    np.testing.assert_array_equal(np.abs(oracle.to_regressions(sigma)[0]) > 1e-10, near)
     np.testing.assert_allclose(np.diag(sigma), np.broadcast_to(values["sigma"] ** 2, N))
+
+
+def test_the_oracle_and_the_cases_cover_every_structure():
+    exported = [getattr(bc, name) for name in bc.__all__]
+    classes = {each for each in exported if isinstance(each, type) and issubclass(each, bc.Structure)} - {bc.Structure}
+    assert {type(structure) for structure in STRUCTURES.values()} == classes
+    assert set(oracle.FORMULAS) == {each.__name__ for each in classes}
 
 
 def test_a_function_with_no_complex_extension_still_gets_its_gradient():

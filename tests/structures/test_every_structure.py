@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 import pytest
 
+from tests import oracle
 from tests.cases import (
     STRUCTURES,
     dense_log_likelihood,
@@ -14,6 +15,7 @@ from tests.cases import (
     numerical_gradient,
     random_values,
     simulate,
+    study,
 )
 
 pytestmark = pytest.mark.parametrize("name", STRUCTURES)
@@ -65,8 +67,11 @@ def test_optimises_and_pickles(name):
     summary = fit.summary()
     assert (summary["lower"] < summary["estimate"]).all()
     assert (summary["estimate"] < summary["upper"]).all()
-    T, D = (frame.to_numpy() for frame in fit.decomposition(subject=0))
-    np.testing.assert_allclose(T @ fit.covariance(subject=0).to_numpy() @ T.T, D, atol=1e-10)
+    for subject in (0, 1):  # one of each arm
+        sigma = oracle.covariance(model.covariance, fit.parameters, study(model), subject)
+        np.testing.assert_allclose(fit.covariance(subject), sigma, rtol=1e-9, atol=1e-12)
+        for found, expected in zip(fit.decomposition(subject), oracle.to_regressions(sigma), strict=True):
+            np.testing.assert_allclose(found, expected, rtol=1e-8, atol=1e-10)
     if name != "nonlinear":  # its functions are lambdas
         assert pickle.loads(pickle.dumps(model)).optimize("map").log_likelihood == fit.log_likelihood
 
