@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 import bayescov as bc
+from bayescov.datasets.catalogue import SHIPPED
 
 ROOT = Path(__file__).resolve().parents[1]
 DATA = ROOT.parent / "shared" / "data"
@@ -18,26 +19,36 @@ DATA = ROOT.parent / "shared" / "data"
 
 def reference_cases() -> dict[str, dict[str, Any]]:
     """The reference fits, by name."""
-    files = [ROOT / "tests" / "reference" / f"{name}.json" for name in ("fits", "paper_fits")]
+    files = [ROOT / "tests" / "reference" / f"{name}.json" for name in ("fits", "paper_fits", "shipped_fits", "r_fits")]
     return {case["name"]: case for file in files for case in json.loads(file.read_text())}
 
 
+def has_data(case: dict[str, Any]) -> bool:
+    """Whether a case's data set is shipped, or lies beside the checkout."""
+    return case["data"] in SHIPPED or (DATA / f"{case['data']}.csv").exists()
+
+
+def say_left_out(label: str, case: dict[str, Any]) -> None:
+    """Name a case that cannot run, and the file that it needs."""
+    print(f"Left out {label}: ../shared/data/{case['data']}.csv is absent.", flush=True)
+
+
 def case_data(case: dict[str, Any]) -> pd.DataFrame | None:
-    """A case's rows, or None if its data set is neither shipped nor beside the checkout."""
-    path = DATA / f"{case['data']}.csv"
-    if case["data"] in ("dental", "milk"):
-        data = bc.datasets.load(case["data"])
-    elif path.exists():
-        data = pd.read_csv(path)
-    else:
-        print(f"Skipped {case['name']}: ../shared/data/{path.name} is absent.")
+    """A case's rows, or None if its data set is absent."""
+    if not has_data(case):
+        say_left_out(case["name"], case)
         return None
+    name = case["data"]
+    data = bc.datasets.load(name) if name in SHIPPED else pd.read_csv(DATA / f"{name}.csv")
     return data.query(case["query"]) if "query" in case else data
 
 
 def case_model(case: dict[str, Any], data: pd.DataFrame) -> bc.Model:
-    """A case's model."""
-    return bc.Model(case["formula"], data, case["subject"], case["time"], eval(case["covariance"], vars(bc)))
+    """A case's model. Its structure and priors are stored as Python expressions."""
+    names = {**vars(bc), "np": np}
+    structure = eval(case["covariance"], names)
+    options = {"priors": eval(case.get("priors", "None"), names), "occasions": case.get("occasions", "auto")}
+    return bc.Model(case["formula"], data, case["subject"], case["time"], structure, **options)
 
 
 def long_format(y: np.ndarray, times: np.ndarray, kept: np.ndarray | None = None) -> pd.DataFrame:

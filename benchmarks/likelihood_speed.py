@@ -1,24 +1,43 @@
-"""ML and REML from data frame to standard errors, in units of G: R's gls on the unstructured FEV1 fit."""
+"""ML and REML from data frame to standard errors, in ms and in units of G: R's gls on the unstructured FEV1 fit."""
 
 from __future__ import annotations
 
 import shutil
 import subprocess
 import time
-from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks.common import DATA, case_data, case_model, print_table, reference_cases
+from benchmarks.common import DATA, case_data, case_model, has_data, print_table, reference_cases, say_left_out
 
 REPEATS = 15
-# Name, whether to add Kenward-Roger, the fastest peer's time and the target, both in G.
-CASES = [
-    ("fev-us-reml", False, 0.2, 0.1),
-    ("bcva-us-reml", False, 9, 0.45),
-    ("bcva-us-reml", True, 125, 2.5),
-    ("cd4-mcd813-ml", False, 2.5, 0.125),
-    ("cd4-hpc811-ml", False, 6, 0.6),
+
+
+class Timing(NamedTuple):
+    """A reference fit to time. The fastest peer's time and the target are in G, where they are known."""
+
+    name: str
+    kenward_roger: bool = False
+    peer: float | None = None
+    target: float | None = None
+
+    @property
+    def label(self) -> str:
+        return self.name + ", Kenward-Roger" * self.kenward_roger
+
+
+TIMINGS = [
+    Timing("fev-us-reml", peer=0.2, target=0.1),
+    Timing("bcva-us-reml", peer=9, target=0.45),
+    Timing("bcva-us-reml", kenward_roger=True, peer=125, target=2.5),
+    Timing("cd4-mcd813-ml", peer=2.5, target=0.125),
+    Timing("cd4-hpc811-ml", peer=6, target=0.6),
+    Timing("btheb-us-reml"),
+    Timing("btheb-us-reml", kenward_roger=True),
+    Timing("milk-exp-nugget-reml"),
+    Timing("chicks-mcd-ml"),
+    Timing("chicks-hpc-ml"),
 ]
 GLS = """
 library(nlme)
@@ -29,36 +48,61 @@ cat(format(as.numeric(logLik(fit())), digits = 12), median(replicate(15, system.
 """
 
 
-def yardstick() -> float:
-    """G in seconds, after checking that gls reaches the reference answer."""
-    if not shutil.which("Rscript") or not (DATA / "fev.csv").exists():
-        raise SystemExit("This benchmark needs R with nlme, and ../shared/data.")
+def yardstick() -> float | None:
+    """G in seconds, after checking that gls reaches the reference answer. None where it cannot be measured."""
+    case = reference_cases()["fev-us-reml"]
+    if not has_data(case):
+        say_left_out("G and the comparisons with peers", case)
+        return None
+    probe = ["Rscript", "-e", "library(nlme)"]
+    if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:
+        print("Left out G and the comparisons with peers: they need Rscript, with the package nlme.")
+        return None
     output = subprocess.run(["Rscript", "-e", GLS, DATA / "fev.csv"], capture_output=True, text=True, check=True)
     log_likelihood, seconds = map(float, output.stdout.split())
-    assert abs(log_likelihood - reference_cases()["fev-us-reml"]["log_likelihood"]) < 1e-3
+    assert abs(log_likelihood - case["log_likelihood"]) < 1e-3
+    print(f"G = {seconds:.3f} s")
     return seconds
 
 
-def rows(unit: float) -> Iterator[tuple[object, ...]]:
-    for name, kenward_roger, peer, target in CASES:
-        case = reference_cases()[name]
-        data, seconds = case_data(case), []
-        for _ in range(REPEATS + 1):
-            began = time.perf_counter()
-            fit = case_model(case, data).optimize(case["method"])
-            errors = (
-                fit.summary(inference="kenward-roger")["standard_error"]
-                if kenward_roger
-                else fit.standard_errors["beta"]
-            )
-            seconds.append(time.perf_counter() - began)
-            assert abs(fit.log_likelihood - case["log_likelihood"]) < 1e-3 and (errors > 0).all()
-        typical = np.median(seconds[1:])
-        label = name + ", Kenward-Roger" * kenward_roger
-        yield label, f"{1e3 * typical:.0f}", f"{typical / unit:.3f}", target, f"{peer * unit / typical:.0f}"
+def median_seconds(timing: Timing) -> float:
+    """The time of a fit, after one that warms up. Each must reach the reference answer."""
+    case = reference_cases()[timing.name]
+    data = case_data(case)
+    seconds = []
+    for _ in range(REPEATS + 1):
+        began = time.perf_counter()
+        fit = case_model(case, data).optimize(case["method"])
+        if timing.kenward_roger:
+            errors = fit.summary(inference="kenward-roger")["standard_error"]
+        else:
+            errors = fit.standard_errors["beta"]
+        seconds.append(time.perf_counter() - began)
+        assert abs(fit.log_likelihood - case["log_likelihood"]) < 1e-3 and (errors > 0).all()
+    return float(np.median(seconds[1:]))
+
+
+def row(timing: Timing, unit: float | None) -> list[object]:
+    seconds = median_seconds(timing)
+    cells: list[object] = [timing.label, f"{1e3 * seconds:.0f}"]
+    if unit is None:
+        return cells
+    faster = "" if timing.peer is None else f"{timing.peer * unit / seconds:.0f}"
+    return [*cells, f"{seconds / unit:.3f}", timing.target or "", faster]
+
+
+def main() -> None:
+    unit = yardstick()
+    available = []
+    for timing in TIMINGS:
+        case = reference_cases()[timing.name]
+        if has_data(case):
+            available.append(timing)
+        else:
+            say_left_out(timing.label, case)
+    in_units = [] if unit is None else ["G", "target, G", "times faster than the fastest peer (indirect)"]
+    print_table(["case", "ms", *in_units], (row(timing, unit) for timing in available))
 
 
 if __name__ == "__main__":
-    unit = yardstick()
-    print(f"G = {unit:.3f} s")
-    print_table(["case", "ms", "G", "target, G", "times faster than the fastest peer (indirect)"], rows(unit))
+    main()

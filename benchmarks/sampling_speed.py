@@ -15,9 +15,24 @@ from typing import Any
 import numpy as np
 
 from bayescov import compat
-from benchmarks.common import ROOT, case_data, case_model, long_format, print_table, reference_cases
+from benchmarks.common import (
+    ROOT,
+    case_data,
+    case_model,
+    has_data,
+    long_format,
+    print_table,
+    reference_cases,
+    say_left_out,
+)
 
-CASES = {"cattle": "cattle-poly33-ml", "3,000 subjects": None, "CD4": "cd4-mcd813-ml", "bcva": "bcva-us-reml"}
+CASES = {
+    "cattle": "cattle-poly33-ml",
+    "3,000 subjects": None,
+    "CD4": "cd4-mcd813-ml",
+    "bcva": "bcva-us-reml",
+    "btheb": "btheb-us-reml",
+}
 
 
 def measure(name: str, sampler: str) -> dict[str, Any]:
@@ -64,6 +79,18 @@ def row(label: str, ours: dict[str, Any], baseline: dict[str, Any]) -> tuple[obj
     return label, *both, f"{faster:.1f}", f"{faster * ours['ess'] / baseline['ess']:.0f}", f"{gap.max():.1f}"
 
 
+def available(names: list[str]) -> list[str]:
+    """The cases whose data are at hand. The others are named as left out."""
+    kept = []
+    for name in names:
+        case = reference_cases().get(CASES[name])
+        if case is None or has_data(case):
+            kept.append(name)
+        else:
+            say_left_out(name, case)
+    return kept
+
+
 def rows(names: list[str], older: str | None) -> Iterator[tuple[object, ...]]:
     with tempfile.TemporaryDirectory() as folder:
 
@@ -74,11 +101,13 @@ def rows(names: list[str], older: str | None) -> Iterator[tuple[object, ...]]:
             """Of three runs, since one of a few seconds varies by a tenth."""
             return sorted((run(name, sampler, python) for _ in range(3)), key=lambda found: found["seconds"])[1]
 
-        cold = run("cattle", "baseline")
-        yield row("cattle, empty cache", run("cattle", "pymc"), cold)
-        yield row('cattle, empty cache, `engine="numpy"`', median("cattle", "numpy"), cold)
+        # The first case fills the compilers' caches for the rest.
+        first = "cattle" if has_data(reference_cases()[CASES["cattle"]]) else "btheb"
+        cold = run(first, "baseline")
+        yield row(f"{first}, empty cache", run(first, "pymc"), cold)
+        yield row(f'{first}, empty cache, `engine="numpy"`', median(first, "numpy"), cold)
         if older:
-            yield row("cattle, empty cache, PyMC 5", run("cattle", "pymc", older), cold)
+            yield row(f"{first}, empty cache, PyMC 5", run(first, "pymc", older), cold)
         for name in names:
             baseline = run(name, "baseline")
             yield row(name, median(name, "pymc"), baseline)
@@ -95,5 +124,6 @@ if __name__ == "__main__":
     if arguments.measure:
         print(json.dumps(measure(*arguments.measure)))
     else:
+        names = available(arguments.case or list(CASES))
         header = ["case", "baseline: time, ESS", "bayescov: time, ESS", "times faster", "times the ESS per second"]
-        print_table([*header, "largest gap, MCSE"], rows(arguments.case or list(CASES), arguments.pymc5))
+        print_table([*header, "largest gap, MCSE"], rows(names, arguments.pymc5))

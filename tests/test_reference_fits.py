@@ -1,36 +1,48 @@
 """Fits by nlme, mmrm, jmcm and dense maximisation. Each case names its source."""
 
-import json
-from pathlib import Path
-
 import numpy as np
 import pytest
 
 import bayescov as bc
-from tests.cases import dense_log_likelihood
+from bayescov.datasets.catalogue import SHIPPED
+from benchmarks.common import case_model, reference_cases
+from tests.cases import STRUCTURES, dense_log_likelihood
 from tests.shared import load
 
-FOLDER = Path(__file__).parent / "reference"
-CASES = [case for name in ("fits", "paper_fits") for case in json.loads((FOLDER / f"{name}.json").read_text())]
+CASES = reference_cases()
 
 
-@pytest.mark.parametrize("case", CASES, ids=lambda case: case["name"])
-def test_reference_fit(case):
-    data, structure = load(case["data"], case.get("query")), eval(case["covariance"], vars(bc))
-    model = bc.Model(case["formula"], data, subject=case["subject"], time=case["time"], covariance=structure)
-    fit = model.optimize(case["method"])
+def test_every_structure_has_a_reference_on_shipped_data():
+    referenced = {case["covariance"].partition("(")[0] for case in CASES.values() if case["data"] in SHIPPED}
+    assert referenced >= {type(structure).__name__ for structure in STRUCTURES.values()}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_reference_fit(name):
+    case = CASES[name]
+    data = load(case["data"], case.get("query"))
+    # R read these factors as text, so their levels are in alphabetical order.
+    data = data.astype(dict.fromkeys(data.select_dtypes("category"), str))
+    fit = case_model(case, data).optimize(case["method"])
     assert fit.converged
     assert fit.log_likelihood == pytest.approx(case["log_likelihood"], abs=1e-3)
     for criterion in {"aic", "bic"} & set(case):
         assert getattr(fit, criterion) == pytest.approx(case[criterion], abs=2e-3)
     if "beta" in case:
-        # nlme inflates ML standard errors by √(N/(N − p)).
-        inflation = np.sqrt(len(data) / (len(data) - len(case["beta"]))) if case["method"] == "ml" else 1
         np.testing.assert_allclose(fit.parameters["beta"], list(case["beta"].values()), rtol=1e-4, atol=1e-5)
-        errors = fit.standard_errors["beta"] * inflation
+    if "standard_error" in case:
+        errors = fit.standard_errors["beta"]
+        if "nlme" in case["source"] and case["method"] == "ml":
+            # nlme inflates ML standard errors by √(N/(N − p)).
+            rows = len(data.dropna())
+            errors *= np.sqrt(rows / (rows - len(errors)))
         np.testing.assert_allclose(errors, list(case["standard_error"].values()), rtol=1e-4)
-    for name in {"lambda", "gamma", "rho", "power", "variance", "psi"} & set(case):
-        np.testing.assert_allclose(fit.parameters[name], case[name], rtol=1e-4, atol=1e-4)
+    for inference in {"satterthwaite", "kenward-roger"} & set(case):
+        table = fit.summary(inference=inference).filter(like="beta[", axis=0)
+        for column, tolerance in (("standard_error", 1e-4), ("df", 1e-3)):
+            np.testing.assert_allclose(table[column], list(case[inference][column].values()), rtol=tolerance)
+    for parameter in {"lambda", "gamma", "rho", "power", "variance", "psi"} & set(case):
+        np.testing.assert_allclose(fit.parameters[parameter], case[parameter], rtol=1e-4, atol=1e-4)
     if "mean_coefficients" in case:
         np.testing.assert_allclose(fit.parameters["beta"], case["mean_coefficients"], atol=1e-4)
 

@@ -1,0 +1,25 @@
+"""The benchmarks run what they can in a clone with no data beside it, and name the rest."""
+
+import pytest
+
+from benchmarks import common, likelihood_speed, sampling_speed
+
+
+@pytest.fixture(autouse=True)
+def no_shared_data(tmp_path, monkeypatch):
+    monkeypatch.setattr(common, "DATA", tmp_path / "absent")
+
+
+def test_likelihood_benchmark_times_the_shipped_cases(monkeypatch, capsys):
+    monkeypatch.setattr(likelihood_speed, "REPEATS", 1)
+    likelihood_speed.main()
+    printed = capsys.readouterr().out
+    assert "Left out G and the comparisons with peers" in printed
+    assert "Left out cd4-mcd813-ml: ../shared/data/cd4.csv is absent" in printed
+    assert "| btheb-us-reml, Kenward-Roger |" in printed
+    assert "| chicks-mcd-ml |" in printed
+
+
+def test_sampling_benchmark_keeps_simulated_and_shipped_cases(capsys):
+    assert sampling_speed.available(list(sampling_speed.CASES)) == ["3,000 subjects", "btheb"]
+    assert capsys.readouterr().out.count("Left out") == 3
