@@ -115,7 +115,8 @@ by_nlme("dental", "independent-h", "Independent(heterogeneous=True)", weights = 
 by_nlme("btheb", "exp-h", "Exponential(heterogeneous=True)",
         correlation = corCAR1(0.8, ~ time | id), weights = varIdent(form = ~ 1 | visit))
 by_nlme("ovary", "ar3", "Autoregressive(3)", correlation = corARMA(form = ~ step | id, p = 3))
-# mmrm's default optimiser stops short on these two, so shipped_fits.json has them without their coefficients.
+# mmrm's default optimiser stops short on these two, so shipped_fits.json leaves out its coefficients for both,
+# and its standard errors for the second.
 by_mmrm("btheb", "us-nlminb", "Unstructured()", "us(visit | id)")
 by_mmrm("btheb", "adh-nlminb", "Antedependence(1)", "adh(visit | id)")
 by_mmrm("btheb", "ad", "Antedependence(1, heterogeneous=False)", "ad(visit | id)")
