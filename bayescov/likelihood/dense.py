@@ -13,13 +13,16 @@ from bayescov.design.layout import Layout, ranges
 from bayescov.design.occasions import Patterns
 from bayescov.errors import SizeError
 from bayescov.likelihood.buckets import Bucket
+from bayescov.likelihood.entrywise import Entries
 from bayescov.likelihood.solver import Factorisation, Matrix, Score, Solver, as_dense
 from bayescov.structures.flat import FlatLayout
-from bayescov.structures.forms import Factors, append
+from bayescov.structures.forms import Factors, Regression, append
 
 MAX_MATRIX_ENTRIES = 100_000_000
 # Small enough for the processor's cache.
 CHUNK_VALUES, BUCKET_ENTRIES = 250_000, 40_000
+# With fewer occasions, a matrix per parameter costs less than a loop over the occasions.
+ENTRYWISE_OCCASIONS = 14
 
 
 @dataclass(eq=False)
@@ -176,22 +179,46 @@ class DenseSolver(Solver[DenseFactors]):
             parts.append(changed.reshape(len(change), prod(bucket.shape), values.shape[1]))
         return np.concatenate(parts, axis=1).take(self._place, axis=1)
 
+    def _is_entrywise(self, jacobian: Matrix) -> bool:
+        """Whether it is quicker to differentiate by every entry of z, and then apply the Jacobian."""
+        plain = self.form is Regression and not self.layout.additive
+        return plain and self.grid.longest >= ENTRYWISE_OCCASIONS and self.layout.size <= 2 * jacobian.shape[1]
+
+    def _entries(self, state: DenseFactors) -> Iterator[tuple[int, NDArray, Entries]]:
+        """For each series: its bucket's number, a mask of its patterns there, and its entries."""
+        for b, (bucket, assembly) in enumerate(zip(self.buckets, state.assemblies, strict=True)):
+            for s, parts in enumerate(zip(bucket.row_index, assembly.covariance, *assembly.kept, strict=True)):
+                yield b, bucket.pattern_series == s, Entries(self.grid, *parts)
+
     def traces(self, state: DenseFactors, jacobian: Matrix, rights: list[NDArray]) -> NDArray:
         """Σ over patterns of tr(Σₐ Σ⁻¹ Σᵦ B), for one symmetric B per pattern of each bucket."""
-        total = np.zeros((jacobian.shape[1],) * 2)
-        for arguments in zip(self.buckets, self._changes(state, jacobian), state.precisions, rights, strict=True):
-            total += _bucket_traces(*arguments)
-        return (total + total.T) / 2
+        return self._traces(state, jacobian, state.precisions, rights)
 
     def information(self, state: DenseFactors, jacobian: Matrix, residual: NDArray) -> NDArray:
-        rights = [0.5 * b.counts[:, None, None] * p for b, p in zip(self.buckets, state.precisions, strict=True)]
-        return self.traces(state, jacobian, rights)
+        scaled = [np.sqrt(b.counts / 2)[:, None, None] * p for b, p in zip(self.buckets, state.precisions, strict=True)]
+        return self._traces(state, jacobian, scaled, scaled)
+
+    def _traces(self, state: DenseFactors, jacobian: Matrix, lefts: list[NDArray], rights: list[NDArray]) -> NDArray:
+        total = np.zeros((jacobian.shape[1],) * 2)
+        if self._is_entrywise(jacobian):
+            for b, mine, entries in self._entries(state):
+                entries.add_traces(total, jacobian, lefts[b][mine], None if rights is lefts else rights[b][mine])
+            return total
+        for arguments in zip(self.buckets, self._changes(state, jacobian), lefts, rights, strict=True):
+            total += _bucket_traces(*arguments)
+        return (total + total.T) / 2
 
     def gram_slopes(self, state: DenseFactors, jacobian: Matrix, values: NDArray) -> NDArray:
         """∂(V'Σ⁻¹V)/∂uₐ = −V'Σ⁻¹ΣₐΣ⁻¹V, of shape (K, c, c)."""
         width = values.shape[1]
         slopes = np.zeros((jacobian.shape[1], width, width))
         slabs = self._apply(state.precisions, values)
+        if self._is_entrywise(jacobian):
+            for b, mine, entries in self._entries(state):
+                solved = slabs[b][mine[self.buckets[b].slab_pattern]].swapaxes(0, 1)
+                forms = entries.quadratic_forms(solved.reshape(len(solved), -1, width))
+                slopes -= (jacobian[entries.places].T @ forms.reshape(len(forms), -1)).reshape(slopes.shape)
+            return slopes
         for bucket, change, solved in zip(self.buckets, self._changes(state, jacobian), slabs, strict=True):
             series = bucket.pattern_series[bucket.slab_pattern]
             for slope, direction in zip(slopes, change, strict=True):

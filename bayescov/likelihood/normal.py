@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
 from functools import cached_property
 from typing import Any
 
@@ -12,11 +12,11 @@ from numpy.typing import NDArray
 from bayescov.design.collapse import Collapsed
 from bayescov.design.least_squares import LeastSquares
 from bayescov.design.occasions import Patterns
-from bayescov.likelihood.bilinear import BilinearDeviance
 from bayescov.likelihood.columns import accept_columns
 from bayescov.likelihood.dense import DenseSolver
 from bayescov.likelihood.innovations import InnovationSolver
 from bayescov.likelihood.latent import LatentSolver
+from bayescov.likelihood.plan import Plan, make_plan
 from bayescov.likelihood.solver import DENSE_ENTRIES, DENSE_OCCASIONS, Matrix, Solver
 from bayescov.structures.bound import BoundStructure
 from bayescov.structures.flat import FlatLayout
@@ -79,34 +79,47 @@ class Likelihood:
 
     def joint(self, values: NDArray) -> tuple[float, NDArray]:
         """The log likelihood at (β, θ), and its gradient. It is −inf where Σ is numerically singular."""
-        return self._joint(values, self._deviance)
-
-    def fast_joint(self, values: NDArray) -> tuple[float, NDArray]:
-        """`joint` for samplers. The first call is slow, and the thousands that follow repay it."""
-        return self._joint(values, self._bilinear or self._deviance)
-
-    def _joint(self, values: NDArray, method: Callable[..., tuple[float, NDArray, NDArray]]) -> tuple[float, NDArray]:
         p = self.n_coefficients
         try:
-            deviance, product, by_theta = method(values[p:], self.column(values[:p]))
+            return self._joint(*self._deviance(values[p:], self.column(values[:p])))
         except np.linalg.LinAlgError:
             return -np.inf, np.zeros(len(values))
-        gradient = np.concatenate([product[:p].dot(self.ols.triangle), by_theta])
-        return -0.5 * (self.n_measurements * LOG_2PI + deviance), gradient
 
     def _deviance(self, theta: NDArray, column: NDArray) -> tuple[float, NDArray, NDArray]:
-        """As `BilinearDeviance`, for any structure."""
+        """log|Σ| + r'Σ⁻¹r, V'Σ⁻¹r, and the gradient by θ of minus half the first."""
         flat, jacobian = self.bound.linearise(theta)
         state = self.solver.factorise(flat)
-        quadratic, solved, by_factors = self.solver.score(state, self.centred.values.dot(column)[:, None])
-        return state.log_determinant + quadratic, solved[:, 0].dot(self.centred.values), by_factors @ jacobian
+        quadratic, solved, by_flat = self.solver.score(state, self.centred.values.dot(column)[:, None])
+        return state.log_determinant + quadratic, solved[:, 0].dot(self.centred.values), by_flat @ jacobian
+
+    def fast_joint(self, values: NDArray) -> tuple[float, NDArray]:
+        """`joint` through the compiled kernel, for samplers. The first call loads Numba, which takes a second or so."""
+        if self.plan is None:
+            return self.joint(values)
+        from bayescov.likelihood import kernels
+
+        p = self.n_coefficients
+        flat, jacobian = self.bound.linearise(values[p:])
+        flat = np.ascontiguousarray(flat)
+        deviance, _, product, by_flat = kernels.deviance(self.plan, flat, self.columns, self.column(values[:p]))
+        if not math.isfinite(deviance):
+            return -np.inf, np.zeros(len(values))
+        return self._joint(deviance, product, by_flat @ jacobian)
+
+    def _joint(self, deviance: float, product: NDArray, by_theta: NDArray) -> tuple[float, NDArray]:
+        """`joint`, from the results of `_deviance`."""
+        gradient = np.concatenate([product[:-1].dot(self.ols.triangle), by_theta])
+        return -0.5 * (self.n_measurements * LOG_2PI + deviance), gradient
 
     @cached_property
-    def _bilinear(self) -> BilinearDeviance | None:
-        if not (self.bound.linear and isinstance(self.solver, InnovationSolver)):
-            return None
-        jacobian = self.bound.linearise(self.bound.start)[1]
-        return BilinearDeviance(self.solver, jacobian) if BilinearDeviance.pays(self.solver, jacobian) else None
+    def plan(self) -> Plan | None:
+        """The layout as the kernel takes it, or None where the solver is as fast."""
+        return make_plan(self.solver)
+
+    @cached_property
+    def columns(self) -> NDArray:
+        """The centred values as the kernel takes them: column after column."""
+        return self.centred.values.flatten("F")
 
 
 class Profile:

@@ -49,12 +49,13 @@ class FlatLayout:
         """The parts, from the last axis."""
         rows_end = self.n_pairs + self.n_rows
         diagonal_end = rows_end + self.n_rows * self.has_diagonal
-        loadings = flat[..., diagonal_end:].reshape(*flat.shape[:-1], self.n_rows, self.n_loadings)
         return FlatParts(
             flat[..., : self.n_pairs],
             flat[..., self.n_pairs : rows_end],
             flat[..., rows_end:diagonal_end] if self.has_diagonal else None,
-            loadings if self.n_loadings else None,
+            flat[..., diagonal_end:].reshape(*flat.shape[:-1], self.n_rows, self.n_loadings)
+            if self.n_loadings
+            else None,
         )
 
     def zeros(self) -> tuple[NDArray, FlatParts]:

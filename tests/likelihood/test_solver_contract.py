@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import sparse
 
 from bayescov.likelihood.dense import DenseSolver
 from bayescov.likelihood.innovations import InnovationSolver
@@ -54,6 +55,29 @@ def test_dense_derivatives(form, options):
     share = (case.patterns.counts / np.bincount(case.owner))[case.owner].repeat(case.patterns.lengths[case.owner])
     fisher = 0.5 * np.einsum("i,aij,bji->ab", share, precision @ changes, precision @ changes)
     assert_allclose(solver.information(state, jacobian, values[:, :1]), fisher, rtol=1e-9)
+
+
+@pytest.mark.parametrize("as_matrix", [np.asarray, sparse.csr_array])
+@pytest.mark.parametrize("band", [None, 0, 2])
+@pytest.mark.parametrize("mixed", [False, True])
+def test_derivatives_with_a_parameter_per_entry(mixed, band, as_matrix, monkeypatch):
+    monkeypatch.setattr("bayescov.likelihood.dense.ENTRYWISE_OCCASIONS", 1)
+    monkeypatch.setattr("bayescov.likelihood.entrywise.CHUNK_VALUES", 80)
+    case = random_case(Regression, band=band)
+    solver, values = case.solver(DenseSolver), case.values
+    state = solver.factorise(case.flat)
+    random, size = np.random.default_rng(1), len(case.flat)
+    jacobian = random.normal(size=(size, size - 2)) if mixed else random.permutation(np.diag(random.normal(size=size)))
+    changes, precision = case.slopes(case.sigma, jacobian), np.linalg.inv(case.sigma(case.flat))
+    jacobian = as_matrix(jacobian)
+    changed = changes @ precision @ values
+    assert_allclose(solver.gram_slopes(state, jacobian, values), -values.T @ precision @ changed, atol=1e-9)
+    traces = solver.traces(state, jacobian, solver.scatter(state, values))
+    within = np.repeat(np.arange(len(case.owner)), case.patterns.lengths[case.owner])
+    assert_allclose(traces, np.einsum("aic,bic->ab", changed, precision @ changed), atol=1e-8)
+    share = (case.patterns.counts / np.bincount(case.owner))[case.owner][within]
+    fisher = 0.5 * np.einsum("i,aij,bji->ab", share, precision @ changes, precision @ changes)
+    assert_allclose(solver.information(state, jacobian, values[:, :1]), fisher, atol=1e-8)
 
 
 @pytest.mark.parametrize("kind", [InnovationSolver, LatentSolver])

@@ -1,0 +1,99 @@
+"""A solver's layout as numbers and flat arrays, which is all that the kernels know of a model."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bayescov.likelihood.dense import DenseSolver
+from bayescov.likelihood.innovations import InnovationSolver
+from bayescov.likelihood.solver import Solver
+from bayescov.structures.forms import Correlation, Regression, Root
+
+REGRESSION, CORRELATION, ROOT, INNOVATIONS = range(4)
+FORMS = {Regression: REGRESSION, Correlation: CORRELATION, Root: ROOT}
+# The kernel's loops are not blocked, so matrices that outgrow the processor's cache are left to LAPACK.
+LONGEST_DENSE_SERIES = 150
+
+
+class Plan(NamedTuple):
+    """Its Numba type is the same for every model.
+
+    Attributes
+    ----------
+    form
+        How z gives Σ, or ``INNOVATIONS`` for a Regression that needs no Σ.
+    size
+        M, the number of collapsed measurements.
+    loadings_start
+        Where the loadings begin in z.
+    series_order : (S,)
+        The series by length, so that the processor can predict where the short loops end.
+    series_starts, series_patterns, series_measurements : (S + 1,)
+        Each series' first grid row, first pattern and first measurement.
+    pair_starts : (R + 1,)
+        Each grid row's first pair.
+    pattern_starts : (P + 1,)
+        Where each pattern begins in ``rows``.
+    members : (P,)
+        Each pattern's number of pseudo-subjects.
+    rows, counts
+        The grid rows of each pattern in turn, and each pattern's number of real subjects.
+        Under ``INNOVATIONS``, each measurement's grid row, and each grid row's number of real subjects.
+    """
+
+    form: int
+    size: int
+    longest: int
+    n_pairs: int
+    n_rows: int
+    has_diagonal: bool
+    n_loadings: int
+    loadings_start: int
+    series_order: NDArray
+    series_starts: NDArray
+    series_patterns: NDArray
+    series_measurements: NDArray
+    pair_starts: NDArray
+    pattern_starts: NDArray
+    members: NDArray
+    rows: NDArray
+    counts: NDArray
+
+
+def make_plan(solver: Solver) -> Plan | None:
+    """None where the solver's time is spent in LAPACK, and not in Python."""
+    grid, patterns, layout = solver.grid, solver.patterns, solver.layout
+    if isinstance(solver, InnovationSolver):
+        form, rows, counts = INNOVATIONS, solver.rows, solver.attendance
+    elif isinstance(solver, DenseSolver) and solver.form in FORMS and grid.longest <= LONGEST_DENSE_SERIES:
+        form, rows, counts = FORMS[solver.form], patterns.rows, patterns.counts
+    else:
+        return None
+    series_patterns = np.searchsorted(patterns.series, np.arange(len(grid.starts)))
+    return Plan(
+        form=form,
+        size=solver.size,
+        longest=grid.longest,
+        n_pairs=layout.n_pairs,
+        n_rows=layout.n_rows,
+        has_diagonal=bool(layout.has_diagonal),
+        n_loadings=int(layout.n_loadings),
+        loadings_start=int(layout.size - layout.n_rows * layout.n_loadings),
+        series_order=_indices(np.argsort(grid.lengths, kind="stable")),
+        series_starts=_indices(grid.starts),
+        series_patterns=_indices(series_patterns),
+        series_measurements=_indices(solver.starts[np.searchsorted(solver.owner, series_patterns)]),
+        pair_starts=_indices(grid.pair_starts),
+        pattern_starts=_indices(patterns.starts),
+        members=_indices(np.bincount(solver.owner, minlength=len(patterns.counts))),
+        rows=_indices(rows),
+        counts=np.array(counts, dtype=float),
+    )
+
+
+def _indices(values: NDArray) -> NDArray:
+    """A copy, because Numba would compile again for another width, or for a read-only or strided array."""
+    return np.array(values, dtype=np.intp)

@@ -1,0 +1,120 @@
+"""The compiled likelihood against Σ written out in full, and how it is loaded."""
+
+import os
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import numba
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import bayescov as bc
+from bayescov.likelihood import kernels
+from bayescov.likelihood.dense import DenseSolver
+from bayescov.likelihood.innovations import InnovationSolver
+from bayescov.likelihood.plan import make_plan
+from bayescov.structures.forms import Correlation, Regression
+from tests.cases import STRUCTURES, dense_log_likelihood, make, random_values, simulate
+from tests.likelihood.layouts import FORMS, random_case
+
+COLUMN = np.array([0.3, -0.7, 1.0])
+ADDED = [{}, {"band": 0}, {"diagonal": True, "lengths": (13,)}, {"q": 1, "band": 2}, {"diagonal": True, "q": 2}]
+CASES = [(DenseSolver, form, options) for form in FORMS for options in ADDED]
+CASES += [(InnovationSolver, Regression, {"gaps": False, "band": band}) for band in (None, 0, 2)]
+
+
+def evaluate(case, kind=DenseSolver):
+    return kernels.deviance(make_plan(case.solver(kind)), case.flat, case.values.flatten("F"), COLUMN)
+
+
+@pytest.mark.parametrize(("kind", "form", "options"), CASES)
+def test_value_and_gradient(kind, form, options):
+    case = random_case(form, **options)
+    residual = case.values @ COLUMN
+    deviance, solved, product, gradient = evaluate(case, kind)
+    assert deviance == pytest.approx(case.deviance(case.flat, residual), rel=1e-12)
+    assert_allclose(solved, np.linalg.solve(case.sigma(case.flat), residual), atol=1e-10)
+    assert_allclose(product, solved @ case.values, atol=1e-10)
+    expected = case.slopes(lambda flat: -case.deviance(flat, residual) / 2, np.eye(len(case.flat)))
+    assert_allclose(gradient, expected, atol=1e-9)
+    assert len(kernels.deviance.signatures) == 1
+
+
+@pytest.mark.parametrize("correlation", [1.5, np.nan, np.inf])
+def test_an_invalid_sigma_has_no_finite_deviance(correlation):
+    case = random_case(Correlation)
+    case.flat[0] = correlation
+    assert not np.isfinite(evaluate(case)[0])
+
+
+@pytest.mark.parametrize(
+    ("name", "missing"),
+    [("mcd", "dropout"), ("un-by", "gaps"), ("acd", "gaps"), ("hpc", "irregular"), ("ar1-nugget-by", "gaps")],
+)
+def test_a_models_fast_likelihood(name, missing):
+    model = make(simulate(missing=missing), STRUCTURES[name])
+    likelihood, values = model.problem.likelihood, random_values(model)
+    value, gradient = likelihood.fast_joint(values)
+    assert value == pytest.approx(dense_log_likelihood(model, values), rel=1e-11)
+    assert_allclose(gradient, likelihood.joint(values)[1], rtol=1e-8, atol=1e-9)
+    assert len(kernels.deviance.signatures) == 1
+
+
+def test_patterns_that_have_lost_their_subjects():
+    model = make(simulate(), STRUCTURES["toeplitz"])
+    likelihood = model.problem.variant(subjects=np.arange(len(model.problem.panel.subjects)) < 9).likelihood
+    assert (likelihood.patterns.counts == 0).any()
+    values = random_values(model)
+    for found, expected in zip(likelihood.fast_joint(values), likelihood.joint(values), strict=True):
+        assert_allclose(found, expected, rtol=1e-9)
+
+
+def test_long_series_with_gaps_stay_with_the_banded_solver():
+    model = make(simulate(6, np.arange(1, 41)), bc.Autoregressive())
+    likelihood, values = model.problem.likelihood, random_values(model)
+    assert likelihood.plan is None
+    assert likelihood.fast_joint(values)[0] == pytest.approx(dense_log_likelihood(model, values), rel=1e-10)
+
+
+def test_threads_share_a_plan():
+    case = random_case(Regression, diagonal=True, lengths=(30, 30), patterns=10)
+    plan, columns = make_plan(case.solver(DenseSolver)), case.values.flatten("F")
+
+    def gradient(scale):
+        return kernels.deviance(plan, case.flat * scale, columns, COLUMN)[3]
+
+    scales = np.linspace(0.5, 1, 100)
+    with ThreadPoolExecutor(4) as pool:
+        assert_array_equal(list(pool.map(gradient, scales)), list(map(gradient, scales)))
+
+
+def test_compiled_code_can_call_the_kernel():
+    @numba.njit
+    def total(plan, flat, columns, column):
+        return kernels.deviance(plan, flat, columns, column)[0]
+
+    case = random_case(Regression)
+    found = total(make_plan(case.solver(DenseSolver)), case.flat, case.values.flatten("F"), COLUMN)
+    assert found == pytest.approx(case.deviance(case.flat, case.values @ COLUMN), rel=1e-12)
+
+
+def test_a_kernel_works_with_nowhere_to_cache(monkeypatch):
+    def refuse(self):
+        raise PermissionError
+
+    monkeypatch.setattr("numba.core.caching._CacheLocator.ensure_cache_path", refuse)
+    double = kernels.kernel(lambda x: 2 * x)
+    assert double(2) == 4
+    assert double.stats.cache_path is None
+
+
+def test_likelihood_fits_do_not_load_numba():
+    code = (
+        "import sys, bayescov as bc\n"
+        "model = bc.Model('distance ~ age', bc.datasets.load('dental'), 'subject', 'age', bc.Unstructured())\n"
+        "for method in ('ml', 'reml', 'map'): model.optimize(method).summary()\n"
+        "sys.exit('numba' in sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True, env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)})
