@@ -4,6 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
+# First, as a Ctrl-C during the slow imports below must end the command too.
+from bayescov import interrupts  # noqa: F401
+
+# isort: split
 from bayescov import algebra, datasets
 from bayescov.algebra import ad1_log_determinant, ad1_precision, compose, decompose, inverse_link, link
 from bayescov.classical import GEE, TwoStage, gee, likelihood_ratio_test, score_test, two_stage

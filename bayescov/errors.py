@@ -3,10 +3,16 @@
 from __future__ import annotations
 
 import difflib
+import threading
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 from sys import _getframe
+from typing import Literal, cast
+
+_held: ContextVar[list[str] | None] = ContextVar("held_warnings", default=None)
 
 
 class BayescovError(ValueError):
@@ -39,11 +45,54 @@ class ConvergenceWarning(BayescovWarning):
 
 def warn(message: str, category: type[BayescovWarning] = BayescovWarning) -> None:
     """Warn, pointing at the caller's own line rather than at the package."""
+    if (held := _held.get()) is not None:
+        held.append(message)
+        return
     package = str(Path(__file__).parent)
     frame, level = _getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def held_warnings() -> Iterator[list[str]]:
+    """Collect the messages that this thread passes to `warn`, in place of showing them."""
+    messages: list[str] = []
+    token = _held.set(messages)
+    try:
+        yield messages
+    finally:
+        _held.reset(token)
+
+
+@contextmanager
+def thread_filter(
+    action: Literal["ignore", "error"], category: type[Warning] = Warning, message: str = "", module: str = ""
+) -> Iterator[None]:
+    """``warnings.filterwarnings`` for a library's warnings, within this block and this thread alone.
+
+    ``warnings.catch_warnings`` swaps the whole process's filters, so threads that overlap restore each other's.
+    This adds one filter, which no other thread matches, and removes that one.
+    """
+    thread: int | None = threading.get_ident()
+
+    class InThread(type):
+        def __subclasscheck__(cls, other: type) -> bool:
+            return threading.get_ident() == thread and issubclass(other, category)
+
+    matcher = cast(type[Warning], InThread(category.__name__, (Warning,), {}))
+    original = warnings.filters
+    warnings.filterwarnings(action, message, matcher, module)
+    try:
+        yield
+    finally:
+        thread = None
+        # A library in another thread may have swapped the list for a copy.
+        for filters in (original, warnings.filters):
+            for entry in [entry for entry in tuple(filters) if entry[2] is matcher]:
+                with suppress(ValueError):
+                    cast(list[object], filters).remove(entry)
 
 
 def listing(items: Iterable[object], limit: int = 8) -> str:

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import threading
+import warnings
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
+from contextlib import nullcontext
 from typing import TypeVar
 
 from bayescov.errors import SpecificationError
@@ -31,13 +34,16 @@ def run_tasks(
             f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}. "
             "For a Dask client, pass client.get_executor()."
         )
-    futures = [executor.submit(function, task) for task in tasks]
-    try:
-        return _collect((future.result() for future in futures), len(tasks), progress)
-    except BaseException:
-        for future in futures:
-            future.cancel()
-        raise
+    # pandas and others swap the warning filters, and in overlapping threads they can leave the wrong ones behind.
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    with warnings.catch_warnings() if in_main_thread else nullcontext():
+        futures = [executor.submit(function, task) for task in tasks]
+        try:
+            return _collect((future.result() for future in futures), len(tasks), progress)
+        except BaseException:
+            for future in futures:
+                future.cancel()
+            raise
 
 
 def _collect(results: Iterable[Result], total: int, progress: str | None) -> list[Result]:

@@ -13,8 +13,11 @@ from typing import Any
 from bayescov.cli.arguments import build_parser
 from bayescov.cli.messages import with_flags
 from bayescov.errors import BayescovError, BayescovWarning
+from bayescov.interrupts import INTERRUPTED, interruptible
 
-BAD_INPUT, NOT_CONVERGED, INTERRUPTED, PIPE_CLOSED = 2, 3, 130, 141
+BAD_INPUT = 2
+NOT_CONVERGED = 3
+PIPE_CLOSED = 141
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -24,7 +27,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             # A console's code page may lack Σ; a file or a pipe gets UTF-8 whatever the locale.
             stream.reconfigure(encoding=None if stream.isatty() else "utf-8", errors="backslashreplace")
     try:
-        return _run(build_parser().parse_args(argv))
+        with interruptible():
+            return _run(build_parser().parse_args(argv))
     except SystemExit as finished:  # --help and --version
         return int(finished.code or 0)
     except BayescovError as error:

@@ -4,6 +4,8 @@ import os
 import signal
 import subprocess
 import sys
+import time
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
@@ -180,32 +182,79 @@ def test_help_and_version(run):
     assert run().status == 2
 
 
+@contextmanager
 def start(*flags, **environment):
+    """The command in a process group of its own, which is ended whatever happens."""
     model = ["--formula", "distance ~ age", "--subject", "subject", "--time", "age"]
-    return subprocess.Popen(
+    with subprocess.Popen(
         [sys.executable, "-m", "bayescov", "fit", "dental.csv", *model, *flags],
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         env={**os.environ, "PYTHONPATH": str(ROOT), **environment},
+        start_new_session=True,
         # A shell's background job passes on an ignored SIGINT.
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
-    )
+    ) as process:
+        try:
+            yield process
+        finally:
+            with suppress(ProcessLookupError, PermissionError):
+                os.killpg(process.pid, signal.SIGKILL)
+
+
+def assert_interrupted(process):
+    # The pipes close only when the workers have ended too.
+    out, err = process.communicate(timeout=120)
+    assert process.returncode == 130
+    assert (out, os.listdir()) == (b"", ["dental.csv"])
+    assert err.count(b"bayescov: interrupted") == 1
+    assert b"Traceback" not in err
 
 
 @pytest.mark.skipif(os.name != "posix", reason="uses signals")
 def test_ctrl_c_leaves_no_file(run):
-    # The warning about this missing age shows that the command is under way.
-    DENTAL.assign(age=DENTAL["age"].mask(DENTAL.index == 0)).to_csv("dental.csv", index=False)
     with start(*NUTS, "--draws", "500000", "--save", "fit.nc", "--report", "report.html") as process:
-        assert b"dropped" in process.stderr.readline()
-        with pytest.raises(subprocess.TimeoutExpired):
-            process.wait(2)
-        process.send_signal(signal.SIGINT)
-        out, err = process.communicate(timeout=60)
-    # Python can also end by the signal itself, which a shell reports as 130 too.
-    assert process.returncode in (130, -signal.SIGINT)
-    assert (out, os.listdir()) == (b"", ["dental.csv"])
-    assert b"Traceback" not in err
+        assert b"Sampling" in process.stderr.readline()
+        time.sleep(0.5)
+        os.killpg(process.pid, signal.SIGINT)
+        assert_interrupted(process)
+
+
+# Each signals from a finaliser, where Python discards exceptions, at a moment that an audit hook picks.
+SITE = """
+import signal, sys
+
+class Signal:
+    def __del__(self):
+        signal.raise_signal(signal.SIGINT)
+
+def hook(event, arguments):
+    if {moment}:
+        Signal()
+
+sys.addaudithook(hook)
+"""
+MOMENTS = {
+    "importing": 'event == "import" and arguments[0] == "pandas"',
+    "reading": 'event == "open" and str(arguments[0]).endswith("dental.csv")',
+}
+
+
+@pytest.mark.skipif(os.name != "posix", reason="uses signals")
+@pytest.mark.parametrize("moment", MOMENTS)
+def test_ctrl_c_is_not_lost_where_python_discards_exceptions(run, tmp_path_factory, moment):
+    site = tmp_path_factory.mktemp("site")
+    (site / "sitecustomize.py").write_text(SITE.format(moment=MOMENTS[moment]))
+    with start("--method", "reml", PYTHONPATH=f"{ROOT}{os.pathsep}{site}") as process:
+        assert_interrupted(process)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="uses signals")
+def test_ctrl_c_while_saving_removes_the_partial_file(run, tmp_path_factory):
+    site = tmp_path_factory.mktemp("site")
+    (site / "sitecustomize.py").write_text("import os, signal\nos.fsync = lambda _: signal.raise_signal(signal.SIGINT)")
+    with start("--method", "reml", "--save", "fit.nc", PYTHONPATH=f"{ROOT}{os.pathsep}{site}") as process:
+        assert_interrupted(process)
 
 
 @pytest.mark.skipif(os.name != "posix", reason="uses signals")
