@@ -1,8 +1,7 @@
-"""The one module that knows how PyMC 5 differs from 6, and ArviZ 0.23 from 1."""
+"""The one module that knows how ArviZ 0.23 differs from 1."""
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 from functools import cache
 from typing import Any
@@ -11,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from bayescov.errors import SpecificationError
+from bayescov.errors import SpecificationError, thread_filter
 
 # A Pareto tail is fitted to a fifth of the draws, and needs five.
 MIN_PSIS_DRAWS = 25
@@ -21,8 +20,7 @@ POWER_STEP = 0.01
 @cache
 def arviz() -> Any:
     """ArviZ, imported without its notice about the next major version."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)
+    with thread_filter("ignore", FutureWarning):
         import arviz
 
     return arviz
@@ -55,28 +53,13 @@ def convergence(draws: NDArray) -> dict[str, NDArray]:
 
     az, data = arviz(), xarray.Dataset({"x": (("chain", "draw", "entry"), draws)})
     tail = {"prob": (0.05, 0.95)} if uses_datatree() else {}
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
+    with thread_filter("ignore"), np.errstate(all="ignore"):
         return {
             "mcse": az.mcse(data, method="mean")["x"].to_numpy(),
             "ess_bulk": az.ess(data, method="bulk")["x"].to_numpy(),
             "ess_tail": az.ess(data, method="tail", **tail)["x"].to_numpy(),
             "r_hat": az.rhat(data)["x"].to_numpy() if len(draws) > 1 else np.full(draws.shape[-1], np.nan),
         }
-
-
-def gradient_method(op: type) -> str:
-    """The name under which a PyTensor operation defines its gradient."""
-    return "pullback" if hasattr(op, "pullback") else "L_op"
-
-
-def compile_mode() -> Any:
-    """PyTensor's C back end, or its interpreter without a compiler. PyMC 6's default, Numba, is slower to start."""
-    import pytensor
-
-    mode = pytensor.compile.mode.Mode(linker="cvm" if pytensor.config.cxx else "vm", optimizer="fast_run")
-    # Looking for a BLAS to link takes longer than it could save on one small product.
-    return mode.excluding("BlasOpt", "c_blas")
 
 
 def pareto_k_limit(draws: int) -> float:
@@ -92,8 +75,7 @@ def psis(log_ratios: NDArray, relative_ess: float = 1.0) -> tuple[NDArray, NDArr
     # The versions round the tail's length in opposite directions, and treat ties differently. Neither arises here.
     tail = max(int(min(draws / 5, 3 * np.sqrt(draws / relative_ess))), 5)
     untied = log_ratios - log_ratios.max(axis=-1, keepdims=True) + np.linspace(0, 1e-9, draws)
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
+    with thread_filter("ignore"), np.errstate(all="ignore"):
         if uses_datatree():
             from arviz_stats.base import array_stats
 

@@ -151,12 +151,16 @@ class Blocks:
 
 
 class Bounds:
-    """An elementwise map from the real line into (lower, upper): identity, exponential or logistic."""
+    """An elementwise map from the real line into (lower, upper): identity, exponential or logistic.
 
-    def __init__(self, lower: NDArray, upper: NDArray) -> None:
+    ``kinked`` lists the entries whose prior has a sharp peak.
+    """
+
+    def __init__(self, lower: NDArray, upper: NDArray, kinked: Sequence[int] = ()) -> None:
         self.lower, self.upper = lower, upper
         below, above = np.isfinite(lower), np.isfinite(upper)
         self.limited = below | above
+        self.kinked = np.isin(np.arange(len(lower)), kinked)
         self.interval = np.flatnonzero(below & above)
         self.ray = np.flatnonzero(below ^ above)
         self.floor, self.width = lower[self.interval], (upper - lower)[self.interval]
@@ -206,14 +210,15 @@ class Bounds:
 class Coordinates:
     """Unconstrained u, scaled so that a unit step is large but sane: values = constrain(origin + basis·u).
 
-    u = 0 is the start. Bounded entries move alone, on the log or logit scale.
+    u = 0 is the start. Bounded entries move alone, on the log or logit scale. So do kinked ones, which a
+    fit may have to hold at their peak.
     """
 
     def __init__(self, bounds: Bounds, start: NDArray, units: NDArray, bases: list[tuple[slice, NDArray]]) -> None:
         self.bounds = bounds
         self.size = len(start)
         self.units = np.where(bounds.limited, 1.0, units)
-        self.bases = [(place, basis) for place, basis in bases if not bounds.limited[place].any()]
+        self.bases = [(place, basis) for place, basis in bases if not (bounds.limited | bounds.kinked)[place].any()]
         # A prior may exclude the start, which then moves just inside.
         margin = np.minimum(0.1 * (bounds.upper - bounds.lower), 0.01 * units)
         start = np.where(start <= bounds.lower, bounds.lower + margin, start)

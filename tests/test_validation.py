@@ -8,14 +8,19 @@ from benchmarks.validation import calibration, convergence, coverage
 from tests.cases import STRUCTURES, make, random_values, simulate
 
 
-def test_calibration_passes_the_sampler_and_catches_a_broken_likelihood(monkeypatch):
-    # A tenth of the full study's data sets can catch only a grosser fault.
-    monkeypatch.setattr(calibration, "COUNTED", 0.7)
+def calibration_p_value(case, sets, subjects):
+    return calibration.uniformity(np.array([calibration.ranks((case, k), subjects)[:-1] for k in range(sets)]))
 
-    def p_value(case):
-        return calibration.uniformity(np.array([calibration.ranks((case, k, "numpy"))[:-1] for k in range(20)]))
 
-    assert p_value(calibration.BROKEN) < 0.01 < p_value("ModifiedCholesky, own")
+def test_calibration_passes_the_sampler_and_catches_a_likelihood_that_is_a_tenth_wrong():
+    # The fault shifts the log variances by a fixed amount, so more subjects show it in fewer data sets.
+    assert calibration.COUNTED == 0.9
+    assert calibration_p_value(calibration.BROKEN, 10, 400) < 0.001
+    assert calibration_p_value("ModifiedCholesky, shared", 10, 400) > 0.01
+
+
+def test_calibration_passes_a_small_study_on_own_occasions():
+    assert calibration_p_value("ModifiedCholesky, own", 20, 20) > 0.01
 
 
 def test_awkward_fits_are_never_falsely_converged():

@@ -5,19 +5,21 @@ from __future__ import annotations
 import mmap
 import multiprocessing
 import os
+import pickle
 import signal
 import sys
 import threading
 import time
-import warnings
 from collections.abc import Callable
 from concurrent import futures
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from bayescov import compat
+from bayescov.errors import thread_filter
 from bayescov.progress import progress_bar
 
 Density = Callable[[NDArray], tuple[float, NDArray]]
@@ -53,16 +55,34 @@ class Run:
         value, gradient = self.density(v)
         return (value, gradient) if gradient.dot(gradient) < np.inf else (-np.inf, np.zeros(self.size))
 
-    def start(self, seed: int) -> NDArray:
+    def start(self, log_density: Density, seed: int) -> NDArray:
         """Wider than the posterior, so that R-hat can tell chains apart, but not out where Σ overflows."""
         jitter = np.random.default_rng(seed).uniform(-3, 3, self.size)
-        floor = self.log_density(np.zeros(self.size))[0] - 10 * self.size - 50
-        while not self.log_density(jitter)[0] > floor and np.abs(jitter).max() > 1e-3:
+        floor = log_density(np.zeros(self.size))[0] - 10 * self.size - 50
+        while not log_density(jitter)[0] > floor and np.abs(jitter).max() > 1e-3:
             jitter /= 2
         return jitter
 
     def chain(self, index: int) -> dict[str, NDArray]:
-        """One chain's positions ``v`` and statistics."""
+        """One chain's positions ``v`` and statistics, or nothing if it was stopped. An error stops every chain."""
+        errors: list[BaseException] = []
+
+        def log_density(v: NDArray) -> tuple[float, NDArray]:
+            if not errors:
+                try:
+                    return self.log_density(v)
+                except BaseException as error:
+                    errors.append(error)
+                    self.shared[-1] = 1
+            # An exception would reach the user as a panic in Rust, so nutpie winds down on a standard normal.
+            return -0.5 * float(v.dot(v)), -v
+
+        result = {} if self.shared[-1] else self._sample(index, log_density)
+        if errors:
+            raise errors[0]
+        return result
+
+    def _sample(self, index: int, log_density: Density) -> dict[str, NDArray]:
         import nutpie
         from nutpie.compiled_pyfunc import from_pyfunc
 
@@ -71,9 +91,8 @@ class Run:
             return {"v": np.array(v)}
 
         layout = [np.dtype(float)], [(self.size,)], ["v"]
-        model = from_pyfunc(
-            self.size, lambda: self.log_density, lambda *_: record, *layout, make_initial_point_fn=self.start
-        )
+        start = partial(self.start, log_density)
+        model = from_pyfunc(self.size, lambda: log_density, lambda *_: record, *layout, make_initial_point_fn=start)
         options = {"chains": 1, "cores": 1, "progress_bar": False, "save_warmup": False, "blocking": False}
         sampler = nutpie.sample(model, seed=int(self.seeds[index]), **self.settings, **options)
         while not self.shared[-1]:
@@ -97,8 +116,7 @@ class Run:
             # Python callbacks hold the interpreter lock, so threads would only slow each other.
             pool = futures.ProcessPoolExecutor(workers, multiprocessing.get_context("fork"), _adopt, (self,))
         try:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", ".*use of fork", DeprecationWarning)
+            with thread_filter("ignore", DeprecationWarning, ".*use of fork"):
                 running = [pool.submit(_chain if workers > 1 else self.chain, k) for k in range(self.chains)]
             with progress_bar(f"Sampling {self.chains} chains" if progress else None, self.total) as show:
                 while futures.wait(running, timeout=0.2).not_done:
@@ -107,6 +125,10 @@ class Run:
         finally:
             self.shared[-1] = 1
             pool.shutdown(cancel_futures=True)
+        if not all(results):
+            # A worker's error could not be sent here. The same seeds meet it again in this process.
+            self.shared[:] = 0
+            return self.all_chains(1, progress)
         return {name: np.stack([result[name] for result in results]) for name in results[0]}
 
     def _workers(self, cores: int | None) -> int:
@@ -140,4 +162,11 @@ def _adopt(run: Run) -> None:
 
 
 def _chain(index: int) -> dict[str, NDArray]:
-    return _inherited[-1].chain(index)
+    try:
+        return _inherited[-1].chain(index)
+    except Exception as error:
+        try:
+            pickle.loads(pickle.dumps(error))
+        except Exception:
+            return {}
+        raise

@@ -1,4 +1,4 @@
-"""Sample a problem: check the settings, precondition, choose the engine and run the chains."""
+"""Sample a problem: check the settings, precondition and run the chains."""
 
 from __future__ import annotations
 
@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bayescov.errors import SpecificationError, check_choice, listing
-from bayescov.fitting.chains import Density, Run
+from bayescov.fitting.chains import Run
 from bayescov.fitting.precondition import precondition
+from bayescov.interrupts import interruptible
 from bayescov.problem import Problem
-from bayescov.progress import progress_bar
 from bayescov.structures.base import check_count
 
 ENGINES = ("pymc", "numpy")
@@ -71,14 +71,10 @@ def sample_chains(
             f"engine='numpy' cannot evaluate the prior {listing(problem.prior.needs_graph)}. Use engine='pymc'."
         )
     seed = resolve_seed(seed)
-    preconditioner = precondition(problem)
-    density: Density = preconditioner.log_density
-    if engine == "pymc":
-        with progress_bar("Compiling the PyMC model" if progress else None):
-            from bayescov.fitting.sampled_model import compile_density
-
-            density = compile_density(preconditioner)
     settings: dict[str, Any] = {"draws": int(draws), "chains": int(chains), "tune": int(tune)}
     settings |= {"target_accept": target_accept, "seed": seed}
-    statistics = Run(density, problem.blocks.size, **settings).all_chains(cores, progress)
+    with interruptible():
+        preconditioner = precondition(problem)
+        run = Run(preconditioner.log_density, problem.blocks.size, **settings)
+        statistics = run.all_chains(cores, progress)
     return Chains(preconditioner.values(statistics.pop("v")), statistics, {**settings, "engine": engine})

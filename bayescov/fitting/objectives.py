@@ -77,15 +77,20 @@ class PosteriorPoint(Point):
         for piece in self.problem.prior.pieces:
             alone[piece.index] &= not piece.prior.multivariate
 
-        def slope(direction: NDArray) -> NDArray:
-            return (self._prior(self.u + 1e-6 * direction)[1] - self._prior(self.u - 1e-6 * direction)[1]) / 2e-6
+        def slope(direction: NDArray, at: NDArray = self.u) -> NDArray:
+            return (self._prior(at + 1e-6 * direction)[1] - self._prior(at - 1e-6 * direction)[1]) / 2e-6
 
+        diagonal = -slope(alone)
+        if (kinked := coordinates.bounds.kinked).any():
+            # A difference across a kink is a jump, not a curvature, and at most one side has it.
+            sides = [-slope(alone, self.u + shift * kinked) for shift in (-2e-6, 2e-6)]
+            diagonal = np.where(kinked, np.minimum(*sides), diagonal)
         tied = np.flatnonzero(~alone)
         hessian = np.array([slope(np.eye(1, len(alone), k)[0])[tied] for k in tied]).reshape(len(tied), len(tied))
         values, vectors = np.linalg.eigh(-(hessian + hessian.T) / 2)
         entries = ((vectors * np.maximum(values, 0)) @ vectors.T).ravel()
         block = sparse.csr_array((entries, (np.repeat(tied, len(tied)), np.tile(tied, len(tied)))), (len(alone),) * 2)
-        return sparse.csr_array(block + sparse.diags_array(np.maximum(-slope(alone), 0)))
+        return sparse.csr_array(block + sparse.diags_array(np.maximum(diagonal, 0)))
 
     @cached_property
     def information(self) -> Any:

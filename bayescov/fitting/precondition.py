@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 from scipy import optimize
 
 from bayescov.errors import IdentificationError, SpecificationError, listing
+from bayescov.fitting.exact_visits import refuse_vanishing_visits
+from bayescov.fitting.kinks import maximise_piecewise
 from bayescov.fitting.objectives import posterior_at
-from bayescov.fitting.optimise import SUSPECT_VARIANCE
-from bayescov.fitting.scoring import Objective, Optimum, maximise
-from bayescov.likelihood.exact import refuse_exact_visits
+from bayescov.fitting.scoring import Objective, Optimum
 from bayescov.likelihood.solver import as_dense
 from bayescov.likelihood.spectra import equilibration, null_space
 from bayescov.problem import Problem
@@ -33,14 +33,20 @@ class Preconditioner:
 
     def log_density(self, v: NDArray) -> tuple[float, NDArray]:
         """The log posterior density of v, up to a constant, and its gradient."""
-        problem, bounds = self.problem, self.problem.prior.bounds
+        bounds = self.problem.prior.bounds
         # Here and in the calls below, dot starts faster than @, and small arrays cost little else.
         free = self.centre + self.root.dot(v)
-        values, slope, stretch, by_stretch = (free, 1.0, 0.0, 0.0) if bounds.trivial else bounds.linearise(free)
-        value, gradient = problem.likelihood.joint(values)
-        log_prior, by_prior = problem.prior.log_density(values)
-        gradient = gradient + by_prior if bounds.trivial else (gradient + by_prior) * slope + by_stretch
-        return value + log_prior + stretch, gradient.dot(self.root)
+        if bounds.trivial:
+            value, gradient = self._log_posterior(free)
+            return value, gradient.dot(self.root)
+        values, slope, log_jacobian, by_jacobian = bounds.linearise(free)
+        value, gradient = self._log_posterior(values)
+        return value + log_jacobian, (gradient * slope + by_jacobian).dot(self.root)
+
+    def _log_posterior(self, values: NDArray) -> tuple[float, NDArray]:
+        log_likelihood, by_likelihood = self.problem.likelihood.joint(values)
+        log_prior, by_prior = self.problem.prior.log_density(values)
+        return log_likelihood + log_prior, by_likelihood + by_prior
 
 
 def precondition(problem: Problem) -> Preconditioner:
@@ -52,13 +58,13 @@ def precondition(problem: Problem) -> Preconditioner:
         spreads = np.array([block.role == "spread" for block in problem.blocks for _ in block.titles], dtype=bool)
         if spreads.any():
             start = _typical_spreads(problem, objective, spreads)
-        mode = maximise(objective, coordinates, start, fixed=spreads)
+        mode = maximise_piecewise(objective, coordinates, start, problem.prior.kinks, fixed=spreads)
         if mode is None:
             raise SpecificationError(
                 "The posterior density is zero at the start values. Check that the priors allow the data's scale."
             )
-        if mode.failure or mode.point.least_variance < SUSPECT_VARIANCE:
-            refuse_exact_visits(problem.likelihood)
+        theta = coordinates.values(mode.u)[problem.p :]
+        refuse_vanishing_visits(problem, theta, mode.point, mode.failure is not None)
         if problem.prior.improper.any():
             _refuse_improper(problem, objective, mode)
         # A mode in the neck of a funnel would misplace every chain.
@@ -79,7 +85,7 @@ def _typical_spreads(problem: Problem, objective: Objective, spreads: NDArray) -
     def deviance(scales: NDArray) -> float:
         start = latest.copy()
         start[spreads] = scales
-        mode = maximise(objective, problem.coordinates, start, fixed=spreads)
+        mode = maximise_piecewise(objective, problem.coordinates, start, problem.prior.kinks, fixed=spreads)
         if mode is None or mode.point.collapsing:
             return 1e300
         latest[:] = mode.u

@@ -11,22 +11,26 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.linalg import lapack
 
+from bayescov.fitting.boundaries import FAR, NO_INFORMATION, classify
 from bayescov.likelihood.spectra import is_finite, submatrix
 from bayescov.parameters import Coordinates
 
 MAX_ITERATIONS = 300
-# Twice the gain that the next step predicts: the aim, and the most that counts as converged.
-TOLERANCE, LOOSE_TOLERANCE = 1e-12, 1e-7
+# Limits on the score statistic g'I⁻¹g: the aim, and the most that counts as converged.
+TOLERANCE = 1e-12
+ACCEPTABLE_TOLERANCE = 1e-7
 # On the log or logit scale: the longest step, and how far a parameter may go.
-LONGEST_STEP, FURTHEST = 2.0, 24.0
-# Floats reach much nearer to zero than to any other bound, and c^(1/100) needs that.
+LONGEST_STEP = 2.0
+FURTHEST = 24.0
+# Floats come much nearer to zero than to any other bound, and a correlation raised to a small lag needs that range.
 FURTHEST_TOWARDS_ZERO = 400.0
-# A shorter step is rounding error, and a fit with no maximum would take them until the last iteration.
+# A shorter step is rounding error. Without this limit, a fit with no maximum would use every iteration.
 SHORTEST_STEP = 1e-12
 RIDGE = 1e-13
 SECANT_MEMORY = 10
 # Past this many iterations a small problem takes Newton steps, which cost a gradient per parameter.
-NEWTON_AFTER, NEWTON_SIZE = 30, 16
+NEWTON_AFTER = 30
+NEWTON_SIZE = 16
 
 
 class Point:
@@ -54,17 +58,17 @@ class Optimum:
     ----------
     failure
         Why the gradient is not small, or None.
-    loose : (K,)
-        Bounded parameters that the objective would move further at no gain: it is flat in them.
+    flat : (K,)
+        Coordinates to treat as known, since the objective is flat in them or has its maximum at their limit.
     boundary : (K,)
-        Those of them that have reached a bound.
+        Parameters that have reached a limit.
     """
 
     u: NDArray
     point: Point
     iterations: int
     failure: str | None
-    loose: NDArray
+    flat: NDArray
     boundary: NDArray
 
 
@@ -73,84 +77,118 @@ def maximise(
     coordinates: Coordinates,
     start: NDArray,
     fixed: NDArray | None = None,
-    slack: NDArray | None = None,
+    unidentified: NDArray | None = None,
+    box: tuple[NDArray, NDArray] | None = None,
 ) -> Optimum | None:
-    """Climb from ``start``, holding the ``fixed`` coordinates. None if the objective is undefined there.
+    """Climb from ``start``. None if the objective is undefined there.
 
-    Scoring alone converges slowly when the model misfits, so near the top recent gradients
-    correct the information towards the observed one (BFGS). ``slack`` marks coordinates that are
-    known to leave the information singular; they take the shortest of the equally good steps.
+    Scoring alone converges slowly when the model misfits, so near the maximum recent gradients
+    correct the information towards the observed one (BFGS).
+
+    Parameters
+    ----------
+    fixed : (K,)
+        Coordinates to hold at their start.
+    unidentified : (K,)
+        Coordinates that are known to leave the information singular. They take the shortest of the
+        equally good steps.
+    box
+        Lower and upper limits on the coordinates, which the maximum may lie on.
     """
-    u, point = start, objective(start)
+    u = start
+    point = objective(start)
     if point is None:
         return None
     limited = coordinates.bounds.limited
-    # Distance from the middle of an interval, or from the start on a half-line.
     offset = np.zeros(len(u))
     offset[coordinates.bounds.interval] = coordinates.origin[coordinates.bounds.interval]
-    held = np.zeros(len(u), dtype=bool) if fixed is None else fixed
+    fixed = np.zeros(len(u), dtype=bool) if fixed is None else fixed
+    unidentified = np.zeros(len(u), dtype=bool) if unidentified is None else unidentified
     floor = -np.where(coordinates.bounds.lower == 0, FURTHEST_TOWARDS_ZERO, FURTHEST)
     secants: list[tuple[NDArray, NDArray]] = []
-    radius, previous = 3.0, np.inf
+    radius = 3.0
+    previous_gain = np.inf
     failure: str | None = f"it reached {MAX_ITERATIONS} iterations"
     for iteration in range(MAX_ITERATIONS):
-        gradient, information, place = point.gradient, point.information, u + offset
-        if slack is not None and slack.any() and isinstance(information, np.ndarray):
-            information = information + np.diag(1e-7 * np.median(information.diagonal()) * (slack & (abs(place) < 4)))
-        longest = np.where(floor < -FURTHEST, np.maximum(LONGEST_STEP, -place / 4), LONGEST_STEP)
-        low = np.where(held, 0, np.where(limited, np.clip(floor - place, -longest, 0), -np.inf))
-        high = np.where(held, 0, np.where(limited, np.clip(FURTHEST - place, 0, longest), np.inf))
+        gradient = point.gradient
+        information = point.information
+        # The distance from the middle of an interval, or else from the start.
+        position = u + offset
+        if unidentified.any() and isinstance(information, np.ndarray):
+            ridge = 1e-7 * np.median(information.diagonal())
+            information = information + np.diag(ridge * (unidentified & (np.abs(position) < FAR)))
+        low, high = _step_limits(position, floor, limited, fixed)
+        held = fixed
+        if box is not None:
+            low = np.clip(box[0] - u, low, 0)
+            high = np.clip(box[1] - u, 0, high)
+            held = fixed | (np.where(gradient > 0, box[1] - u, u - box[0]) < SHORTEST_STEP)
         step = bounded_step(information, gradient, low, high)
         gain = float(gradient @ step)
-        loose = limited & ~held & ((np.abs(step) > 0.1) | (place >= FURTHEST) | (place <= floor))
+        drifting = limited & ~fixed & ((np.abs(step) > 0.1) | (position >= FURTHEST) | (position <= floor))
         if point.collapsing or not is_finite(information):
             failure = "Σ is becoming singular, so the likelihood has no maximum"
             break
-        # Far out, the gradient is small even when it points firmly back inside.
-        returning = loose & (np.abs(place) > 7) & (step * place < 0) & (gradient * place < 0)
-        level = np.all((gradient**2 <= 10 * LOOSE_TOLERANCE * (information.diagonal() + 1e-3))[~held])
-        settled = gain < LOOSE_TOLERANCE and level and not returning.any()
-        if settled and (gain < TOLERANCE or gain > previous / 2):
+        # Near a bound the transformation shrinks the gradient, even when the maximum is well inside.
+        returning = drifting & (np.abs(position) > 7) & (step * position < 0) & (gradient * position < 0)
+        small_gradient = gradient**2 <= 10 * ACCEPTABLE_TOLERANCE * (information.diagonal() + 1e-3)
+        converged = gain < ACCEPTABLE_TOLERANCE and small_gradient[~held].all() and not returning.any()
+        if converged and (gain < TOLERANCE or gain > previous_gain / 2):
             failure = None
             break
-        previous = gain
+        previous_gain = gain
         moved = None
-        if iteration >= NEWTON_AFTER and len(u) <= NEWTON_SIZE and (slack is None or not slack.any()):
-            newton = bounded_step(_positive_hessian(objective, u, point), gradient, low, high)
+        if iteration >= NEWTON_AFTER and len(u) <= NEWTON_SIZE and not unidentified.any():
+            newton = bounded_step(_positive_hessian(objective, u, point, ~held), gradient, low, high)
             moved = _line_search(objective, u, point, newton, radius)
         elif secants and isinstance(information, np.ndarray) and (gain < 4 or iteration > 10):
-            corrected = bounded_step(_correct(information, secants), gradient, low, high)
+            corrected = bounded_step(_bfgs_update(information, secants), gradient, low, high)
             moved = _line_search(objective, u, point, corrected, radius)
         if moved is None:
             secants.clear()
             moved = _line_search(objective, u, point, step, radius)
         if moved is None:
-            failure = None if settled else "no step improves the fit, although the gradient is not small"
+            failure = None if converged else "no step improves the fit, although the gradient is not small"
             break
         step, point = moved
-        u, radius = u + step, max(3.0, 2 * np.abs(step).max())
+        u = u + step
+        radius = max(3.0, 2 * np.abs(step).max())
         if gain < 4 or iteration >= 10:
             secants = [*secants[1 - SECANT_MEMORY :], (step, gradient - point.gradient)]
-    return Optimum(u, point, iteration, failure, loose, loose & (np.abs(place) > 4))
+    if failure is not None:
+        nothing = np.zeros(len(u), dtype=bool)
+        return Optimum(u, point, iteration, failure, nothing, nothing)
+    flat, boundary = classify(coordinates, position, point.information, drifting, ~fixed & ~unidentified)
+    return Optimum(u, point, iteration, None, flat, boundary)
+
+
+def _step_limits(position: NDArray, floor: NDArray, limited: NDArray, fixed: NDArray) -> tuple[NDArray, NDArray]:
+    """The longest steps down and up. Those towards zero lengthen as a parameter gets closer."""
+    longest = np.where(floor < -FURTHEST, np.maximum(LONGEST_STEP, -position / 4), LONGEST_STEP)
+    low = np.where(limited, np.clip(floor - position, -longest, 0), -np.inf)
+    high = np.where(limited, np.clip(FURTHEST - position, 0, longest), np.inf)
+    return np.where(fixed, 0, low), np.where(fixed, 0, high)
 
 
 def bounded_step(information: NDArray, gradient: NDArray, low: NDArray, high: NDArray) -> NDArray:
     """The maximiser of g's − ½s'Is within low ≤ s ≤ high, by the active-set method."""
-    step, free = np.zeros(len(gradient)), low < high
-    for _ in range(3 * int(np.isfinite(low).sum()) + 1):
+    step = np.zeros(len(gradient))
+    free = low < high
+    for _ in range(3 * int((np.isfinite(low) | np.isfinite(high)).sum()) + 1):
         move = np.zeros(len(step))
-        pull = gradient - information @ step
-        move[free] = solve(submatrix(information, free), pull[free])
+        remaining_gradient = gradient - information @ step
+        move[free] = solve(submatrix(information, free), remaining_gradient[free])
         with np.errstate(all="ignore"):
             room = np.where(move > 0, (high - step) / move, np.where(move < 0, (low - step) / move, np.inf))
         if len(room) and room.min() < 1:
             blocked = room.argmin()
             step += room[blocked] * move
-            step[blocked], free[blocked] = (high if move[blocked] > 0 else low)[blocked], False
+            step[blocked] = (high if move[blocked] > 0 else low)[blocked]
+            free[blocked] = False
             continue
         step += move
-        pull = gradient - information @ step
-        released = ~free & (low < high) & np.where(step <= low, pull > 0, pull < 0)
+        remaining_gradient = gradient - information @ step
+        released = ~free & (low < high) & np.where(step <= low, remaining_gradient > 0, remaining_gradient < 0)
         if not released.any():
             break
         free[released.argmax()] = True
@@ -185,7 +223,8 @@ def relative_curvature(objective: Objective, u: NDArray, point: Point, among: ND
     axes = vectors / np.sqrt(np.maximum(values, 100 * RIDGE)) / scale[:, None]
     observed = np.eye(len(among))
     for k, axis in enumerate(axes.T):
-        move, length = np.zeros(len(u)), min(1e-4, 1e-4 / np.abs(axis).max())
+        length = min(1e-4, 1e-4 / np.abs(axis).max())
+        move = np.zeros(len(u))
         move[among] = length * axis
         if (trial := objective(u + move)) is not None and np.isfinite(trial.gradient).all():
             observed[k] = (point.gradient - trial.gradient)[among] @ axes / length
@@ -193,19 +232,21 @@ def relative_curvature(objective: Objective, u: NDArray, point: Point, among: ND
     return values, axes @ vectors
 
 
-def _positive_hessian(objective: Objective, u: NDArray, point: Point) -> NDArray:
+def _positive_hessian(objective: Objective, u: NDArray, point: Point, free: NDArray) -> NDArray:
     """The observed information, with upward curvature mirrored so that a Newton step climbs."""
-    informed = np.flatnonzero(point.information.diagonal() > 1e-14)
+    informed = np.flatnonzero(free & (point.information.diagonal() > NO_INFORMATION))
     values, vectors = relative_curvature(objective, u, point, informed)
-    hessian, inverse = point.information.copy(), np.linalg.inv(vectors)
+    inverse = np.linalg.inv(vectors)
+    hessian = point.information.copy()
     hessian[np.ix_(informed, informed)] = inverse.T * np.maximum(np.abs(values), 1e-4) @ inverse
     return hessian
 
 
-def _correct(information: NDArray, secants: list[tuple[NDArray, NDArray]]) -> NDArray:
+def _bfgs_update(information: NDArray, secants: list[tuple[NDArray, NDArray]]) -> NDArray:
     for step, change in secants:
         predicted = information @ step
-        expected, seen = step @ predicted, step @ change
+        expected = step @ predicted
+        seen = step @ change
         if expected > 0:
             # Powell's damping keeps the matrix positive definite.
             weight = 1.0 if seen >= 0.1 * expected else 0.9 * expected / (expected - seen)
@@ -218,7 +259,8 @@ def _correct(information: NDArray, secants: list[tuple[NDArray, NDArray]]) -> ND
 def _line_search(
     objective: Objective, u: NDArray, point: Point, step: NDArray, radius: float
 ) -> tuple[NDArray, Point] | None:
-    slope, rounding = float(point.gradient @ step), 1e-13 * (abs(point.value) + 100)
+    slope = float(point.gradient @ step)
+    rounding = 1e-13 * (abs(point.value) + 100)
     if not slope > 0:
         return None
     length = min(1.0, radius / np.abs(step).max())
@@ -229,6 +271,6 @@ def _line_search(
         rise = -np.inf if trial is None else trial.value - point.value
         if trial is not None and rise >= 0.05 * length * slope - rounding and np.isfinite(trial.gradient).all():
             return length * step, trial
-        # The top of the parabola through both values and the slope, kept within reason.
+        # Backtrack by quadratic interpolation, to between a tenth and a half of the step.
         length *= np.clip(0.5 * length * slope / max(length * slope - rise, 1e-300), 0.1, 0.5)
     return None

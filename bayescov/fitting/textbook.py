@@ -13,6 +13,7 @@ from bayescov.errors import SizeError
 from bayescov.fitting.distribution import PrecisionNormal
 from bayescov.parameters import Block
 from bayescov.priors.assignment import Piece
+from bayescov.priors.symbolic import pymc_arguments
 from bayescov.problem import Problem
 from bayescov.structures.forms import Regression, transpose
 
@@ -35,7 +36,7 @@ def build_model(problem: Problem) -> Any:
 
     coords = {"subject": [str(label) for label in panel.subjects], "occasion": list(grid.schedule.labels)}
     coords |= {name: labels for block in problem.blocks if block.labels for name, labels in block.axes.items()}
-    with pm.Model(coords=coords) as model:
+    with pm.Model(coords=coords, model=None) as model:
         beta, *theta = (_block_variable(problem, block) for block in problem.blocks)
         mean = (design.reshape(m * n, problem.p) @ beta).reshape((m, n)) if problem.p else np.zeros((m, n))
         attended = present[np.unique(patterns.of_subject, return_index=True)[1]]
@@ -94,7 +95,8 @@ def _variable(problem: Problem, name: str, piece: Piece, shape: tuple[int, ...],
             return pm.Uniform(name, lower, upper, **options)
         start = problem.coordinates.values(np.zeros(problem.blocks.size))[piece.index].reshape(shape)
         return _flat(name, start, limits, **options)
-    arguments = {key: value.reshape(shape) for key, value in prior.arguments.items()}
+    arguments = {key: value.reshape(shape + prior.table_shape) for key, value in prior.arguments.items()}
+    arguments = pymc_arguments(prior.name, arguments)
     if prior.name in ("Normal", "TruncatedNormal") and any(end is not None for end in limits.values()):
         return pm.TruncatedNormal(name, arguments.pop("mu", 0), **{**arguments, **limits}, **options)
     if np.all(lower.ravel() == prior.support[0]) and np.all(upper.ravel() == prior.support[1]):

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from bayescov.errors import SpecificationError, listing, suggestion
 from bayescov.parameters import Block, Blocks, Bounds
 from bayescov.priors.families import FAMILIES
-from bayescov.priors.prior import Prior
+from bayescov.priors.prior import KINKS, Prior
 
 FLAT = Prior("Flat")
 
@@ -50,6 +50,8 @@ class JointPrior:
         The same, with each family in one piece.
     bounds
         What both the parameters and their priors allow.
+    kinks
+        By entry, the values inside those bounds at which its prior has no derivative, in order.
     """
 
     def __init__(self, blocks: Blocks, defaults: Mapping[str, Prior], choice: Any) -> None:
@@ -66,7 +68,13 @@ class JointPrior:
                 f"The prior for {listing(blocks.titles[empty])} excludes every value that the parameter can take. "
                 "Widen it."
             )
-        self.bounds = Bounds(lower, upper)
+        self.kinks: dict[int, NDArray] = {}
+        for piece in self.pieces:
+            for place, entry in enumerate(piece.index if piece.prior.name in KINKS else ()):
+                points = piece.prior.kinks(place)
+                if len(inside := points[(lower[entry] < points) & (points < upper[entry])]):
+                    self.kinks[int(entry)] = inside
+        self.bounds = Bounds(lower, upper, kinked=list(self.kinks))
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in self.__dict__.items() if key != "_kernels"}
@@ -179,21 +187,21 @@ def _assign(block: Block, default: Prior, chosen: dict[int | None, Prior]) -> li
     return _merge(pieces)
 
 
-def _with(prior: Prior, change: Callable[[NDArray], NDArray]) -> Prior:
-    """A copy with each argument, and the support, rearranged. It was checked when first made."""
+def _with(prior: Prior, arguments: dict[str, NDArray], support: list[NDArray]) -> Prior:
+    """A copy with its arguments and support rearranged. It was checked when first made."""
     copy = object.__new__(Prior)
-    copy.__dict__.update(
-        prior.__dict__,
-        arguments={key: change(value) for key, value in prior.arguments.items()},
-        support=tuple(change(np.asarray(end)) for end in prior.support),
-    )
+    copy.__dict__.update(prior.__dict__, arguments=arguments, support=tuple(support))
     return copy
 
 
 def _broadcast(prior: Prior, title: str, shape: tuple[int, ...]) -> Prior:
+    def by_term(value: NDArray, table: tuple[int, ...]) -> NDArray:
+        return np.array(np.broadcast_to(value, (*(shape or (1,)), *table))).reshape(-1, *table)
+
     try:
         if not prior.multivariate:
-            return _with(prior, lambda value: np.broadcast_to(value, shape or (1,)).flatten())
+            arguments = {key: by_term(value, prior.table_shape) for key, value in prior.arguments.items()}
+            return _with(prior, arguments, [by_term(end, ()) for end in prior.support])
     except ValueError:
         pass
     raise SpecificationError(
@@ -203,14 +211,16 @@ def _broadcast(prior: Prior, title: str, shape: tuple[int, ...]) -> Prior:
 
 
 def _select(prior: Prior, places: Any) -> Prior:
-    return _with(prior, lambda value: value[places])
+    arguments = {key: value[places] for key, value in prior.arguments.items()}
+    return _with(prior, arguments, [end[places] for end in prior.support])
 
 
 def _merge(pieces: list[Piece]) -> list[Piece]:
     """Join univariate pieces of one family, keeping entries in order."""
     families: dict[Any, list[Piece]] = {}
     for piece in pieces:
-        key = id(piece) if piece.prior.multivariate else (piece.prior.name, frozenset(piece.prior.arguments))
+        apart = piece.prior.multivariate or piece.prior.table_shape
+        key = id(piece) if apart else (piece.prior.name, frozenset(piece.prior.arguments))
         families.setdefault(key, []).append(piece)
     return [alike[0] if len(alike) == 1 else _join(alike) for alike in families.values()]
 
@@ -218,10 +228,7 @@ def _merge(pieces: list[Piece]) -> list[Piece]:
 def _join(alike: list[Piece]) -> Piece:
     index = np.concatenate([piece.index for piece in alike])
     priors = [piece.prior for piece in alike]
-    joined = object.__new__(Prior)
-    joined.__dict__.update(
-        priors[0].__dict__,
-        arguments={key: np.concatenate([prior.arguments[key] for prior in priors]) for key in priors[0].arguments},
-        support=tuple(np.concatenate([prior.support[end] for prior in priors]) for end in (0, 1)),
-    )
+    arguments = {key: np.concatenate([prior.arguments[key] for prior in priors]) for key in priors[0].arguments}
+    support = [np.concatenate([prior.support[end] for prior in priors]) for end in (0, 1)]
+    joined = _with(priors[0], arguments, support)
     return Piece(np.sort(index), _select(joined, np.argsort(index)))

@@ -65,14 +65,14 @@ def _by_inversion(piece: Piece, lower: NDArray, upper: NDArray, count: int, rand
 
 def _by_rejection(piece: Piece, lower: NDArray, upper: NDArray, count: int, random: np.random.Generator) -> NDArray:
     """PyMC's draws that fall within the bounds; NaN where too few do."""
-    import pymc as pm
+    from bayescov.priors.symbolic import compile_draws
 
-    size = (max(count, REJECTION_BATCH), len(lower))
-    variable = getattr(pm, piece.prior.name).dist(**piece.prior.arguments, shape=size)
-    draw = pm.pytensorf.compile([], variable, random_seed=int(random.integers(2**31)), mode="FAST_COMPILE")
+    shape = (max(count, REJECTION_BATCH), len(lower))
+    draw = compile_draws(piece.prior.name, piece.prior.arguments, shape, int(random.integers(2**31)))
     values, filled = np.full((count, len(lower)), np.nan), np.zeros(len(lower), dtype=int)
     for _ in range(REJECTION_ROUNDS):
-        batch = draw()
+        with np.errstate(all="ignore"):
+            batch = draw()
         inside = (lower < batch) & (batch < upper)
         if piece.prior.multivariate:
             inside &= inside.all(axis=1, keepdims=True)

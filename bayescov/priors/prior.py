@@ -11,6 +11,11 @@ from numpy.typing import ArrayLike, NDArray
 from bayescov.errors import SpecificationError
 from bayescov.priors.families import FAMILIES
 
+# The last axis of these distributions' arguments runs over components or points, not over terms.
+TABULATED = ("NormalMixture", "Interpolated")
+# The argument that locates a sharp peak, where the density has no derivative.
+KINKS = {"Laplace": "mu", "AsymmetricLaplace": "mu", "Triangular": "c", "Interpolated": "x_points"}
+
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class Prior:
@@ -24,7 +29,8 @@ class Prior:
     name
         As in PyMC: ``"Normal"``, ``"StudentT"``, ``"MvNormal"``, ...
     **arguments
-        PyMC's arguments: numbers, or one number per term.
+        PyMC's arguments: numbers, or one number per term. Those of ``NormalMixture`` have one per component,
+        and those of ``Interpolated`` one per point.
 
     Examples
     --------
@@ -62,6 +68,21 @@ class Prior:
     def is_flat(self) -> bool:
         """Whether the density is constant over an unlimited range."""
         return self.name in ("Flat", "HalfFlat")
+
+    @property
+    def table_shape(self) -> tuple[int, ...]:
+        """The shape of one term's arguments: (), or the number of components or points."""
+        if self.name not in TABULATED:
+            return ()
+        return np.broadcast_shapes((1,), *(value.shape[-1:] for value in self.arguments.values()))
+
+    def kinks(self, place: int) -> NDArray:
+        """The values at which one term's density has no derivative, if there is one argument per term."""
+        if self.name not in KINKS:
+            return np.empty(0)
+        default = 0.5 if self.name == "Triangular" else 0.0
+        key = KINKS[self.name]
+        return np.atleast_1d(self.arguments[key][place] if key in self.arguments else default)
 
     def __eq__(self, other: object) -> bool:
         return (

@@ -17,6 +17,7 @@ from bayescov.priors.draws import draw_prior
 from benchmarks.common import dropout, long_format, print_table
 
 DRAWS, THIN, BINS = 99, 3, 10
+SUBJECTS = 20
 BROKEN = "ModifiedCholesky, broken on purpose"
 # The broken log determinant counts this share of the subjects, as if it had counted pseudo-subjects.
 COUNTED = 0.9
@@ -34,9 +35,9 @@ def normal(sigma: float) -> bc.Prior:
 
 
 @cache
-def template(case: str) -> bc.Model:
-    """The design of 20 subjects × 5 visits. Priors are fixed, as calibration cannot scale them to the data."""
-    random, shape = np.random.default_rng(0), (20, 5)
+def template(case: str, subjects: int = SUBJECTS) -> bc.Model:
+    """The design, of 5 visits. Priors are fixed, as calibration cannot scale them to the data."""
+    random, shape = np.random.default_rng(0), (subjects, 5)
     times, kept = np.arange(1.0, 6), dropout(shape, 0.1, random)
     structure: bc.Structure = bc.ModifiedCholesky("time", "lag")
     priors = {
@@ -60,16 +61,18 @@ def template(case: str) -> bc.Model:
     return bc.Model("y ~ time + arm", data, "id", "time", structure, priors={"beta": normal(1), **priors})
 
 
-def ranks(task: tuple[str, int, str]) -> np.ndarray:
+def ranks(task: tuple[str, int], subjects: int = SUBJECTS) -> np.ndarray:
     """The truth's ranks, for each parameter and for the log likelihood; last, the number of divergences."""
-    case, seed, engine = task
-    source, random = template(case).problem, np.random.default_rng([1, seed])
+    case, seed = task
+    model = template(case, subjects)
+    source = model.problem
+    random = np.random.default_rng([1, seed])
     truth = draw_prior(source.prior, 1, random)
     y = source.design_matrix() @ truth[0, : source.p] + draw_errors(source.bound, truth[:, source.p :], random)[0]
-    problem = template(case).replace(data=source.panel.frame().assign(y=y)).problem
+    problem = model.replace(data=source.panel.frame().assign(y=y)).problem
     if case == BROKEN:
         problem.likelihood.solver.attendance *= COUNTED
-    chains = sample_chains(problem, draws=DRAWS * THIN, chains=1, seed=seed, engine=engine)
+    chains = sample_chains(problem, draws=DRAWS * THIN, chains=1, seed=seed)
     points = np.r_[truth, chains.values[0, ::THIN]]
     tracked = np.column_stack([points, [problem.likelihood.joint(point)[0] for point in points]])
     return np.r_[(tracked[1:] < tracked[0]).sum(axis=0), chains.statistics["diverging"].sum()]
@@ -81,9 +84,9 @@ def uniformity(found: np.ndarray) -> float:
     return min(1.0, found.shape[1] * min(stats.cramervonmises(column, "uniform").pvalue for column in spread.T))
 
 
-def run(sets: int, executor: Executor | None, figure: Path | None, engine: str = "pymc") -> dict[str, float]:
+def run(sets: int, executor: Executor | None, figure: Path | None) -> dict[str, float]:
     """Each case's p-value."""
-    found = {case: np.array(run_tasks(ranks, [(case, k, engine) for k in range(sets)], executor)) for case in CASES}
+    found = {case: np.array(run_tasks(ranks, [(case, k) for k in range(sets)], executor)) for case in CASES}
     p_values = {case: uniformity(each[:, :-1]) for case, each in found.items()}
     rows = [(case, sets, each.shape[1] - 1, f"{p_values[case]:.2g}", each[:, -1].sum()) for case, each in found.items()]
     print_table(["model", "data sets", "quantities", "p, Bonferroni", "divergent draws"], rows)

@@ -1,4 +1,4 @@
-"""The textbook PyMC model and the sampled one, against SciPy and each other."""
+"""The textbook PyMC model and the sampled density, against SciPy and each other."""
 
 import numpy as np
 import pymc as pm
@@ -7,7 +7,6 @@ from scipy import stats
 
 import bayescov as bc
 from bayescov.fitting.precondition import precondition
-from bayescov.fitting.sampled_model import compile_density
 from tests.cases import dense_log_likelihood, graph_density, make, numerical_gradient, simulate
 
 STRUCTURE = bc.ModifiedCholesky("time + arm", "lag")
@@ -17,18 +16,17 @@ FAST = {"mode": "FAST_COMPILE"}
 @pytest.mark.parametrize("subjects", [5, 13], ids=["subjects equal occasions", "more subjects"])
 @pytest.mark.parametrize("missing", ["none", "dropout", "gaps", "irregular"])
 @pytest.mark.parametrize("structure", [bc.ModifiedCholesky("time", "lag"), STRUCTURE], ids=["common", "covariate"])
-def test_scipy_numpy_and_both_graphs_agree(structure, missing, subjects):
+def test_scipy_numpy_and_the_graph_agree(structure, missing, subjects):
     model = make(simulate(subjects, missing=missing, seed=subjects), structure)
     preconditioner, textbook = precondition(model.problem), graph_density(model)
-    sampled, constants = compile_density(preconditioner), []
+    constants = []
     for v in np.random.default_rng(0).normal(size=(3, model.problem.blocks.size)):
         values = preconditioner.values(v)
         likelihood, total, gradient = textbook(values)
         assert likelihood == pytest.approx(dense_log_likelihood(model, values), rel=1e-9)
         assert likelihood == pytest.approx(model.problem.likelihood.joint(values)[0], rel=1e-9)
-        assert sampled(v)[0] == pytest.approx(total, rel=1e-9)
-        np.testing.assert_allclose(sampled(v)[1], gradient @ preconditioner.root, rtol=1e-7, atol=1e-7)
-        np.testing.assert_allclose(preconditioner.log_density(v)[1], sampled(v)[1], rtol=1e-7, atol=1e-7)
+        expected = gradient @ preconditioner.root
+        np.testing.assert_allclose(preconditioner.log_density(v)[1], expected, rtol=1e-7, atol=1e-7)
         constants.append(preconditioner.log_density(v)[0] - total)
     assert np.ptp(constants) < 1e-7
     dense = numerical_gradient(lambda x: dense_log_likelihood(model, x), values)
@@ -43,18 +41,17 @@ PRIORS = {
 }
 
 
-def test_sampled_model_has_the_textbook_density_with_bounds_and_any_prior():
+def test_the_sampler_has_the_textbook_density_with_bounds_and_any_prior():
     model = make(simulate(), bc.Autoregressive(), priors=PRIORS)
     built, preconditioner = model.build(), precondition(model.problem)
-    textbook, sampled = built.compile_logp(**FAST), compile_density(preconditioner)
+    textbook, sampled = built.compile_logp(**FAST), preconditioner.log_density
     differences = []
     for v in np.random.default_rng(0).normal(size=(3, 6)):
         free = preconditioner.centre + preconditioner.root @ v
         point = dict(zip(built.initial_point(), [free[[0, 2]], free[[3]], free[[1]], free[4], free[5]], strict=True))
-        differences.append([textbook(point) - sampled(v)[0], preconditioner.log_density(v)[0] - sampled(v)[0]])
+        differences.append(textbook(point) - sampled(v)[0])
         np.testing.assert_allclose(sampled(v)[1], numerical_gradient(lambda x: sampled(x)[0], v), atol=1e-5)
-        np.testing.assert_allclose(sampled(v)[1], preconditioner.log_density(v)[1], atol=1e-8)
-    assert np.ptp(differences, axis=0).max() < 1e-8
+    assert np.ptp(differences) < 1e-8
 
 
 @pytest.mark.parametrize(

@@ -40,12 +40,9 @@ def test_flat_prior_cattle_posterior_matches_importance_sampling():
         assert (np.abs(rows["sd"] - case[name]["sd"]) < 4 * error + 5e-5).all()
 
 
-@pytest.mark.parametrize("engine", ["pymc", "numpy"])
-def test_a_bounded_parameter_has_its_exact_posterior(engine):
+def test_a_bounded_parameter_has_its_exact_posterior():
     data = simulate(6, [1, 2], "none")
-    posterior = make(data, bc.Independent(), "y ~ 1", priors="flat").sample(
-        2000, chains=2, seed=2, engine=engine, progress=False
-    )
+    posterior = make(data, bc.Independent(), "y ~ 1", priors="flat").sample(2000, chains=2, seed=2, progress=False)
     # Under a flat prior on σ, SS/σ² is χ² with N − 2 degrees of freedom.
     pivot = ((data.y - data.y.mean()) ** 2).sum() / posterior.values[::4, 1] ** 2
     assert stats.kstest(pivot, stats.chi2(10).cdf).pvalue > 0.01
@@ -92,10 +89,10 @@ def test_each_sampling_fault_is_explained(posterior):
 
 
 @SHORT
-def test_progress_shows_the_compilation(posterior, capfd):
+def test_progress_goes_to_standard_error(posterior, capfd):
     posterior.model.sample(10, chains=1, tune=30, seed=1)
     shown = capfd.readouterr()
-    assert "Compiling" in shown.err
+    assert "Sampling" in shown.err
     assert shown.out == ""
 
 
@@ -136,10 +133,12 @@ print(*sorted({"pymc", "pytensor", "arviz", "matplotlib", "nutpie"} & set(sys.mo
     )
 
 
-@pytest.mark.parametrize("engine", ["numpy", "pymc"])
-def test_the_number_of_processes_changes_no_draw(posterior, engine):
-    options = {"draws": 20, "chains": 3, "tune": 20, "seed": 4, "engine": engine}
-    one, two = (sample_chains(posterior.problem, cores=cores, **options) for cores in (1, 2))
+@pytest.mark.parametrize("priors", [None, {"rho": ("Kumaraswamy", {"a": 2, "b": 2})}], ids=["numpy", "pymc"])
+def test_the_number_of_processes_changes_no_draw(priors):
+    priors = priors and {key: bc.Prior(name, **arguments) for key, (name, arguments) in priors.items()}
+    problem = make(simulate(), bc.Autoregressive(), priors=priors).problem
+    options = {"draws": 20, "chains": 3, "tune": 20, "seed": 4}
+    one, two = (sample_chains(problem, cores=cores, **options) for cores in (1, 2))
     np.testing.assert_array_equal(one.values, two.values)
 
 

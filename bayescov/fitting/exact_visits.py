@@ -1,0 +1,43 @@
+"""Blame a visit that the mean reproduces exactly, when it is what spoiled a fit."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bayescov.fitting.scoring import Point
+from bayescov.likelihood.exact import refuse_exact_visits
+from bayescov.problem import Problem
+
+# A variance below this share of the residual variance may be on its way to zero.
+SUSPECT_VARIANCE = 1e-5
+MAX_ENTRIES = 10_000_000
+
+
+def refuse_vanishing_visits(problem: Problem, theta: NDArray, point: Point, failed: bool) -> None:
+    """Raise if a visit's variance was vanishing where a fit stopped, and the mean reproduces that visit.
+
+    Other faults, such as too few subjects or a correlation near one, shrink innovation variances but leave
+    the marginal ones. An exact visit is then not the cause.
+    """
+    if not failed and point.least_variance >= SUSPECT_VARIANCE:
+        return
+    grid = problem.design.grid
+    # Σ itself is too large to form for a very long series, where the innovations must serve.
+    at_once = MAX_ENTRIES // grid.longest**2
+    least = _least_marginal_variance(problem, theta, at_once) if at_once else point.least_variance
+    if least < SUSPECT_VARIANCE:
+        refuse_exact_visits(problem.likelihood)
+
+
+@np.errstate(all="ignore")
+def _least_marginal_variance(problem: Problem, theta: NDArray, at_once: int) -> float:
+    """As a share of the residual variance, over at most ``at_once`` series."""
+    lengths = problem.design.grid.lengths
+    series = np.arange(0, len(lengths), -(-len(lengths) // at_once))
+    try:
+        variances = problem.bound.matrices(theta, series).diagonal(axis1=-2, axis2=-1)
+    except np.linalg.LinAlgError:
+        return np.inf
+    present = np.arange(variances.shape[-1]) < lengths[series, None]
+    return float(np.fmin.reduce(variances[present]) / problem.ols.variance)
