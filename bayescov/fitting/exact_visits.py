@@ -15,10 +15,10 @@ MAX_ENTRIES = 10_000_000
 
 
 def refuse_vanishing_visits(problem: Problem, theta: NDArray, point: Point, failed: bool) -> None:
-    """Raise if a visit's variance was vanishing where a fit stopped, and the mean reproduces that visit.
+    """Raise if the mean reproduces a visit exactly, and that explains why a fit stopped where it did.
 
-    Other faults, such as too few subjects or a correlation near one, shrink innovation variances but leave
-    the marginal ones. An exact visit is then not the cause.
+    It does if each visit has its own variance, as the likelihood is then unbounded, or if a marginal variance
+    was vanishing. Other faults, such as a correlation near one, shrink only the innovation variances.
     """
     if not failed and point.least_variance >= SUSPECT_VARIANCE:
         return
@@ -26,7 +26,7 @@ def refuse_vanishing_visits(problem: Problem, theta: NDArray, point: Point, fail
     # Σ itself is too large to form for a very long series, where the innovations must serve.
     at_once = MAX_ENTRIES // grid.longest**2
     least = _least_marginal_variance(problem, theta, at_once) if at_once else point.least_variance
-    if least < SUSPECT_VARIANCE:
+    if least < SUSPECT_VARIANCE or getattr(problem.bound.structure, "per_occasion_variances", False):
         refuse_exact_visits(problem.likelihood)
 
 
