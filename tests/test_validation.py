@@ -15,8 +15,8 @@ def calibration_p_value(case, sets, subjects):
 def test_calibration_passes_the_sampler_and_catches_a_likelihood_that_is_a_tenth_wrong():
     # The fault shifts the log variances by a fixed amount, so more subjects show it in fewer data sets.
     assert calibration.COUNTED == 0.9
-    assert calibration_p_value(calibration.BROKEN, 10, 400) < 0.001
-    assert calibration_p_value("ModifiedCholesky, shared", 10, 400) > 0.01
+    assert calibration_p_value(calibration.BROKEN, 8, 400) < 0.001
+    assert calibration_p_value("ModifiedCholesky, dropout", 8, 400) > 0.01
 
 
 def test_calibration_passes_a_small_study_on_own_occasions():
