@@ -9,7 +9,6 @@ from scipy import stats
 
 import bayescov as bc
 from bayescov.likelihood import innovations, normal
-from bayescov.likelihood.bilinear import BilinearDeviance
 from bayescov.likelihood.dense import DenseSolver
 from bayescov.likelihood.information import Information
 from bayescov.likelihood.latent import LatentSolver
@@ -192,13 +191,12 @@ def test_drawn_errors_have_each_subjects_covariance():
 
 @pytest.mark.parametrize("missing", ["dropout", "irregular"])
 @pytest.mark.parametrize("name", ["mcd", "mcd-banded", "mcd-diagonal", "mcd-by", "matrices", "un"])
-def test_the_bilinear_short_cut_matches_the_solver(name, missing):
+def test_the_kernel_matches_the_solver(name, missing):
     occasions = "own" if missing == "irregular" else "shared"
     model = make(simulate(missing=missing), STRUCTURES[name], occasions=occasions)
-    likelihood, values, p = model.problem.likelihood, random_values(model), model.problem.p
-    short_cut = BilinearDeviance(likelihood.solver, likelihood.bound.linearise(values[p:])[1])
-    arguments = values[p:], likelihood.column(values[:p])
-    for found, expected in zip(short_cut(*arguments), likelihood._deviance(*arguments), strict=True):
+    likelihood, values = model.problem.likelihood, random_values(model)
+    assert likelihood.plan is not None
+    for found, expected in zip(likelihood.fast_joint(values), likelihood.joint(values), strict=True):
         np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-9)
 
 
