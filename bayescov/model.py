@@ -157,12 +157,12 @@ class Model:
         target_accept
             Nearer 1 takes smaller steps. The default, 0.8 to 0.99, depends on the structure.
         engine
-            ``"pymc"`` compiles a small PyMC model and takes any prior. ``"numpy"`` compiles nothing,
-            and refuses priors that it cannot evaluate.
+            ``"pymc"`` takes any prior, and loads PyMC for those that NumPy cannot evaluate. ``"numpy"``
+            refuses them. Neither needs a compiler.
         cores
             Processes to run chains in, on Linux. The default uses every core unless the run is very short.
         progress
-            Show the compilation and the chains.
+            Show the chains' progress.
         """
         settings: dict[str, Any] = {"draws": draws, "chains": chains, "tune": tune, "target_accept": target_accept}
         posterior = Posterior(

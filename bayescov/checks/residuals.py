@@ -32,7 +32,7 @@ class Residuals:
     def __init__(self, fit: Fit) -> None:
         self.problem, self.index = fit.problem, fit.model.data.index
         problem, panel = fit.problem, fit.problem.panel
-        self.fitted = problem.design_matrix() @ fit.values[:, : problem.p].mean(axis=0)
+        self.fitted = problem.design_matrix() @ fit.values[:, : problem.p].mean(axis=0) + problem.mean.offsets
         values = fit.values[:: -(-len(fit.values) // MAX_DRAWS)]
         self.innovation = np.zeros(len(panel.rows))
         self.squared_distance, self.tail_probability = np.zeros((2, len(panel.subjects)))
@@ -45,7 +45,7 @@ class Residuals:
 
     def by_measurement(self) -> Table:
         """See `Checks.residuals`."""
-        panel, response = self.problem.panel, self.problem.mean.response
+        panel, response = self.problem.panel, self.problem.mean.observed
         labels = {
             panel.subjects.name: panel.subjects[panel.subject],
             panel.clock.column: panel.clock.label(panel.times)[panel.occasion],

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from html import escape
 from numbers import Real
 from typing import Any
@@ -121,7 +121,7 @@ class GEE(WaldTests):
 def gee(
     formula: str,
     data: pd.DataFrame,
-    subject: str,
+    subject: str | Sequence[str],
     time: str,
     working: str | None = None,
     *,
@@ -167,6 +167,7 @@ def gee(
             f"One matrix for all subjects needs common visits, but {time!r} has {len(problem.panel.times):,} distinct "
             "times. Round them to visits, or pass occasions='own' to match each subject's first, second, ... visit."
         )
+    problem.panel.require_subjects("A GEE", "Fit a Model with a structure such as Autoregressive().")
     clusters, response = Clusters(problem), problem.mean.response
     if weights is not None:
         whitener, ols = given_whitener(weights, clusters, shared), problem.ols

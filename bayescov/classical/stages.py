@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from html import escape
 from typing import Any
@@ -62,7 +62,7 @@ class TwoStage:
 def two_stage(
     formula: str,
     data: pd.DataFrame,
-    subject: str,
+    subject: str | Sequence[str],
     time: str,
     between: str = "1",
     *,

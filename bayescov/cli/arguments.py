@@ -140,7 +140,7 @@ def _add_sampling(parser: Any, engine: str) -> None:
     add("--chains", type=int, metavar="N", help="default: 4")
     add("--tune", type=int, metavar="N", help="warm-up draws per chain")
     add("--target-accept", type=float, metavar="P", help="nearer 1 takes smaller steps")
-    add("--engine", choices=ENGINES, help=f"numpy compiles nothing (default: {engine})")
+    add("--engine", choices=ENGINES, help=f"numpy refuses priors that need PyMC (default: {engine})")
 
 
 def _add_reading(parser: Any) -> None:

@@ -41,7 +41,7 @@ def align(first: Problem, second: Problem, names: str) -> Alignment:
             + remedy
         )
     measurements = ranges(theirs.starts[subjects], ours.counts)
-    response, other = first.mean.response, second.mean.response[measurements]
+    response, other = first.mean.observed, second.mean.observed[measurements]
     unlike = np.abs(response - other) > 1e-9 * response.std() + 1e-14 * np.abs(response)
     if unlike.any() and first.mean.response_name != second.mean.response_name:
         raise DataError(

@@ -93,7 +93,7 @@ class Loo:
     def standard_error(self, terms: NDArray) -> float:
         """Of a sum of one term per unit. A subject's measurements are dependent, so they count together."""
         deviations = terms - terms.mean()
-        if self.unit == "observation":
+        if self.unit == "observation" and len(self.problem.panel.subjects) > 1:
             deviations = np.bincount(self.problem.panel.subject, deviations)
         return float(np.sqrt(len(deviations)) * deviations.std(ddof=1))
 
@@ -128,6 +128,8 @@ def leave_one_out(
     """See `Posterior.loo`. It leaves the warning about Pareto k to its caller."""
     problem, values = posterior.problem, posterior.values
     labels, seed = unit_labels(problem.panel, unit), resolve_seed(posterior.seed if seed is None else seed)
+    if unit == "subject":
+        problem.panel.require_subjects("Leaving out a subject", "Pass unit='observation'.")
     automatic = isinstance(refit, bool | np.bool_)
     if unit != "subject" and (not automatic or refit):
         raise SpecificationError("Only whole subjects can be refitted. Use unit='subject', or leave refit out.")

@@ -84,6 +84,11 @@ class Panel:
                 taken[name] = values if used.all() else values.remove_unused_categories()
         return pd.DataFrame(taken, index=pd.RangeIndex(len(self.rows)), copy=False)
 
+    def require_subjects(self, method: str, remedy: str) -> None:
+        """Refuse one long series, for a method that compares subjects."""
+        if len(self.subjects) < 2:
+            raise DataError(f"{method} needs several subjects, and the data have one ({self.subjects[0]}). {remedy}")
+
     def locate(self, subject: Any) -> int:
         """A subject's place in ``subjects``."""
         if isinstance(subject, tuple | list) and self.subjects.inferred_type == "string":

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -181,7 +181,7 @@ class Regressogram:
 
 
 def regressogram(
-    formula: str, data: Any, subject: str, time: str, *, bins: int | None = None, **options: Any
+    formula: str, data: Any, subject: str | Sequence[str], time: str, *, bins: int | None = None, **options: Any
 ) -> Regressogram:
     """The sample φ and innovation variances of the residuals from a mean.
 

@@ -77,6 +77,8 @@ class Sampler:
         counts = np.unique(panel.subject[self.measurements], return_counts=True)[1]
         if counts.max() < 2:
             raise DataError("A regressogram needs repeated measurements, but every subject has just one.")
+        if len(counts) == 1:
+            bins = bins or DEFAULT_BINS  # one series has no sample covariance
         regular = design.grid.schedule.shared or len(self.times) == counts.min()
         if (
             bins is not None

@@ -32,7 +32,7 @@ class LikelihoodPoint(Point):
     def information(self) -> NDArray:
         profile = self.profile
         jacobian = chain_jacobian(self.coordinates, self.u, profile.jacobian)
-        return profile.solver.information(profile.state, jacobian, profile.column)
+        return profile.information(jacobian)
 
 
 class PosteriorPoint(Point):
@@ -48,8 +48,9 @@ class PosteriorPoint(Point):
         likelihood = problem.likelihood
         flat, self.factor_jacobian = problem.bound.linearise(self.values[problem.p :])
         self.state = likelihood.solver.factorise(flat)
-        self.column = likelihood.column(self.values[: problem.p])
-        quadratic, product, by_factors = likelihood.solver.score(self.state, self.column)
+        self.residual = likelihood.centred.values @ likelihood.column(self.values[: problem.p])[:, None]
+        quadratic, solved, by_factors = likelihood.solver.score(self.state, self.residual)
+        product = solved[:, 0] @ likelihood.centred.values
         self.log_likelihood = -0.5 * (likelihood.n_measurements * LOG_2PI + self.state.log_determinant + quadratic)
         log_prior, by_prior = self._prior(u)
         self.value = float(self.log_likelihood + log_prior)
@@ -96,8 +97,10 @@ class PosteriorPoint(Point):
     def information(self) -> Any:
         problem, solver, p = self.problem, self.problem.likelihood.solver, self.problem.p
         tangent = problem.coordinates.tangent(self.u)
-        white = solver.whiten(self.state)[:, :p] @ (problem.ols.triangle @ tangent[:p, :p])
-        by_theta = solver.information(self.state, self.factor_jacobian @ tangent[p:, p:], self.column)
+        white = solver.whiten(self.state, problem.likelihood.centred.values)[:, :p] @ (
+            problem.ols.triangle @ tangent[:p, :p]
+        )
+        by_theta = solver.information(self.state, self.factor_jacobian @ tangent[p:, p:], self.residual)
         return self.with_prior(white.T @ white, by_theta)
 
     def with_prior(self, by_beta: NDArray, by_theta: Any) -> Any:

@@ -32,13 +32,15 @@ def build_model(problem: Problem) -> Any:
         )
     cells = panel.subject, grid.position[patterns.rows_of(patterns.of_subject)]
     y, present, design = np.zeros((m, n)), np.zeros((m, n), dtype=bool), np.zeros((m, n, problem.p))
-    y[cells], present[cells], design[cells] = problem.mean.response, True, problem.design_matrix()
+    y[cells], present[cells], design[cells] = problem.mean.observed, True, problem.design_matrix()
 
+    offset = np.zeros((m, n))
+    offset[cells] = problem.mean.offsets
     coords = {"subject": [str(label) for label in panel.subjects], "occasion": list(grid.schedule.labels)}
     coords |= {name: labels for block in problem.blocks if block.labels for name, labels in block.axes.items()}
     with pm.Model(coords=coords, model=None) as model:
         beta, *theta = (_block_variable(problem, block) for block in problem.blocks)
-        mean = (design.reshape(m * n, problem.p) @ beta).reshape((m, n)) if problem.p else np.zeros((m, n))
+        mean = (design.reshape(m * n, problem.p) @ beta).reshape((m, n)) + offset if problem.p else offset
         attended = present[np.unique(patterns.of_subject, return_index=True)[1]]
         precision = _precisions(problem, pt.concatenate(theta), attended)
         if common:

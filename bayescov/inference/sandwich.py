@@ -51,6 +51,7 @@ class WeightedFit:
 
 def whitened_blocks(problem: Problem, theta: NDArray) -> list[NDArray]:
     """Every subject's centred (X, y), whitened by the subject's own Σ at θ."""
+    problem.panel.require_subjects("A sandwich", "Use inference='satterthwaite'.")
     if (longest := problem.design.grid.longest) > MAX_OCCASIONS:
         raise SizeError(
             f"A sandwich needs each subject's whole Σ, for at most {MAX_OCCASIONS:,} occasions, and there are "

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import cached_property
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 from bayescov.design.collapse import Collapsed
 from bayescov.design.least_squares import LeastSquares
 from bayescov.design.occasions import Patterns
-from bayescov.likelihood.columns import accept_columns
 from bayescov.likelihood.dense import DenseSolver
 from bayescov.likelihood.innovations import InnovationSolver
 from bayescov.likelihood.latent import LatentSolver
@@ -26,6 +25,8 @@ LOG_2PI = float(np.log(2 * np.pi))
 # Up to this many occasions, batched dense algebra beats the banded kind.
 SHORT_SERIES = 32
 NARROW_BAND = 12
+
+S = TypeVar("S", bound=Solver)
 
 
 class Likelihood:
@@ -57,9 +58,8 @@ class Likelihood:
                 return LatentSolver
         return DenseSolver
 
-    def _build(self, kind: type[Solver]) -> Any:
-        solver = kind(self.bound.form, self.bound.grid, self.patterns, self.centred.pattern, self.layout)
-        return accept_columns(solver, self.centred.values)
+    def _build(self, kind: type[S]) -> S:
+        return kind(self.bound.form, self.bound.grid, self.patterns, self.centred.pattern, self.layout)
 
     @cached_property
     def dense(self) -> DenseSolver | None:

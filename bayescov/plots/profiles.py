@@ -29,7 +29,7 @@ def plot_profiles(fit: Fit, axes: Any, by: str | None) -> Any:
     group, labels = (np.zeros(len(panel.subjects), dtype=int), ["fitted mean"]) if by is None else _groups(fit, by)
     (ax,), time = style.panels(axes, 1, width=6.4, height=4.2), panel.time
     shown = np.sort(np.random.default_rng(0).permutation(len(group))[:MAX_PROFILES])
-    points = np.column_stack([time, problem.mean.response])
+    points = np.column_stack([time, problem.mean.observed])
     profiles = [points[panel.starts[subject] : panel.starts[subject + 1]] for subject in shown]
     colours = np.array([style.INK if by is None else style.colour(k) for k in group[shown]])
     alpha = float(np.clip(2 / np.sqrt(len(shown)), 0.12, 0.4))
@@ -37,7 +37,7 @@ def plot_profiles(fit: Fit, axes: Any, by: str | None) -> Any:
     if (single := panel.counts[shown] == 1).any():
         ax.scatter(*points[panel.starts[shown[single]]].T, 6, colours[single], alpha=2 * alpha, linewidths=0)
 
-    fitted = problem.design_matrix() @ fit.values[:, : problem.p].mean(axis=0)
+    fitted = problem.design_matrix() @ fit.values[:, : problem.p].mean(axis=0) + problem.mean.offsets
     bins = len(panel.times) if problem.design.grid.schedule.shared else MEAN_POINTS
     for k, label in enumerate(labels):
         mine = group[panel.subject] == k

@@ -15,7 +15,7 @@ def by_visit(problem: Problem) -> pd.DataFrame:
     measured = np.bincount(panel.occasion, minlength=size)
     last = np.bincount(panel.occasion[panel.starts[1:] - 1], minlength=size)
     gone = np.cumsum(last) - last
-    response = pd.Series(problem.mean.response).groupby(panel.occasion).agg(["mean", "std"]).reindex(range(size))
+    response = pd.Series(problem.mean.observed).groupby(panel.occasion).agg(["mean", "std"]).reindex(range(size))
     columns = {"measured": measured, "missed, seen later": subjects - measured - gone, "dropped out": gone}
     columns |= {"observed mean": response["mean"].to_numpy(), "observed SD": response["std"].to_numpy()}
     return pd.DataFrame(columns, index=panel.clock.label(panel.times))

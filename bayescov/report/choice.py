@@ -30,7 +30,11 @@ def choose_effects(model: Model, factor: str | None, by: str | None) -> list[tup
     if factor is not None:
         factors = [factor]
     else:
-        factors = [name for name in labelled if name not in (*timed, by, model.subject) and sizes[name] <= MAX_LEVELS]
+        factors = [
+            name
+            for name in labelled
+            if name not in (*timed, by, *model.problem.subject_columns) and sizes[name] <= MAX_LEVELS
+        ]
         if not factors and visit in labelled and visit != by:
             factors = [str(visit)]
         # The factor whose effect changes with time is the one under study; the rest are adjustments.

@@ -38,7 +38,7 @@ def data(fit: Estimate | Posterior, chosen: list[tuple[str, str | None]]) -> Ite
     yield facts(
         {
             "Response": problem.mean.response_name,
-            "Subjects": f"{len(panel.subjects):,} ({fit.model.subject})",
+            "Subjects": f"{len(panel.subjects):,} ({panel.subjects.name})",
             "Measurements": f"{len(panel.rows):,}, from {len(panel.table):,} rows",
             "Per subject": f"{counts.min():,} to {counts.max():,}, median {np.median(counts):g}",
             **(attendance.patterns(problem) if problem.design.grid.schedule.shared else {}),

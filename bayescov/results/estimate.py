@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from scipy import special
 
 from bayescov.errors import listing, suggestion
-from bayescov.fitting.optimise import Solution
+from bayescov.fitting.optimise import Solution, limits_reached
 from bayescov.inference.distribution import Inference
 from bayescov.parameters import Block, Blocks, Bounds
 from bayescov.results.checks import Checks
@@ -93,7 +93,7 @@ class Estimate(WaldTests, CovarianceTests, Checks, Effects, Predictions, Output)
 
     @property
     def boundary(self) -> list[str]:
-        """The parameters that have reached a limit of their range."""
+        """The parameters that have reached a limit of their range, or a sharp peak of their prior."""
         return list(self.problem.blocks.titles[self.solution.boundary])
 
     @cached_property
@@ -145,13 +145,7 @@ class Estimate(WaldTests, CovarianceTests, Checks, Effects, Predictions, Output)
                 "with fewer parameters, or priors with sample(); Shrinkage() suits few subjects."
             )
         if solution.boundary.any():
-            limits = self.problem.prior.bounds if self.method == "map" else Bounds(*self.problem.blocks.bounds())
-            nearer = np.where(
-                solution.values - limits.lower <= limits.upper - solution.values, limits.lower, limits.upper
-            )
-            reached = [
-                f"{name} at {end:.4g}" for name, end in zip(self.boundary, nearer[solution.boundary], strict=True)
-            ]
+            reached = limits_reached(self.problem, solution)
             cautions.append(
                 f"On the boundary: {', '.join(reached)}. A parameter there has no standard error, and the others "
                 "treat it as known. A simpler structure may fit as well."
@@ -231,6 +225,7 @@ class Estimate(WaldTests, CovarianceTests, Checks, Effects, Predictions, Output)
             errors[size:] = uncertainty.standard_errors(
                 lambda theta: self._reported(np.pad(theta, [(0, 0), (p, 0)]))[:, size:]
             )
+        errors[:size][self.solution.boundary] = np.nan
         errors[(errors == 0) | self._reported.hidden] = np.nan
         errors[:p] = self._beta_errors
         return errors

@@ -86,7 +86,7 @@ class Posterior(Checks, Effects, Predictions, Output):
         groups = {"posterior": xarray.Dataset(variables, {**coords, **axes}, attrs)}
         groups["sample_stats"] = xarray.Dataset(statistics, coords)
         panel, observations = self.problem.panel, self._unit_labels("observation")
-        groups["observed_data"] = xarray.Dataset({"y": ("observation", self.problem.mean.response)}, observations)
+        groups["observed_data"] = xarray.Dataset({"y": ("observation", self.problem.mean.observed)}, observations)
         design = {"subject": self._unit_labels("subject")["subject"][panel.subject], "time": panel.time}
         design_variables = {name: ("observation", column) for name, column in design.items()}
         return compat.make_idata({**groups, "constant_data": xarray.Dataset(design_variables, observations)})

@@ -43,7 +43,7 @@ def vary(model: Model, **changes: Any) -> Model:
             f"It would use {len(theirs.panel.rows):,} measurements where the model uses {len(mine.panel.rows):,}, so "
             "their likelihoods do not compare. Drop the rows with missing covariates first."
         )
-    if not np.array_equal(mine.mean.response, theirs.mean.response):
+    if not np.array_equal(mine.mean.observed, theirs.mean.observed):
         raise DataError("It has another response, so its likelihood does not compare. Keep the left side of '~'.")
     return other
 

@@ -66,3 +66,15 @@ def test_misuse_is_refused(term):
 def test_a_covariance_formula_takes_no_offset():
     with pytest.raises(bc.SpecificationError, match="mean formula only"):
         fit("y ~ arm", DATA, bc.ModifiedCholesky("offset(time)", "1"))
+
+
+def test_residuals_and_comparisons_are_on_the_scale_of_the_response():
+    dental = bc.datasets.load("dental").assign(known=lambda d: d.age**2 / 40)
+    fits = {
+        formula: bc.Model(formula, dental, "subject", "age", bc.CompoundSymmetry()).optimize("ml")
+        for formula in ("distance ~ sex + offset(known)", "distance ~ sex")
+    }
+    fit = fits["distance ~ sex + offset(known)"]
+    np.testing.assert_allclose(fit.residuals()["observed"], dental["distance"])
+    np.testing.assert_allclose(fit.residuals()["fitted"], fit.predict()["estimate"])
+    assert bc.compare(fits).index[0] == "distance ~ sex + offset(known)"
