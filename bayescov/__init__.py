@@ -5,13 +5,18 @@ from __future__ import annotations
 from typing import Any
 
 # First, as a Ctrl-C during the slow imports below must end the command too.
-from bayescov import interrupts  # noqa: F401
+from bayescov.base import interrupts
 
 # isort: split
 from bayescov import algebra, datasets
 from bayescov.algebra import ad1_log_determinant, ad1_precision, compose, decompose, inverse_link, link
-from bayescov.classical import GEE, TwoStage, gee, likelihood_ratio_test, score_test, two_stage
-from bayescov.comparison import compare
+from bayescov.analysis.prediction import simulate
+from bayescov.analysis.storage import load
+from bayescov.api.estimate import Estimate
+from bayescov.api.model import Model
+from bayescov.api.posterior import Posterior
+from bayescov.base.version import __version__
+from bayescov.data.files import from_wide, read_table
 from bayescov.design.grid import Grid
 from bayescov.design.least_squares import Scale
 from bayescov.errors import (
@@ -23,16 +28,8 @@ from bayescov.errors import (
     SizeError,
     SpecificationError,
 )
-from bayescov.explore.regressogram import Regressogram, regressogram
-from bayescov.files import from_wide, read_table
-from bayescov.model import Model
-from bayescov.parameters import Parameter, Quantity
-from bayescov.prediction import simulate
 from bayescov.priors import Prior
-from bayescov.results.estimate import Estimate
-from bayescov.results.posterior import Posterior
-from bayescov.selection import antedependence_tests, equal_covariance_test, fallback, search, variable_order
-from bayescov.storage import load
+from bayescov.priors.parameters import Parameter, Quantity
 from bayescov.structures import (
     Antedependence,
     Autoregressive,
@@ -54,7 +51,10 @@ from bayescov.structures import (
     Toeplitz,
     Unstructured,
 )
-from bayescov.version import __version__
+from bayescov.workflows.classical import GEE, TwoStage, gee, likelihood_ratio_test, score_test, two_stage
+from bayescov.workflows.comparison import compare
+from bayescov.workflows.exploration import Regressogram, regressogram
+from bayescov.workflows.selection import antedependence_tests, equal_covariance_test, fallback, search, variable_order
 
 __all__ = [
     "GEE",

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from bayescov import compat
+from bayescov.base import compat
 from benchmarks.common import (
     ROOT,
     case_data,

@@ -18,10 +18,10 @@ import numpy as np
 import pandas as pd
 
 import bayescov as bc
-from bayescov.classical.estimating_equations import TOLERANCE
-from bayescov.classical.working import WORKING, Clusters, iterate
-from bayescov.inference.sandwich import Sandwich
-from bayescov.parallel import run_tasks
+from bayescov.base.parallel import run_tasks
+from bayescov.results.inference.sandwich import Sandwich
+from bayescov.workflows.classical.estimating_equations import TOLERANCE
+from bayescov.workflows.classical.working import WORKING, Clusters, iterate
 
 CORRELATION = 0.5
 SETS_PER_TASK = 250

@@ -8,7 +8,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayescov.problem import Problem
+from bayescov.specification.problem import Problem
 
 
 def hand_written(problem: Problem) -> Any:

@@ -10,8 +10,8 @@ from typing import Any
 
 from bayescov.errors import BayescovError, SpecificationError, suggestion
 from bayescov.priors import Prior
-from bayescov.storage.named import STRUCTURES
 from bayescov.structures import Structure
+from bayescov.structures.registry import STRUCTURES
 
 # As SAS and the R package mmrm abbreviate them.
 SHORT_NAMES = {

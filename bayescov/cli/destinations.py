@@ -7,8 +7,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from bayescov.base.writing import check_destination, write_atomically
 from bayescov.errors import SpecificationError
-from bayescov.files.writing import check_destination, write_atomically
 
 PICTURES = ("png", "svg", "pdf")
 

@@ -10,17 +10,17 @@ from typing import Any
 import pandas as pd
 from pandas.api import types
 
+from bayescov.api.model import Model
+from bayescov.data.files import from_wide
+from bayescov.data.files.cells import Role, tidy
+from bayescov.data.files.conditions import parse_conditions
+from bayescov.data.files.options import Chooser, Options, fold
+from bayescov.data.files.reader import read_numbered
+from bayescov.data.files.wide import repeated_measurements
 from bayescov.data.frames import require_columns
 from bayescov.design import formulas
 from bayescov.design.grid import PAIR_VARIABLES, ROW_VARIABLES
 from bayescov.errors import DataError, SpecificationError, listing, warn
-from bayescov.files import from_wide
-from bayescov.files.cells import Role, tidy
-from bayescov.files.conditions import parse_conditions
-from bayescov.files.options import Chooser, Options, fold
-from bayescov.files.reader import read_numbered
-from bayescov.files.wide import repeated_measurements
-from bayescov.model import Model
 from bayescov.structures import Structure
 
 READING = (

@@ -10,10 +10,10 @@ from collections.abc import Sequence
 from contextlib import redirect_stdout
 from typing import Any
 
-from bayescov.cli.arguments import build_parser
+from bayescov.base.interrupts import INTERRUPTED, interruptible
+from bayescov.cli.flags import build_parser
 from bayescov.cli.messages import with_flags
 from bayescov.errors import BayescovError, BayescovWarning
-from bayescov.interrupts import INTERRUPTED, interruptible
 
 BAD_INPUT = 2
 NOT_CONVERGED = 3

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from bayescov.data import frames
 from bayescov.data.clock import Clock, learn_clock, merge_rounding
-from bayescov.data.subjects import joint_label
+from bayescov.data.subject_columns import joint_label
 from bayescov.errors import DataError, SpecificationError, listing, suggestion, warn
 
 MISSING_RESPONSE = "missing response"

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from scipy import linalg, sparse
 
 from bayescov.likelihood.solver import as_dense
-from bayescov.parameters import Coordinates
+from bayescov.priors.parameters import Coordinates
 
 # Information that counts as none: on one coordinate, and on a combination, as a share of the most in its block.
 NO_INFORMATION = 1e-14

@@ -18,9 +18,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bayescov import compat
+from bayescov.base import compat
+from bayescov.base.progress import progress_bar
 from bayescov.errors import thread_filter
-from bayescov.progress import progress_bar
 
 Density = Callable[[NDArray], tuple[float, NDArray]]
 # nutpie's names for the sampler's statistics, and ArviZ's.

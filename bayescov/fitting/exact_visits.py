@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from bayescov.fitting.scoring import Point
 from bayescov.likelihood.exact import refuse_exact_visits
-from bayescov.problem import Problem
+from bayescov.specification.problem import Problem
 
 # A variance below this share of the residual variance may be on its way to zero.
 SUSPECT_VARIANCE = 1e-5

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bayescov.fitting.scoring import Objective, Optimum, maximise
-from bayescov.parameters import Coordinates
+from bayescov.priors.parameters import Coordinates
 
 # A coordinate stops this far short of a kink, where the gradient is still that of its own side.
 MARGIN = 1e-8

@@ -9,13 +9,13 @@ import numpy as np
 import scipy  # scipy.stats is slow to import, and loads when first used
 from numpy.typing import NDArray
 
-from bayescov import compat
+from bayescov.base import compat
+from bayescov.base.validation import check_count, resolve_seed
 from bayescov.errors import SpecificationError
-from bayescov.fitting.nuts import Chains, resolve_seed
+from bayescov.fitting.nuts import Chains
 from bayescov.fitting.precondition import Preconditioner, precondition
 from bayescov.likelihood.information import differentiate
-from bayescov.problem import Problem
-from bayescov.structures.base import check_count
+from bayescov.specification.problem import Problem
 
 PROPOSALS_PER_DRAW = 4
 # The share and the degrees of freedom of the proposals that come from a t distribution.

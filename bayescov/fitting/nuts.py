@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from bayescov.base.interrupts import interruptible
+from bayescov.base.validation import check_count
 from bayescov.errors import SpecificationError, check_choice, listing
 from bayescov.fitting.chains import Run
 from bayescov.fitting.precondition import precondition
-from bayescov.interrupts import interruptible
-from bayescov.problem import Problem
-from bayescov.structures.base import check_count
+from bayescov.specification.problem import Problem
 
 ENGINES = ("pymc", "numpy")
 

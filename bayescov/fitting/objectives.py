@@ -12,7 +12,7 @@ from scipy import sparse
 from bayescov.fitting.scoring import Point
 from bayescov.likelihood.information import chain_jacobian
 from bayescov.likelihood.normal import LOG_2PI, Profile
-from bayescov.problem import Problem
+from bayescov.specification.problem import Problem
 
 
 class LikelihoodPoint(Point):

@@ -17,8 +17,8 @@ from bayescov.fitting.objectives import likelihood_at, posterior_at
 from bayescov.fitting.scoring import Objective, Optimum, relative_curvature
 from bayescov.likelihood.normal import Profile
 from bayescov.likelihood.spectra import null_space, submatrix
-from bayescov.parameters import Bounds, Coordinates
-from bayescov.problem import Problem
+from bayescov.priors.parameters import Bounds, Coordinates
+from bayescov.specification.problem import Problem
 
 METHODS = ("map", "ml", "reml")
 # Checking for a saddle costs one gradient per parameter.

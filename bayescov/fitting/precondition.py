@@ -16,7 +16,7 @@ from bayescov.fitting.objectives import posterior_at
 from bayescov.fitting.scoring import Objective, Optimum
 from bayescov.likelihood.solver import as_dense
 from bayescov.likelihood.spectra import equilibration, null_space
-from bayescov.problem import Problem
+from bayescov.specification.problem import Problem
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ from scipy.linalg import lapack
 
 from bayescov.fitting.boundaries import FAR, NO_INFORMATION, classify
 from bayescov.likelihood.spectra import is_finite, submatrix
-from bayescov.parameters import Coordinates
+from bayescov.priors.parameters import Coordinates
 
 MAX_ITERATIONS = 300
 # Limits on the score statistic g'I⁻¹g: the aim, and the most that counts as converged.

@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 
 from bayescov.errors import SizeError
 from bayescov.fitting.distribution import PrecisionNormal
-from bayescov.parameters import Block
 from bayescov.priors.assignment import Piece
+from bayescov.priors.parameters import Block
 from bayescov.priors.symbolic import pymc_arguments
-from bayescov.problem import Problem
+from bayescov.specification.problem import Problem
 from bayescov.structures.forms import Regression, transpose
 
 MAX_ENTRIES = 200_000_000

@@ -13,7 +13,7 @@ from bayescov.likelihood.dense import DenseSolver
 from bayescov.likelihood.innovations import InnovationSolver
 from bayescov.likelihood.normal import Likelihood, Profile
 from bayescov.likelihood.solver import Matrix
-from bayescov.parameters import Coordinates
+from bayescov.priors.parameters import Coordinates
 
 
 def differentiate(function: Callable[[NDArray], NDArray], u: NDArray, steps: NDArray) -> NDArray:

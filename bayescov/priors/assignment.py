@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bayescov.errors import SpecificationError, listing, suggestion
-from bayescov.parameters import Block, Blocks, Bounds
 from bayescov.priors.families import FAMILIES
+from bayescov.priors.parameters import Block, Blocks, Bounds
 from bayescov.priors.prior import KINKS, Prior
 
 FLAT = Prior("Flat")

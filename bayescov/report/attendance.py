@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from bayescov.problem import Problem
+from bayescov.specification.problem import Problem
 
 
 def by_visit(problem: Problem) -> pd.DataFrame:

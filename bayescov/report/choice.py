@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import pandas as pd
 
+from bayescov.api.model import Model
 from bayescov.data.frames import is_factor
 from bayescov.design.formulas import names_in
 from bayescov.errors import SpecificationError, suggestion
-from bayescov.model import Model
 
 MAX_LEVELS, MAX_VISITS = 12, 25
 

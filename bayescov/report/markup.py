@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from bayescov.base.tables import show_number
 from bayescov.report.figures import render
-from bayescov.results.table import show_number
 
 # A longer table starts folded.
 OPEN_ROWS = 40

@@ -9,16 +9,15 @@ from html import escape
 from importlib.resources import files
 from typing import Any
 
-from bayescov.checks.predictive import MIN_REPLICATES
+from bayescov.analysis.checks.predictive import MIN_REPLICATES
+from bayescov.api.estimate import Estimate
+from bayescov.base.validation import check_count, resolve_seed
+from bayescov.base.writing import check_destination, write_atomically
 from bayescov.errors import BayescovError, BayescovWarning, SpecificationError, warn
-from bayescov.files.writing import check_destination, write_atomically
-from bayescov.fitting.nuts import resolve_seed
 from bayescov.report import sections
 from bayescov.report.choice import choose_effects
 from bayescov.report.markup import paragraphs
 from bayescov.report.verdict import has_converged
-from bayescov.results.estimate import Estimate
-from bayescov.structures.base import check_count
 
 PAGE = """<!DOCTYPE html>
 <html lang="en">

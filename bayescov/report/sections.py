@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from bayescov.api.estimate import Estimate
+from bayescov.api.posterior import Posterior
+from bayescov.base.version import __version__
 from bayescov.errors import DataError
 from bayescov.report import attendance
 from bayescov.report.markup import facts, figure, heading, paragraphs, table
 from bayescov.report.verdict import has_converged
-from bayescov.results.estimate import Estimate
-from bayescov.results.posterior import Posterior
-from bayescov.version import __version__
 
 MAX_MATRIX_OCCASIONS, MAX_MATRICES = 20, 6
 LIBRARIES = ("numpy", "scipy", "pandas", "formulaic", "matplotlib")

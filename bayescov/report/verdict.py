@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from bayescov.results.estimate import Estimate
-from bayescov.results.posterior import Posterior
+from bayescov.api.estimate import Estimate
+from bayescov.api.posterior import Posterior
 
 # Between 1.01 and this, chains are merely short, and a warning is enough.
 UNMIXED_R_HAT = 1.05

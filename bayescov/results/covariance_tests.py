@@ -11,12 +11,13 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import special
 
+from bayescov.base.tables import Table, with_notes
+from bayescov.base.validation import tail_probability
 from bayescov.errors import IdentificationError, SpecificationError
-from bayescov.inference import contrasts, hypotheses
-from bayescov.parameters import Bounds
-from bayescov.results.fit import Fit, Interval, tail_probability, to_correlation
+from bayescov.priors.parameters import Bounds
+from bayescov.results.fit import Fit, Interval, to_correlation
+from bayescov.results.inference import contrasts, hypotheses
 from bayescov.results.series import choose_series
-from bayescov.results.table import Table, with_notes
 from bayescov.results.uncertainty import Uncertainty
 
 

@@ -11,17 +11,17 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from bayescov.base.tables import Table, with_notes
 from bayescov.errors import SpecificationError, listing
-from bayescov.inference import contrasts
-from bayescov.inference.contrasts import Contrasts, as_names
-from bayescov.inference.grid import ReferenceGrid
-from bayescov.inference.multiplicity import read_method
-from bayescov.problem import Problem
 from bayescov.results.fit import Fit
-from bayescov.results.table import Table, with_notes
+from bayescov.results.inference import contrasts
+from bayescov.results.inference.contrasts import Contrasts, as_names
+from bayescov.results.inference.multiplicity import read_method
+from bayescov.results.inference.reference_grid import ReferenceGrid
+from bayescov.specification.problem import Problem
 
 if TYPE_CHECKING:
-    from bayescov.model import Model
+    from bayescov.api.model import Model
 
 Columns = str | Sequence[str] | None
 
@@ -141,13 +141,13 @@ class LinearEffects(ABC):
 
     def plot_marginal_means(self, factor: str, by: str | None = None, *, axes: Any = None, **options: Any) -> Any:
         """Draw `marginal_means`, which takes the options, against ``by``. Returns the Matplotlib axes."""
-        from bayescov.plots.effects import plot_effects
+        from bayescov.plots.effect_plot import plot_effects
 
         return plot_effects(self, self.marginal_means(factor, by, **options), factor, by, axes, options)
 
     def plot_differences(self, factor: str, by: str | None = None, *, axes: Any = None, **options: Any) -> Any:
         """Draw `differences`, which takes the options, against ``by``. Returns the Matplotlib axes."""
-        from bayescov.plots.effects import plot_effects
+        from bayescov.plots.effect_plot import plot_effects
 
         return plot_effects(self, self.differences(factor, by, **options), factor, by, axes, options, compared=True)
 
@@ -178,7 +178,7 @@ class Effects(LinearEffects, Fit):
     def _linear_functions(
         self, wanted: Contrasts, threshold: float | None, level: float, inference: str | None
     ) -> tuple[dict[str, NDArray], list[str]]:
-        from bayescov.results.posterior import summarise
+        from bayescov.results.fit import summarise
 
         if inference is not None:
             raise SpecificationError(

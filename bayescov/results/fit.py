@@ -13,14 +13,14 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bayescov.algebra import decompose
+from bayescov.base.tables import Table
 from bayescov.errors import SpecificationError
-from bayescov.problem import Problem
 from bayescov.results.reported import Reported
 from bayescov.results.series import Series, choose_series
-from bayescov.results.table import Table
+from bayescov.specification.problem import Problem
 
 if TYPE_CHECKING:
-    from bayescov.model import Model
+    from bayescov.api.model import Model
 
 
 class Decomposition(NamedTuple):
@@ -105,7 +105,7 @@ class Fit(ABC):
         against
             ``"lag"`` or ``"steps"``, for the first panel. The default suits the structure.
         """
-        from bayescov.plots.regressogram import plot_fit
+        from bayescov.plots.regressogram_plot import plot_fit
 
         return plot_fit(self, axes, against, level)
 

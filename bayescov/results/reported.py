@@ -8,8 +8,8 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from bayescov.parameters import Blocks
-from bayescov.problem import Problem
+from bayescov.priors.parameters import Blocks
+from bayescov.specification.problem import Problem
 
 CHUNK_VALUES = 2_000_000
 

@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bayescov.errors import SizeError, SpecificationError, listing, suggestion
-from bayescov.problem import Problem
+from bayescov.specification.problem import Problem
 
 CHUNK_VALUES = 4_000_000
 MAX_OCCASIONS_SHOWN = 6_000

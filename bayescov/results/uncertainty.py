@@ -12,14 +12,14 @@ from scipy import sparse
 from bayescov.errors import IdentificationError, SpecificationError, check_choice
 from bayescov.fitting.objectives import PosteriorPoint
 from bayescov.fitting.optimise import Solution
-from bayescov.inference.distribution import Inference
-from bayescov.inference.sandwich import POWERS, Sandwich, WeightedFit, whitened_blocks
-from bayescov.inference.small_sample import KenwardRoger, Satterthwaite
 from bayescov.likelihood.information import Information, differentiate
 from bayescov.likelihood.normal import Profile
 from bayescov.likelihood.solver import as_dense
 from bayescov.likelihood.spectra import generalised_inverse, is_finite, null_space, submatrix
-from bayescov.problem import Problem
+from bayescov.results.inference.sampling_distribution import Inference
+from bayescov.results.inference.sandwich import POWERS, Sandwich, WeightedFit, whitened_blocks
+from bayescov.results.inference.small_sample import KenwardRoger, Satterthwaite
+from bayescov.specification.problem import Problem
 
 INFERENCES = ("satterthwaite", "kenward-roger", "asymptotic", *POWERS)
 SLOPES_AT_ONCE = 200

@@ -10,13 +10,13 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import special
 
+from bayescov.base.tables import Table, with_notes
+from bayescov.base.validation import tail_probability
 from bayescov.errors import SpecificationError
-from bayescov.inference import contrasts, hypotheses
-from bayescov.inference.distribution import Inference
-from bayescov.inference.terms import term_hypotheses
 from bayescov.results.effects import LinearEffects
-from bayescov.results.fit import tail_probability
-from bayescov.results.table import Table, with_notes
+from bayescov.results.inference import contrasts, hypotheses
+from bayescov.results.inference.sampling_distribution import Inference
+from bayescov.results.inference.terms import term_hypotheses
 
 TYPES = {2: 2, "II": 2, 3: 3, "III": 3}
 F_COLUMNS = ["statistic", "numerator_df", "denominator_df", "p_value"]

@@ -15,7 +15,7 @@ from bayescov.design.formulas import parse_terms
 from bayescov.design.grid import Grid
 from bayescov.design.least_squares import Scale
 from bayescov.errors import IdentificationError, SpecificationError
-from bayescov.parameters import Parameter, Quantity
+from bayescov.priors.parameters import Parameter, Quantity
 from bayescov.structures.forms import Factors
 
 Values = Mapping[str, Any]

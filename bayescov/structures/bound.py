@@ -16,8 +16,8 @@ from bayescov.design.covariance import CovarianceDesign
 from bayescov.design.least_squares import Scale
 from bayescov.design.limits import other_structures
 from bayescov.errors import BayescovError, SizeError, SpecificationError
-from bayescov.parameters import Blocks, Bounds, Coordinates, Parameter, Quantity
 from bayescov.priors import Prior
+from bayescov.priors.parameters import Blocks, Bounds, Coordinates, Parameter, Quantity
 from bayescov.structures.base import Structure
 from bayescov.structures.forms import Factors, append
 

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from bayescov.base.validation import check_count
 from bayescov.design.formulas import parse_terms
 from bayescov.design.grid import Grid
 from bayescov.design.least_squares import Scale
-from bayescov.parameters import Parameter
-from bayescov.structures.base import Structure, Values, check_count
+from bayescov.priors.parameters import Parameter
+from bayescov.structures.base import Structure, Values
 from bayescov.structures.declarations import log_variance_coefficients, regression_coefficients
 from bayescov.structures.forms import Regression, Root
 from bayescov.structures.recursions import spherical_root

@@ -10,14 +10,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from bayescov.base.validation import check_count
 from bayescov.design.grid import PAIR_VARIABLES, Grid
 from bayescov.design.least_squares import Scale
 from bayescov.design.rank import independent_columns
 from bayescov.errors import IdentificationError, SpecificationError, listing
-from bayescov.parameters import Parameter
 from bayescov.priors import Prior
+from bayescov.priors.parameters import Parameter
 from bayescov.priors.scaled import LOG_VARIANCE_SD, coefficient_prior, orthonormalising_basis
-from bayescov.structures.base import Structure, Values, check_count
+from bayescov.structures.base import Structure, Values
 from bayescov.structures.forms import Regression
 
 

@@ -11,8 +11,8 @@ import numpy as np
 from bayescov.design.grid import Grid
 from bayescov.design.layout import Layout
 from bayescov.design.least_squares import Scale
-from bayescov.parameters import Parameter
 from bayescov.priors import Prior
+from bayescov.priors.parameters import Parameter
 from bayescov.priors.scaled import LOG_VARIANCE_SD, coefficient_prior, orthonormalising_basis
 from bayescov.structures.base import Structure, Values
 

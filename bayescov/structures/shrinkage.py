@@ -10,8 +10,8 @@ import numpy as np
 from bayescov.design.grid import Grid
 from bayescov.design.least_squares import Scale
 from bayescov.errors import SpecificationError
-from bayescov.parameters import Parameter
 from bayescov.priors import Prior
+from bayescov.priors.parameters import Parameter
 from bayescov.structures.base import Values, refuse_nugget
 from bayescov.structures.bound import MAX_PARAMETERS
 from bayescov.structures.cholesky import ModifiedCholesky

@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from bayescov.base.validation import check_count
 from bayescov.design.grid import Grid
 from bayescov.design.least_squares import Scale
 from bayescov.errors import IdentificationError
-from bayescov.parameters import Parameter, Quantity
 from bayescov.priors import Prior
-from bayescov.structures.base import Values, check_count, refuse_nugget
+from bayescov.priors.parameters import Parameter, Quantity
+from bayescov.structures.base import Values, refuse_nugget
 from bayescov.structures.declarations import WithMarginalVariances, correlation
 from bayescov.structures.forms import Correlation, Regression
 from bayescov.structures.recursions import levinson, markov_regressions, stationary_regressions, with_marginal_sd

@@ -11,13 +11,14 @@ import numpy as np
 from numpy.polynomial import Polynomial
 from numpy.typing import NDArray
 
+from bayescov.base.validation import check_count
 from bayescov.design.grid import Grid
 from bayescov.design.least_squares import Scale
 from bayescov.errors import DataError, IdentificationError, SpecificationError
-from bayescov.parameters import Parameter, Quantity
 from bayescov.priors import Prior
+from bayescov.priors.parameters import Parameter, Quantity
 from bayescov.priors.scaled import LOG_VARIANCE_SD
-from bayescov.structures.base import Structure, Values, check_count
+from bayescov.structures.base import Structure, Values
 from bayescov.structures.declarations import correlation, standard_deviation
 from bayescov.structures.forms import Regression, append
 from bayescov.structures.recursions import markov_regressions, with_marginal_sd

@@ -10,10 +10,10 @@ import numpy as np
 from scipy import stats
 
 import bayescov as bc
+from bayescov.base.parallel import run_tasks
 from bayescov.fitting.nuts import sample_chains
 from bayescov.likelihood.subjects import draw_errors
-from bayescov.parallel import run_tasks
-from bayescov.priors.draws import draw_prior
+from bayescov.priors.prior_draws import draw_prior
 from benchmarks.common import dropout, long_format, print_table
 
 DRAWS, THIN, BINS = 99, 3, 10

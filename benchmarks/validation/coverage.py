@@ -9,8 +9,8 @@ import numpy as np
 from scipy import special
 
 import bayescov as bc
+from bayescov.base.parallel import run_tasks
 from bayescov.fitting.nuts import sample_chains
-from bayescov.parallel import run_tasks
 from benchmarks.common import long_format, print_table
 
 SUBJECTS, VISITS, EFFECT = 30, 6, 1.0

@@ -3,8 +3,8 @@ import pytest
 from scipy import integrate, stats
 
 import bayescov as bc
-from bayescov.priors.draws import draw_prior
 from bayescov.priors.families import FAMILIES
+from bayescov.priors.prior_draws import draw_prior
 from tests.shared import load
 
 ARGUMENTS = {"mu": 0.3, "sigma": 0.7, "nu": 4, "alpha": 2.5, "beta": 1.7, "b": 0.6, "lam": 1.8}

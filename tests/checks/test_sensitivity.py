@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import bayescov as bc
-from bayescov import compat
+from bayescov.base import compat
 from tests.checks.cases import QUICK, dental
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayescov.errors.ConvergenceWarning")

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
 import bayescov as bc
-from bayescov.classical import working as moments
+from bayescov.workflows.classical import working as moments
 from tests.inference.trials import WEEKS, fit, trial
 from tests.shared import load
 

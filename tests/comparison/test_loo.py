@@ -6,10 +6,10 @@ import pytest
 from scipy import stats
 
 import bayescov as bc
-from bayescov import compat
-from bayescov.checks import standardise
-from bayescov.comparison import pointwise
+from bayescov.analysis.crossvalidation import pointwise
+from bayescov.base import compat
 from bayescov.fitting.nuts import Chains
+from bayescov.results import standardise
 from tests.checks.cases import CASES, QUICK, dense_subjects, dental, incomplete
 from tests.shared import load
 

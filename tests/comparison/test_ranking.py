@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import bayescov as bc
-from bayescov.comparison.ranking import _stacking_weights
+from bayescov.workflows.comparison import _stacking_weights
 from tests.checks.cases import QUICK, dental
 from tests.shared import load
 

@@ -1,6 +1,6 @@
 import pytest
 
-from bayescov.files import read_table
+from bayescov.data.files import read_table
 
 
 @pytest.fixture

@@ -8,8 +8,8 @@ import pyarrow.parquet
 import pyreadstat
 import pytest
 
+from bayescov.data.files import from_wide, read_table
 from bayescov.errors import BayescovWarning, DataError, SpecificationError
-from bayescov.files import from_wide, read_table
 
 
 @pytest.mark.parametrize("dtype", ["Int8", "Int16", "Int32"])

@@ -9,9 +9,9 @@ import pyreadstat
 import pytest
 from pandas.testing import assert_frame_equal
 
+from bayescov.data.files import read_table
 from bayescov.datasets import load
 from bayescov.errors import BayescovWarning, DataError, SpecificationError
-from bayescov.files import read_table
 
 WRITERS = {
     "xlsx": lambda table, path: table.to_excel(path, index=False, startrow=2, startcol=1),

@@ -5,8 +5,8 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+from bayescov.data.files import read_table
 from bayescov.errors import BayescovWarning, DataError
-from bayescov.files import read_table
 
 SAMPLES = Path(__file__).parent / "samples"
 

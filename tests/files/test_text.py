@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 
+from bayescov.data.files import read_table
 from bayescov.datasets import load
 from bayescov.errors import BayescovError, BayescovWarning, DataError, SpecificationError
-from bayescov.files import read_table
 from tests.shared import shared_path
 
 CLEAN = "id,day,arm,weight\n1,0,Placébo,23.5\n1,14,Placébo,\n2,0,High dose,-1.25\n2,14,High dose,1234.5\n"

@@ -9,8 +9,8 @@ import pandas as pd
 import pyreadstat
 import pytest
 
+from bayescov.data.files import read_table
 from bayescov.errors import BayescovWarning, DataError
-from bayescov.files import read_table
 
 WRITERS = {
     "sav": pyreadstat.write_sav,

@@ -4,8 +4,8 @@ import pandas as pd
 import pyreadstat
 import pytest
 
+from bayescov.data.files import read_table
 from bayescov.errors import BayescovWarning, DataError, SpecificationError
-from bayescov.files import read_table
 
 TABLE = pd.DataFrame(
     {

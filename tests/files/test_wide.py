@@ -4,9 +4,9 @@ import polars as pl
 import pytest
 from pandas.testing import assert_frame_equal
 
+from bayescov.data.files import from_wide
 from bayescov.datasets import load
 from bayescov.errors import BayescovError, BayescovWarning
-from bayescov.files import from_wide
 
 
 def wide(*names):

@@ -14,11 +14,11 @@ import pytensor
 import pytest
 
 import bayescov as bc
+from bayescov.base.interrupts import interruptible
+from bayescov.base.parallel import run_tasks
 from bayescov.errors import held_warnings, thread_filter, warn
 from bayescov.fitting.nuts import sample_chains
-from bayescov.interrupts import interruptible
-from bayescov.parallel import run_tasks
-from bayescov.priors.draws import draw_prior
+from bayescov.priors.prior_draws import draw_prior
 from tests.cases import dense_log_likelihood, graph_density, make, random_values, simulate
 
 DATA = simulate(20)

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bayescov as bc
-from bayescov.inference.multiplicity import LargestT
+from bayescov.results.inference.multiplicity import LargestT
 from tests.inference.trials import fit, trial
 
 DATA = trial(60)

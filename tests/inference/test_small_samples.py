@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
 import bayescov as bc
-from bayescov.inference import sandwich
+from bayescov.results.inference import sandwich
 from tests.inference import references
 from tests.inference.trials import NUMBERS, dense, fit, trial
 from tests.shared import load

@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 import bayescov as bc
-from bayescov.prediction import blocks
-from bayescov.prediction.parameters import uncertain_values
+from bayescov.analysis.prediction import blocks
+from bayescov.analysis.prediction.parameter_values import uncertain_values
 from tests.shared import load
 
 TRUTH = {"beta": [17, 0.7], "sigma": 2, "rho": 0.6}

@@ -4,8 +4,8 @@ import pytest
 from scipy import stats
 
 import bayescov as bc
-from bayescov.prediction import blocks
-from bayescov.prediction.intervals import mixture_quantile
+from bayescov.analysis.prediction import blocks
+from bayescov.analysis.prediction.intervals import mixture_quantile
 from tests.shared import load
 
 COLUMNS = ["estimate", "standard_error", "lower", "upper"]

@@ -7,8 +7,8 @@ from scipy import special, stats
 
 import bayescov as bc
 from bayescov.fitting.nuts import sample_chains
-from bayescov.priors.draws import draw_prior
 from bayescov.priors.families import FAMILIES
+from bayescov.priors.prior_draws import draw_prior
 from tests.cases import make, simulate
 
 DATA = simulate(12)

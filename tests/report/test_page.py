@@ -9,9 +9,9 @@ import pandas as pd
 import pytest
 
 import bayescov as bc
+from bayescov.base.tables import show_number
 from bayescov.report import attendance
 from bayescov.report.choice import choose_effects
-from bayescov.results.table import show_number
 from tests.shared import load
 
 DENTAL = load("dental")

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import bayescov as bc
-from bayescov.selection.candidates import mean_formulas, polynomial_structures
+from bayescov.workflows.selection.candidates import mean_formulas, polynomial_structures
 from tests.shared import load
 
 

@@ -4,8 +4,8 @@ import h5netcdf
 import pytest
 
 import bayescov as bc
-from bayescov.storage.archive import DESCRIPTIONS
-from bayescov.storage.netcdf import digest
+from bayescov.analysis.storage.archive import DESCRIPTIONS
+from bayescov.analysis.storage.netcdf import digest
 from tests.shared import load
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import bayescov as bc
-from bayescov.storage import specification
+from bayescov.analysis.storage import saved_model as specification
 
 FOLDER = Path(__file__).parent / "format_1"
 

@@ -1,0 +1,1 @@
+"""Functions of one fit: regressograms, checks, cross-validation, prediction and storage."""

@@ -1,0 +1,96 @@
+"""Residuals, standardised innovations and Mahalanobis distances."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy import special
+
+from bayescov.base.tables import Table, with_notes
+from bayescov.base.validation import check_count
+from bayescov.errors import SpecificationError
+from bayescov.results.fit import Fit
+from bayescov.results.standardise import standardise
+
+# Averages of residuals settle long before a posterior's draws run out.
+MAX_DRAWS = 1000
+DEFAULT_LAGS = 10
+
+
+class Residuals:
+    """A fit's residuals in the panel's order. A posterior's are averaged over its draws.
+
+    Attributes
+    ----------
+    fitted, innovation : (N,)
+        Xβ, and each measurement's standardised error of prediction from the subject's earlier ones.
+    squared_distance, tail_probability : (m,)
+        r'Σ⁻¹r, and the χ² probability of a larger one.
+    """
+
+    def __init__(self, fit: Fit) -> None:
+        self.problem, self.index = fit.problem, fit.model.data.index
+        problem, panel = fit.problem, fit.problem.panel
+        self.fitted = problem.design_matrix() @ fit.values[:, : problem.p].mean(axis=0) + problem.mean.offsets
+        values = fit.values[:: -(-len(fit.values) // MAX_DRAWS)]
+        self.innovation = np.zeros(len(panel.rows))
+        self.squared_distance, self.tail_probability = np.zeros((2, len(panel.subjects)))
+        for chunk in standardise(problem, values):
+            distance = np.add.reduceat(chunk.score**2, panel.starts[:-1], axis=1)
+            self.innovation += chunk.score.sum(axis=0) / len(values)
+            self.squared_distance += distance.sum(axis=0) / len(values)
+            self.tail_probability += special.chdtrc(panel.counts, distance).sum(axis=0) / len(values)
+        self.notes = [f"Averages over {len(values):,} posterior draws."] if len(values) > 1 else []
+
+    def by_measurement(self) -> Table:
+        """See `Checks.residuals`."""
+        panel, response = self.problem.panel, self.problem.mean.observed
+        labels = {
+            panel.subjects.name: panel.subjects[panel.subject],
+            panel.clock.column: panel.clock.label(panel.times)[panel.occasion],
+        }
+        columns = {
+            "observed": response,
+            "fitted": self.fitted,
+            "residual": response - self.fitted,
+            "standardised_innovation": self.innovation,
+        }
+        frame = pd.concat([pd.DataFrame(labels), pd.DataFrame(columns)], axis=1).set_axis(self.index[panel.rows])
+        return with_notes(frame.iloc[np.argsort(panel.rows)], self.notes)
+
+    def by_subject(self) -> Table:
+        """See `Checks.mahalanobis`."""
+        panel = self.problem.panel
+        columns = {
+            "measurements": panel.counts,
+            "squared_distance": self.squared_distance,
+            "tail_probability": self.tail_probability,
+        }
+        reading = "Under the model a squared distance is about χ², with one degree of freedom per measurement."
+        return with_notes(pd.DataFrame(columns, panel.subjects), [reading, *self.notes])
+
+    def autocorrelation(self, lags: int | None = None) -> Table:
+        """See `Checks.autocorrelation`."""
+        panel = self.problem.panel
+        if lags is not None:
+            check_count("lags", lags, 1)
+            if lags >= panel.counts.max():
+                raise SpecificationError(
+                    f"lags must be under {panel.counts.max()}, the most measurements of a subject, but got {lags}."
+                )
+        steps = np.arange(1, (lags or min(DEFAULT_LAGS, panel.counts.max() - 1)) + 1)
+        position, pairs, correlations = panel.position, [], []
+        for step in steps:
+            later = np.flatnonzero(position >= step)
+            pairs.append(len(later))
+            correlations.append(_cosine(self.innovation[later], self.innovation[later - step]))
+        columns = {"autocorrelation": correlations, "pairs": pairs, "limit": special.ndtri(0.975) / np.sqrt(pairs)}
+        reading = "Lags count a subject's own measurements. Under the model about 95% lie within ± limit."
+        return with_notes(pd.DataFrame(columns, pd.Index(steps, name="lag")), [reading, *self.notes])
+
+
+def _cosine(first: NDArray, second: NDArray) -> float:
+    """A correlation about zero, which is the innovations' mean under the model."""
+    norm = np.sqrt((first @ first) * (second @ second))
+    return float(first @ second / norm) if norm > 0 else np.nan

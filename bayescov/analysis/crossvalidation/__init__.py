@@ -1,0 +1,1 @@
+"""Pointwise log likelihoods, and leave-one-out cross-validation."""

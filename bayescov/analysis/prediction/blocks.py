@@ -1,0 +1,177 @@
+"""Cases of one shape, taken together: normal conditioning and draws, in bounded memory."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bayescov.analysis.prediction.cases import Case, Cases
+from bayescov.analysis.prediction.smoother import Autoregression
+from bayescov.analysis.prediction.times import bind
+from bayescov.errors import BayescovError, SizeError, SpecificationError
+from bayescov.likelihood.subjects import CHUNK_VALUES
+from bayescov.results.series import MAX_OCCASIONS_SHOWN
+from bayescov.structures.forms import Regression
+
+# A series this many times longer than its band is handled by recursion, without forming Σ.
+LONG_FOR_BAND = 40
+
+
+class Block:
+    """C cases, each with n times and k observed visits, and T targets in all.
+
+    Attributes
+    ----------
+    observed, observed_place : (C, k)
+    wanted, case, place : (T,)
+        Each target, its case, and its place in that case's series.
+    series : (C,)
+        Each case's series in ``bound``.
+    """
+
+    def __init__(self, cases: Cases, members: list[Case]) -> None:
+        times, source, self.observed, self.observed_place = (
+            np.array([getattr(member, name) for member in members])
+            for name in ("times", "source", "observed", "observed_place")
+        )
+        self.wanted = np.concatenate([member.wanted for member in members])
+        self.place = np.concatenate([member.wanted_place for member in members])
+        self.case = np.repeat(np.arange(len(members)), [len(member.wanted) for member in members])
+        self.n, group = times.shape[1], cases.group[source[:, 0]]
+        distinct, self.series = _distinct(np.column_stack([group, times, cases.kind[source]]))
+        self._examples, self._pattern = _distinct(np.column_stack([self.series, self.observed_place]))
+        time = times[distinct].ravel()
+        covariates = cases.covariates.iloc[source[distinct].ravel()].reset_index(drop=True)
+        covariates = covariates.assign(**cases.scheduled(time))
+        self.bound = bind(cases.problem, np.full(len(distinct), self.n), time, covariates, group[distinct])
+        self.width = _width(cases, self.n)
+        self.is_banded = self.width < self.n
+
+    def condition(self, theta: NDArray, values: NDArray) -> tuple[NDArray, NDArray]:
+        """Σₜₒ Σₒₒ⁻¹ values, (D, T, c), and Σₜₜ − Σₜₒ Σₒₒ⁻¹ Σₒₜ, (D, T), for θ (D, K) and values (D, C, k, c)."""
+        means, variances = [], []
+        for draws in self._chunks(len(theta), values.shape[-1]):
+            mean, variance = self._condition(theta[draws], values[draws])
+            # A visit that was observed is known exactly, whatever the rounding error.
+            cells = slice(None), np.arange(len(self.series))[:, None], self.observed_place
+            mean[cells], variance[cells] = values[draws], 0.0
+            means.append(mean[:, self.case, self.place])
+            variances.append(np.maximum(variance[:, self.case, self.place], 0.0))
+        return np.concatenate(means), np.concatenate(variances)
+
+    def draw(self, theta: NDArray, residuals: NDArray, random: np.random.Generator) -> NDArray:
+        """The targets' errors, (D, T), drawn jointly given the observed residuals (D, C, k)."""
+        errors = np.concatenate([self._draw(theta[draws], random) for draws in self._chunks(len(theta), 1)])
+        drawn = errors[:, self.case, self.place]
+        if residuals.size == 0:
+            return drawn
+        # A free draw, corrected by the regression on its own misses, has the conditional law.
+        misses = residuals - np.take_along_axis(errors, self.observed_place[None], axis=-1)
+        return drawn + self.condition(theta, misses[..., None])[0][..., 0]
+
+    def _chunks(self, count: int, columns: int) -> list[slice]:
+        step = max(CHUNK_VALUES // (len(self.series) * self.n * (self.width + columns)), 1)
+        return [slice(first, first + step) for first in range(0, count, step)]
+
+    def _covariance(self, theta: NDArray) -> NDArray:
+        covariance = self.bound.matrices(theta, np.arange(len(self.bound.grid.lengths)))
+        if not np.isfinite(covariance).all():
+            raise _invalid()
+        return covariance
+
+    def _condition(self, theta: NDArray, values: NDArray) -> tuple[NDArray, NDArray]:
+        if self.is_banded:
+            return Autoregression(self.bound, theta, self.series).smooth(self.observed_place, values)
+        covariance = self._covariance(theta)
+        series, seen = self.series[self._examples], self.observed_place[self._examples]
+        cross = covariance[:, series[:, None], seen]
+        within = covariance[:, series[:, None, None], seen[:, :, None], seen[:, None, :]]
+        weights = np.linalg.solve(within, cross)
+        marginal = np.diagonal(covariance, axis1=-2, axis2=-1)[:, series]
+        variance = marginal - np.einsum("dpkn,dpkn->dpn", weights, cross)
+        if np.any(variance < -1e-6 * marginal):
+            raise _invalid()
+        return weights[:, self._pattern].mT @ values, variance[:, self._pattern]
+
+    def _draw(self, theta: NDArray, random: np.random.Generator) -> NDArray:
+        if self.is_banded:
+            return Autoregression(self.bound, theta, self.series).draw(random)
+        root = _root(self._covariance(theta))
+        return (root[:, self.series] @ random.normal(size=(len(theta), len(self.series), self.n, 1)))[..., 0]
+
+
+def gather(cases: Cases, members: Iterable[Case], theta: NDArray, depth: int, divide: bool) -> Iterator[Block]:
+    """Blocks that cover the cases, small enough to hold ``depth`` values for each visit and target.
+
+    With ``divide``, one case's targets may be spread over several blocks.
+    """
+    room = max(CHUNK_VALUES // depth, 1)
+    shapes: dict[tuple[int, int], list[Case]] = {}
+    for member in members:
+        step = room if divide else len(member.wanted)
+        for first in range(0, len(member.wanted), step):
+            part = slice(first, first + step)
+            piece = member._replace(wanted=member.wanted[part], wanted_place=member.wanted_place[part])
+            shapes.setdefault((len(member.times), len(member.observed)), []).append(piece)
+    for (n, k), alike in shapes.items():
+        sizes = [max((k + len(member.wanted)) / room, n * _width(cases, n) / CHUNK_VALUES) for member in alike]
+        batch = np.floor(np.cumsum(sizes) - sizes)
+        for index in np.split(np.arange(len(alike)), np.flatnonzero(np.diff(batch)) + 1):
+            yield from _valid_blocks(cases, [alike[i] for i in index], theta)
+
+
+def _valid_blocks(cases: Cases, members: list[Case], theta: NDArray) -> Iterator[Block]:
+    """One block if it can be; otherwise halves of it, down to the cases on which the structure is undefined."""
+    try:
+        block = Block(cases, members)
+        block.bound.check_values(theta)
+    except SizeError:
+        raise
+    except BayescovError as error:
+        if len(members) == 1:
+            cases.leave_out(error, members[0].wanted)
+            return
+    else:
+        yield block
+        return
+    half = len(members) // 2
+    yield from _valid_blocks(cases, members[:half], theta)
+    yield from _valid_blocks(cases, members[half:], theta)
+
+
+def _width(cases: Cases, n: int) -> int:
+    """The values held for each time of a series: n for dense algebra, and fewer for a recursion."""
+    band = cases.problem.design.needs.band
+    if cases.problem.bound.form is Regression and band is not None and n > LONG_FOR_BAND * max(band, 1):
+        return 8 * max(band, 1)
+    if n > MAX_OCCASIONS_SHOWN:
+        raise SizeError(
+            f"A series has {n:,} times, and this structure takes at most {MAX_OCCASIONS_SHOWN:,}. Ask for fewer."
+        )
+    return n
+
+
+def _distinct(rows: NDArray) -> tuple[NDArray, NDArray]:
+    """One example of each distinct row, in sorted order, and each row's place among them."""
+    _, examples, inverse = np.unique(rows, axis=0, return_index=True, return_inverse=True)
+    return examples, inverse.ravel()
+
+
+def _root(covariance: NDArray) -> NDArray:
+    try:
+        return np.linalg.cholesky(covariance)
+    except np.linalg.LinAlgError:
+        # A wide prior or a boundary can leave Σ singular to rounding error, which is no obstacle to drawing.
+        values, vectors = np.linalg.eigh(covariance)
+    if np.any(values[..., 0] < -1e-8 * values[..., -1]):
+        raise _invalid()
+    return vectors * np.sqrt(np.maximum(values, 0))[..., None, :]
+
+
+def _invalid() -> SpecificationError:
+    return SpecificationError(
+        "These parameters give no finite, positive-definite Σ at these times. Keep nearer to the model's times, "
+        "or to parameters that the structure allows."
+    )

@@ -1,0 +1,135 @@
+"""Values of (β, θ) to simulate from: a fit's uncertainty, or numbers that a user gives."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy import special
+
+from bayescov.api.estimate import Estimate
+from bayescov.errors import SpecificationError, listing, suggestion
+from bayescov.likelihood.normal import Profile
+from bayescov.priors.parameters import Block, Blocks
+from bayescov.results.fit import Fit
+from bayescov.results.reported import Reported
+from bayescov.specification.problem import Problem
+
+MAX_REJECTIONS = 200
+# A draw is refused if a likelihood-ratio test rejects it at this level.
+IMPLAUSIBLE = 1e-4
+
+
+def fitted_values(fit: Fit, count: int, random: np.random.Generator) -> NDArray:
+    """(count, p + K) rows of ``fit.values`` at random, with none repeated until all are used."""
+    return fit.values[np.resize(random.permutation(len(fit.values)), count)]
+
+
+def uncertain_values(fit: Fit, count: int, random: np.random.Generator) -> NDArray:
+    """(count, p + K) draws from a posterior, or from the large-sample posterior about an estimate."""
+    if not isinstance(fit, Estimate):
+        return fitted_values(fit, count, random)
+    if not (fit.converged and np.isfinite(fit.uncertainty.theta_covariance).all()):
+        raise SpecificationError(
+            f"The {fit.title} did not converge to a proper maximum, so its uncertainty is unknown. "
+            "Fit a simpler structure, or impute from model.sample()."
+        )
+    root = _root(fit.uncertainty.theta_covariance)
+    return np.array([_draw_near(fit, root, random) for _ in range(count)])
+
+
+def _draw_near(fit: Estimate, root: NDArray, random: np.random.Generator) -> NDArray:
+    """θ from its normal approximation in unconstrained coordinates, and then β given θ."""
+    problem, uncertainty, p = fit.problem, fit.uncertainty, fit.problem.p
+    # On the log scale a weakly determined variance has a tail that the likelihood flatly rules out.
+    floor = uncertainty.profile.value - special.chdtri(max(len(root), 1), IMPLAUSIBLE) / 2
+    for _ in range(MAX_REJECTIONS):
+        try:
+            with np.errstate(all="ignore"):
+                theta = problem.bound.coordinates.values(uncertainty.u + root @ random.normal(size=len(root)))
+                profile = Profile(problem.likelihood, theta, fit.method == "reml")
+        except np.linalg.LinAlgError:
+            continue
+        if fit.method != "map" and profile.value >= floor:
+            return np.r_[profile.beta + _root(profile.beta_covariance) @ random.normal(size=p), theta]
+        if fit.method == "map":
+            values = np.r_[fit.values[0, :p] + _root(uncertainty.beta_covariance) @ random.normal(size=p), theta]
+            if np.all((problem.prior.bounds.lower <= values) & (values <= problem.prior.bounds.upper)):
+                return values
+    raise SpecificationError(
+        f"The likelihood is too far from normal about this {fit.title} to draw its parameters. "
+        "Impute from model.sample()."
+    )
+
+
+def _root(covariance: NDArray) -> NDArray:
+    """A square root that allows for parameters held fixed, and for very different scales."""
+    scale = np.sqrt(np.maximum(covariance.diagonal(), 0))
+    unit = np.where(scale > 0, scale, 1.0)
+    values, vectors = np.linalg.eigh(covariance / unit / unit[:, None])
+    return scale[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+
+
+def given_values(problem: Problem, parameters: Mapping[str, Any]) -> NDArray:
+    """(p + K,) from values by name. Derived quantities may be there too, if they agree."""
+    blocks, reported = problem.blocks, Reported(problem)
+    parameters = _by_block(reported.blocks, parameters)
+    required = [block.name for block in blocks if block.labels]
+    for name in parameters:
+        if name not in reported.blocks.by_name:
+            raise SpecificationError(f"No parameter is called {name!r}. {suggestion(name, required)}")
+    if absent := [name for name in required if name not in parameters]:
+        raise SpecificationError(
+            f"parameters lacks {listing(absent)}. This model is set by {listing(required)}, and anything else "
+            "that its fits report follows from those."
+        )
+    values = np.concatenate([_entries(blocks[name], parameters[name]) for name in required])
+    lower, upper = blocks.bounds()
+    if len(outside := np.flatnonzero(~((lower <= values) & (values <= upper) & np.isfinite(values)))):
+        k = outside[0]
+        raise SpecificationError(
+            f"{blocks.titles[k]} must be a finite number from {lower[k]:g} to {upper[k]:g}, but is {values[k]:g}."
+        )
+    implied = reported(values)
+    for name in set(parameters) - set(blocks.by_name):
+        block = reported.blocks[name]
+        if not np.allclose(_entries(block, parameters[name]), implied[block.place]):
+            raise SpecificationError(
+                f"{name!r} follows from {listing(required)}, and the value given disagrees with them. Leave it out."
+            )
+    return values
+
+
+def _by_block(blocks: Blocks, parameters: Mapping[str, Any]) -> dict[str, Any]:
+    """Gather single entries, such as ``"beta[age]"``, into their blocks."""
+    gathered = dict(parameters)
+    for block in blocks:
+        titles = dict(zip(blocks.titles[block.place], block.labels, strict=True))
+        entries = {
+            label: gathered.pop(title) for title, label in titles.items() if title != block.name and title in gathered
+        }
+        if entries and block.name in gathered:
+            raise SpecificationError(f"parameters gives {block.name!r} both whole and by entry. Keep one of them.")
+        if entries:
+            gathered[block.name] = entries
+    return gathered
+
+
+def _entries(block: Block, given: Any) -> NDArray:
+    """A block's values from a Series or dict by label, or from numbers in order. One group's serve all."""
+    labels = block.labels
+    if isinstance(given, Mapping) or (isinstance(given, pd.Series) and given.index.inferred_type == "string"):
+        by_label = {str(label): value for label, value in given.items()}
+        if set(by_label) != set(labels):
+            raise SpecificationError(f"{block.name!r} needs the labels {listing(labels, 20)}, not {listing(by_label)}.")
+        given = [by_label[label] for label in labels]
+    try:
+        values = np.asarray(given, dtype=float)
+        return values.ravel() if values.size == len(labels) else np.broadcast_to(values, block.shape).ravel()
+    except (TypeError, ValueError):
+        raise SpecificationError(
+            f"{block.name!r} needs one number for each of {listing(labels, 20)}, but got {given!r}."
+        ) from None

@@ -1,0 +1,185 @@
+"""Data sets drawn from given parameters, from the prior, or from a fit."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from bayescov.analysis.prediction import visits
+from bayescov.analysis.prediction.blocks import gather
+from bayescov.analysis.prediction.cases import Cases
+from bayescov.analysis.prediction.gaps import Gaps
+from bayescov.analysis.prediction.history import History, model_history
+from bayescov.analysis.prediction.intervals import unidentified
+from bayescov.analysis.prediction.parameter_values import fitted_values, given_values
+from bayescov.analysis.prediction.predict import warn_unless_converged
+from bayescov.analysis.prediction.response import Response
+from bayescov.analysis.prediction.visits import Visits
+from bayescov.api.model import Model
+from bayescov.base.validation import check_count
+from bayescov.data.frames import as_frame
+from bayescov.errors import DataError, SpecificationError, warn
+from bayescov.priors.prior_draws import draw_prior
+from bayescov.specification.problem import Problem
+
+if TYPE_CHECKING:
+    from bayescov.results.fit import Fit
+
+
+def simulate(
+    model: Model,
+    parameters: Mapping[str, Any] | str | None = None,
+    *,
+    new_data: Any = None,
+    count: int | None = None,
+    seed: int | None = None,
+) -> Any:
+    """Draw the response afresh, from given parameters or from the prior. For a fit, use ``fit.simulate``.
+
+    Parameters
+    ----------
+    parameters
+        None or ``"prior"`` draws them from the prior, anew for each data set. A dict gives ``"beta"`` and each
+        parameter of the structure, as numbers in order or as a Series or dict by label; ``estimate.parameters``
+        is such a dict. Single entries such as ``"beta[age]"`` serve too, as in ``attrs["parameters"]``.
+        `Model.prior_table` lists them.
+    new_data
+        Subjects, times and covariates to simulate for; it need not have the response. By default, the model's
+        data, in which a missed visit stays missed.
+    count
+        How many data sets to return as a list. By default there is one, not in a list.
+    seed
+        The same seed gives the same data.
+
+    Returns
+    -------
+    DataFrame, or a list of them
+        The data's rows and columns with a new response. ``attrs["parameters"]`` has the values behind it.
+
+    Examples
+    --------
+    >>> import bayescov as bc
+    >>> model = bc.Model("distance ~ age", bc.datasets.load("dental"), "subject", "age", bc.Autoregressive())
+    >>> bc.simulate(model, {"beta": [17, 0.7], "sigma": 2, "rho": 0.6}, seed=1).shape
+    (108, 4)
+    """
+    if not isinstance(model, Model):
+        raise SpecificationError(f"simulate needs a bc.Model, not {type(model).__name__}. For a fit: fit.simulate().")
+    size, random = how_many(count), generator(seed)
+    if isinstance(parameters, Mapping):
+        values = np.tile(given_values(model.problem, parameters), (size, 1))
+    elif parameters is None or (isinstance(parameters, str) and parameters == "prior"):
+        values = draw_prior(model.problem.prior, size, random)
+    else:
+        raise SpecificationError(f"parameters must be None, 'prior' or a dict of values by name, not {parameters!r}.")
+    tables = _replicate(model, None, values, new_data, random)
+    return tables[0] if count is None else tables
+
+
+def simulate_fit(fit: Fit, new_data: Any, count: int | None, seed: int | None) -> Any:
+    """See `Predictions.simulate`."""
+    random = generator(seed)
+    tables = _replicate(fit.model, fit, fitted_values(fit, how_many(count), random), new_data, random)
+    warn_unless_converged(fit)
+    return tables[0] if count is None else tables
+
+
+def how_many(count: int | None) -> int:
+    """The number of data sets."""
+    if count is not None:
+        check_count("count", count, 1)
+    return count or 1
+
+
+def generator(seed: int | None) -> np.random.Generator:
+    """A random generator, from a seed that is checked."""
+    if seed is not None and not isinstance(seed, np.random.Generator | np.random.SeedSequence):
+        check_count("seed", seed, 0)
+    return np.random.default_rng(seed)
+
+
+def _replicate(
+    model: Model, fit: Fit | None, values: NDArray, new_data: Any, random: np.random.Generator
+) -> list[pd.DataFrame]:
+    problem, response = model.problem, Response(model.problem)
+    frame = model.data if new_data is None else as_frame(new_data)
+    gaps = Gaps(frame.index, "Nothing is simulated for")
+    if new_data is None:
+        targets = visits.model_visits(problem)
+    else:
+        needed = [*visits.measurement_columns(problem), *response.covariates]
+        targets = visits.read_visits(problem, frame, needed, visits.first_visits(problem, model.data, frame), gaps)
+        gaps.add(Gaps.MISSING, np.setdiff1d(np.arange(len(frame)), targets.rows))
+        subject = visits.subject_column(problem)
+        if (twice := pd.DataFrame({0: targets.table[subject], 1: targets.time}).duplicated()).any():
+            raise DataError(
+                f"Duplicate measurements: {subject} {targets.table[subject][twice.argmax()]} has two rows at one "
+                "time. Keep one row per subject and time."
+            )
+    targets, drawn = draw_rows(problem, fit, values, targets, None, random, gaps)
+    gaps.refuse_if_empty(drawn)
+    gaps.warn()
+    blank = frame.assign(**dict.fromkeys(response.measured if response.is_reversible else [], np.nan))
+    if not response.is_reversible:
+        # The real measurements must not pass for simulated ones.
+        covariates = visits.measurement_columns(problem)
+        blank = blank.drop(columns=[name for name in response.measured if name in blank and name not in covariates])
+    return fill_response(response, blank, np.full(len(frame), np.nan), targets, drawn, values)
+
+
+def draw_rows(
+    problem: Problem,
+    fit: Fit | None,
+    values: NDArray,
+    targets: Visits,
+    history: History | None,
+    random: np.random.Generator,
+    gaps: Gaps,
+) -> tuple[Visits, NDArray]:
+    """The targets that have a mean, and a joint draw of them for each row of (β, θ), (D, targets).
+
+    With a ``fit``, what its data cannot identify is NaN.
+    """
+    targets, design, offset = visits.with_mean(problem, targets, gaps)
+    beta, theta = np.split(values, [problem.p], axis=1)
+    means = beta @ design.T + offset
+    drawn = np.full_like(means, np.nan)
+    if len(targets) == 0:
+        return targets, drawn
+    cases = Cases(problem, targets, gaps, None if history is None else history.visits)
+    history = history or model_history(problem)
+    depth = max(len(values), problem.p)
+    for block in gather(cases, cases.joint(), theta, depth, divide=False):
+        errors = block.draw(theta, history.residuals(beta, block.observed), random)
+        drawn[:, block.wanted] = means[:, block.wanted] + errors
+        if fit is not None:
+            hidden = block.wanted[unidentified(fit, block, history, measurement=True)]
+            drawn[:, hidden] = np.nan
+            gaps.add(Gaps.HIDDEN, targets.rows[hidden])
+    return targets, drawn
+
+
+def fill_response(
+    response: Response, frame: pd.DataFrame, transformed: NDArray, targets: Visits, drawn: NDArray, values: NDArray
+) -> list[pd.DataFrame]:
+    """A copy of the frame for each draw. ``transformed`` is the left side's value in the rows that are not drawn."""
+    if response.is_reversible:
+        name, drawn = response.measured[0], response.reverse(drawn, targets.table)
+        known = pd.to_numeric(frame[name]).to_numpy(dtype=float, na_value=np.nan)
+    else:
+        name, known = response.name, transformed
+        warn(
+            f"Not every value of {name} leads back to one value of the data's own column, so the draws stay on "
+            f"that scale, in a new column {name!r}. To fit them, put that name in backticks left of '~'."
+        )
+    tables, titles = [], response.problem.blocks.titles
+    for row, parameters in zip(drawn, values, strict=True):
+        column = known.copy()
+        column[targets.rows] = row
+        tables.append(frame.assign(**{name: column}))
+        tables[-1].attrs = {**frame.attrs, "parameters": dict(zip(titles, parameters.tolist(), strict=True))}
+    return tables

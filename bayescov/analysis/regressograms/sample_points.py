@@ -1,0 +1,172 @@
+"""Estimate the points of a regressogram, from the data or, in just the same way, from a replicate of them."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from bayescov.algebra import compose, decompose
+from bayescov.errors import BayescovWarning, DataError, IdentificationError
+from bayescov.fitting.optimise import optimise
+from bayescov.likelihood.exact import refuse_exact_visits
+from bayescov.specification.problem import Problem
+from bayescov.structures import Independent, ModifiedCholesky, Structure, Unstructured
+from bayescov.structures.antedependence import MAX_UNSTRUCTURED_OCCASIONS
+
+TIME, TIME_BIN = "_time", "_time_bin"
+DEFAULT_BINS = 8
+# A longer series is regressed on this many predecessors only.
+LONG_SERIES, LONG_SERIES_BAND = 200, 20
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    """φ and log innovation variances, in the order of `Sampler.pairs` and `Sampler.rows`; Σ unless binned."""
+
+    phi: NDArray
+    log_variance: NDArray
+    covariance: NDArray | None = None
+
+
+def band_for(longest: int) -> int | None:
+    """How many predecessors a regressogram of such series looks at; None for all."""
+    return LONG_SERIES_BAND if longest > LONG_SERIES else None
+
+
+def quantile_edges(values: NDArray, bins: int) -> NDArray:
+    """Inner edges of up to ``bins`` equally full bins, none empty. A value v is in bin ``searchsorted(edges, v)``."""
+    distinct = np.unique(np.round(values / (np.abs(values).max() or 1.0), 9), return_index=True)[1]
+    levels = values[distinct]
+    if len(levels) > bins:
+        cuts = np.quantile(values, np.arange(1, bins) / bins, method="lower")
+        below = np.unique(np.searchsorted(levels, cuts, side="right") - 1)
+    else:
+        below = np.arange(len(levels))
+    below = below[(below >= 0) & (below < len(levels) - 1)]
+    return (levels[below] + levels[below + 1]) / 2
+
+
+class Sampler:
+    """The sample regressogram of a problem's data, or of one ``by`` group's.
+
+    Attributes
+    ----------
+    method
+        ``"moments"`` for complete data, ``"ml"`` for missed visits, or ``"binned"``.
+    measurements : (N,)
+        A mask of the panel's measurements that it uses.
+    pairs, rows
+        Where the points lie: ``lag`` and ``time``, and unless binned also ``steps`` and ``earlier_time``.
+    points
+        Those of the real data.
+    """
+
+    def __init__(self, problem: Problem, group: int | None = None, bins: int | None = None) -> None:
+        design, panel = problem.design, problem.panel
+        of_subject = design.series_group[design.patterns.series[design.patterns.of_subject]]
+        self.source, self.group = problem, group
+        self.measurements = np.full(len(panel.rows), True) if group is None else of_subject[panel.subject] == group
+        self.frame = panel.frame().assign(**{TIME: panel.time})[self.measurements]
+        self.times = np.unique(self.frame[TIME])
+        counts = np.unique(panel.subject[self.measurements], return_counts=True)[1]
+        if counts.max() < 2:
+            raise DataError("A regressogram needs repeated measurements, but every subject has just one.")
+        if len(counts) == 1:
+            bins = bins or DEFAULT_BINS  # one series has no sample covariance
+        regular = design.grid.schedule.shared or len(self.times) == counts.min()
+        if (
+            bins is not None
+            or not regular
+            or len(self.times) > MAX_UNSTRUCTURED_OCCASIONS
+            or not self._by_visit(counts)
+        ):
+            self._by_bin(bins or DEFAULT_BINS, int(counts.max()))
+
+    def estimate(self, response: NDArray) -> Points:
+        """The points for another response on the panel's N measurements; NaN if its fit does not converge."""
+        if self.method == "moments":
+            return self._moments(response[self.measurements])
+        return self._maximum_likelihood(self.problem.variant(response=response[self.measurements]))
+
+    def _problem(self, structure: Structure, occasions: str, **context: Any) -> Problem:
+        source = self.source
+        options = None, occasions, "study", None, {**source.context, **context}
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", BayescovWarning)  # the source has given them already
+            formula, subject = source.mean.encoder.terms.text, str(source.panel.subjects.name)
+            return Problem(formula, self.frame, subject, TIME, structure, *options)
+
+    def _by_visit(self, counts: NDArray) -> bool:
+        """Set up one point per pair of visits, if the data allow it."""
+        later, earlier = (self.times[index] for index in np.tril_indices(len(self.times), -1))
+        steps = np.searchsorted(self.source.panel.times, later) - np.searchsorted(self.source.panel.times, earlier)
+        self.pairs = pd.DataFrame({"time": later, "earlier_time": earlier, "lag": later - earlier, "steps": steps})
+        self.rows = pd.DataFrame({"time": self.times})
+        if counts.min() == len(self.times):
+            self.method, self.problem = "moments", self._problem(Independent(), "shared")
+            refuse_exact_visits(self.problem.likelihood)
+            self._basis = self.problem.design_matrix() @ self.problem.ols.inverse
+            self.points = self._moments(self.problem.mean.response)
+            return True
+        self.method, self.problem = "ml", self._problem(Unstructured(), "shared")
+        if self.problem.identification.nullity:
+            return False
+        self.points = self._maximum_likelihood(self.problem)
+        return bool(np.isfinite(self.points.log_variance).all())
+
+    def _by_bin(self, bins: int, longest: int) -> None:
+        """Set up a modified Cholesky fit with φ constant in bins of lag, and log σ² in bins of time."""
+        self.method, time = "binned", self.frame[TIME].to_numpy()
+        self.time_edges = quantile_edges(time, bins)
+        self.frame = self.frame.assign(**{TIME_BIN: np.searchsorted(self.time_edges, time)})
+        band = band_for(longest)
+        grid = self._problem(ModifiedCholesky("1", "1", band), "own").design.grid
+        self.lag_edges = quantile_edges(grid.lag, bins)
+        structure = ModifiedCholesky(f"0 + C({TIME_BIN})", "0 + C(lag_bin(lag))", band)
+        self.problem = self._problem(structure, "own", lag_bin=partial(np.searchsorted, self.lag_edges))
+        self.pairs = pd.DataFrame(
+            {"lag": pd.Series(grid.lag).groupby(np.searchsorted(self.lag_edges, grid.lag)).mean()}
+        )
+        self.rows = pd.DataFrame({"time": self.frame.groupby(TIME_BIN)[TIME].mean().to_numpy()})
+        self.points = self._maximum_likelihood(self.problem)
+        if not np.isfinite(self.points.log_variance).all():
+            raise IdentificationError(f"The data are too few for a regressogram in {bins} bins. Pass a smaller bins=.")
+
+    def _moments(self, response: NDArray) -> Points:
+        n = len(self.times)
+        centred = response - self.problem.design_matrix() @ self.problem.ols.coefficients
+        residual = (centred - self._basis @ (self._basis.T @ centred)).reshape(-1, n)
+        # The divisor is m − 1 under a saturated mean.
+        covariance = residual.T @ residual / (len(residual) - self.problem.p / n)
+        # With few subjects the later regressions fit exactly, and have no points.
+        sd = np.abs(np.linalg.qr(residual, mode="r").diagonal())
+        usable = int(np.cumprod(sd > 1e-7 * np.linalg.norm(residual, axis=0)[: len(sd)]).sum())
+        unit, variances = np.full((n, n), np.nan), np.full(n, np.nan)
+        if usable:
+            unit[:usable, :usable], diagonal = decompose(covariance[:usable, :usable])
+            variances[:usable] = diagonal.diagonal()
+        return Points(-unit[np.tril_indices(n, -1)], np.log(variances), covariance)
+
+    def _maximum_likelihood(self, problem: Problem) -> Points:
+        solution = optimise(problem, "ml")
+        if solution.failure:
+            return Points(np.full(len(self.pairs), np.nan), np.full(len(self.rows), np.nan))
+        values = problem.bound.unpack(solution.values[problem.p :])
+        if self.method == "binned":
+            return Points(values["gamma"], values["lambda"])
+        unit = np.eye(len(self.times))
+        unit[np.tril_indices(len(self.times), -1)] = -values["phi"]
+        log_variance = values["log_innovation_variance"]
+        return Points(values["phi"], log_variance, compose(unit, np.exp(log_variance)))
+
+
+def group_samplers(problem: Problem, bins: int | None = None) -> list[Sampler]:
+    """The sample regressogram of each ``by`` group, or of everyone."""
+    groups = problem.design.groups
+    return [Sampler(problem, group, bins) for group in ([None] if groups is None else range(len(groups)))]

@@ -1,0 +1,136 @@
+"""A fit's numbers in netCDF groups: by name, on their natural scale, with log likelihoods to check them by."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from bayescov.analysis.storage.json_values import decode, encode
+from bayescov.analysis.storage.netcdf import read_array, write_array, write_labels
+from bayescov.api.estimate import Estimate
+from bayescov.api.model import Model
+from bayescov.api.posterior import Posterior
+from bayescov.base.version import __version__
+from bayescov.errors import DataError, listing
+from bayescov.fitting.nuts import Chains
+from bayescov.fitting.optimise import Solution
+from bayescov.priors.parameters import Block
+from bayescov.results.fit import Fit
+from bayescov.results.reported import Reported
+from bayescov.workflows.selection.fallback_order import FallbackEstimate
+
+SAMPLE = ("chain", "draw")
+CHECKED_DRAWS = 5
+ATTEMPT = ["outcome", "reason"]
+
+
+def write_fit(file: Any, fit: Fit) -> dict[str, Any]:
+    """Store the arrays, and describe the rest."""
+    rows = np.unique(np.linspace(0, len(fit.values) - 1, CHECKED_DRAWS).astype(int)).tolist()
+    description: dict[str, Any] = {
+        "parameters": {block.name: block.labels for block in fit.problem.blocks if block.labels},
+        "check": {"rows": rows, "log_likelihood": encode(_log_likelihoods(fit.model, fit.values[rows]).tolist())},
+    }
+    if isinstance(fit, Posterior):
+        return {"kind": "posterior", **description, **_write_chains(file, fit)}
+    assert isinstance(fit, Estimate)
+    solution = fit.solution
+    _write_blocks(file.create_group("estimate"), fit.problem.blocks, (), solution.values)
+    for name in ("boundary", "loose"):
+        _write_blocks(file.create_group(name), fit.problem.blocks, (), getattr(solution, name))
+    outcome = {"method": solution.method, "iterations": int(solution.iterations), "failure": solution.failure}
+    if isinstance(fit, FallbackEstimate):
+        description["attempts"] = encode([list(row) for row in fit.attempts[ATTEMPT].itertuples()])
+    return {"kind": "estimate", **description, **outcome, "information": fit.information}
+
+
+def _write_chains(file: Any, fit: Posterior) -> dict[str, Any]:
+    chains, shape = fit.chains, fit.chains.values.shape[:2]
+    posterior, statistics = file.create_group("posterior"), file.create_group("sample_stats")
+    for group in (posterior, statistics):
+        for name, size in zip(SAMPLE, shape, strict=True):
+            write_array(group, name, [name], np.arange(size))
+    reported = Reported(fit.problem)
+    _write_blocks(posterior, reported.blocks, SAMPLE, reported(chains.values))
+    posterior.attrs.update(inference_library="bayescov", inference_library_version=__version__)
+    per_draw = [name for name, values in chains.statistics.items() if np.shape(values) == shape]
+    for name in per_draw:
+        write_array(statistics, name, SAMPLE, np.asarray(chains.statistics[name]))
+    return {
+        "statistics": per_draw,
+        "other_statistics": {name: encode(value) for name, value in chains.statistics.items() if name not in per_draw},
+        "settings": {name: encode(value) for name, value in chains.settings.items()},
+    }
+
+
+def _write_blocks(group: Any, blocks: Iterable[Block], leading: tuple[str, ...], values: NDArray) -> None:
+    for block in blocks:
+        if block.labels:
+            write_labels(group, block.axes)
+            entries = values[..., block.place].reshape((*values.shape[:-1], *block.shape))
+            write_array(group, block.name, (*leading, *block.axes), entries)
+
+
+def read_fit(file: Any, description: dict[str, Any], model: Model, advice: str) -> Estimate | Posterior:
+    """The saved fit, if this model gives it the likelihood that it had. ``advice`` is what to do if not."""
+    blocks = [block for block in model.problem.blocks if block.labels]
+    labels = description["parameters"]
+    sizes = [{block.name: len(block.labels) for block in blocks}, {name: len(labels[name]) for name in labels}]
+    if sizes[0] != sizes[1]:
+        now, then = (listing(f"{name} ({size})" for name, size in each.items()) for each in sizes)
+        raise DataError(f"The saved fit has the parameters {then}, but the model now has {now}. {advice}")
+
+    def gather(group: str, leading: int) -> NDArray:
+        parts = []
+        for block in blocks:
+            values = read_array(file[group], block.name)
+            parts.append(values.reshape(*values.shape[:leading], -1)[..., _order(labels[block.name], block.labels)])
+        return np.concatenate(parts, axis=-1)
+
+    sampled = description["kind"] == "posterior"
+    values = gather("posterior", 2) if sampled else gather("estimate", 0)
+    _verify(model, values.reshape(-1, values.shape[-1]), description, advice)
+    if sampled:
+        statistics = {name: read_array(file["sample_stats"], name) for name in description["statistics"]}
+        statistics |= {name: decode(value) for name, value in description["other_statistics"].items()}
+        settings = {name: decode(value) for name, value in description["settings"].items()}
+        return Posterior(model, Chains(values, statistics, settings))
+    outcome = {name: description[name] for name in ("method", "iterations", "failure")}
+    solution = Solution(values=values, boundary=gather("boundary", 0), loose=gather("loose", 0), **outcome)
+    if "attempts" not in description:
+        return Estimate(model, solution, description["information"])
+    estimate = FallbackEstimate(model, solution, description["information"])
+    attempts = pd.DataFrame(decode(description["attempts"]), columns=["structure", *ATTEMPT])
+    estimate.attempts = attempts.set_index("structure")
+    return estimate
+
+
+def _order(saved: list[str], current: list[str]) -> list[int] | slice:
+    """Entries go by label. If a library has respelt the labels they go by place, and the check decides."""
+    places = {label: place for place, label in enumerate(saved)}
+    if len(places) == len(saved) and places.keys() == set(current):
+        return [places[label] for label in current]
+    return slice(None)
+
+
+def _log_likelihoods(model: Model, rows: NDArray) -> NDArray:
+    with np.errstate(all="ignore"):
+        return np.array([model.problem.likelihood.joint(row)[0] for row in rows], dtype=float)
+
+
+def _verify(model: Model, values: NDArray, description: dict[str, Any], advice: str) -> None:
+    saved = np.array(decode(description["check"]["log_likelihood"]), dtype=float)
+    found = _log_likelihoods(model, values[description["check"]["rows"]])
+    # A fit that failed often has a nearly singular Σ, and few digits that another machine repeats.
+    relative = 1e-2 if description.get("failure") else 1e-8
+    close = np.isclose(found, saved, relative, 1e-4 + relative * model.problem.likelihood.n_measurements, True)
+    if not close.all():
+        k = close.argmin()
+        raise DataError(
+            f"The saved parameters had a log likelihood of {saved[k]:.4f}, but now give {found[k]:.4f}, so this is "
+            f"not the model that was fitted. {advice}"
+        )

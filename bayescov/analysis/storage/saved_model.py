@@ -1,0 +1,172 @@
+"""A model's arguments as JSON, and what `load` must be handed because it is code."""
+
+from __future__ import annotations
+
+import dataclasses
+import warnings
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bayescov.analysis.storage.allowed import unlisted
+from bayescov.analysis.storage.json_values import NotPlain, decode, encode, is_plain
+from bayescov.api.model import Model
+from bayescov.design.formulas import BUILT_INS, FORMAT_1_RULES, Meaning
+from bayescov.design.grid import PAIR_VARIABLES, ROW_VARIABLES
+from bayescov.errors import BayescovError, BayescovWarning, DataError, SpecificationError, listing, suggestion
+from bayescov.structures import Structure
+from bayescov.structures.registry import STRUCTURES
+
+if TYPE_CHECKING:
+    from bayescov.specification.problem import Problem
+
+ARGUMENTS = ("formula", "subject", "time", "priors", "occasions", "time_origin", "schedule")
+
+
+def describe_model(model: Model) -> dict[str, Any]:
+    """Everything but the data."""
+    context = model.context or {}
+    constants = {name: encode(value) for name, value in context.items() if is_plain(value)}
+    try:
+        arguments = {name: encode(getattr(model, name)) for name in ARGUMENTS}
+    except NotPlain as error:
+        raise DataError(f"The model's arguments hold {error} objects, which cannot be saved. Use text.") from None
+    return {
+        **arguments,
+        "covariance": _describe_structure(model.covariance),
+        "constants": constants,
+        "functions": [name for name in context if name not in constants],
+        "priors_in_force": _priors_in_force(model.problem),
+    }
+
+
+def _describe_structure(structure: Structure) -> dict[str, Any]:
+    name = type(structure).__name__
+    options = {field.name: getattr(structure, field.name) for field in dataclasses.fields(structure) if field.init}
+    stored = STRUCTURES.get(name) is type(structure) and is_plain(options)
+    arguments = {key: encode(value) for key, value in options.items()} if stored else None
+    return {"name": name, "shown": repr(structure), "arguments": arguments}
+
+
+def _priors_in_force(problem: Problem) -> dict[str, Any]:
+    """Every prior, defaults included: by term, or by block if it is multivariate."""
+    priors = {}
+    for name, pieces in problem.prior.by_block.items():
+        for piece in pieces:
+            titles, prior = problem.blocks.titles[piece.index], piece.prior
+            for place, title in [(..., name)] if prior.multivariate else enumerate(titles):
+                numbers = {key: encode(value[place].tolist()) for key, value in prior.arguments.items()}
+                priors[title] = {"prior": {"name": prior.name, "arguments": numbers}}
+    return priors
+
+
+def requirements(description: dict[str, Any], columns: Any) -> dict[str, str]:
+    """The arguments that `load` needs, as they would be typed. For ``trusted``, what calls for it."""
+    needs, structure, functions = {}, description["covariance"], description["functions"]
+    formulas = [description["formula"]]
+    if structure["arguments"] is None:
+        needs["covariance"] = f"covariance={structure['shown']}"
+    else:
+        # A structure parses its formulas when it is made, so it cannot be asked which they are.
+        formulas += [text for key, text in structure["arguments"].items() if isinstance(text, str) and key != "by"]
+    if functions:
+        needs["context"] = f"context={{{', '.join(f'{name!r}: {name}' for name in functions)}}}"
+    names = {*columns, *description["constants"], *ROW_VARIABLES, *PAIR_VARIABLES}
+    faults = {formula: found for formula in formulas if (found := unlisted(formula, names, functions))}
+    if faults:
+        needs["trusted"] = "; ".join(f"{listing(found)} in {formula!r}" for formula, found in faults.items())
+    return needs
+
+
+def explain(needs: dict[str, str], path: str) -> str:
+    """The call that opens a file, and why."""
+    typed = ", ".join("trusted=True" if name == "trusted" else text for name, text in needs.items())
+    reasons = []
+    if needs.keys() - {"trusted"}:
+        reasons.append("A file holds no code, so your own functions and structures must be handed back.")
+    if "trusted" in needs:
+        reasons.append(
+            f"Formulas are run as Python, and this is not on the list that is allowed: {needs['trusted']}. "
+            "Pass trusted=True only for a file that you saved, or after reading its formulas."
+        )
+    return " ".join([f"Open it with bc.load({path!r}, {typed}).", *reasons])
+
+
+def _build_structure(description: dict[str, Any]) -> Structure:
+    name = description["name"]
+    if name not in STRUCTURES:
+        raise DataError(f"The file's structure {name!r} is not in this release. {suggestion(name, STRUCTURES)}")
+    return STRUCTURES[name](**{key: decode(value) for key, value in description["arguments"].items()})
+
+
+def build_model(
+    description: dict[str, Any],
+    data: pd.DataFrame,
+    path: str,
+    covariance: Structure | None,
+    context: Mapping[str, Any],
+    trusted: bool,
+    version: int,
+) -> Model:
+    """The saved model. No formula is parsed until all have passed."""
+    needs, functions = requirements(description, data.columns), description["functions"]
+    given = {"covariance": covariance is not None, "context": set(functions) <= set(context), "trusted": trusted}
+    if lacking := [name for name in needs if not given[name]]:
+        raise SpecificationError(f"{path} cannot be loaded without {' and '.join(lacking)}. {explain(needs, path)}")
+    names = {name: decode(value) for name, value in description["constants"].items()}
+    names |= {name: context[name] for name in (*names, *functions) if name in context}
+    # What the file does not list as the user's was a built-in, whatever the caller has by that name.
+    names = {**dict.fromkeys(BUILT_INS, Meaning.BUILT_IN), **names}
+    # An argument that the file's release did not have takes its default.
+    arguments = {name: decode(description[name]) for name in ARGUMENTS if name in description}
+    structure = _build_structure(description["covariance"]) if covariance is None else covariance
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", BayescovWarning)  # given when the model was made, and kept in its notes
+        build = partial(Model, data=data, covariance=structure, **arguments)
+        model = _format_1_model(build, names) if version == 1 else build(context=names)
+        saved, current = description["priors_in_force"], _priors_in_force(model.problem)
+        if _titles_known(saved, model.problem) and not _alike(saved, current):
+            # The defaults have changed since, and the fit belongs to the old ones.
+            model = model.replace(priors={title: decode(prior) for title, prior in saved.items()})
+    return model
+
+
+def _format_1_model(build: Callable[..., Model], context: dict[str, Any]) -> Model:
+    """The model under the formula rules of format 1, which it keeps only if they make a difference."""
+    saved = build(context={**context, FORMAT_1_RULES: True})
+    try:
+        current = build(context=context)
+    except BayescovError:
+        return saved
+    if list(saved.problem.blocks.titles) != list(current.problem.blocks.titles):
+        return saved
+    old, new = (
+        [problem.ols.triangle, problem.mean.response, *problem.design.grid.designs.values()]
+        for problem in (saved.problem, current.problem)
+    )
+    return current if all(map(np.array_equal, old, new)) else saved
+
+
+def _titles_known(priors: dict[str, Any], problem: Problem) -> bool:
+    return set(priors) <= {*problem.blocks.by_name, *problem.blocks.titles}
+
+
+def _alike(saved: dict[str, Any], current: dict[str, Any]) -> bool:
+    """Whether two sets of priors differ by rounding error at most."""
+    if saved.keys() != current.keys():
+        return False
+    for title in saved:
+        old, new = saved[title]["prior"], current[title]["prior"]
+        if (old["name"], old["arguments"].keys()) != (new["name"], new["arguments"].keys()):
+            return False
+        first, second = (
+            np.concatenate([[], *(np.ravel(decode(prior["arguments"][key])) for key in old["arguments"])])
+            for prior in (old, new)
+        )
+        size = np.abs(first[np.isfinite(first)]).max(initial=0)
+        if first.shape != second.shape or not np.allclose(first, second, 1e-6, 1e-12 * size):
+            return False
+    return True

@@ -1,0 +1,91 @@
+"""Predictions and simulations, as methods of every fit."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pandas as pd
+
+from bayescov.results.fit import Fit
+
+
+class Predictions(Fit):
+    """Predictions and simulations, as methods of every fit."""
+
+    def predict(
+        self, new_data: Any = None, *, kind: str | None = None, given: Any = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Predict the mean or a new measurement, in the population or given a subject's observed visits.
+
+        Values are on the scale of the formula's left side. Nothing is random, and no row alters another's result.
+
+        Parameters
+        ----------
+        new_data
+            Rows in any order; by default, the model's data. The population mean needs only the mean formula's
+            columns. A measurement also needs the time and the covariance's columns, and ``given`` the subject.
+        kind
+            ``"mean"``, or ``"measurement"``, whose interval includes the scatter about the mean. The default is
+            the mean, but a measurement when ``given`` is set.
+        given
+            The responses to condition on: ``"data"`` for the model's, ``"new_data"`` for those in ``new_data``,
+            or a data frame of visits. A row at a visit that was observed gets that value back.
+        level
+            The intervals' probability.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``standard_error``, ``lower`` and ``upper``, with the input's order and index. A row
+            that lacks a covariate, or that the data cannot determine, is NaN, with a warning.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import bayescov as bc
+        >>> model = bc.Model("distance ~ age", bc.datasets.load("dental"), "subject", "age", bc.Exponential())
+        >>> later = pd.DataFrame({"subject": ["M01"], "age": [15]})
+        >>> list(model.optimize("reml").predict(later, given="data"))
+        ['estimate', 'standard_error', 'lower', 'upper']
+        """
+        from bayescov.analysis.prediction.predict import predict
+
+        return predict(self, new_data, kind, given, level)
+
+    def impute(
+        self, count: int = 20, *, new_data: Any = None, indicator: str | None = None, seed: int | None = None
+    ) -> list[pd.DataFrame]:
+        """Multiple imputations of missed visits, assuming that they are missing at random.
+
+        Each has its own draw of the parameters, from the posterior or from an estimate's large-sample
+        distribution, so Rubin's rules apply.
+
+        Parameters
+        ----------
+        count
+            The number of completed data sets.
+        new_data
+            Other subjects' rows to complete; by default, the model's data.
+        indicator
+            The name of a column to add, which is True where the response is imputed.
+        seed
+            The same seed gives the same imputations.
+
+        Returns
+        -------
+        list of DataFrame
+            The data's rows and columns with empty responses filled in. Under shared occasions they are followed by
+            a row for each absent visit whose covariates are constant within subjects or fixed by time.
+        """
+        from bayescov.analysis.prediction.imputation import impute
+
+        return impute(self, count, new_data, indicator, seed)
+
+    def simulate(self, new_data: Any = None, *, count: int | None = None, seed: int | None = None) -> Any:
+        """Draw the response afresh: at the estimate, or with one posterior draw for each data set.
+
+        The arguments and the result are those of `bayescov.simulate`.
+        """
+        from bayescov.analysis.prediction.simulation import simulate_fit
+
+        return simulate_fit(self, new_data, count, seed)

@@ -1,0 +1,55 @@
+"""Run many independent fits, here or on any ``concurrent.futures.Executor``."""
+
+from __future__ import annotations
+
+import threading
+import warnings
+from collections.abc import Callable, Iterable
+from concurrent.futures import Executor
+from contextlib import nullcontext
+from typing import TypeVar
+
+from bayescov.base.progress import progress_bar
+from bayescov.errors import SpecificationError
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+
+def run_tasks(
+    function: Callable[[Task], Result],
+    tasks: Iterable[Task],
+    executor: Executor | None = None,
+    progress: str | None = None,
+) -> list[Result]:
+    """``function`` of each task, in order. ``progress`` names a bar to show on standard error.
+
+    For another process, both must pickle. Tasks carry their own seeds, so the executor changes no result.
+    """
+    tasks = list(tasks)
+    if executor is None:
+        return _collect(map(function, tasks), len(tasks), progress)
+    if not isinstance(executor, Executor):
+        raise SpecificationError(
+            f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}. "
+            "For a Dask client, pass client.get_executor()."
+        )
+    # pandas and others swap the warning filters, and in overlapping threads they can leave the wrong ones behind.
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    with warnings.catch_warnings() if in_main_thread else nullcontext():
+        futures = [executor.submit(function, task) for task in tasks]
+        try:
+            return _collect((future.result() for future in futures), len(tasks), progress)
+        except BaseException:
+            for future in futures:
+                future.cancel()
+            raise
+
+
+def _collect(results: Iterable[Result], total: int, progress: str | None) -> list[Result]:
+    collected = []
+    with progress_bar(progress, total) as show:
+        for result in results:
+            collected.append(result)
+            show(len(collected))
+    return collected

@@ -1,0 +1,146 @@
+"""``bayescov fit``."""
+
+from __future__ import annotations
+
+import sys
+from argparse import Namespace
+from typing import Any, TextIO
+
+import pandas as pd
+
+from bayescov.analysis.checks.predictive import MIN_REPLICATES
+from bayescov.api.estimate import Estimate
+from bayescov.api.model import Model
+from bayescov.api.posterior import Posterior
+from bayescov.base.validation import check_count, resolve_seed
+from bayescov.base.version import __version__
+from bayescov.cli.constructors import parse_priors, parse_structure
+from bayescov.cli.destinations import check_destinations
+from bayescov.cli.inputs import build_model, describe_rows
+from bayescov.cli.messages import with_flags
+from bayescov.cli.printing import write_csv, write_json, write_table
+from bayescov.errors import SpecificationError
+from bayescov.report.choice import choose_effects
+from bayescov.report.verdict import has_converged
+
+METHODS = ("nuts", "map", "ml", "reml")
+TABLES = ("parameters", "covariance", "correlation", "means", "differences")
+OPTIMISING = ("information", "inference")
+SAMPLING = ("draws", "chains", "tune", "target_accept", "engine")
+
+
+def run(arguments: Namespace, results: TextIO) -> bool:
+    """Fit, write the files and print. Returns whether the fit converged."""
+    _refuse_idle_flags(arguments)
+    seed = resolve_seed(arguments.seed)
+    structure, priors = parse_structure(arguments.covariance), parse_priors(arguments.prior)
+    check_destinations(arguments.file, {"--save": arguments.save, "--report": arguments.report})
+    model = build_model(arguments, [structure], priors)
+    heading = model.formula + describe_rows(arguments)
+    effect = _choose_effect(model, arguments)
+    fit: Estimate | Posterior
+    if arguments.method == "nuts":
+        fit = model.sample(**sampling_options(arguments), seed=seed, progress=not arguments.quiet)
+    else:
+        fit = model.optimize(arguments.method, information=arguments.information or "expected")
+    inference = {} if arguments.inference is None else {"inference": arguments.inference}
+    table = _table(fit, arguments.show, effect, inference)
+    # Files first, so that a reader who closes the pipe early does not lose them.
+    if arguments.save:
+        fit.save(arguments.save)
+        announce(arguments, f"Saved the fit, with its data, as {arguments.save}")
+    if arguments.report:
+        announce(arguments, f"Writing the report {arguments.report}")
+        fit.report(
+            arguments.report,
+            title=heading,
+            factor=arguments.factor,
+            by=arguments.by,
+            replicates=arguments.replicates,
+            seed=seed,
+            **inference,
+        )
+    if arguments.format == "json":
+        about = _describe(fit, arguments.method) | {"where": arguments.where or []}
+        write_json(results, {**about, arguments.show: table, "notes": _notes(fit, table)})
+    elif arguments.format == "csv":
+        write_csv(results, table)
+        if arguments.where:
+            announce(arguments, heading)
+        warned = {with_flags(caution) for caution in (*fit.cautions, *fit.problem.cautions)}
+        announce(arguments, "\n".join(note for note in _notes(fit, table) if note not in warned))
+    else:
+        table.attrs["notes"] = _notes(fit, table)
+        write_table(results, table, [f"{fit.title}: {heading}", f"Covariance: {model.covariance!r}"])
+    return has_converged(fit)
+
+
+def sampling_options(arguments: Namespace) -> dict[str, Any]:
+    """The sampler's settings that were given."""
+    return {name: value for name in SAMPLING if (value := getattr(arguments, name)) is not None}
+
+
+def announce(arguments: Namespace, message: str) -> None:
+    """Progress, on standard error."""
+    if not arguments.quiet:
+        print(message, file=sys.stderr)
+
+
+def _refuse_idle_flags(arguments: Namespace) -> None:
+    method = arguments.method
+    idle = [name for name in (OPTIMISING if method == "nuts" else SAMPLING) if getattr(arguments, name) is not None]
+    if method in ("ml", "reml") and arguments.prior:
+        idle.append("prior")
+    if idle:
+        raise SpecificationError(f"--{idle[0].replace('_', '-')} does not apply to --method {method}. Leave it out.")
+    if arguments.replicates is not None:
+        check_count("--replicates", arguments.replicates, MIN_REPLICATES)
+        if not arguments.report:
+            raise SpecificationError("--replicates needs --report. Add it, or leave this out.")
+    if (arguments.factor or arguments.by) and not (arguments.report or arguments.show in ("means", "differences")):
+        raise SpecificationError("--factor and --by need --show means, --show differences or --report. Add one.")
+
+
+def _choose_effect(model: Model, arguments: Namespace) -> tuple[str, str | None] | None:
+    """The factor and ``by`` of the table to show, if it has them. Refuses a table that the model cannot give."""
+    effects = choose_effects(model, arguments.factor, arguments.by)
+    problem, show = model.problem, arguments.show
+    if show in ("covariance", "correlation") and len(problem.design.grid.lengths) > problem.bound.n_groups:
+        raise SpecificationError(f"Subjects differ in their {show} matrices here. Use --show parameters, or --save.")
+    if show not in ("means", "differences"):
+        return None
+    if len(effects) != 1:
+        raise SpecificationError(f"--show {arguments.show} needs one factor of the formula. Name it with --factor.")
+    return effects[0]
+
+
+def _table(fit: Any, name: str, effect: tuple[str, str | None] | None, inference: dict[str, Any]) -> pd.DataFrame:
+    if effect is not None:
+        return (fit.marginal_means if name == "means" else fit.differences)(effect[0], by=effect[1], **inference)
+    if name == "parameters":
+        return fit.summary(**inference)
+    groups, matrix = fit.problem.design.groups, getattr(fit, name)
+    if groups is None:
+        return matrix().rename_axis(columns=None)
+    stacked = pd.concat({group: matrix(group=group) for group in groups}, names=[fit.model.covariance.by])
+    return stacked.rename_axis(columns=None).reset_index()
+
+
+def _notes(fit: Estimate | Posterior, table: pd.DataFrame) -> list[str]:
+    return [with_flags(note) for note in dict.fromkeys([*table.attrs.get("notes", ()), *fit.notes])]
+
+
+def _describe(fit: Estimate | Posterior, method: str) -> dict[str, Any]:
+    model, panel = fit.model, fit.problem.panel
+    about = {
+        "bayescov": __version__,
+        "formula": model.formula,
+        "structure": repr(model.covariance),
+        "method": method,
+        "subjects": len(panel.subjects),
+        "measurements": len(panel.rows),
+        "converged": has_converged(fit),
+    }
+    if isinstance(fit, Posterior):
+        return about | {"seed": fit.seed, "diagnostics": fit.diagnostics()}
+    return about | {"log_likelihood": fit.log_likelihood, "aic": fit.aic, "bic": fit.bic}

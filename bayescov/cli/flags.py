@@ -1,0 +1,160 @@
+"""The commands and their flags."""
+
+from __future__ import annotations
+
+import argparse
+import unicodedata
+from functools import partial
+from typing import Any, NoReturn
+
+from bayescov.base.version import __version__
+from bayescov.cli import demo_command as demo
+from bayescov.cli import explore_command as explore
+from bayescov.cli import fit_command as fit
+from bayescov.cli.printing import FORMATS
+from bayescov.errors import SpecificationError
+from bayescov.fitting.nuts import ENGINES
+from bayescov.results.uncertainty import INFERENCES
+from bayescov.workflows.selection.searching import CRITERIA
+
+EXAMPLE = """example:
+  bayescov fit trial.csv --formula "score ~ baseline + arm * C(week)" --subject id --time week \\
+      --covariance Unstructured --method reml --report report.html
+
+exit status: 0 done, 2 bad input, 3 the fit did not converge, 130 interrupted"""
+
+# The reader spells accents this way, and some keyboards do not.
+_name = partial(unicodedata.normalize, "NFC")
+
+
+class Parser(argparse.ArgumentParser):
+    """Gives one message for a mistake, and takes no abbreviation that a later flag could make ambiguous."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter, **options)
+
+    def error(self, message: str) -> NoReturn:
+        raise SpecificationError(f"{message}. See {self.prog} --help.")
+
+
+def build_parser() -> Parser:
+    """Each command sets ``run``, a function of the arguments and of the stream for results."""
+    parser = Parser(prog="bayescov", description="Model the mean and covariance of repeated measurements.")
+    parser.epilog = EXAMPLE
+    parser.add_argument("--version", action="version", version=f"bayescov {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+
+    def command(name: str, purpose: str, run: Any) -> Any:
+        added = commands.add_parser(name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}.")
+        added.add_argument("-q", "--quiet", action="store_true", help="show no progress")
+        added.set_defaults(run=run)
+        return added
+
+    _add_fit(command("fit", "fit one model to a file", fit.run))
+    _add_explore(command("explore", "show the regressogram, and rank covariance structures", explore.run))
+    example = command("demo", "sample a shipped data set, and draw its regressogram", demo.run)
+    example.add_argument("--output", default="demo", metavar="FOLDER", help="for the picture (default: demo)")
+    _add_sampling(example, "numpy")
+    return parser
+
+
+def _add_fit(parser: Any) -> None:
+    parser.epilog = EXAMPLE
+    add = _add_model(parser)
+    add(
+        "--covariance",
+        type=_name,
+        default="Unstructured",
+        metavar="C",
+        help='a name, or a call such as "Antedependence(order=2)" (default: Unstructured)',
+    )
+    add("--method", type=str.lower, choices=fit.METHODS, default="nuts", help="default: nuts")
+    add("--prior", action="append", default=[], help="flat, or as in 'beta=Normal(mu=0, sigma=10)'; may be repeated")
+    add("--information", choices=("expected", "observed"), help="for map, ml and reml (default: expected)")
+    add("--inference", type=str.lower, choices=INFERENCES, help="for the mean's tests (default: satterthwaite)")
+    add = parser.add_argument_group("results").add_argument
+    add("--show", choices=fit.TABLES, default="parameters", help="the table to print (default: parameters)")
+    add("--format", type=str.lower, choices=FORMATS, default="table", help="default: table")
+    add("--factor", type=_name, metavar="COLUMN", help="whose means and differences to give, such as the arm")
+    add("--by", type=_name, metavar="COLUMN", help="give them at each level of this (default: each visit)")
+    add("--save", metavar="FIT.nc", help="write the model, its data and the fit, for bayescov.load")
+    add("--report", metavar="REPORT.html", help="write a report as one page")
+    add("--replicates", type=int, metavar="N", help="for the report's regressogram check; fewer are quicker")
+    _add_sampling(parser, "pymc")
+    _add_reading(parser)
+
+
+def _add_explore(parser: Any) -> None:
+    add = _add_model(parser)
+    add(
+        "--covariance",
+        type=_name,
+        action="append",
+        default=[],
+        metavar="C",
+        help="a candidate; may be repeated (default: the usual ones for these times)",
+    )
+    add("--method", type=str.lower, choices=("reml", "ml"), default="reml", help="default: reml")
+    add("--criterion", type=str.lower, choices=list(CRITERIA), default="bic", help="default: bic")
+    add("--bins", type=int, metavar="N", help="bin the regressogram's lags and times")
+    add = parser.add_argument_group("results").add_argument
+    add("--format", type=str.lower, choices=FORMATS, default="table", help="csv holds the ranking alone")
+    add("--plot", metavar="PICTURE", help="draw the regressogram as .png, .svg or .pdf")
+    _add_reading(parser)
+
+
+def _add_model(parser: Any) -> Any:
+    parser.add_argument("file", metavar="FILE", help="CSV, TSV, Excel, Parquet, R, SAS, SPSS or Stata")
+    add = parser.add_argument_group("model").add_argument
+    add("--formula", type=_name, required=True, metavar="F", help='the mean, as in "weight ~ diet * C(day)"')
+    add(
+        "--subject",
+        type=_name,
+        action="append",
+        required=True,
+        metavar="COLUMN",
+        help="says who was measured; or several that do so together, as in site,id",
+    )
+    add("--time", type=_name, required=True, metavar="COLUMN", help="says when")
+    add(
+        "--where",
+        action="append",
+        metavar="COLUMN=VALUE",
+        help="use only these rows, as in PARAMCD=ACTOT; also A,B for either, and != < <= > >=; may be repeated",
+    )
+    add("--occasions", choices=("auto", "shared", "own"), default="auto", help="one schedule, or each subject's own")
+    add("--time-origin", choices=("study", "subject"), default="study", help="subject: from each one's first visit")
+    add("--schedule", metavar="T1,T2,...", help="all planned times, if nobody has a row for some")
+    add(
+        "--levels",
+        action="append",
+        default=[],
+        metavar="COLUMN=A,B,...",
+        help="the order of a factor's or the visits' labels, reference first; may be repeated",
+    )
+    return add
+
+
+def _add_sampling(parser: Any, engine: str) -> None:
+    add = parser.add_argument_group("sampling").add_argument
+    add("--seed", type=int, metavar="N", help="the same seed gives the same results")
+    add("--draws", type=int, metavar="N", help="per chain (default: 1000)")
+    add("--chains", type=int, metavar="N", help="default: 4")
+    add("--tune", type=int, metavar="N", help="warm-up draws per chain")
+    add("--target-accept", type=float, metavar="P", help="nearer 1 takes smaller steps")
+    add("--engine", choices=ENGINES, help=f"numpy refuses priors that need PyMC (default: {engine})")
+
+
+def _add_reading(parser: Any) -> None:
+    add = parser.add_argument_group("reading", "For what the file does not settle itself.").add_argument
+    add("--wide", action="store_true", help="one row per subject, with columns such as week_0 and week_4")
+    add("--sheet", help="the Excel sheet or R data frame, by name or position")
+    add("--header", type=int, metavar="ROW", help="the row of column names, counting from 1")
+    add("--encoding", help="such as cp1250")
+    add("--delimiter", metavar="CHARACTER", help="or tab")
+    add("--decimal", metavar="MARK", help="'.' or ','")
+    add("--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02/2024 is in February")
+    add("--missing", action="append", metavar="CODE", help="a further code for a missing value; may be repeated")
+    add("--text", action="append", metavar="COLUMN", help="keep a column as written; may be repeated")
+    add("--numbers", action="append", metavar="COLUMN", help="read numbers, or a scale's codes; may be repeated")
+    add("--dates", action="append", metavar="COLUMN", help="read dates, such as 20240131; may be repeated")

@@ -1,0 +1,64 @@
+"""A ranking of fits, and the Pareto k of a cross-validation."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from bayescov.analysis.crossvalidation.loo import Loo
+from bayescov.plots import style
+from bayescov.workflows.comparison import CRITERIA, Comparison
+
+MAX_NAMED = 5
+
+
+def plot_ranking(table: Comparison, axes: Any) -> Any:
+    """See `Comparison.plot`."""
+    (ax,), rows = style.panels(axes, 1, width=6.4, height=1.6 + 0.4 * len(table)), np.arange(len(table))
+    ax.axvline(0, color=style.GUIDE, linewidth=0.8, zorder=0)
+    names = [style.literal(name) for name in table.index]
+    if (criterion := table.attrs["criterion"]) == "loo":
+        difference, error, doubtful = table["elpd_diff"], table["dse"], table["high_pareto_k"] > 0
+        for count, width in ((2, 1.0), (1, 3.0)):
+            ends = difference - count * error, difference + count * error
+            ax.hlines(rows, *ends, color=style.colour(0), linewidth=width)
+        ax.scatter(difference[~doubtful], rows[~doubtful], 36, style.INK, zorder=3)
+        if doubtful.any():
+            look = {"marker": "^", "zorder": 3, "label": "has a high Pareto k"}
+            ax.scatter(difference[doubtful], rows[doubtful], 50, style.colour(1), **look)
+            style.legend(ax, loc="upper left")
+        ax.set(xlabel="elpd minus the best, ± 1 and 2 SE (higher is better)", title="Leave-one-out comparison")
+    else:
+        for k, (column, label) in enumerate(CRITERIA.items()):
+            score = table[column].where(table["converged"] & np.isfinite(table[column]))
+            look = {"marker": style.marker(k), "label": label, "zorder": 3}
+            ax.scatter(score - score.min(), rows + 0.2 * (k - 1), 30, style.colour(k), **look)
+        names = [name + " (not converged)" * (not good) for name, good in zip(names, table["converged"], strict=True)]
+        ax.set(xlabel="criterion minus the best (lower is better)", title=f"Ranked by {CRITERIA[criterion]}")
+        style.legend(ax)
+    ax.set_yticks(rows, names)
+    ax.set(ylim=(len(table) - 0.5, -0.5), ylabel="model")
+    return ax
+
+
+def plot_pareto_k(loo: Loo, axes: Any) -> Any:
+    """See `Loo.plot`."""
+    (ax,), k = style.panels(axes, 1, width=6.4), loo.pareto_k.to_numpy()
+    # An infinite k is drawn just above the rest.
+    k = np.where(np.isfinite(k), k, np.max(k[np.isfinite(k)], initial=1.0) + 0.2)
+    x, high, refitted = np.arange(1, len(k) + 1), k > loo.good_k, loo.pointwise["refitted"].to_numpy()
+    ax.axhline(loo.good_k, color=style.colour(1), linewidth=1, linestyle="--", label=f"limit, {loo.good_k:.2f}")
+    ax.scatter(x[~high & ~refitted], k[~high & ~refitted], 14, style.INK, alpha=0.75, linewidths=0)
+    ax.scatter(x[high], k[high], 30, style.colour(1), marker="^")
+    if refitted.any():
+        ax.scatter(x[refitted], k[refitted], 24, style.colour(0), marker="s", label="refitted")
+    for unit in np.argsort(-k)[: min(high.sum(), MAX_NAMED)]:
+        label = loo.pointwise.index[unit]
+        name = style.literal(", ".join(map(str, label)) if loo.unit == "observation" else label)
+        ax.annotate(name, (x[unit], k[unit]), (0, 5), textcoords="offset points", ha="center", fontsize="small")
+    ax.margins(y=0.15)
+    ax.set(xlabel=f"{loo.unit}, in order", ylabel="Pareto k", title="Reliability of leave-one-out")
+    style.whole_ticks(ax)
+    style.legend(ax)
+    return ax

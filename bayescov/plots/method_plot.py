@@ -1,0 +1,96 @@
+"""The answers of several ways of fitting, for the parameters and on the regressogram."""
+
+from __future__ import annotations
+
+from itertools import cycle
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from bayescov.analysis.checks.method_comparison import MAX_SHIFT, REFERENCE, MethodComparison
+from bayescov.plots import style
+from bayescov.plots.regressogram_plot import label_panels
+
+METHODS = ("ML", "REML", "MAP", "Laplace", REFERENCE)
+MAX_PARAMETERS = 20
+LINE_STYLES: tuple[Any, ...] = ("-", "--", ":", "-.")
+RING = {"s": 85, "facecolors": "none", "edgecolors": "black", "linewidths": 0.8, "zorder": 5}
+
+
+def plot_methods(comparison: MethodComparison, axes: Any) -> Any:
+    """See `MethodComparison.plot`."""
+    if axes is None:
+        mosaic = plt.subplot_mosaic("ab\nac", figsize=(11.5, 8.5), layout="constrained")[1]
+        axes = [mosaic[key] for key in "abc"]
+        for ax in axes:
+            ax.spines[["top", "right"]].set_visible(False)
+    axes = style.panels(axes, 3)
+    _draw_parameters(axes[0], comparison)
+    groups = comparison.problem.design.groups
+    lines = dict(zip([None] if groups is None else groups, cycle(LINE_STYLES)))
+    for ax, panel in zip(axes[1:], ("dependence", "variance"), strict=True):
+        points = comparison.regressogram[comparison.regressogram["panel"] == panel]
+        for group, line in lines.items():
+            _draw_curves(ax, points if groups is None else points[points["group"] == group], line)
+    label_panels(axes[1:], comparison.problem, comparison.against)
+    key = [Line2D([], [], label=method, markersize=4, **_look(method)) for method in comparison.fits]
+    ring: dict[str, Any] = {
+        "marker": "o",
+        "markersize": 9,
+        "markerfacecolor": "none",
+        "color": "black",
+        "linestyle": "",
+    }
+    band = Patch(color=style.GUIDE, alpha=0.3, linewidth=0, label=f"{REFERENCE}, {100 * comparison.level:g}% band")
+    style.legend(axes[1], handles=[*key, band, Line2D([], [], label=f"differs from {REFERENCE}", **ring)], ncols=2)
+    if groups is not None:
+        key = [Line2D([], [], color=style.INK, linestyle=lines[group], label=style.literal(group)) for group in groups]
+        style.legend(axes[2], handles=key)
+    return axes
+
+
+def _look(method: str) -> dict[str, Any]:
+    k = METHODS.index(method)
+    return {"color": style.INK if method == REFERENCE else style.colour(k), "marker": style.marker(k)}
+
+
+def _draw_parameters(ax: Any, comparison: MethodComparison) -> None:
+    """Every interval on the scale of its posterior, so that one axis serves all parameters."""
+    table = comparison.parameters.dropna(subset="shift")
+    by_name = table.groupby("parameter", sort=False)
+    distance = by_name["shift"].agg(lambda shifts: shifts.abs().max()) + 1e3 * by_name["differs"].any()
+    names = distance.index[distance.rank(method="first", ascending=False) <= MAX_PARAMETERS]
+    by_method = {method: rows.set_index("parameter").reindex(names) for method, rows in table.groupby("method")}
+    centre, sd = by_method[REFERENCE]["estimate"], by_method[REFERENCE]["standard_error"]
+    ax.axvspan(-MAX_SHIFT, MAX_SHIFT, color=style.GUIDE, alpha=0.2, linewidth=0)
+    for k, method in enumerate(comparison.fits):
+        rows, look = by_method[method], _look(method)
+        y = np.arange(len(names)) + 0.15 * (k - (len(comparison.fits) - 1) / 2)
+        ax.hlines(y, (rows["lower"] - centre) / sd, (rows["upper"] - centre) / sd, color=look["color"], linewidth=1)
+        ax.scatter(rows["shift"], y, 14, zorder=3, **look)
+        differs = rows["differs"].eq(True).to_numpy()
+        ax.scatter(rows["shift"][differs], y[differs], **RING)
+    ax.set_yticks(range(len(names)), [style.literal(name) for name in names], fontsize="small")
+    title = "Parameters" if len(names) == len(distance) else f"The {len(names)} of {len(distance)} that differ most"
+    label = f"estimate and {100 * comparison.level:g}% interval, in SDs from the {REFERENCE} mean"
+    label += f"\n(shaded: within {MAX_SHIFT:g})"
+    # A parameter near its boundary can have an interval so wide that it would hide the rest.
+    reach = table["shift"].abs().max() + 5
+    ax.set_xlim(np.clip(ax.get_xlim(), -reach, reach))
+    ax.set(ylim=(len(names) - 0.5, -0.5), xlabel=label, ylabel="parameter", title=title)
+
+
+def _draw_curves(ax: Any, points: pd.DataFrame, line: Any) -> None:
+    for method, rows in points.groupby("method", sort=False):
+        x, y = rows["position"], rows["estimate"]
+        ax.plot(x, y, linewidth=1.1, linestyle=line, markersize=3.5, **_look(method))
+        ax.scatter(x[rows["differs"]], y[rows["differs"]], **RING)
+        if method != REFERENCE:
+            continue
+        if len(rows) == 1:
+            ax.vlines(x, rows["lower"], rows["upper"], color=style.GUIDE, alpha=0.3, linewidth=8)
+        ax.fill_between(x, rows["lower"], rows["upper"], color=style.GUIDE, alpha=0.3, linewidth=0)

@@ -1,0 +1,82 @@
+"""Each subject's measurements over time, with the fitted mean."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.collections import LineCollection
+from matplotlib.patheffects import withStroke
+from numpy.typing import NDArray
+
+from bayescov.base.binning import quantile_edges
+from bayescov.data.frames import is_factor, plain_column, require_columns
+from bayescov.design.occasions import is_subject_level
+from bayescov.errors import SpecificationError
+from bayescov.plots import style
+from bayescov.results.fit import Fit
+
+MAX_PROFILES, MAX_GROUPS = 300, 20
+# Irregular times are averaged in this many bins.
+MEAN_POINTS = 30
+
+
+def plot_profiles(fit: Fit, axes: Any, by: str | None) -> Any:
+    """See `Checks.plot_profiles`."""
+    problem, panel = fit.problem, fit.problem.panel
+    by = _default_grouping(fit) if by is None else by
+    group, labels = (np.zeros(len(panel.subjects), dtype=int), ["fitted mean"]) if by is None else _groups(fit, by)
+    (ax,), time = style.panels(axes, 1, width=6.4, height=4.2), panel.time
+    shown = np.sort(np.random.default_rng(0).permutation(len(group))[:MAX_PROFILES])
+    points = np.column_stack([time, problem.mean.observed])
+    profiles = [points[panel.starts[subject] : panel.starts[subject + 1]] for subject in shown]
+    colours = np.array([style.INK if by is None else style.colour(k) for k in group[shown]])
+    alpha = float(np.clip(2 / np.sqrt(len(shown)), 0.12, 0.4))
+    ax.add_collection(LineCollection(profiles, colors=list(colours), linewidths=0.7, alpha=alpha))
+    if (single := panel.counts[shown] == 1).any():
+        ax.scatter(*points[panel.starts[shown[single]]].T, 6, colours[single], alpha=2 * alpha, linewidths=0)
+
+    fitted = problem.design_matrix() @ fit.values[:, : problem.p].mean(axis=0) + problem.mean.offsets
+    bins = len(panel.times) if problem.design.grid.schedule.shared else MEAN_POINTS
+    for k, label in enumerate(labels):
+        mine = group[panel.subject] == k
+        frame = pd.DataFrame({"time": time[mine], "fitted": fitted[mine]})
+        curve = frame.groupby(np.searchsorted(quantile_edges(time[mine], bins), time[mine])).mean()
+        look = {"color": style.colour(k), "marker": style.marker(k), "markersize": 4 * (len(curve) <= MEAN_POINTS)}
+        halo = [withStroke(linewidth=4, foreground="white")]
+        ax.plot(curve["time"], curve["fitted"], linewidth=2, label=style.literal(label), path_effects=halo, **look)
+    ax.autoscale_view()
+    low, high = ax.get_ylim()
+    ax.set_ylim(low, high + 0.14 * (high - low) * -(-len(labels) // 4))  # head room for the key
+    style.label_time_axis(ax, panel.clock)
+    title = "Profiles" if len(shown) == len(group) else f"Profiles of {len(shown)} of {len(group):,} subjects"
+    ax.set(ylabel=style.literal(problem.mean.response_name), title=title)
+    heading = None if by is None else f"fitted mean, by {style.literal(by)}"
+    style.legend(ax, title=heading, title_fontsize="small", loc="upper left", ncols=4)
+    return ax
+
+
+def _default_grouping(fit: Fit) -> str | None:
+    panel, names = fit.problem.panel, fit.problem.mean.encoder.terms.names
+    for name in (fit.model.covariance.by, *names.variables):
+        if name is None or name not in panel.table.columns or name == panel.clock.column:
+            continue
+        factor = name in (fit.model.covariance.by, *names.factors) or is_factor(panel.table[name])
+        if factor and panel.table[name].nunique() <= len(style.COLOURS) and is_subject_level(panel, name):
+            return name
+    return None
+
+
+def _groups(fit: Fit, by: str) -> tuple[NDArray, list[Any]]:
+    """Each subject's group, and the groups' labels. The column need not be in the model."""
+    panel = fit.problem.panel
+    require_columns(fit.model.data, [by], "by")
+    codes, labels = pd.factorize(plain_column(fit.model.data[by]).iloc[panel.rows], sort=True)
+    group = codes[panel.starts[:-1]]
+    if (codes < 0).any() or (codes != group[panel.subject]).any() or len(labels) > MAX_GROUPS:
+        raise SpecificationError(
+            f"by={by!r} must have one value for each subject, none missing, and at most {MAX_GROUPS} in all. "
+            "Choose a column such as the treatment arm."
+        )
+    return group, list(labels)

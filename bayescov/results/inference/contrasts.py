@@ -1,0 +1,242 @@
+"""Labelled linear functions of β: differences of marginal means, a user's own, and whether they are estimable."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from pandas.api import types
+
+from bayescov.design.least_squares import LeastSquares
+from bayescov.design.mean import MeanDesign
+from bayescov.errors import SpecificationError, check_choice, listing, suggestion
+from bayescov.results.inference.multiplicity import Adjustment, read_method
+from bayescov.results.inference.reference_grid import ReferenceGrid
+
+ESTIMABILITY_TOLERANCE = 1e-7
+
+
+@dataclass(frozen=True, eq=False)
+class Contrasts:
+    """Functions Lβ + c: rows L, (k, all columns of X), and offsets c, (k,), with labels and notes."""
+
+    labels: pd.DataFrame
+    rows: NDArray
+    offsets: NDArray
+    notes: tuple[str, ...] = ()
+    adjustment: Adjustment | None = None
+
+    def only(self, chosen: NDArray, columns: NDArray) -> Contrasts:
+        """Some rows and some columns, each given by a mask."""
+        adjustment = self.adjustment and replace(self.adjustment, families=self.adjustment.families[chosen])
+        rows = self.rows[chosen][:, columns]
+        return Contrasts(self.labels[chosen], rows, self.offsets[chosen], self.notes, adjustment)
+
+    def adjusted(self, method: str | None, by: Sequence[str] = ()) -> Contrasts:
+        """The same rows, to be adjusted for multiplicity within each combination of some labels."""
+        if method is None:
+            return self
+        if not by:
+            return replace(self, adjustment=Adjustment(method, np.zeros(len(self.rows), dtype=int)))
+        families = self.labels.groupby(list(by), sort=False).ngroup().to_numpy()
+        return replace(self, adjustment=Adjustment(method, families, f" at each {' and '.join(by)}"))
+
+    def minus(self, left: NDArray, right: NDArray) -> Contrasts:
+        """The differences between two lists of rows, with the labels of the left."""
+        labels = self.labels.iloc[left].reset_index(drop=True)
+        rows = _subtract(self.rows[left], self.rows[right])
+        return Contrasts(labels, rows, _subtract(self.offsets[left], self.offsets[right]), self.notes)
+
+
+def _pairs(
+    means: Contrasts, grid: ReferenceGrid, name: str, level: Any, option: str, all_pairs: bool = False
+) -> tuple[NDArray, NDArray]:
+    """Pairs of rows that differ only in ``name``. The second has it at a given level, its first, or any earlier one."""
+    variable = grid.variables[name]
+    shown = variable.show(grid.values[name])
+    if len(shown) < 2:
+        raise SpecificationError(f"{name!r} has the one level {shown[0]!r}, so there is nothing to compare.")
+    if types.is_list_like(level):
+        raise SpecificationError(f"{option} must be one level of {name!r}, not {level!r}.")
+    place = 0 if level is None else grid.values[name].get_indexer(variable.read(level, option))[0]
+    if place < 0:
+        raise SpecificationError(f"{option}={level!r} is not a level of {name!r}. {suggestion(level, shown)}")
+    labels = means.labels
+    others = [other for other in grid.named if other != name]
+    groups = list(labels.groupby(others, sort=False).indices.values()) if others else [np.arange(len(labels))]
+    # A nested factor is compared among the levels that each group has.
+    exists = grid.occurs(name, labels)
+    is_reference = (labels[name] == shown[place]).to_numpy()
+    pairs: list[tuple[int, int]] = []
+    for group in sorted(groups, key=min):
+        members = group[exists[group]]
+        if all_pairs:
+            pairs += [(row, reference) for reference, row in combinations(members, 2)]
+            continue
+        references = members[:1] if level is None else members[is_reference[members]]
+        pairs += [(row, reference) for reference in references for row in members if row != reference]
+    if not pairs:
+        raise SpecificationError(f"No two levels of {name!r} share the same {listing(others)}. Leave that out of by=.")
+    left, right = np.array(pairs if all_pairs else sorted(pairs)).T
+    return left, right
+
+
+def _subtract(left: NDArray, right: NDArray) -> NDArray:
+    """The difference, with what cancels exactly kept free of rounding error."""
+    return np.where(np.abs(left - right) <= 1e-13 * np.abs(left), 0.0, left - right)
+
+
+def as_names(names: str | Sequence[str] | None, option: str) -> list[str]:
+    """No, one or several column names, as a list."""
+    found = [] if names is None else list(names) if types.is_list_like(names) else [names]
+    if not all(isinstance(name, str) for name in found):
+        raise SpecificationError(f"{option} must be a column name or a list of them, not {names!r}.")
+    return found  # type: ignore[return-value]
+
+
+def grid_means(grid: ReferenceGrid, factors: list[str], change_from: Any) -> Contrasts:
+    """The grid's means, or their changes from one visit, with the columns ``factors`` first."""
+    order = [*factors, *(name for name in grid.named if name not in factors)]
+    means = Contrasts(grid.cells()[order], grid.rows(), grid.offsets(), tuple(grid.notes))
+    if change_from is None:
+        return means
+    visits = [name for name in grid.named if grid.variables[name].is_visit]
+    if len(visits) != 1:
+        time = grid.mean.panel.clock.column
+        raise SpecificationError(f"change_from needs exactly one column of visits in the table, as in by={time!r}.")
+    later, first = _pairs(means, grid, visits[0], change_from, "change_from")
+    changes = means.minus(later, first)
+    start = means.labels[visits[0]].iloc[first[0]]
+    return replace(changes, notes=(f"Changes from {visits[0]} {start}.", *changes.notes))
+
+
+def grid_differences(
+    grid: ReferenceGrid,
+    factor: str,
+    reference: Any,
+    change_from: Any,
+    pairs: bool,
+    adjust: str | None,
+    family: str,
+) -> Contrasts:
+    """Each level of a factor less the reference level, or less each earlier level."""
+    method = read_method(adjust)
+    check_choice("family", family, ("by", "table"))
+    if not isinstance(pairs, bool | np.bool_):
+        raise SpecificationError(f"pairs must be True, for all pairs of levels, or False, not {pairs!r}.")
+    if method is None and family != "by":
+        raise SpecificationError("family says which rows are adjusted together. Pass adjust= too, as in adjust='holm'.")
+    if method == "dunnett" and pairs:
+        raise SpecificationError("adjust='dunnett' compares with one level. For all pairs, use adjust='tukey'.")
+    pairs = pairs or method == "tukey"
+    if pairs and reference is not None:
+        raise SpecificationError("All pairs have no one reference. Leave it out, or leave out pairs and 'tukey'.")
+    if change_from is not None and grid.variables[factor].is_visit:
+        raise SpecificationError(f"Differences between visits are changes already. Pass reference={change_from!r}.")
+    means = grid_means(grid, [factor], change_from)
+    left, right = _pairs(means, grid, factor, reference, "reference", pairs)
+    differences = means.minus(left, right)
+    levels = means.labels[factor].tolist()
+    names = pd.Series([f"{levels[i]} - {levels[j]}" for i, j in zip(left, right, strict=True)], name="contrast")
+    differences = differences.adjusted(method, [name for name in grid.named if name != factor and family == "by"])
+    return replace(differences, labels=pd.concat([differences.labels, names], axis=1))
+
+
+def given_contrasts(mean: MeanDesign, ols: LeastSquares, weights: Any, grid: ReferenceGrid | None) -> Contrasts:
+    """A user's weights on the coefficients, or on a grid's means."""
+    if grid is None:
+        titles, rows = read_rows(weights, *mean_columns(mean), ols.kept)
+        return Contrasts(pd.DataFrame({"contrast": titles}), rows, np.zeros(len(rows)))
+    cells = [row if len(row) > 1 else row[0] for row in grid.cells().itertuples(index=False, name=None)]
+    titles, on_cells = read_rows(weights, cells, {})
+    means = np.column_stack([grid.rows(), grid.offsets()])
+    # A cell with no weight may be NaN.
+    rows = np.array([row[row != 0] @ means[row != 0] for row in on_cells])
+    return Contrasts(pd.DataFrame({"contrast": titles}), rows[:, :-1], rows[:, -1], tuple(grid.notes))
+
+
+def mean_columns(mean: MeanDesign) -> tuple[list[str], dict[str, list[int]]]:
+    """The names of X's columns, and the places that each accepted name stands for."""
+    columns = mean.encoder.columns
+    groups = {str(term): list(places) for term, places in mean.encoder.spec.term_indices.items()}
+    for term, places in list(groups.items()):
+        groups.setdefault(":".join(reversed(term.split(":"))), places)
+    return columns, groups | {f"beta[{name}]": [k] for k, name in enumerate(columns)}
+
+
+def read_rows(
+    given: Any, names: Sequence[str], groups: Mapping[str, list[int]], kept: NDArray | None = None
+) -> tuple[list[str], NDArray]:
+    """Titles and rows of weights (k, names), from any of the forms that `Effects.contrast` takes.
+
+    ``groups`` names sets of entries. An array may leave out the entries that are not ``kept``.
+    """
+    places = {**groups, **{name: [k] for k, name in enumerate(names)}}
+
+    def locate(name: Any) -> list[int]:
+        if name not in places:
+            raise SpecificationError(f"No coefficient or term is called {name!r}. {suggestion(name, names)}")
+        return places[name]
+
+    def read(item: Any, title: str | None) -> list[tuple[str | None, NDArray]]:
+        if isinstance(item, str):
+            return [(names[k], np.eye(1, len(names), k)[0]) for k in locate(item)]
+        if isinstance(item, pd.DataFrame):
+            return [row for label, weights in item.iterrows() for row in read(weights, str(label))]
+        if isinstance(item, pd.Series) and not types.is_integer_dtype(item.index):
+            item = item.to_dict()
+        if not types.is_list_like(item):
+            raise SpecificationError(f"Give names, a dict of weights by name, or an array of weights, not {given!r}.")
+        if isinstance(item, Mapping):
+            if not all(map(types.is_number, item.values())):
+                return [row for label, weights in item.items() for row in read(weights, str(label))]
+            row = np.zeros(len(names))
+            for name, weight in item.items():
+                if len(place := locate(name)) != 1:
+                    raise SpecificationError(
+                        f"{name!r} has several entries. Weight {listing(names[k] for k in place)}."
+                    )
+                row[place] += weight
+            return [(title or _describe(item), row)]
+        if len(item) and all(map(types.is_number, item)):
+            return [(title, _widen(np.asarray(item, dtype=float), names, kept))]
+        return [row for part in item for row in read(part, None)]
+
+    found = read(given, None)
+    rows = np.array([row for _, row in found]).reshape(len(found), len(names))
+    if not (len(rows) and np.isfinite(rows).all() and rows.any()):
+        raise SpecificationError("The weights must be finite, and not all zero. Give at least one row of them.")
+    return [title or str(k + 1) for k, (title, _) in enumerate(found)], rows
+
+
+def _describe(weights: Mapping[str, float]) -> str:
+    parts = [f"{'-' if w < 0 else '+'} {'' if abs(w) == 1 else f'{abs(w):g} '}{name}" for name, w in weights.items()]
+    return " ".join(parts).removeprefix("+ ")
+
+
+def _widen(weights: NDArray, names: Sequence[str], kept: NDArray | None) -> NDArray:
+    if len(weights) == len(names):
+        return weights
+    if kept is None or len(weights) != kept.sum():
+        raise SpecificationError(f"A row needs {len(names)} weights, for {listing(names, 20)}, not {len(weights)}.")
+    row = np.zeros(len(names))
+    row[kept] = weights
+    return row
+
+
+def aliasing(rows: NDArray, ols: LeastSquares) -> NDArray:
+    """How each row, (k, all columns of X), moves with each aliased coefficient; exactly zero where it does not."""
+    lengths = np.linalg.norm(ols.triangle @ ols.aliases, axis=0)
+    gap = (rows[:, ~ols.kept] - rows[:, ols.kept] @ ols.aliases) / np.where(lengths > 0, lengths, 1.0)
+    size = np.abs(rows[:, ols.kept] / np.linalg.norm(ols.triangle, axis=0)).max(axis=1, initial=0, keepdims=True)
+    return np.where(np.abs(gap) <= ESTIMABILITY_TOLERANCE * size, 0.0, gap)
+
+
+def estimable(rows: NDArray, ols: LeastSquares) -> NDArray:
+    """A mask of the rows whose value is the same whichever aliased columns are dropped."""
+    return np.isfinite(rows).all(axis=1) & ~aliasing(rows, ols).any(axis=1)

@@ -1,0 +1,134 @@
+"""Weighted least squares subject by subject, and its cluster-robust covariance matrices."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bayescov.design.least_squares import LeastSquares
+from bayescov.errors import SizeError
+from bayescov.likelihood.dense import invert_lower
+from bayescov.likelihood.subjects import batches
+from bayescov.results.inference.sampling_distribution import Inference
+from bayescov.specification.problem import Problem
+
+# The power of I − Hᵢᵢ that multiplies each subject's whitened residuals.
+POWERS = {"cr0": 0.0, "cr2": -0.5, "cr3": -1.0}
+CHUNK_VALUES = 2_000_000
+MAX_OCCASIONS = 5_000
+FULL_LEVERAGE = 1 - 1e-9
+SMALL_LEVERAGE = 0.01
+
+
+class WeightedFit:
+    """Least squares on whitened values, given as blocks (subjects, visits, p + 1) of (Q, residual).
+
+    Attributes
+    ----------
+    shift : (p,)
+        The estimate of b = Rβ, less the one at which the last column is the residual.
+    root : (p, p)
+        A square root of (X'WX)⁻¹, for b.
+    """
+
+    def __init__(self, blocks: list[NDArray]) -> None:
+        self.blocks = blocks
+        flats = [block.reshape(-1, block.shape[-1]) for block in blocks]
+        gram = np.sum([flat.T @ flat for flat in flats], axis=0)
+        self.root = np.linalg.inv(np.linalg.cholesky(gram[:-1, :-1])).T
+        self.shift = self.root @ (self.root.T @ gram[:-1, -1])
+
+    def parts(self) -> Iterator[tuple[NDArray, NDArray]]:
+        """For a few subjects at a time: U (s, k, p), with Hᵢᵢ = UᵢUᵢ', and the whitened residuals (s, k)."""
+        for block in self.blocks:
+            step = max(CHUNK_VALUES // block[0].size, 1)
+            for first in range(0, len(block), step):
+                design, response = block[first : first + step, :, :-1], block[first : first + step, :, -1]
+                yield design @ self.root, response - design @ self.shift
+
+
+def whitened_blocks(problem: Problem, theta: NDArray) -> list[NDArray]:
+    """Every subject's centred (X, y), whitened by the subject's own Σ at θ."""
+    problem.panel.require_subjects("A sandwich", "Use inference='satterthwaite'.")
+    if (longest := problem.design.grid.longest) > MAX_OCCASIONS:
+        raise SizeError(
+            f"A sandwich needs each subject's whole Σ, for at most {MAX_OCCASIONS:,} occasions, and there are "
+            f"{longest:,}. Use inference='satterthwaite'."
+        )
+    blocks = []
+    for batch in batches(problem.bound, theta[None]):
+        whitener = invert_lower(np.linalg.cholesky(batch.covariance[0]))
+        step = max(CHUNK_VALUES // (whitener.shape[-1] * max(whitener.shape[-1], problem.p + 1)), 1)
+        for first in range(0, len(batch.subjects), step):
+            places = batch.measurements[first : first + step]
+            rows = places.ravel()
+            values = problem.ols.centre(np.column_stack([problem.mean.rows(rows), problem.mean.response[rows]]))
+            blocks.append(whitener[batch.pattern[first : first + step]] @ values.reshape(*places.shape, -1))
+    return blocks
+
+
+class Sandwich(Inference):
+    """CR0, CR2 or CR3, with Bell and McCaffrey's degrees of freedom under the working covariance."""
+
+    def __init__(self, ols: LeastSquares, fit: WeightedFit, kind: str) -> None:
+        self.fit, self.adjusted = fit, []
+        meat, alone = np.zeros(fit.root.shape), 0
+        for design, residual in fit.parts():
+            adjusted, count = _adjust(design, POWERS[kind])
+            scores = (residual[:, None] @ adjusted)[:, 0]
+            meat, alone = meat + scores.T @ scores, alone + count
+            self.adjusted.append(adjusted)
+        notes = [f"{kind.upper()} sandwich standard errors, with Bell-McCaffrey degrees of freedom."]
+        if alone:
+            notes.append(
+                f"Subjects who alone determine a coefficient: {alone}. No sandwich sees their error in it, so "
+                "standard errors that involve such a coefficient are too small."
+            )
+        super().__init__(ols, fit.root @ meat @ fit.root.T, notes)
+
+    def _degrees_of_freedom(self, rows: NDArray) -> NDArray:
+        p = len(self.centred)
+        pieces = np.array_split(rows @ self.fit.root, max(min(rows.size * p // CHUNK_VALUES + 1, len(rows)), 1))
+        return np.concatenate([self._bell_mccaffrey(piece) for piece in pieces])
+
+    def _bell_mccaffrey(self, rows: NDArray) -> NDArray:
+        """tr(G)²/tr(G²), for the m × m matrix G = diag(gᵢ'gᵢ) − TT', which is never formed.
+
+        Here gᵢ = (I − Hᵢᵢ)ᵈUᵢl, and row i of T is Uᵢ'gᵢ.
+        """
+        count, p = rows.shape
+        trace, squares, outer = np.zeros(count), np.zeros(count), np.zeros((count, p, p))
+        for (design, _), adjusted in zip(self.fit.parts(), self.adjusted, strict=True):
+            step = max(CHUNK_VALUES // max(count * max(design.shape[1:]), 1), 1)
+            for first in range(0, len(design), step):
+                g = adjusted[first : first + step] @ rows.T
+                t = (g.mT @ design[first : first + step]).transpose(1, 0, 2)
+                own, shared = np.einsum("skc,skc->cs", g, g), np.einsum("csp,csp->cs", t, t)
+                trace += np.sum(own - shared, axis=1)
+                squares += np.sum(own * (own - 2 * shared), axis=1)
+                outer += t.mT @ t
+        return trace**2 / (squares + np.sum(outer**2, axis=(1, 2)))
+
+
+def _adjust(design: NDArray, power: float) -> tuple[NDArray, int]:
+    """(I − UU')ᵈU for each subject, by a pseudo-inverse if need be; also the number of subjects who needed one."""
+    total = np.einsum("skp,skp->s", design, design)
+    if power == 0 and total.max() < FULL_LEVERAGE:
+        return design, 0
+    # (I − UU')ᵈU = U(I − U'U)ᵈ, so the smaller of the two matrices serves.
+    wide = design.shape[1] <= design.shape[2]
+    hat = design @ design.mT if wide else design.mT @ design
+    alone = 0
+    if total.max() < SMALL_LEVERAGE:
+        # With many subjects the binomial series reaches rounding error sooner than an eigensolver does.
+        matrix = identity = np.eye(hat.shape[-1])
+        for order in range(int(np.log(1e-15) / np.log(total.max() + 1e-300)), 0, -1):
+            matrix = identity + (order - 1 - power) / order * hat @ matrix
+    else:
+        leverage, axes = np.linalg.eigh(hat)
+        full = leverage > FULL_LEVERAGE
+        factors = np.where(full, 0.0, np.where(full, 1.0, 1 - leverage) ** power)
+        matrix, alone = axes * factors[:, None] @ axes.mT, int(full.any(axis=1).sum())
+    return matrix @ design if wide else design @ matrix, alone

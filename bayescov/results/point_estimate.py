@@ -1,0 +1,232 @@
+"""The result of `Model.optimize`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy import special
+
+from bayescov.api.check_methods import Checks
+from bayescov.api.output_methods import Output
+from bayescov.api.prediction_methods import Predictions
+from bayescov.base.tables import Table, with_notes
+from bayescov.base.validation import tail_probability
+from bayescov.errors import listing, suggestion
+from bayescov.fitting.optimise import Solution, limits_reached
+from bayescov.priors.parameters import Block, Blocks, Bounds
+from bayescov.results.covariance_tests import CovarianceTests, bounded_interval
+from bayescov.results.effects import Effects
+from bayescov.results.fit import Interval
+from bayescov.results.inference.sampling_distribution import Inference
+from bayescov.results.uncertainty import Uncertainty
+from bayescov.results.wald import WaldTests
+
+if TYPE_CHECKING:
+    from bayescov.api.model import Model
+
+
+class ByName(Mapping[str, pd.Series]):
+    """One Series per block of parameters, computed when first asked for."""
+
+    def __init__(self, blocks: Blocks, entries: Callable[[Block], NDArray]) -> None:
+        self._blocks, self._entries = blocks, entries
+
+    def __getitem__(self, name: str) -> pd.Series:
+        if name not in self._blocks.by_name:
+            raise KeyError(f"No parameter is called {name!r}. {suggestion(name, self)}")
+        block = self._blocks[name]
+        return pd.Series(self._entries(block), index=block.labels, name=name, copy=True)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._blocks.by_name)
+
+    def __len__(self) -> int:
+        return len(self._blocks.by_name)
+
+    def __repr__(self) -> str:
+        return pd.concat(dict(self)).to_string()
+
+
+class Estimate(WaldTests, CovarianceTests, Checks, Effects, Predictions, Output):
+    """A maximum of the likelihood, the restricted likelihood or the posterior.
+
+    Attributes
+    ----------
+    method
+        ``"ml"``, ``"reml"`` or ``"map"``.
+    information
+        ``"expected"`` or ``"observed"``: the source of the standard errors.
+    converged
+        True only at a small gradient and a positive-definite information.
+    """
+
+    def __init__(self, model: Model, solution: Solution, information: str = "expected") -> None:
+        super().__init__(model)
+        self.solution, self.information = solution, information
+        self.method, self.converged = solution.method, solution.failure is None
+        self.uncertainty = Uncertainty(self.problem, solution, information)
+
+    @property
+    def values(self) -> NDArray:
+        return self.solution.values[None]
+
+    @property
+    def title(self) -> str:
+        return f"{self.method.upper()} fit"
+
+    @property
+    def parameters(self) -> Mapping[str, pd.Series]:
+        """Estimates by name: ``"beta"``, and the structure's own. NaN where the data cannot identify them."""
+        return ByName(self._reported.blocks, lambda block: self._estimates[block.place])
+
+    @property
+    def standard_errors(self) -> Mapping[str, pd.Series]:
+        """Large-sample standard errors, laid out as `parameters`. NaN on a boundary."""
+        return ByName(
+            self._reported.blocks,
+            lambda block: self._beta_errors if block.name == "beta" else self._errors[block.place],
+        )
+
+    @property
+    def boundary(self) -> list[str]:
+        """The parameters that have reached a limit of their range, or a sharp peak of their prior."""
+        return list(self.problem.blocks.titles[self.solution.boundary])
+
+    @cached_property
+    def log_likelihood(self) -> float:
+        """With its 2π constant. It is the restricted one for REML, and the plain one at the MAP."""
+        if self.method == "map":
+            return float(self.problem.likelihood.joint(self.solution.values)[0])
+        return self.uncertainty.profile.value
+
+    @property
+    def n_covariance_parameters(self) -> int:
+        """The number that the data identify."""
+        return self.problem.bound.size - self.problem.identification.nullity
+
+    @property
+    def n_parameters(self) -> int:
+        """Mean and covariance parameters together."""
+        return self.problem.p + self.n_covariance_parameters
+
+    @property
+    def aic(self) -> float:
+        """−2ℓ + 2k, with k = `n_parameters`, as in ``nlme::gls``."""
+        return -2 * self.log_likelihood + 2 * self.n_parameters
+
+    @property
+    def aicc(self) -> float:
+        """AIC + 2k(k + 1)/(N − k − 1), with N as in `bic`; infinite unless N > k + 1."""
+        k, spare = self.n_parameters, self._sample_size - self.n_parameters - 1
+        return self.aic + 2 * k * (k + 1) / spare if spare > 0 else np.inf
+
+    @property
+    def bic(self) -> float:
+        """−2ℓ + k log N, as in ``nlme::gls``. N counts measurements, less p under REML."""
+        return -2 * self.log_likelihood + self.n_parameters * float(np.log(self._sample_size))
+
+    @property
+    def bic_per_subject(self) -> float:
+        """Pourahmadi's BIC: (−2ℓ + k log m)/m, for m subjects and k covariance parameters."""
+        m = len(self.problem.panel.subjects)
+        return (-2 * self.log_likelihood + self.n_covariance_parameters * float(np.log(m))) / m
+
+    @property
+    def cautions(self) -> list[str]:
+        """What is wrong or unusual about this maximum."""
+        solution, cautions = self.solution, []
+        if not self.converged:
+            cautions.append(
+                f"The {self.title} did not converge: {solution.failure}. Do not use these estimates. Try a structure "
+                "with fewer parameters, or priors with sample(); Shrinkage() suits few subjects."
+            )
+        if solution.boundary.any():
+            reached = limits_reached(self.problem, solution)
+            cautions.append(
+                f"On the boundary: {', '.join(reached)}. A parameter there has no standard error, and the others "
+                "treat it as known. A simpler structure may fit as well."
+            )
+        if (flat := solution.loose & ~solution.boundary).any():
+            cautions.append(f"At this maximum the fit does not depend on {listing(self.problem.blocks.titles[flat])}.")
+        return cautions
+
+    @property
+    def notes(self) -> list[str]:
+        """What `summary` prints beneath its table."""
+        kind = "Restricted log likelihood" if self.method == "reml" else "Log likelihood"
+        fit = f"{kind} {self.log_likelihood:.3f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}."
+        return [fit, *self.problem.notes, *self.cautions]
+
+    def summary(self, level: float = 0.95, *, inference: str | None = None) -> Table:
+        """Estimates, standard errors and intervals, with a t test of each mean coefficient.
+
+        Parameters
+        ----------
+        level
+            The intervals' coverage. Those of covariance parameters are large-sample, and keep within range.
+        inference
+            For the mean: ``"satterthwaite"`` (the default), ``"kenward-roger"`` (the linear variant; REML
+            only), ``"asymptotic"``, or a sandwich: ``"cr0"``, ``"cr2"`` or ``"cr3"`` (ML and REML only).
+        """
+        reported, p = self._reported, self.problem.p
+        bounds = Bounds(*reported.blocks.bounds())
+        frame = pd.DataFrame(
+            bounded_interval(self._estimates, self._errors, bounds, level)._asdict(),
+            index=pd.Index(reported.blocks.titles, name="parameter"),
+        )
+        method = self._inference(inference)
+        for name, values in method.t_tests(np.eye(p), self._beta, tail_probability(level)).items():
+            column = np.array(frame.get(name, np.full(len(frame), np.nan)))
+            column[:p] = np.where(self.solution.loose[:p] & (name != "estimate"), np.nan, values)
+            frame[name] = column
+        intervals = f"{100 * level:g}% intervals, from the {self.information} information."
+        return with_notes(frame[reported.shown], [" ".join([intervals, *method.notes]), *self.notes])
+
+    def interval(self, function: Callable[[NDArray], NDArray], level: float = 0.95) -> Interval:
+        estimate, error = function(self.values[:, self.problem.p :])[0], self.uncertainty.standard_errors(function)
+        width = -special.ndtri(tail_probability(level)) * error
+        return Interval(estimate, error, estimate - width, estimate + width)
+
+    @property
+    def _beta(self) -> NDArray:
+        return self.solution.values[: self.problem.p]
+
+    @property
+    def _working_covariance(self) -> NDArray:
+        root = self.uncertainty.profile.spread[:-1]
+        return root @ root.T
+
+    def _inference(self, name: str | None) -> Inference:
+        return self.uncertainty.inference(name)
+
+    @property
+    def _sample_size(self) -> int:
+        return self.problem.likelihood.n_measurements - self.problem.p * (self.method == "reml")
+
+    @cached_property
+    def _estimates(self) -> NDArray:
+        return np.where(self._reported.hidden, np.nan, self._reported(self.solution.values))
+
+    @cached_property
+    def _beta_errors(self) -> NDArray:
+        held = self.solution.loose[: self.problem.p]
+        return np.where(held, np.nan, np.sqrt(self.uncertainty.beta_covariance.diagonal()))
+
+    @cached_property
+    def _errors(self) -> NDArray:
+        p, size, uncertainty = self.problem.p, self.problem.blocks.size, self.uncertainty
+        errors = np.zeros(self._reported.blocks.size)
+        errors[p:size] = uncertainty.theta_errors
+        if len(errors) > size:
+            errors[size:] = uncertainty.standard_errors(
+                lambda theta: self._reported(np.pad(theta, [(0, 0), (p, 0)]))[:, size:]
+            )
+        errors[:size][self.solution.boundary] = np.nan
+        errors[(errors == 0) | self._reported.hidden] = np.nan
+        errors[:p] = self._beta_errors
+        return errors

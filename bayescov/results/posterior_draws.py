@@ -1,0 +1,284 @@
+"""The result of `Model.sample` and `Model.laplace`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import Executor
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from bayescov.api.check_methods import Checks
+from bayescov.api.output_methods import Output
+from bayescov.api.prediction_methods import Predictions
+from bayescov.base import compat
+from bayescov.base.tables import Table, with_notes
+from bayescov.base.validation import tail_probability
+from bayescov.base.version import __version__
+from bayescov.errors import warn
+from bayescov.fitting.laplace import effective_size
+from bayescov.fitting.nuts import Chains
+from bayescov.results.effects import Effects
+from bayescov.results.fit import Interval
+
+if TYPE_CHECKING:
+    from bayescov.analysis.crossvalidation.loo import Loo
+    from bayescov.api.model import Model
+
+MAX_R_HAT = 1.01
+MIN_ESS = 400
+
+
+class Posterior(Checks, Effects, Predictions, Output):
+    """Draws from the posterior.
+
+    Attributes
+    ----------
+    chains
+        The draws as one array, with the sampler's statistics and settings.
+    """
+
+    def __init__(self, model: Model, chains: Chains) -> None:
+        super().__init__(model)
+        self.chains = chains
+
+    @property
+    def values(self) -> NDArray:
+        return self.chains.values.reshape(-1, self.chains.values.shape[-1])
+
+    @property
+    def title(self) -> str:
+        return "Laplace posterior" if self.method == "laplace" else "Posterior"
+
+    @property
+    def method(self) -> str:
+        """``"nuts"`` or ``"laplace"``."""
+        return str(self.chains.settings.get("method", "nuts"))
+
+    @property
+    def relative_ess(self) -> float:
+        """The sampled parameters' mean effective sample size, per draw."""
+        sizes = self._convergence["ess_bulk"][: self.problem.blocks.size]
+        return float(np.nan_to_num(sizes, nan=1.0).mean() / len(self.values))
+
+    @property
+    def seed(self) -> int:
+        """The seed that reproduces these draws."""
+        return int(self.chains.settings["seed"])
+
+    @cached_property
+    def idata(self) -> Any:
+        """The draws for ArviZ: an ``InferenceData`` under ArviZ 0.23, and a ``DataTree`` under ArviZ 1."""
+        import xarray
+
+        shape, sample = self.chains.values.shape[:2], ("chain", "draw")
+        coords = {name: np.arange(size) for name, size in zip(sample, shape, strict=True)}
+        blocks = [block for block in self._reported.blocks if block.labels]
+        variables = {
+            block.name: ((*sample, *block.axes), self._draws[..., block.place].reshape(*shape, *block.shape))
+            for block in blocks
+        }
+        axes = {name: labels for block in blocks for name, labels in block.axes.items()}
+        attrs = {"inference_library": "bayescov", "inference_library_version": __version__, **self.chains.settings}
+        statistics = {name: (sample, values) for name, values in self.chains.statistics.items()}
+        groups = {"posterior": xarray.Dataset(variables, {**coords, **axes}, attrs)}
+        groups["sample_stats"] = xarray.Dataset(statistics, coords)
+        panel, observations = self.problem.panel, self._unit_labels("observation")
+        groups["observed_data"] = xarray.Dataset({"y": ("observation", self.problem.mean.observed)}, observations)
+        design = {"subject": self._unit_labels("subject")["subject"][panel.subject], "time": panel.time}
+        design_variables = {name: ("observation", column) for name, column in design.items()}
+        return compat.make_idata({**groups, "constant_data": xarray.Dataset(design_variables, observations)})
+
+    def compute_log_likelihood(self, unit: str = "subject") -> Any:
+        """Put the pointwise log likelihood into `idata`, for ArviZ's own functions, and return `idata`.
+
+        Parameters
+        ----------
+        unit
+            ``"subject"``, or ``"observation"`` for each measurement given the subject's others.
+        """
+        from bayescov.analysis.crossvalidation.pointwise import log_likelihood
+
+        pointwise = {"y": log_likelihood(self.problem, self.values, unit)}
+        return self._add_group("log_likelihood", pointwise, self._unit_labels(unit))
+
+    def compute_log_prior(self) -> Any:
+        """Put each block's log prior density, up to a constant, into `idata`, and return `idata`."""
+        from bayescov.analysis.checks.sensitivity import log_priors
+
+        return self._add_group("log_prior", log_priors(self.problem, self.values), {})
+
+    def loo(
+        self,
+        unit: str = "subject",
+        *,
+        refit: bool | Iterable[Any] = False,
+        seed: int | None = None,
+        executor: Executor | None = None,
+    ) -> Loo:
+        """Leave-one-out cross-validation by Pareto-smoothed importance sampling. Warns about a high Pareto k.
+
+        Parameters
+        ----------
+        unit
+            ``"subject"`` predicts a new subject. ``"observation"`` predicts one measurement from the subject's
+            others and everyone else's.
+        refit
+            True samples afresh without each subject whose Pareto k is high. A list names the subjects.
+        seed, executor
+            For the refits. The seed is by default the posterior's.
+
+        Returns
+        -------
+        Loo
+            With ``elpd``, ``se``, ``p``, ``pareto_k``, ``pointwise`` and ``plot()``.
+        """
+        from bayescov.analysis.crossvalidation.loo import leave_one_out
+
+        result = leave_one_out(self, unit, refit, seed, executor)
+        for caution in result.cautions:
+            warn(caution)
+        return result
+
+    def prior_sensitivity(self, priors: str | Sequence[str] | None = None) -> Table:
+        """Each parameter's sensitivity to a power of the ``prior`` and of the ``likelihood``, with a ``diagnosis``.
+
+        Parameters
+        ----------
+        priors
+            The blocks whose priors are scaled, such as ``"beta"``. The default is all.
+        """
+        from bayescov.analysis.checks.sensitivity import prior_sensitivity
+
+        return prior_sensitivity(self, priors)
+
+    def summary(self, level: float = 0.95) -> Table:
+        """Means, SDs and equal-tailed intervals, with ArviZ's Monte Carlo error, effective sample sizes and R-hat."""
+        reported = self._reported
+        draws = self._draws.reshape(len(self.values), -1)
+        columns = dict(zip(("mean", "sd", "lower", "upper"), summarise(draws, level), strict=True))
+        frame = pd.DataFrame(columns | self._convergence, index=pd.Index(reported.blocks.titles, name="parameter"))
+        frame[reported.hidden] = np.nan
+        return with_notes(frame[reported.shown], [f"{100 * level:g}% equal-tailed intervals.", *self.notes])
+
+    def diagnostics(self) -> pd.Series:
+        """The number of divergences and, over the sampled parameters, the worst R-hat and effective sample sizes.
+
+        A Laplace posterior has no chains, and gives its ``pareto_k``, ``ess`` and number of ``proposals`` instead.
+        """
+        if self.method == "laplace":
+            settings = self.chains.settings
+            found = {"pareto_k": settings["pareto_k"], "ess": effective_size(self.chains)}
+            return pd.Series({**found, "proposals": settings["proposals"]}, dtype=object, name="diagnostics")
+        size, statistics = self.problem.blocks.size, self.chains.statistics
+        sampled = {name: pd.Series(values[:size]) for name, values in self._convergence.items()}
+        diagnostics = {
+            "divergences": int(statistics["diverging"].sum()),
+            "max_r_hat": sampled["r_hat"].max(),
+            "min_ess_bulk": sampled["ess_bulk"].min(),
+            "min_ess_tail": sampled["ess_tail"].min(),
+            "at_max_tree_depth": int(statistics["reached_max_treedepth"].sum()),
+        }
+        return pd.Series(diagnostics, dtype=object, name="diagnostics")
+
+    @property
+    def cautions(self) -> list[str]:
+        """Reasons to distrust these draws, each with what to try."""
+        if self.method == "laplace":
+            return self._laplace_cautions()
+        found, cautions = self.diagnostics(), []
+        size, titles = self.problem.blocks.size, self.problem.blocks.titles
+        if found["divergences"]:
+            cautions.append(
+                f"{found['divergences']} of {len(self.values):,} draws diverged, so part of the posterior may be "
+                "missed. Try target_accept=0.99, tighter priors, or a structure with fewer parameters."
+            )
+        if found["max_r_hat"] > MAX_R_HAT:
+            worst = titles[np.nanargmax(self._convergence["r_hat"][:size])]
+            cautions.append(
+                f"The chains disagree: R-hat is {found['max_r_hat']:.3f} for {worst}, and should be under "
+                f"{MAX_R_HAT}. Try more draws and a larger tune; if it persists, the posterior may have several modes."
+            )
+        ess = np.nan_to_num(np.minimum(self._convergence["ess_bulk"], self._convergence["ess_tail"])[:size])
+        if ess.min() < MIN_ESS:
+            cautions.append(
+                f"The effective sample size (ESS) is {ess.min():.0f} for {titles[ess.argmin()]}, and intervals need "
+                f"{MIN_ESS} or more. Take more draws."
+            )
+        return cautions
+
+    @property
+    def notes(self) -> list[str]:
+        """What `summary` prints beneath its table."""
+        chains, draws, _ = self.chains.values.shape
+        found = self.diagnostics()
+        if self.method == "laplace":
+            source = f"resampled by importance from {found['proposals']:,}" if self._corrected else "not corrected"
+            run = (
+                f"Laplace approximation: {draws:,} draws, {source}, seed {self.seed}, "
+                f"Pareto k {found['pareto_k']:.2f}. There are no chains, so R-hat does not apply."
+            )
+        else:
+            run = f"NUTS: {chains} × {draws:,} draws, seed {self.seed}, {found['divergences']} divergences."
+        return [run, *self.problem.notes, *self.cautions]
+
+    def interval(self, function: Callable[[NDArray], NDArray], level: float = 0.95) -> Interval:
+        return summarise(function(self.values[:, self.problem.p :]), level)
+
+    @cached_property
+    def _draws(self) -> NDArray:
+        return self._reported(self.chains.values)
+
+    @cached_property
+    def _convergence(self) -> dict[str, NDArray]:
+        if self.method != "laplace":
+            return compat.convergence(self._draws)
+        # ArviZ would take shuffled repeats for independent draws.
+        sd = self._draws[0].std(axis=0, ddof=1)
+        ess = np.full(len(sd), effective_size(self.chains))
+        return {"mcse": sd / np.sqrt(ess), "ess_bulk": ess, "ess_tail": ess, "r_hat": np.full(len(sd), np.nan)}
+
+    @property
+    def _corrected(self) -> bool:
+        return bool(self.chains.settings["correction"] != "none")
+
+    def _laplace_cautions(self) -> list[str]:
+        found = self.diagnostics()
+        if found["pareto_k"] > (limit := compat.pareto_k_limit(found["proposals"])):
+            return [
+                f"The Laplace approximation is poor: its Pareto k is {found['pareto_k']:.2f}, and should be under "
+                f"{limit:.2f}. The intervals may be too narrow or misplaced. Use sample()."
+            ]
+        if found["ess"] < MIN_ESS:
+            return [
+                f"The effective sample size (ESS) is {found['ess']:.0f}, and intervals need {MIN_ESS} or more. "
+                "Take more draws, or use sample()."
+            ]
+        return []
+
+    def _unit_labels(self, unit: str) -> dict[str, NDArray]:
+        """Coordinates that a netCDF file can hold."""
+        panel = self.problem.panel
+        if unit == "observation":
+            return {unit: np.arange(len(panel.rows))}
+        numeric = panel.subjects.dtype.kind in "iuf"
+        return {unit: np.array(panel.subjects.tolist() if numeric else [str(label) for label in panel.subjects])}
+
+    def _add_group(self, group: str, arrays: dict[str, NDArray], coords: dict[str, NDArray]) -> Any:
+        """Arrays with one row per draw, and further axes as in ``coords``."""
+        import xarray
+
+        shape = self.chains.values.shape[:2]
+        coords = {"chain": np.arange(shape[0]), "draw": np.arange(shape[1]), **coords}
+        variables = {name: (tuple(coords), each.reshape(*shape, *each.shape[1:])) for name, each in arrays.items()}
+        compat.set_group(self.idata, group, xarray.Dataset(variables, coords))
+        return self.idata
+
+
+def summarise(draws: NDArray, level: float) -> Interval:
+    """The mean, SD and equal-tailed interval of each column."""
+    tail = tail_probability(level)
+    return Interval(draws.mean(axis=0), draws.std(axis=0, ddof=1), *np.quantile(draws, [tail, 1 - tail], axis=0))

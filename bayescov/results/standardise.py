@@ -1,0 +1,134 @@
+"""Each measurement's normal distribution given the subject's earlier measurements, or given all their others.
+
+The first gives innovations, Mahalanobis distances and a subject's density. The second leaves one measurement out.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from bayescov.design.layout import Layout
+from bayescov.errors import SizeError
+from bayescov.likelihood.normal import LOG_2PI
+from bayescov.likelihood.subjects import Batch, batches
+from bayescov.results.series import MAX_OCCASIONS_SHOWN
+from bayescov.specification.problem import Problem
+from bayescov.structures.bound import BoundStructure
+from bayescov.structures.forms import Regression
+
+CHUNK_VALUES = 1_000_000
+
+
+class Standardised(NamedTuple):
+    """(y − conditional mean) / conditional SD, and the log conditional variance. Both are (draws, measurements)."""
+
+    score: NDArray
+    log_variance: NDArray
+
+    @property
+    def log_density(self) -> NDArray:
+        """Of each measurement, given those that it is conditioned on."""
+        return -0.5 * (LOG_2PI + self.log_variance + self.score**2)
+
+
+def standardise(
+    problem: Problem, values: NDArray, *, given_others: bool = False, subjects: range | None = None
+) -> Iterator[Standardised]:
+    """Successive chunks of the rows of (β, θ), on the measurements of a run of subjects, by default all."""
+    panel, design, p = problem.panel, problem.design, problem.p
+    subjects = range(len(panel.subjects)) if subjects is None else subjects
+    rows = slice(panel.starts[subjects.start], panel.starts[subjects.stop])
+    patterns = replace(design.patterns, of_subject=design.patterns.of_subject[subjects.start : subjects.stop])
+    bound = problem.bound.on(replace(design, patterns=patterns))
+    # Without gaps or a nugget, the structure's own T and D are those of the measurements that were made.
+    direct = (
+        bound.form is Regression
+        and not bound.structure.nugget
+        and (bound.grid.band == 0 or np.array_equal(patterns.reach(bound.grid), patterns.lengths))
+    )
+    method = _Regressions(bound) if direct else _Matrices(bound)
+    matrix, response = problem.design_matrix(rows), problem.mean.response[rows]
+    step = max(CHUNK_VALUES // (method.width + len(response) + bound.grid.n_pairs + bound.grid.n_rows), 1)
+    for chunk in np.split(values, range(step, len(values), step)):
+        yield method(chunk[:, p:], response - chunk[:, :p] @ matrix.T, given_others)
+
+
+def refuse_long_series(bound: BoundStructure) -> None:
+    """Refuse work that would form each subject's Σ, where that is too large."""
+    if (n := bound.grid.longest) > MAX_OCCASIONS_SHOWN:
+        raise SizeError(
+            f"This needs each subject's Σ, which has {n:,} rows, and at most {MAX_OCCASIONS_SHOWN:,} can be formed. "
+            "Fit a shorter stretch of the series."
+        )
+
+
+class _Regressions:
+    """From φ and D directly, at a cost in proportion to the number of pairs."""
+
+    def __init__(self, bound: BoundStructure) -> None:
+        patterns = bound.design.patterns
+        self.bound, self.rows = bound, patterns.rows_of(patterns.of_subject)
+        self.layout = layout = Layout(patterns.lengths[patterns.of_subject], bound.grid.band)
+        self.pairs, self.width = bound.grid.pair(self.rows[layout.later], layout.steps), layout.n_pairs
+        self.sum_by_later, self.sum_by_earlier = (
+            sparse.csr_array((np.ones(self.width), (np.arange(self.width), end)), (self.width, layout.n_rows))
+            for end in (layout.later, layout.earlier)
+        )
+
+    def __call__(self, theta: NDArray, residual: NDArray, given_others: bool) -> Standardised:
+        factors, later = self.bound.factors(theta)[0], self.layout.later
+        phi, log_variance = factors.pairs[:, self.pairs], factors.rows[:, self.rows]
+        innovation = residual - (phi * residual[:, self.layout.earlier]) @ self.sum_by_later
+        precision = np.exp(-log_variance)
+        if not given_others:
+            return Standardised(innovation * np.sqrt(precision), log_variance)
+        # Σ⁻¹ = T'D⁻¹T.
+        weighted = innovation * precision
+        product = weighted - (phi * weighted[:, later]) @ self.sum_by_earlier
+        return _given_others(product, precision + (phi**2 * precision[:, later]) @ self.sum_by_earlier)
+
+
+class _Matrices:
+    """From the Σ of the measurements that each subject has."""
+
+    width = 0
+
+    def __init__(self, bound: BoundStructure) -> None:
+        refuse_long_series(bound)
+        self.bound = bound
+
+    def __call__(self, theta: NDArray, residual: NDArray, given_others: bool) -> Standardised:
+        score, log_variance = np.empty((2, *residual.shape))
+        for batch in batches(self.bound, theta):
+            place = batch.draws, batch.measurements
+            if given_others:
+                precision = np.linalg.inv(batch.covariance)
+                diagonal = np.diagonal(precision, axis1=-2, axis2=-1)[:, batch.pattern]
+                score[place], log_variance[place] = _given_others(batch.apply(precision, residual[place]), diagonal)
+            else:
+                score[place], log_variance[place] = _given_earlier(batch, residual[place])
+        return Standardised(score, log_variance)
+
+
+def _given_others(product: NDArray, diagonal: NDArray) -> Standardised:
+    """With g = Σ⁻¹r and c = diag Σ⁻¹, yₜ given the rest has mean yₜ − gₜ/cₜ and variance 1/cₜ."""
+    return Standardised(product / np.sqrt(diagonal), -np.log(diagonal))
+
+
+def _given_earlier(batch: Batch, residual: NDArray) -> Standardised:
+    """L⁻¹r, where LL' = Σ."""
+    root = np.linalg.cholesky(batch.covariance)
+    sd = np.diagonal(root, axis1=-2, axis2=-1)[:, batch.pattern]
+    if root.shape[1] == 1 and residual.shape[1] >= residual.shape[2]:
+        return Standardised(batch.apply(np.linalg.inv(root), residual), 2 * np.log(sd))
+    score = np.empty(residual.shape)
+    for t in range(residual.shape[-1]):
+        explained = np.einsum("dsj,dsj->ds", root[:, batch.pattern, t, :t], score[..., :t])
+        score[..., t] = (residual[..., t] - explained) / sd[..., t]
+    return Standardised(score, 2 * np.log(sd))

@@ -1,5 +1,0 @@
-"""Fits as netCDF files."""
-
-from bayescov.storage.archive import load
-
-__all__ = ["load"]

@@ -1,0 +1,1 @@
+"""Whatever builds or refits models: searches, comparisons, tests, least squares and loading."""

@@ -1,0 +1,77 @@
+"""Whether two models describe the same measurements, and the same space of means."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bayescov.design.layout import ranges
+from bayescov.errors import DataError, SpecificationError, listing
+from bayescov.specification.problem import Problem
+
+# Unit vectors that leave another space by less than this lie in it, but for rounding error.
+SPAN_TOLERANCE = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Alignment:
+    """Where each subject (m,) and measurement (N,) of the first model lies in the second."""
+
+    subjects: NDArray
+    measurements: NDArray
+
+
+def align(first: Problem, second: Problem, names: str) -> Alignment:
+    """Match two models' measurements, whatever their order and units of time. ``names`` names both in errors."""
+    ours, theirs = first.panel, second.panel
+    remedy = "Fit both to the same rows; a covariate with missing values drops rows from the model that uses it."
+    subjects = theirs.subjects.get_indexer(ours.subjects)
+    if (subjects < 0).any() and (as_text := theirs.subjects.astype(str)).is_unique:
+        subjects = as_text.get_indexer(ours.subjects.astype(str))
+    if len(ours.rows) != len(theirs.rows) or len(ours.subjects) != len(theirs.subjects):
+        raise DataError(
+            f"{names} are fitted to different data: {len(ours.rows):,} measurements on {len(ours.subjects):,} "
+            f"subjects, and {len(theirs.rows):,} on {len(theirs.subjects):,}. {remedy}"
+        )
+    if (unlike := (subjects < 0) | (theirs.counts[subjects] != ours.counts)).any():
+        raise DataError(
+            f"{names} are fitted to different data: the rows of subject {listing(ours.subjects[unlike], 4)} differ. "
+            + remedy
+        )
+    measurements = ranges(theirs.starts[subjects], ours.counts)
+    response, other = first.mean.observed, second.mean.observed[measurements]
+    unlike = np.abs(response - other) > 1e-9 * response.std() + 1e-14 * np.abs(response)
+    if unlike.any() and first.mean.response_name != second.mean.response_name:
+        raise DataError(
+            f"{names} have different responses, {first.mean.response_name!r} and {second.mean.response_name!r}, so "
+            "their likelihoods are densities of different data. Use one response, on one scale."
+        )
+    if (ours.clock.column, ours.clock.per_subject) == (theirs.clock.column, theirs.clock.per_subject):
+        unlike |= _ranks(ours.occasion) != _ranks(theirs.occasion[measurements])
+    if unlike.any():
+        raise DataError(
+            f"{names} are fitted to different data: the responses or visits of subject "
+            f"{listing(ours.subjects[np.unique(ours.subject[unlike])], 4)} differ. {remedy}"
+        )
+    return Alignment(subjects, measurements)
+
+
+def recoding_constant(first: Problem, second: Problem, alignment: Alignment, names: str) -> float:
+    """What to add to the second's restricted log likelihood to put it in the first's coding of the mean.
+
+    If X₂ = X₁A, then log|X₂'Σ⁻¹X₂| exceeds log|X₁'Σ⁻¹X₁| by 2 log|A| for every Σ. Any other X₂ is refused.
+    """
+    ours = first.design_matrix() @ first.ols.inverse
+    theirs = second.design_matrix(alignment.measurements) @ second.ols.inverse
+    if first.p != second.p or np.linalg.norm(theirs - ours @ (ours.T @ theirs)) > SPAN_TOLERANCE * np.sqrt(first.p):
+        raise SpecificationError(
+            f"{names} are REML fits with different mean designs, and restricted likelihoods compare only under "
+            "the same mean. Fit them with optimize('ml')."
+        )
+    return float(np.log(np.abs(second.ols.triangle.diagonal() / first.ols.triangle.diagonal())).sum())
+
+
+def _ranks(values: NDArray) -> NDArray:
+    return np.unique(values, return_inverse=True)[1]

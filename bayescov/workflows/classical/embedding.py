@@ -1,0 +1,104 @@
+"""Find a smaller model's covariance among those of a larger one.
+
+No structure knows which others it contains. So the larger one is fitted to pseudo-data whose
+scatter is exactly the smaller fit's Σ: it reproduces that Σ if, and only if, it contains it.
+"""
+
+from __future__ import annotations
+
+from copy import copy
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bayescov.api.estimate import Estimate
+from bayescov.design.collapse import Collapsed
+from bayescov.design.layout import ranges
+from bayescov.design.least_squares import LeastSquares
+from bayescov.fitting.objectives import likelihood_at
+from bayescov.fitting.optimise import climb
+from bayescov.likelihood.normal import LOG_2PI, Likelihood
+from bayescov.likelihood.subjects import batches
+from bayescov.specification.problem import Problem
+
+MAX_PSEUDO_VALUES = 5_000_000
+# Losses in expected log likelihood that count as none: after a fit, and after a move to a bound with no refit.
+NO_LOSS, NO_LOSS_AT_BOUND = 1e-4, 1e-3
+# On the log or logit scale.
+FAR = 15.0
+
+
+@dataclass(frozen=True, eq=False)
+class Embedding:
+    """The larger model's coordinates u (K,) nearest to the smaller fit's Σ.
+
+    Attributes
+    ----------
+    exact
+        Whether they reproduce it.
+    approached
+        Whether, failing that, they still draw nearer past the optimiser's limits, as ρ^lag does at tiny lags.
+    boundary
+        The parameters that are at a limit of their range there.
+    """
+
+    u: NDArray
+    exact: bool
+    approached: bool
+    boundary: list[str]
+
+
+def embed(smaller: Estimate, larger: Estimate, subjects: NDArray) -> Embedding | None:
+    """None if the series are too long to tell. ``subjects`` (m,) places the smaller's subjects in the larger."""
+    matched = _pseudo_problem(smaller, larger.problem, subjects)
+    if matched is None:
+        return None
+    (pseudo, best), coordinates = matched, larger.problem.bound.coordinates
+    objective = partial(likelihood_at, pseudo, False)
+    with np.errstate(all="ignore"):
+        for start in (np.zeros(coordinates.size), larger.uncertainty.u):
+            optimum = climb(pseudo, objective, coordinates, [start])[0]
+            if exact := best - optimum.point.value < NO_LOSS + 1e-11 * abs(best):
+                break
+        at_limit, approached = np.zeros(coordinates.size, dtype=bool), False
+        if not exact and (falling := coordinates.bounds.limited & (optimum.u < -FAR)).any():
+            beyond = objective(optimum.u - 500 * falling)
+            approached = beyond is not None and best - beyond.value < 0.95 * (best - optimum.point.value)
+            at_limit = falling & approached
+        for k in np.flatnonzero(coordinates.bounds.limited & exact):
+            moves = [objective(optimum.u + sign * 8 * np.eye(1, coordinates.size, k)[0]) for sign in (-1, 1)]
+            at_limit[k] = any(move and optimum.point.value - move.value < NO_LOSS_AT_BOUND for move in moves)
+    at_limit &= ~np.asarray(larger.problem.identification.hidden(lambda theta: theta))
+    return Embedding(optimum.u, bool(exact), approached, list(larger.problem.bound.blocks.titles[at_limit]))
+
+
+def _pseudo_problem(smaller: Estimate, larger: Problem, subjects: NDArray) -> tuple[Problem, float] | None:
+    """The larger model on the pseudo-data, and the log likelihood that the smaller fit's Σ has on them."""
+    ours, patterns = smaller.problem.design.patterns, larger.design.patterns
+    theirs = patterns.of_subject[subjects]
+    _, examples, counts = np.unique(ours.of_subject * len(patterns.counts) + theirs, True, return_counts=True)
+    longest = smaller.problem.design.grid.longest
+    if max(np.sum(ours.lengths[ours.of_subject[examples]] ** 2), longest**2) > MAX_PSEUDO_VALUES:
+        return None
+    weight = np.zeros(len(subjects))
+    weight[examples] = counts
+    values, owners, deviance = [], [], larger.likelihood.n_measurements * (LOG_2PI + 1)
+    for batch in batches(smaller.problem.bound, smaller.uncertainty.theta[None]):
+        chosen = weight[batch.subjects] > 0
+        roots, count = np.linalg.cholesky(batch.covariance[0, batch.pattern[chosen]]), weight[batch.subjects[chosen]]
+        deviance += 2 * count @ np.log(roots.diagonal(axis1=1, axis2=2)).sum(axis=1)
+        # Each column of a root is one pseudo-subject.
+        values.append((roots.mT * np.sqrt(count)[:, None, None]).ravel())
+        owners.append(np.repeat(theirs[batch.subjects[chosen]], roots.shape[-1]))
+    owner = np.concatenate(owners)
+    order, lengths = np.argsort(owner, kind="stable"), patterns.lengths[owner]
+    rows = ranges((np.cumsum(lengths) - lengths)[order], lengths[order])
+    nothing = np.empty((0, 0))
+    no_mean = LeastSquares(np.zeros(0, dtype=bool), nothing, np.zeros(0), nothing, nothing, larger.ols.variance)
+    pseudo = copy(larger)
+    pseudo.likelihood = Likelihood(
+        larger.bound, patterns, Collapsed(np.concatenate(values)[rows, None], owner[order]), no_mean
+    )
+    return pseudo, -deviance / 2

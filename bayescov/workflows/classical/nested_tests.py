@@ -1,0 +1,150 @@
+"""Likelihood-ratio and score tests of nested fits."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy import special
+
+from bayescov.api.estimate import Estimate
+from bayescov.base.tables import Table, with_notes
+from bayescov.errors import ConvergenceWarning, IdentificationError, SizeError, SpecificationError, listing, warn
+from bayescov.likelihood.information import Information
+from bayescov.likelihood.spectra import generalised_inverse, null_space
+from bayescov.workflows.alignment import SPAN_TOLERANCE, align, recoding_constant
+from bayescov.workflows.classical.embedding import Embedding, embed
+
+BOTH = "The two fits"
+
+
+@dataclass(frozen=True, eq=False)
+class Nested:
+    """Two fits, checked to be nested.
+
+    Attributes
+    ----------
+    beta : (p,)
+        The smaller fit's mean, in the larger one's coefficients.
+    gain
+        The larger fit's log likelihood less the smaller one's.
+    """
+
+    smaller: Estimate
+    larger: Estimate
+    beta: NDArray
+    embedding: Embedding | None
+    gain: float
+
+    @property
+    def adds_one(self) -> bool:
+        """Whether there is one more covariance parameter, so that none can lose its effect at another's bound."""
+        return self.larger.n_covariance_parameters == self.smaller.n_covariance_parameters + 1
+
+    def table(self, name: str, statistic: float) -> Table:
+        """The test as one row, with its notes."""
+        df = self.larger.n_parameters - self.smaller.n_parameters
+        p_value = float(special.chdtrc(df, statistic))
+        notes = [
+            f"{role}: {fit.model.formula}, {fit.model.covariance!r}; {fit.title}, log likelihood "
+            f"{fit.log_likelihood:.3f}, {fit.n_parameters} parameters."
+            for role, fit in (("Null", self.smaller), ("Alternative", self.larger))
+        ]
+        if self.embedding is None:
+            notes.append("The series are too long to check that the structures are nested, or for a boundary.")
+        elif boundary := self.embedding.boundary:
+            notes.append(f"The null lies on the boundary for {listing(boundary)}, so the χ² p-value is not exact.")
+            if self.adds_one and len(boundary) == 1 and not self.smaller.boundary and name != "score":
+                fewer = special.chdtrc(df - 1, statistic) if df > 1 else float(statistic < 1e-6)
+                notes[-1] += f" An equal mixture of χ² on {df - 1} and {df} df gives p = {(p_value + fewer) / 2:.4g}."
+            if self.embedding.approached:
+                notes.append("The larger structure reaches the null only in the limit, so nesting is not confirmed.")
+        test = {"statistic": statistic, "df": df, "p_value": p_value}
+        return with_notes(pd.DataFrame(test, index=pd.Index([name], name="test")), notes)
+
+
+def likelihood_ratio_test(first: Estimate, second: Estimate) -> Table:
+    """Test the fit with fewer parameters against the other, by twice the gain in log likelihood.
+
+    Both must be ML fits, or REML fits with the same mean, to the same rows. Fits that are not nested
+    are refused, and a null on the boundary is noted.
+
+    Returns
+    -------
+    One row: ``statistic``, ``df`` and the χ² ``p_value``.
+    """
+    pair = _nest(first, second)
+    if pair.gain < -1e-4:
+        warn(
+            f"The larger model's log likelihood is {-pair.gain:.4g} below the smaller one's, so its fit is only a "
+            "local maximum. Do not use this test.",
+            ConvergenceWarning,
+        )
+    return pair.table("likelihood ratio", max(2 * pair.gain, 0.0))
+
+
+def score_test(first: Estimate, second: Estimate) -> Table:
+    """Rao's test: the larger model's score and expected information, at the smaller model's estimate.
+
+    It takes and returns the same as `likelihood_ratio_test`.
+    """
+    pair = _nest(first, second)
+    if pair.embedding is None:
+        raise SizeError("These series are too long for the score test. Use bc.likelihood_ratio_test.")
+    problem, u, restricted = pair.larger.problem, pair.embedding.u, pair.larger.method == "reml"
+    information, coordinates, p = Information(problem.likelihood, u, restricted), problem.bound.coordinates, problem.p
+    if restricted:
+        statistic, score = 0.0, information.profile.gradient
+    else:
+        gradient = problem.likelihood.joint(np.r_[pair.beta, coordinates.values(u)])[1]
+        statistic, score = gradient[:p] @ information.profile.beta_covariance @ gradient[:p], gradient[p:]
+    score, expected, nullity = coordinates.chain(u, score), information.expected, problem.identification.nullity
+    irregular = pair.smaller.boundary or not pair.embedding.exact or (pair.embedding.boundary and not pair.adds_one)
+    if irregular or null_space(expected, 1e-9).shape[1] > nullity:
+        raise IdentificationError(
+            "The score test does not exist here: the smaller fit is on a boundary, or some parameters of the larger "
+            "model may have no effect under the null. Use bc.likelihood_ratio_test."
+        )
+    return pair.table("score", float(statistic + score @ generalised_inverse(expected, nullity) @ score))
+
+
+def _nest(first: Estimate, second: Estimate) -> Nested:
+    for fit in (first, second):
+        if not isinstance(fit, Estimate) or fit.method == "map":
+            raise SpecificationError(
+                f"The test needs fits from optimize('ml') or optimize('reml'), but got a "
+                f"{getattr(fit, 'title', type(fit).__name__)}. For posteriors, use bc.compare."
+            )
+        if not fit.converged:
+            raise SpecificationError(
+                f"The fit of {fit.model.covariance!r} did not converge, so it has no maximum to test. Simplify it."
+            )
+    if first.method != second.method:
+        raise SpecificationError("One fit is ML and the other REML. Use the same method; ML if the means differ.")
+    smaller, larger = sorted((first, second), key=lambda fit: fit.n_parameters)
+    small, large = smaller.problem, larger.problem
+    alignment = align(small, large, BOTH)
+    shift = recoding_constant(small, large, alignment, BOTH) if first.method == "reml" else 0.0
+    if smaller.n_parameters == larger.n_parameters:
+        raise SpecificationError(
+            f"Both fits have {first.n_parameters} parameters, so neither is nested in the other. Use bc.compare."
+        )
+    inner = small.design_matrix() @ small.ols.inverse
+    outer = large.design_matrix(alignment.measurements) @ large.ols.inverse
+    overlap = outer.T @ inner
+    if np.linalg.norm(inner - outer @ overlap) > SPAN_TOLERANCE * np.sqrt(small.p):
+        raise SpecificationError(
+            f"The fits are not nested: the mean {larger.model.formula!r} does not contain "
+            f"{smaller.model.formula!r}. Use bc.compare."
+        )
+    embedding = embed(smaller, larger, alignment.subjects)
+    fewer = larger.n_covariance_parameters < smaller.n_covariance_parameters
+    if fewer or (embedding is not None and not (embedding.exact or embedding.approached)):
+        raise SpecificationError(
+            f"The fits are not nested: {larger.model.covariance!r} cannot reproduce the fitted "
+            f"{smaller.model.covariance!r}. Use bc.compare."
+        )
+    beta = large.ols.inverse @ overlap @ small.ols.triangle @ smaller.solution.values[: small.p]
+    return Nested(smaller, larger, beta, embedding, larger.log_likelihood + shift - smaller.log_likelihood)

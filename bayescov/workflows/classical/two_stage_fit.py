@@ -1,0 +1,144 @@
+"""Two-stage least squares: a regression for each subject, then a regression of its coefficients."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from html import escape
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy import special
+
+from bayescov.api.model import Model
+from bayescov.base.tables import Table, with_notes
+from bayescov.base.validation import tail_probability
+from bayescov.data.panel import Panel
+from bayescov.design import encoding, formulas
+from bayescov.design.occasions import is_subject_level
+from bayescov.design.rank import ALIASING_TOLERANCE, independent_columns
+from bayescov.errors import IdentificationError, SpecificationError, listing, warn
+from bayescov.structures import Independent
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TwoStage:
+    """The result of `two_stage`.
+
+    Attributes
+    ----------
+    subject_coefficients
+        The first stage: subjects by within-subject terms.
+    coefficients, standard_errors
+        The second stage: between-subject terms by within-subject terms.
+    df
+        Subjects less between-subject terms.
+    """
+
+    title: str
+    subject_coefficients: pd.DataFrame
+    coefficients: pd.DataFrame
+    standard_errors: pd.DataFrame
+    df: int
+    notes: tuple[str, ...]
+
+    def summary(self, level: float = 0.95) -> Table:
+        """A t test and interval for each pair of a within-subject and a between-subject term."""
+        estimate, error = self.coefficients.unstack(), self.standard_errors.unstack()
+        width, statistic = -special.stdtrit(self.df, tail_probability(level)) * error, estimate / error
+        columns = {"estimate": estimate, "standard_error": error, "lower": estimate - width, "upper": estimate + width}
+        tests = {"df": self.df, "statistic": statistic, "p_value": 2 * special.stdtr(self.df, -statistic.abs())}
+        return with_notes(pd.DataFrame(columns | tests), [f"{100 * level:g}% intervals.", *self.notes])
+
+    def __repr__(self) -> str:
+        return f"{self.title}\n\n{self.summary()!r}"
+
+    def _repr_html_(self) -> str:
+        return f"<div><strong>{escape(self.title)}</strong>{self.summary()._repr_html_()}</div>"
+
+
+def two_stage(
+    formula: str,
+    data: pd.DataFrame,
+    subject: str | Sequence[str],
+    time: str,
+    between: str = "1",
+    *,
+    context: Mapping[str, Any] | None = None,
+) -> TwoStage:
+    """Fit ``formula`` to each subject by least squares, then regress each coefficient on ``between``.
+
+    Parameters
+    ----------
+    formula
+        The response and the within-subject terms, as in ``"distance ~ I(age - 8)"``.
+    data, subject, time, context
+        As in `Model`.
+    between
+        Terms that are constant within subjects, as in ``"sex"``. Subjects count equally, and those
+        whose measurements cannot determine the first stage are left out with a warning.
+    """
+    within, across = formulas.parse_mean(formula)[1], formulas.parse_terms(between, "between")
+    # One model of both formulas checks the data, and drops the same rows from both stages.
+    problem = Model(
+        f"{formula} + {between.strip().removeprefix('~')} + 1", data, subject, time, Independent(), context=context
+    ).problem
+    panel = problem.panel
+    if varying := [
+        name for name in across.names.variables if name in panel.table and not is_subject_level(panel, name)
+    ]:
+        raise SpecificationError(
+            f"between names {listing(varying)}, which varies within subjects. Move it to the formula."
+        )
+    frame = panel.frame([name for name in problem.mean.encoder.terms.names.variables if name in panel.table])
+    design, inner = encoding.encode(within, frame, problem.context)
+    if not design.size:
+        raise SpecificationError(f"{formula!r} has no terms. For each subject's mean, write 'response ~ 1'.")
+    own = _per_subject(panel, design, problem.mean.response)
+    fitted, notes = np.isfinite(own).all(axis=1), list(panel.notes)
+    if not fitted.any():
+        raise IdentificationError(
+            f"No subject's measurements determine {listing(inner.columns)}. Use fewer terms in the formula, and "
+            "put those that are constant within subjects in between=."
+        )
+    if not fitted.all():
+        notes.append(
+            f"Subjects left out, with too few measurements for the first stage: {listing(panel.subjects[~fitted])}. "
+            "A Model would use them."
+        )
+        warn(notes[-1])
+    second, outer = encoding.encode(across, frame.iloc[panel.starts[:-1][fitted]], problem.context)
+    df = len(second) - second.shape[1]
+    if df < 1 or not second.size or not independent_columns(second).all():
+        raise IdentificationError(
+            f"The {len(second)} subjects with a first stage cannot determine {listing(outer.columns)} and leave a "
+            "residual. Change the terms in between=."
+        )
+    basis, triangle = np.linalg.qr(second)
+    inverse, explained = np.linalg.inv(triangle), basis.T @ own[fitted]
+    variances = np.sum((own[fitted] - basis @ explained) ** 2, axis=0) / df
+    rows, columns = pd.Index(outer.columns, name="between"), pd.Index(inner.columns, name="within")
+    return TwoStage(
+        f"Two-stage least squares: {formula} within subjects, {between} between",
+        pd.DataFrame(own[fitted], panel.subjects[fitted], columns),
+        pd.DataFrame(inverse @ explained, rows, columns),
+        pd.DataFrame(np.sqrt(np.outer(np.sum(inverse**2, axis=1), variances)), rows, columns),
+        df,
+        (f"{len(second):,} subjects.", *notes),
+    )
+
+
+def _per_subject(panel: Panel, design: NDArray, response: NDArray) -> NDArray:
+    """Each subject's least-squares coefficients, (m, terms); NaN where they are not determined."""
+    coefficients = np.full((len(panel.counts), design.shape[1]), np.nan)
+    for k in np.unique(panel.counts[panel.counts >= design.shape[1]]):
+        subjects = np.flatnonzero(panel.counts == k)
+        rows = panel.starts[subjects, None] + np.arange(k)
+        basis, triangle = np.linalg.qr(design[rows])
+        new = np.abs(triangle.diagonal(axis1=1, axis2=2))
+        full = np.all(new > ALIASING_TOLERANCE * np.linalg.norm(triangle, axis=1), axis=1)
+        solved = np.linalg.solve(triangle[full], basis[full].mT @ response[rows[full], None])
+        coefficients[subjects[full]] = solved[..., 0]
+    return coefficients

@@ -1,0 +1,196 @@
+"""Working correlations from the moments of residuals, and the iteration that alternates them with β."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bayescov.errors import IdentificationError, SizeError
+from bayescov.likelihood.dense import invert_lower
+from bayescov.results.inference.sandwich import CHUNK_VALUES, WeightedFit
+from bayescov.specification.problem import Problem
+
+MAX_ITERATIONS = 200
+MAX_OCCASIONS = 5_000
+# Steps in standard errors: the longest that may end the iteration, and one that always does.
+SHORT_STEP, NO_STEP = 0.01, 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Cluster:
+    """s subjects with k measurements each, in P visit patterns.
+
+    Attributes
+    ----------
+    measurements : (s, k)
+        Places in the panel.
+    visits : (P, k)
+        Places in the schedule, or in the subject's own series.
+    pattern : (s,)
+    """
+
+    measurements: NDArray
+    visits: NDArray
+    pattern: NDArray
+
+
+class Clusters:
+    """A model's subjects, grouped for batched algebra. It serves any response on the same design.
+
+    Attributes
+    ----------
+    visit : (N,)
+        Each measurement's place among the ``size`` occasions.
+    basis : (N, p)
+        Q, where X = QR.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        panel, schedule = problem.panel, problem.design.grid.schedule
+        self.panel, self.size, self.ols = panel, schedule.size, problem.ols
+        self.visit = panel.occasion if schedule.shared else panel.position
+        self.basis = problem.design_matrix() @ problem.ols.inverse
+        self.groups = []
+        for k in np.unique(panel.counts):
+            starts, step = panel.starts[:-1][panel.counts == k], max(CHUNK_VALUES // k**2, 1)
+            for first in range(0, len(starts), step):
+                measurements = starts[first : first + step, None] + np.arange(k)
+                visits, pattern = np.unique(self.visit[measurements], axis=0, return_inverse=True)
+                self.groups.append(Cluster(measurements, visits, pattern.ravel()))
+
+    def scale(self, residual: NDArray) -> float:
+        """The residual sum of squares over N − p."""
+        return float(residual @ residual) / (len(residual) - self.basis.shape[1])
+
+    def fit(self, response: NDArray, whitener: Callable[[Cluster], NDArray] | None) -> WeightedFit:
+        """Weighted least squares. ``whitener`` gives a cluster's matrices B, (s, k, k), with W = B'B."""
+        if whitener is not None and (longest := self.panel.counts.max()) > MAX_OCCASIONS:
+            raise SizeError(
+                f"Weights take at most {MAX_OCCASIONS:,} measurements per subject, and one has {longest:,}. "
+                "Use working='independence', or a Model with a banded structure."
+            )
+        values = np.column_stack([self.basis, response])
+        blocks = [values[group.measurements] for group in self.groups]
+        if whitener is not None:
+            blocks = [whitener(group) @ block for group, block in zip(self.groups, blocks, strict=True)]
+        return WeightedFit(blocks)
+
+
+class Working(ABC):
+    """A working correlation, estimated from residuals (N,)."""
+
+    def __init__(self, clusters: Clusters, residual: NDArray) -> None:
+        self.clusters, self.panel = clusters, clusters.panel
+        self.alpha = self.moments(residual)
+
+    @abstractmethod
+    def moments(self, residual: NDArray) -> NDArray:
+        """The correlation's parameters."""
+
+    @abstractmethod
+    def between(self, first: NDArray, second: NDArray) -> NDArray:
+        """The correlation between two visits."""
+
+    def whitener(self, cluster: Cluster) -> NDArray:
+        """See `Clusters.fit`. Raises LinAlgError unless the correlation is positive definite."""
+        matrices = self.between(cluster.visits[:, :, None], cluster.visits[:, None, :])
+        whitener = invert_lower(np.linalg.cholesky(matrices))
+        return whitener if len(whitener) == 1 else whitener[cluster.pattern]
+
+    def _too_few(self, what: str) -> IdentificationError:
+        return IdentificationError(f"This working correlation needs {what}. Use working='independence'.")
+
+
+class Independence(Working):
+    """No correlation."""
+
+    def moments(self, residual: NDArray) -> NDArray:
+        return np.zeros(())
+
+    def between(self, first: NDArray, second: NDArray) -> NDArray:
+        return (first == second).astype(float)
+
+
+class Exchangeable(Working):
+    """The sum of products over all pairs, divided by the scale and by the number of pairs less p."""
+
+    def moments(self, residual: NDArray) -> NDArray:
+        counts = self.panel.counts
+        spare = counts @ (counts - 1) - 2 * self.clusters.basis.shape[1]
+        if spare <= 0:
+            raise self._too_few("more pairs of measurements within subjects than mean coefficients")
+        totals = np.bincount(self.panel.subject, residual)
+        return (totals @ totals - residual @ residual) / (self.clusters.scale(residual) * spare)
+
+    def between(self, first: NDArray, second: NDArray) -> NDArray:
+        return np.where(first == second, 1.0, self.alpha)
+
+
+class FirstOrder(Working):
+    """α^steps. α is the subjects' mean products at adjacent visits, summed, over their mean squares, summed."""
+
+    def moments(self, residual: NDArray) -> NDArray:
+        subject, m = self.panel.subject, len(self.panel.counts)
+        adjacent = np.flatnonzero((np.diff(subject) == 0) & (np.diff(self.clusters.visit) == 1))
+        if not len(adjacent):
+            raise self._too_few("a subject with measurements at two adjacent visits")
+        pairs = np.bincount(subject[adjacent], minlength=m)
+        products = residual[adjacent] * residual[adjacent + 1] / pairs[subject[adjacent]]
+        return products.sum() / np.sum((np.bincount(subject, residual**2) / self.panel.counts)[pairs > 0])
+
+    def between(self, first: NDArray, second: NDArray) -> NDArray:
+        return self.alpha ** np.abs(first - second)
+
+
+class Free(Working):
+    """Each pair's mean product, over the subjects who have both visits, divided by the overall mean square."""
+
+    def moments(self, residual: NDArray) -> NDArray:
+        wide, seen = np.zeros((2, len(self.panel.counts), self.clusters.size))
+        wide[self.panel.subject, self.clusters.visit], seen[self.panel.subject, self.clusters.visit] = residual, 1.0
+        together = seen.T @ seen
+        alpha = wide.T @ wide / np.where(together > 0, together, np.nan) / np.mean(residual**2)
+        np.fill_diagonal(alpha, 1.0)
+        return alpha
+
+    def between(self, first: NDArray, second: NDArray) -> NDArray:
+        return self.alpha[first, second]
+
+
+WORKING: dict[str, type[Working]] = {
+    "independence": Independence,
+    "exchangeable": Exchangeable,
+    "ar1": FirstOrder,
+    "unstructured": Free,
+}
+
+
+class Solved(NamedTuple):
+    """β̂, with the weighted fit and working correlation that gave it, and the scale of its residuals."""
+
+    beta: NDArray
+    fit: WeightedFit
+    working: Working | None
+    scale: float
+    converged: bool
+
+
+def iterate(clusters: Clusters, response: NDArray, kind: type[Working], tolerance: float) -> Solved:
+    """Alternate from the OLS fit. Raises LinAlgError if a correlation on the way is not positive definite."""
+    start = clusters.basis.T @ response
+    residual, beta = response - clusters.basis @ start, clusters.ols.inverse @ start
+    for _ in range(MAX_ITERATIONS):
+        working = kind(clusters, residual)
+        fit = clusters.fit(residual, None if kind is Independence else working.whitener)
+        step = clusters.ols.inverse @ fit.shift
+        residual, beta, scale = residual - clusters.basis @ fit.shift, beta + step, clusters.scale(residual)
+        distance = np.linalg.norm(np.linalg.solve(fit.root, fit.shift)) / np.sqrt(scale)
+        # The relative rule is that of R's gee. Alone it would stop at once under a large mean, and never at a zero.
+        if settled := distance < NO_STEP or (distance < SHORT_STEP and all(np.abs(step) <= tolerance * np.abs(beta))):
+            break
+    return Solved(beta, fit, working, clusters.scale(residual), bool(settled))

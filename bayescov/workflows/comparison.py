@@ -1,0 +1,183 @@
+"""Rank fits of the same data: posteriors by cross-validation, and estimates by information criteria."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy import optimize, special
+
+from bayescov.analysis.crossvalidation.loo import Loo, leave_one_out
+from bayescov.api.estimate import Estimate
+from bayescov.api.posterior import Posterior
+from bayescov.base.tables import Table, paragraphs, wrap
+from bayescov.errors import ConvergenceWarning, SpecificationError, check_choice, listing, warn
+from bayescov.workflows.alignment import Alignment, align, recoding_constant
+
+CRITERIA = {"aic": "AIC", "aicc": "AICc", "bic": "BIC"}
+
+
+class Comparison(Table):
+    """The data frame that `compare` returns. ``attrs["criterion"]`` is what ranked it."""
+
+    def plot(self, axes: Any = None) -> Any:
+        """Draw each fit's distance from the best. Takes one axes or makes it, and returns it."""
+        from bayescov.plots.comparison_plots import plot_ranking
+
+        return plot_ranking(self, axes)
+
+    # Criteria are read by their differences, which four significant digits would round away.
+    def __repr__(self) -> str:
+        return "\n".join([pd.DataFrame(self).to_string(float_format="{:.2f}".format), *wrap(self.attrs["notes"])])
+
+    def _repr_html_(self) -> str:
+        return pd.DataFrame(self).to_html(float_format="{:.2f}".format, border=0) + paragraphs(self.attrs["notes"])
+
+
+def compare(
+    fits: Mapping[Any, Posterior | Loo | Estimate], criterion: str | None = None, *, unit: str | None = None
+) -> Comparison:
+    """Rank fits of the same measurements, best first.
+
+    Parameters
+    ----------
+    fits
+        By name: all estimates, or all posteriors. The result of `Posterior.loo` may stand for its posterior.
+    criterion
+        ``"aic"`` (the default), ``"aicc"`` or ``"bic"`` for estimates, and ``"loo"`` for posteriors.
+    unit
+        What LOO leaves out: ``"subject"`` (the default) or ``"observation"``.
+
+    Returns
+    -------
+    Comparison
+        A data frame indexed by name, with a ``plot()``. Posteriors get ``rank``, ``elpd``, ``se``, ``p``,
+        ``elpd_diff`` (zero or less), its standard error ``dse``, the stacking ``weight`` and ``high_pareto_k``.
+        Estimates get ``rank``, ``log_likelihood``, ``n_parameters``, ``aic``, ``aicc``, ``bic``, the criterion's
+        ``difference`` from the best, its ``weight``, and ``converged``.
+
+    Examples
+    --------
+    >>> import bayescov as bc
+    >>> model = bc.Model("distance ~ age * sex", bc.datasets.load("dental"), subject="subject", time="age")
+    >>> structures = {"independent": bc.Independent(), "exchangeable": bc.CompoundSymmetry()}
+    >>> fits = {name: model.replace(covariance=each).optimize("reml") for name, each in structures.items()}
+    >>> list(bc.compare(fits).index)
+    ['exchangeable', 'independent']
+    """
+    if not isinstance(fits, Mapping) or not fits:
+        raise SpecificationError("compare takes a dict of fits by name, such as {'AR(1)': first, 'AR(2)': second}.")
+    if strangers := [name for name, fit in fits.items() if not isinstance(fit, Posterior | Loo | Estimate)]:
+        raise SpecificationError(
+            f"{listing(strangers)} is not a fit. Pass the result of model.sample() or model.optimize()."
+        )
+    estimates = {name: fit for name, fit in fits.items() if isinstance(fit, Estimate)}
+    posteriors = {name: fit for name, fit in fits.items() if not isinstance(fit, Estimate)}
+    if estimates and posteriors:
+        raise SpecificationError(
+            f"Estimates ({listing(estimates)}) and posteriors ({listing(posteriors)}) share no criterion. "
+            "Compare each kind among itself."
+        )
+    if estimates and unit is not None:
+        raise SpecificationError("unit= says what LOO leaves out, and applies to posteriors only. Leave it out.")
+    valid = list(CRITERIA) if estimates else ["loo"]
+    criterion = valid[0] if criterion is None else str(criterion).lower()
+    check_choice("criterion", criterion, valid)
+    lead = next(iter(fits))
+    aligned = {name: align(fits[lead].problem, fit.problem, f"{lead!r} and {name!r}") for name, fit in fits.items()}
+    frame, notes = _by_criterion(estimates, aligned, criterion) if estimates else _by_loo(posteriors, aligned, unit)
+    frame.insert(0, "rank", np.arange(len(frame)))
+    table = Comparison(frame)
+    table.attrs.update(notes=tuple(notes), criterion=criterion)
+    return table
+
+
+def _by_loo(
+    fits: Mapping[Any, Posterior | Loo], aligned: Mapping[Any, Alignment], unit: str | None
+) -> tuple[pd.DataFrame, list[str]]:
+    units = {fit.unit for fit in fits.values() if isinstance(fit, Loo)} | ({unit} if unit is not None else set())
+    if len(units) > 1:
+        raise SpecificationError(f"These leave out different units: {listing(sorted(units))}. Use one unit for all.")
+    unit = units.pop() if units else "subject"
+    results = [fit if isinstance(fit, Loo) else leave_one_out(fit, unit) for fit in fits.values()]
+    orders = [each.subjects if unit == "subject" else each.measurements for each in aligned.values()]
+    terms = np.array([loo.elpd_i.to_numpy()[order] for loo, order in zip(results, orders, strict=True)])
+    elpd = np.array([loo.elpd for loo in results])
+    columns = {
+        "elpd": elpd,
+        "se": [loo.se for loo in results],
+        "p": [loo.p for loo in results],
+        "elpd_diff": elpd - elpd.max(),
+        "dse": [results[0].standard_error(row) for row in terms - terms[elpd.argmax()]],
+        "weight": _stacking_weights(terms),
+        "high_pareto_k": [len(loo.unreliable) for loo in results],
+    }
+    frame = pd.DataFrame(columns, _names(fits))
+    notes = [f"Ranked by leaving out one {unit}. A difference within about twice its dse is not clear."]
+    if doubtful := [name for name, loo in zip(fits, results, strict=True) if loo.unreliable]:
+        remedy = "Pass posterior.loo(refit=True) in its place." if unit == "subject" else "Look at posterior.loo()."
+        notes.append(f"Pareto k is high for some {unit}s in {listing(doubtful)}, so the elpd may be too high. {remedy}")
+        warn(notes[-1])
+    notes += [f"{name}: {caution}" for name, loo in zip(fits, results, strict=True) for caution in loo.fit_cautions]
+    return frame.sort_values("elpd", ascending=False, kind="stable"), notes
+
+
+def _stacking_weights(terms: NDArray) -> NDArray:
+    """The mixture of the models with the best leave-one-out density, from their terms (models, units)."""
+    density, count = np.exp(terms - terms.max(axis=0)), len(terms)
+
+    def loss(weights: NDArray) -> tuple[float, NDArray]:
+        # With this penalty the minimum over all positive weights has them sum to one.
+        mixed = weights @ density + 1e-12
+        return weights.sum() - np.log(mixed).mean(), 1 - (density / mixed).mean(axis=1)
+
+    start, limits = np.full(count, 1 / count), [(0, None)] * count
+    weights = optimize.minimize(loss, start, jac=True, bounds=limits, options={"ftol": 1e-14, "gtol": 1e-9}).x
+    return weights / weights.sum()
+
+
+def _by_criterion(
+    fits: Mapping[Any, Estimate], aligned: Mapping[Any, Alignment], criterion: str
+) -> tuple[pd.DataFrame, list[str]]:
+    lead, restricted = next(iter(fits)), [name for name, fit in fits.items() if fit.method == "reml"]
+    if 0 < len(restricted) < len(fits):
+        raise SpecificationError(
+            f"{listing(restricted)} used REML and {listing(name for name in fits if name not in restricted)} did not, "
+            "and a restricted likelihood cannot be compared with a full one. Use optimize('ml') for all, or 'reml'."
+        )
+    columns = ["log_likelihood", "n_parameters", *CRITERIA, "converged"]
+    frame = pd.DataFrame([{column: getattr(fit, column) for column in columns} for fit in fits.values()], _names(fits))
+    notes = [f"Ranked by {CRITERIA[criterion]}, from the {'restricted ' * bool(restricted)}log likelihood."]
+    if restricted:
+        first = fits[lead].problem
+        pairs = [(fit.problem, aligned[name], f"{lead!r} and {name!r}") for name, fit in fits.items()]
+        constants = np.array([recoding_constant(first, *pair) for pair in pairs])
+        if (recoded := np.abs(constants) > 1e-8).any():
+            frame["log_likelihood"] += constants * recoded
+            frame[list(CRITERIA)] -= 2 * (constants * recoded)[:, None]
+            notes.append(
+                f"The mean of {listing(frame.index[recoded])} is that of {lead!r} in another coding, which shifts a "
+                f"restricted likelihood by a constant. All are shown in the coding of {lead!r}."
+            )
+    if penalised := [name for name, fit in fits.items() if fit.method == "map"]:
+        notes.append(
+            f"The likelihood of {listing(penalised)} is at the MAP, not at its maximum, and every parameter counts in "
+            "full however tight its prior. For the usual criteria use optimize('ml')."
+        )
+    converged = frame.pop("converged")
+    if not converged.all():
+        notes.append(f"Ranked last, because the fit did not converge: {listing(frame.index[~converged])}.")
+        warn(notes[-1], ConvergenceWarning)
+    score = frame[criterion].where(converged)
+    if converged.any() and np.isinf(score.min()):
+        raise SpecificationError("AICc is infinite for every fit, as the measurements are too few. Use 'aic' or 'bic'.")
+    frame["difference"] = score - score.min()
+    frame["weight"] = np.exp(-frame["difference"] / 2 - special.logsumexp(-frame["difference"].dropna() / 2))
+    return frame.assign(converged=converged).sort_values("difference", kind="stable"), notes
+
+
+def _names(fits: Mapping[Any, Any]) -> pd.Index:
+    return pd.Index(list(fits), name="name", tupleize_cols=False)

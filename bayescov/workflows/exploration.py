@@ -1,0 +1,207 @@
+"""The sample regressogram: φ against lag, and log innovation variances against time."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy import optimize
+
+from bayescov.analysis.regressograms.implied import Implied
+from bayescov.analysis.regressograms.sample_points import Sampler
+from bayescov.analysis.regressograms.significance import Significance
+from bayescov.api.model import Model
+from bayescov.base.tables import Table, with_notes
+from bayescov.base.validation import check_count
+from bayescov.errors import BayescovWarning, SpecificationError
+from bayescov.likelihood.normal import Profile
+from bayescov.results.fit import to_correlation
+from bayescov.results.point_estimate import ByName
+from bayescov.results.reported import Reported
+from bayescov.structures import Independent, Structure
+
+METHODS = {
+    "moments": "From the sample covariance of the least-squares residuals.",
+    "ml": "Some visits were missed, so this is the ML unstructured covariance.",
+    "binned": "Times are irregular, or too many for a point per pair, so φ and log σ² are fitted by ML in bins.",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class RegressogramFit:
+    """A structure fitted to a regressogram's points by least squares.
+
+    Attributes
+    ----------
+    log_likelihood
+        The data's, at these covariance parameters and the GLS estimate of β.
+    phi, log_innovation_variance
+        The fitted value at each point.
+    """
+
+    parameters: Mapping[str, pd.Series]
+    log_likelihood: float
+    phi: NDArray
+    log_innovation_variance: NDArray
+
+    def __repr__(self) -> str:
+        fitted = pd.concat({name: values for name, values in self.parameters.items() if name != "beta"})
+        return f"Least squares on the regressogram\n{fitted.to_string()}\nLog likelihood {self.log_likelihood:.3f}."
+
+
+class Regressogram:
+    """The regressions of each measurement on its predecessors, with no structure imposed. See `regressogram`.
+
+    Attributes
+    ----------
+    method
+        ``"moments"``, ``"ml"`` or ``"binned"``.
+    """
+
+    def __init__(self, model: Model, bins: int | None = None) -> None:
+        self.model = model
+        self.sampler = Sampler(model.problem, bins=bins)
+        self.method = self.sampler.method
+
+    @property
+    def phi(self) -> pd.DataFrame:
+        """One row per pair of occasions, or per bin: its ``lag``, and ``phi``."""
+        return self.sampler.pairs.assign(phi=self.sampler.points.phi)
+
+    @property
+    def innovation_variances(self) -> pd.Series:
+        """σ²ₜ by time, or by the mean time of each bin."""
+        return pd.Series(np.exp(self.sampler.points.log_variance), self._labels, name="innovation_variance")
+
+    def covariance(self) -> pd.DataFrame:
+        """The sample Σ."""
+        if self.sampler.points.covariance is None:
+            raise SpecificationError("A binned regressogram has no single Σ. Read phi and innovation_variances.")
+        return pd.DataFrame(self.sampler.points.covariance, self._labels, self._labels)
+
+    def correlation(self) -> pd.DataFrame:
+        """The sample correlation matrix."""
+        return pd.DataFrame(to_correlation(self.covariance().to_numpy()), self._labels, self._labels)
+
+    @property
+    def table(self) -> Table:
+        """Pourahmadi's table: variances on the diagonal, correlations above it, φ below it, and σ²ₜ in a last row."""
+        notes = [METHODS[self.method], *self.model.problem.panel.notes]
+        if self.method == "binned":
+            variances = self.innovation_variances.rename_axis("time").reset_index()
+            return with_notes(pd.concat([self.phi, variances], axis=1).rename_axis("bin"), notes)
+        if np.isnan(self.sampler.points.log_variance).any():
+            notes.append("There are too few subjects for the regressions of the later occasions.")
+        entries = self.correlation().to_numpy(copy=True)
+        np.fill_diagonal(entries, np.diag(self.covariance()))
+        entries[np.tril_indices(len(entries), -1)] = self.sampler.points.phi
+        index = pd.Index([*self._labels, "innovation variance"], name=self._labels.name)
+        frame = pd.DataFrame(np.vstack([entries, self.innovation_variances]), index, self._labels.rename(None))
+        return with_notes(frame, ["Variances on the diagonal, correlations above it, φ below it.", *notes])
+
+    def t_tests(self) -> Table:
+        """For each row of `phi`, its ``standard_error``, and the ``t``, ``df`` and ``p_value`` of φ = 0."""
+        return self._significance.t_tests()
+
+    def f_tests(self) -> Table:
+        """For each visit after the first, the F test that all its φ are zero.
+
+        Visit t of m complete subjects has t − 1 and m − t degrees of freedom under a mean for each visit.
+        """
+        return self._significance.f_tests(self._labels)
+
+    def partial_correlations(self) -> Table:
+        """Each pair's ``partial_correlation`` given the visits between them, with its t test.
+
+        Antedependence of order p holds exactly when those more than p steps apart are zero.
+        """
+        return self._significance.partial_correlations()
+
+    def plot_partial_correlations(self, axes: Any = None, *, level: float = 0.95) -> Any:
+        """Draw them as a triangle, starring those with p < 1 − ``level``. Takes an axes or makes one; returns it."""
+        from bayescov.plots.partial_correlation_plot import plot_partial_correlations
+
+        return plot_partial_correlations(self.partial_correlations(), self._labels, axes, level)
+
+    def fit(self, covariance: Structure) -> RegressogramFit:
+        """Fit a structure to the points by ordinary least squares, as one does by eye."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", BayescovWarning)  # making the regressogram has given them already
+            problem = self.model.replace(covariance=covariance).problem
+        implied, sampler, coordinates = Implied(problem), self.sampler, problem.bound.coordinates
+        if self.method == "binned":
+            classes = np.searchsorted(sampler.lag_edges, implied.lag), np.searchsorted(sampler.time_edges, implied.time)
+        else:
+            row = pd.Index(sampler.times).get_indexer(implied.time)
+            later, earlier = row[implied.layout.later], row[implied.layout.earlier]
+            classes = np.where((later >= 0) & (earlier >= 0), later * (later - 1) // 2 + earlier, -1), row
+        fitted, target = implied.averages(*classes), np.r_[sampler.points.phi, sampler.points.log_variance]
+        known = np.isfinite(target)
+
+        def residuals(u: NDArray) -> NDArray:
+            return (fitted(coordinates.values(u)[None])[0] - target)[known]
+
+        best = optimize.least_squares(residuals, np.zeros(coordinates.size), "3-point", (-20, 20), ftol=1e-13)
+        theta = coordinates.values(best.x)
+        profile, reported = Profile(problem.likelihood, theta, restricted=False), Reported(problem)
+        values = np.where(reported.hidden, np.nan, reported(np.r_[profile.beta, theta]))
+        parameters = ByName(reported.blocks, lambda block: values[block.place])
+        return RegressogramFit(parameters, profile.value, *np.split(fitted(theta[None])[0], [len(sampler.pairs)]))
+
+    def plot(self, axes: Any = None, *, against: str = "lag") -> Any:
+        """Draw both panels, with φ ``against`` ``"lag"`` or ``"steps"``. Takes two axes or makes them; returns them."""
+        from bayescov.plots.regressogram_plot import plot_sample
+
+        return plot_sample(self.sampler, axes, against)
+
+    @cached_property
+    def _significance(self) -> Significance:
+        return Significance(self.sampler)
+
+    @property
+    def _labels(self) -> pd.Index:
+        times = self.sampler.rows["time"].to_numpy()
+        return (
+            pd.Index(times, name=self.model.time)
+            if self.method == "binned"
+            else self.model.problem.panel.clock.label(times)
+        )
+
+    def __repr__(self) -> str:
+        return f"Regressogram: {self.model.formula}\n{self.table!r}"
+
+    def _repr_html_(self) -> str:
+        return self.table._repr_html_()
+
+
+def regressogram(
+    formula: str, data: Any, subject: str | Sequence[str], time: str, *, bins: int | None = None, **options: Any
+) -> Regressogram:
+    """The sample φ and innovation variances of the residuals from a mean.
+
+    Complete data give the sample covariance, with divisor m − 1 under a saturated mean. Missed
+    visits give the ML unstructured Σ. Irregular times are binned by lag and by time.
+
+    Parameters
+    ----------
+    bins
+        Bin lag and time into this many classes, even if the times are regular. Irregular times get 8.
+    **options
+        ``occasions``, ``time_origin`` and ``context``, as for `Model`.
+
+    Examples
+    --------
+    >>> import bayescov as bc
+    >>> dental = bc.datasets.load("dental")
+    >>> bc.regressogram("distance ~ C(age) * sex", dental, subject="subject", time="age").phi.shape
+    (6, 5)
+    """
+    if bins is not None:
+        check_count("bins", bins, 1)
+    return Regressogram(Model(formula, data, subject, time, Independent(), **options), bins)

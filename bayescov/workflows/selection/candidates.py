@@ -1,0 +1,168 @@
+"""The structures and mean formulas that a search tries."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from bayescov.api.model import Model
+from bayescov.base.validation import check_count
+from bayescov.design import formulas
+from bayescov.errors import SpecificationError, listing
+from bayescov.structures import (
+    Antedependence,
+    Autoregressive,
+    CompoundSymmetry,
+    DampedExponential,
+    Exponential,
+    Independent,
+    ModifiedCholesky,
+    Structure,
+    Toeplitz,
+    Unstructured,
+)
+
+# By default, no parameter per pair beyond the first length, and only banded structures beyond the second.
+SHORT_SERIES, LONG_SERIES = 20, 60
+
+Degrees = int | str | Iterable[int | str]
+Structures = Iterable[Structure] | Mapping[Any, Structure]
+
+
+def by_name(structures: Structures) -> dict[Any, Structure]:
+    """A user's list or dict of structures as a dict, in order."""
+    if isinstance(structures, Structure):
+        structures = [structures]
+    if isinstance(structures, str) or not isinstance(structures, Iterable):
+        raise SpecificationError(f"structures must be a list or dict of structures, not {structures!r}.")
+    pairs = list(structures.items()) if isinstance(structures, Mapping) else [(repr(s), s) for s in structures]
+    if not pairs:
+        raise SpecificationError("structures is empty. List at least one, such as [bc.Unstructured()].")
+    for _, structure in pairs:
+        if not isinstance(structure, Structure):
+            raise SpecificationError(
+                f"Each candidate must be a structure, such as bc.Unstructured() with its brackets, not {structure!r}."
+            )
+    names = [name for name, _ in pairs]
+    if twice := {name for name in names if names.count(name) > 1}:
+        raise SpecificationError(f"{listing(twice)} is listed twice. Remove one, or pass a dict that names them.")
+    return dict(pairs)
+
+
+def default_structures(model: Model) -> dict[str, Structure]:
+    """The usual candidates for the model's kind of times, each with the ``by`` of the model's own structure."""
+    grid = model.problem.design.grid
+    n, shared = grid.schedule.size, grid.schedule.shared
+    gaps = np.diff(grid.time)[grid.position[1:] > 0]
+    even = shared and (n < 2 or np.ptp(gaps) <= 1e-6 * gaps.max())
+    visits, dense = shared and n <= SHORT_SERIES, n <= LONG_SERIES
+    band = None if dense else 3
+    options: list[tuple[bool, Structure]] = [
+        (True, Independent()),
+        (n > 1 and dense, CompoundSymmetry()),
+        (n > 2 and visits, CompoundSymmetry(heterogeneous=True)),
+        (n > 2 and shared, Autoregressive()),
+        (n > 2 and visits, Autoregressive(heterogeneous=True)),
+        (n > 3 and even, Autoregressive(2)),
+        (n > 1 and not even, Exponential()),
+        (n > 2, Exponential(nugget=True)),
+        (n > 2 and dense, DampedExponential()),
+        (n > 2 and visits, Toeplitz()),
+        (n > 2 and shared and dense, Antedependence(1)),
+        (n > 3 and visits, Antedependence(2)),
+        (n > 2, ModifiedCholesky("poly(time, 1)", "poly(lag, 1)", band)),
+        (n > 3, ModifiedCholesky("poly(time, 2)", "poly(lag, 2)", band)),
+        (n > 4 and dense, ModifiedCholesky("poly(time, 3)", "poly(lag, 3)")),
+        (n > 1 and visits, Unstructured()),
+    ]
+    return by_name(replace(structure, by=model.covariance.by) for suits, structure in options if suits)
+
+
+def polynomial_structures(model: Model, variance: Degrees | None, dependence: Degrees | None) -> dict[str, Structure]:
+    """The model's own two regressions, or else a `ModifiedCholesky`, at each pair of degrees."""
+    template: Any = model.covariance
+    if not {"variance", "dependence"} <= set(template.formulas()):
+        template = ModifiedCholesky(by=template.by)
+    sides = []
+    for role, degrees, variables in (
+        ("variance", variance, ("time", "occasion")),
+        ("dependence", dependence, ("lag", "steps")),
+    ):
+        text = template.formulas()[role]
+        terms = formulas.parse_terms(text, role)
+        sides.append(
+            {
+                choice: choice if isinstance(choice, str) else _with_degree(terms, variables, choice)
+                for choice in _choices(role, text if degrees is None else degrees)
+            }
+        )
+    return {
+        f"Poly({first}, {second})": replace(template, variance=sides[0][first], dependence=sides[1][second])
+        for first, second in product(*sides)
+    }
+
+
+def mean_formulas(model: Model, mean: Degrees) -> dict[str, str]:
+    """The model's mean formula at each degree in time. Formulas are taken as they stand."""
+    left, right = formulas.parse_mean(model.formula)
+    response, found = _source(left.factors[0]), {}
+    for choice in _choices("mean", mean):
+        if isinstance(choice, str):
+            found[choice] = choice if "~" in choice else f"{response} ~ {choice}"
+        elif model.problem.panel.clock.kind == "label":
+            raise SpecificationError(
+                f"A polynomial mean needs numeric times, but {model.time!r} holds labels. "
+                "Use a numeric time column, or list formulas in mean=."
+            )
+        else:
+            found[f"mean {choice}"] = f"{response} ~ {_with_degree(right, (model.time,), choice)}"
+    return found
+
+
+def _choices(role: str, given: Degrees) -> list[Any]:
+    choices = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    if not choices:
+        raise SpecificationError(f"{role} is empty. Give degrees, such as range(4), or formulas.")
+    for choice in choices:
+        if not isinstance(choice, str):
+            check_count(f"Each degree in {role}", choice, 0)
+    return choices
+
+
+def _with_degree(terms: formulas.Terms, variables: tuple[str, ...], degree: int) -> str:
+    """The terms, with one polynomial in place of every function of one of ``variables`` alone."""
+
+    def is_timed(factor: Any) -> bool:
+        names = set(formulas.names_in(factor).variables)
+        return len(names) == 1 and names <= set(variables)
+
+    used = [formulas.names_in(factor).variables[0] for factor in terms.factors if is_timed(factor)]
+    polynomial = [f"poly({_quoted(used[0] if used else variables[0])}, {degree})"] if degree else []
+    written = []
+    for term in terms.parsed:
+        timed = any(map(is_timed, term.factors))
+        others = [_source(factor) for factor in term.factors if not is_timed(factor)]
+        # poly() has no constant, which a factor such as C(day) did span.
+        written += [others, polynomial + others] if timed else [others]
+    if not used:
+        written += [polynomial] if len(terms.parsed) else [[], polynomial]
+    texts = list(dict.fromkeys(":".join(factors) or "1" for factors in written))
+    return " + ".join([text for text in texts if text != "1"] or ["1"] if "1" in texts else ["0", *texts])
+
+
+def _source(factor: Any) -> str:
+    """A parsed factor as formula text."""
+    method = factor.eval_method.value
+    if method == "lookup":
+        return _quoted(factor.expr)
+    is_call = re.fullmatch(r"[\w.]+\((?:[^()]|\([^()]*\))*\)", factor.expr)
+    return str(factor.expr) if method == "literal" or is_call else f"{{{factor.expr}}}"
+
+
+def _quoted(name: str) -> str:
+    return name if name.isidentifier() else f"`{name}`"

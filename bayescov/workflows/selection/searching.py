@@ -1,0 +1,168 @@
+"""Fit many structures or polynomial degrees, and rank them by an information criterion."""
+
+from __future__ import annotations
+
+from concurrent.futures import Executor
+from typing import Any, ClassVar
+
+import pandas as pd
+
+from bayescov.api.estimate import Estimate
+from bayescov.api.model import Model
+from bayescov.base.tables import Table, with_notes
+from bayescov.errors import ConvergenceWarning, IdentificationError, SpecificationError, check_choice, warn
+from bayescov.workflows.selection import candidates
+from bayescov.workflows.selection.attempts import fit_variants, require_model
+from bayescov.workflows.selection.candidates import Degrees, Structures
+
+CRITERIA = {"bic": "BIC", "aic": "AIC", "aicc": "AICc", "bic_per_subject": "Pourahmadi's BIC"}
+
+
+class Ranking(Table):
+    """The table that `search` returns, best first.
+
+    Attributes
+    ----------
+    fits : dict
+        The `Estimate` of each candidate that converged, by name, best first.
+    """
+
+    _metadata: ClassVar[list[str]] = ["fits"]
+    fits: dict[Any, Estimate]
+
+    @property
+    def best(self) -> Estimate:
+        """The fit in the first row."""
+        if not self.fits:
+            raise IdentificationError("No candidate could be fitted. The table's 'reason' column says why.")
+        return next(iter(self.fits.values()))
+
+    def __repr__(self) -> str:
+        return repr(self._shown())
+
+    def _repr_html_(self) -> str:
+        return self._shown()._repr_html_()
+
+    def _shown(self) -> Table:
+        """Reasons are sentences, which the notes hold better than a column; criteria need their decimals."""
+        frame = pd.DataFrame(self).drop(columns="reason", errors="ignore")
+        decimals = {name: frame[name].map("{:.2f}".format) for name in frame.select_dtypes(float)}
+        return with_notes(frame.assign(**decimals), self.attrs.get("notes", ()))
+
+
+def search(
+    model: Model,
+    structures: Structures | None = None,
+    *,
+    mean: Degrees | None = None,
+    variance: Degrees | None = None,
+    dependence: Degrees | None = None,
+    criterion: str = "bic",
+    method: str | None = None,
+    executor: Executor | None = None,
+    progress: bool = True,
+) -> Ranking:
+    """Fit a model under several covariance structures or polynomial degrees, and rank the fits.
+
+    Parameters
+    ----------
+    structures
+        A list, or a dict that names them. With no structures and no degrees, the usual ones for the
+        data's kind of times are tried.
+    mean, variance, dependence
+        Degrees, such as ``range(4)``, or formulas. Every combination is fitted. A polynomial replaces the
+        functions of time (of lag or steps, in ``dependence``) in the model's own formula, and other terms
+        stay. If the model's structure has no such formulas, `ModifiedCholesky` is used.
+    criterion
+        ``"bic"``, ``"aic"``, ``"aicc"`` or ``"bic_per_subject"``, as on an `Estimate`.
+    method
+        ``"reml"`` or ``"ml"``. The default is REML, but ML when the mean varies.
+    executor
+        Any ``concurrent.futures.Executor``, to run the fits on.
+    progress
+        Show a bar on standard error.
+
+    Returns
+    -------
+    Ranking
+        A data frame, best first, with ``parameters``, ``log_likelihood``, ``aic``, ``bic``, the criterion's
+        ``difference`` from the best, ``converged``, and the ``reason`` of each failure. Its ``best`` is the
+        first fit, and ``fits`` holds them all by name.
+
+    Examples
+    --------
+    >>> import bayescov as bc
+    >>> model = bc.Model("distance ~ age * sex", bc.datasets.load("dental"), subject="subject", time="age")
+    >>> bc.search(model, [bc.Independent(), bc.CompoundSymmetry()], progress=False).best.model.covariance
+    CompoundSymmetry()
+    """
+    require_model(model)
+    criterion = criterion.lower() if isinstance(criterion, str) else criterion
+    check_choice("criterion", criterion, CRITERIA)
+    means = {"": model.formula} if mean is None else candidates.mean_formulas(model, mean)
+    method = _choose_method(method, criterion, len(means) > 1)
+    covariances = _covariances(model, structures, variance, dependence, mean is not None)
+
+    variants = {
+        f"{label}, {key}" if label else key: {"formula": formula, "covariance": structure}
+        for label, formula in means.items()
+        for key, structure in covariances.items()
+    }
+    outcomes = fit_variants(model, variants, method, executor, "Fitting candidates" if progress else None)
+    ranking = rank(outcomes, criterion, method)
+    if not ranking.fits:
+        warn("No candidate could be fitted. The table's 'reason' column says why.", ConvergenceWarning)
+    return ranking
+
+
+def _choose_method(method: str | None, criterion: str, mean_varies: bool) -> str:
+    method = ("ml" if mean_varies else "reml") if method is None else str(method).lower()
+    check_choice("method", method, ("ml", "reml"))
+    if mean_varies and method == "reml":
+        raise SpecificationError("REML likelihoods do not compare across different means. Use method='ml'.")
+    if mean_varies and criterion == "bic_per_subject":
+        raise SpecificationError("bic_per_subject counts no mean parameters, so it cannot choose a mean. Use 'bic'.")
+    return method
+
+
+def _covariances(
+    model: Model, structures: Structures | None, variance: Degrees | None, dependence: Degrees | None, has_mean: bool
+) -> dict[Any, Any]:
+    if variance is not None or dependence is not None:
+        if structures is not None:
+            raise SpecificationError("Give structures, or degrees for variance and dependence, but not both.")
+        return candidates.polynomial_structures(model, variance, dependence)
+    if structures is not None:
+        return candidates.by_name(structures)
+    return candidates.by_name([model.covariance]) if has_mean else candidates.default_structures(model)
+
+
+def rank(outcomes: dict[Any, Estimate | str], criterion: str, method: str) -> Ranking:
+    """The table of some fits, and of the reasons that other candidates have none."""
+    fitted = [(name, fit) for name, fit in outcomes.items() if not isinstance(fit, str)]
+    fits = dict(sorted(fitted, key=lambda pair: getattr(pair[1], criterion)))
+    failures = {name: reason for name, reason in outcomes.items() if isinstance(reason, str)}
+    blanks = [None] * len(failures)
+
+    def column(attribute: str, dtype: str) -> Any:
+        return pd.array([*(getattr(fit, attribute) for fit in fits.values()), *blanks], dtype=dtype)
+
+    frame = pd.DataFrame(
+        {"parameters": column("n_parameters", "Int64")}
+        | {name: column(name, "float64") for name in ("log_likelihood", "aic", "bic", criterion)},
+        index=pd.Index([*fits, *failures], name="candidate", tupleize_cols=False),
+    )
+    frame["difference"] = frame[criterion] - frame[criterion].min()
+    frame["converged"] = [True] * len(fits) + [False] * len(failures)
+    frame["reason"] = [""] * len(fits) + list(failures.values())
+
+    notes = [f"{method.upper()} fits, ranked by {CRITERIA[criterion]}. Smaller is better."]
+    notes += [f"{name} failed. {reason}" for name, reason in failures.items()]
+    cautioned: dict[str, list[str]] = {}
+    for name, fit in fits.items():
+        for caution in (*fit.problem.cautions, *fit.cautions):
+            cautioned.setdefault(caution, []).append(str(name))
+    notes += [text if len(names) == len(fits) else f"{'; '.join(names)}: {text}" for text, names in cautioned.items()]
+    ranking = Ranking(frame)
+    ranking.fits, ranking.attrs["notes"] = fits, tuple(notes)
+    return ranking
