@@ -4,17 +4,15 @@ from __future__ import annotations
 
 from concurrent.futures import Executor
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from bayescov.analysis.checks.predictive import RegressogramCheck, check_fit
+from bayescov.analysis.checks.residuals import Residuals
 from bayescov.base.tables import Table
 from bayescov.results.fit import Fit
 
-if TYPE_CHECKING:
-    from bayescov.analysis.checks.predictive import RegressogramCheck
-    from bayescov.analysis.checks.residuals import Residuals
 
-
-class Checks(Fit):
+class CheckMethods(Fit):
     """Model checks, as methods of every fit."""
 
     def check_regressogram(
@@ -47,8 +45,6 @@ class Checks(Fit):
         RegressogramCheck
             With ``points``, ``overall`` and ``plot()``.
         """
-        from bayescov.analysis.checks.predictive import check_fit
-
         return check_fit(self, replicates=replicates, seed=seed, level=level, bins=bins, executor=executor)
 
     def residuals(self) -> Table:
@@ -75,37 +71,20 @@ class Checks(Fit):
         """
         from bayescov.plots.residual_plots import plot_innovations
 
-        return plot_innovations(self._residuals, axes)
+        return plot_innovations(
+            self._residuals.frame,
+            self.autocorrelation(),
+            self.problem.panel.clock,
+            self.problem.mean.response_name,
+            axes,
+        )
 
     def plot_mahalanobis(self, axes: Any = None) -> Any:
         """Draw a Q-Q plot of the subjects' distances, and name the outliers. Takes one axes or makes it; returns it."""
         from bayescov.plots.residual_plots import plot_distances
 
-        return plot_distances(self._residuals, axes)
-
-    def plot_profiles(self, axes: Any = None, *, by: str | None = None) -> Any:
-        """Draw the subjects' measurements over time, with the mean of the fitted values at each time.
-
-        Parameters
-        ----------
-        axes
-            One Matplotlib axes. It is made if not given, and returned.
-        by
-            A column, constant within subjects, whose groups get their own colour and mean. The default is the
-            structure's ``by``, or else the first such factor of the mean formula.
-        """
-        from bayescov.plots.profile_plot import plot_profiles
-
-        return plot_profiles(self, axes, by)
-
-    def plot_correlation(self, axes: Any = None, *, subject: Any = None, group: Any = None) -> Any:
-        """Draw `correlation` as a heat map. Takes one axes or makes it, and returns it."""
-        from bayescov.plots.correlation_plot import plot_correlation
-
-        return plot_correlation(self.correlation(subject, group=group), axes)
+        return plot_distances(self.mahalanobis(), axes)
 
     @cached_property
     def _residuals(self) -> Residuals:
-        from bayescov.analysis.checks.residuals import Residuals
-
         return Residuals(self)

@@ -207,7 +207,7 @@ class Model:
         MethodComparison
             With ``summary()``, the tables ``parameters`` and ``regressogram``, the ``fits``, and ``plot()``.
         """
-        from bayescov.analysis.checks.method_comparison import compare_methods
+        from bayescov.api.all_methods import compare_methods
 
         return compare_methods(self, posterior, level, seed, sampling)
 

@@ -5,10 +5,11 @@ from __future__ import annotations
 import os
 from collections.abc import Iterable
 
+from bayescov.analysis.storage.archive import save
 from bayescov.results.fit import Fit
 
 
-class Output(Fit):
+class OutputMethods(Fit):
     """Saving and reporting, as methods of every fit."""
 
     def save(self, path: str | os.PathLike[str], *, columns: Iterable[str] | str | None = None) -> None:
@@ -22,8 +23,6 @@ class Output(Fit):
         columns
             Columns to keep beside those that the model reads, or ``"all"``.
         """
-        from bayescov.analysis.storage.archive import save
-
         save(self, path, columns)
 
     def report(

@@ -6,10 +6,13 @@ from typing import Any
 
 import pandas as pd
 
+from bayescov.analysis.prediction.imputation import impute
+from bayescov.analysis.prediction.predict import predict
+from bayescov.analysis.prediction.simulation import simulate_fit
 from bayescov.results.fit import Fit
 
 
-class Predictions(Fit):
+class PredictionMethods(Fit):
     """Predictions and simulations, as methods of every fit."""
 
     def predict(
@@ -48,8 +51,6 @@ class Predictions(Fit):
         >>> list(model.optimize("reml").predict(later, given="data"))
         ['estimate', 'standard_error', 'lower', 'upper']
         """
-        from bayescov.analysis.prediction.predict import predict
-
         return predict(self, new_data, kind, given, level)
 
     def impute(
@@ -77,8 +78,6 @@ class Predictions(Fit):
             The data's rows and columns with empty responses filled in. Under shared occasions they are followed by
             a row for each absent visit whose covariates are constant within subjects or fixed by time.
         """
-        from bayescov.analysis.prediction.imputation import impute
-
         return impute(self, count, new_data, indicator, seed)
 
     def simulate(self, new_data: Any = None, *, count: int | None = None, seed: int | None = None) -> Any:
@@ -86,6 +85,4 @@ class Predictions(Fit):
 
         The arguments and the result are those of `bayescov.simulate`.
         """
-        from bayescov.analysis.prediction.simulation import simulate_fit
-
         return simulate_fit(self, new_data, count, seed)

@@ -1,8 +1,9 @@
-"""A data frame that prints with its notes."""
+"""Data frames that print with their notes, and results that print as one."""
 
 from __future__ import annotations
 
 import textwrap
+from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from html import escape
 from typing import Any
@@ -17,13 +18,39 @@ class Table(pd.DataFrame):
         text = super().to_string(*args, **options)
         return text if text is None else "\n".join([text, *wrap(self.attrs.get("notes", ()))])
 
+    def _shown(self) -> tuple[pd.DataFrame, dict[str, Any]]:
+        """The frame to print, and how to write its numbers."""
+        return pd.DataFrame(self), NUMBERS
+
     def __repr__(self) -> str:
-        text = pd.DataFrame(self).to_string(**NUMBERS, max_rows=MAX_ROWS, min_rows=MAX_ROWS // 2)
+        frame, numbers = self._shown()
+        text = frame.to_string(**numbers, max_rows=MAX_ROWS, min_rows=MAX_ROWS // 2)
         return "\n".join([text, *wrap(self.attrs.get("notes", ()))])
 
     def _repr_html_(self) -> str:
-        table = pd.DataFrame(self).to_html(**NUMBERS, max_rows=MAX_ROWS, notebook=True, border=0)
+        frame, numbers = self._shown()
+        table = frame.to_html(**numbers, max_rows=MAX_ROWS, notebook=True, border=0)
         return table + paragraphs(self.attrs.get("notes", ()))
+
+
+class Summarised(ABC):
+    """A result that prints as its summary, beneath a heading if it has one."""
+
+    @abstractmethod
+    def summary(self) -> Table:
+        """The table that stands for the result."""
+
+    def _heading(self) -> list[str]:
+        return []
+
+    def __repr__(self) -> str:
+        heading = self._heading()
+        return "\n".join([*heading, *[""] * bool(heading), repr(self.summary())])
+
+    def _repr_html_(self) -> str:
+        lines = [escape(line) for line in self._heading()]
+        heading = "<br>".join([*(f"<strong>{line}</strong>" for line in lines[:1]), *lines[1:]])
+        return f"<div>{heading}{self.summary()._repr_html_()}</div>"
 
 
 MAX_ROWS = 100

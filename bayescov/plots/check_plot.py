@@ -9,22 +9,21 @@ import pandas as pd
 from matplotlib.lines import Line2D
 from numpy.typing import NDArray
 
-from bayescov.analysis.checks.predictive import PANELS, RegressogramCheck
+from bayescov.data.clock import Clock
 from bayescov.plots import style
-from bayescov.plots.regressogram_plot import choose_axis, label_panels
+from bayescov.plots.regressogram_plot import PANELS, label_panels
 
 # Wide priors give intervals for φ far beyond this, which would flatten the data on a linear axis.
 LINEAR_PHI = 10
 
 
-def plot_check(check: RegressogramCheck, axes: Any, against: str | None) -> Any:
-    """See `RegressogramCheck.plot`."""
-    problem = check.samplers[0].source
-    against, axes = choose_axis(check.samplers, against), style.panels(axes, 2, width=5.2, height=3.8)
-    groups = problem.design.groups
-    label_panels(axes, problem, against)
+def plot_check(table: pd.DataFrame, overall: pd.Series, label: str, clock: Clock, against: str, axes: Any) -> Any:
+    """See `RegressogramCheck.plot`, whose ``points`` are the table. ``label`` names the intervals."""
+    axes = style.panels(axes, 2, width=5.2, height=3.8)
+    groups = pd.Index(table["group"].unique()) if "group" in table else None
+    label_panels(axes, clock, against)
     for ax, panel, column in zip(axes, PANELS, (against, "time"), strict=True):
-        points = check.points[check.points["panel"] == panel]
+        points = table[table["panel"] == panel]
         if points.empty:
             continue
         x = _side_by_side(points[column])
@@ -40,12 +39,12 @@ def plot_check(check: RegressogramCheck, axes: Any, against: str | None) -> Any:
             ax.scatter(x[mine], observed[mine], size, colour, marker=style.marker(k), linewidths=0, zorder=3)
         flagged = style.colour(1) if groups is None else colours[~inside]
         ax.scatter(x[~inside], observed[~inside], size + 14, flagged, marker="x", linewidths=1.4, zorder=4)
-        ax.set_title(f"{panel.capitalize()}: tail probability {check.overall[panel]:.2g}")
+        ax.set_title(f"{panel.capitalize()}: tail probability {overall[panel]:.2g}")
         if panel == PANELS[0] and np.abs(points[["lower", "upper"]].to_numpy()).max() > LINEAR_PHI:
             ax.set_yscale("symlog", linthresh=1)
     # Head room, so that the key hides no interval.
     low, high = axes[1].get_ylim()
-    key = _key(check, groups)
+    key = _key(table, label, groups)
     axes[1].set_ylim(low, high + 0.1 * (high - low) * -(-len(key) // 2))
     style.legend(axes[1], handles=key, loc="upper center", ncols=2, columnspacing=1)
     return axes
@@ -60,15 +59,15 @@ def _side_by_side(places: pd.Series) -> NDArray:
     return (places + (alike.cumcount() - (sizes - 1) / 2) * room / max(sizes.max(), 4)).to_numpy()
 
 
-def _key(check: RegressogramCheck, groups: pd.Index | None) -> list[Line2D]:
+def _key(table: pd.DataFrame, intervals: str, groups: pd.Index | None) -> list[Line2D]:
     band, flagged = (style.colour(0), style.colour(1)) if groups is None else (style.INK, style.INK)
     series = [("observed", style.INK)]
     if groups is not None:
         series = [(style.literal(group), style.colour(k)) for k, group in enumerate(groups)]
     cross = Line2D([], [], color=flagged, marker="x", markeredgewidth=1.4, linestyle="", label="outside its interval")
-    all_inside = check.points["observed"].between(check.points["lower"], check.points["upper"]).all()
+    all_inside = table["observed"].between(table["lower"], table["upper"]).all()
     return [
-        Line2D([], [], color=band, alpha=0.35, linewidth=5, label=f"{100 * check.level:g}% {check.kind}"),
+        Line2D([], [], color=band, alpha=0.35, linewidth=5, label=intervals),
         *(
             Line2D([], [], color=colour, marker=style.marker(k), markersize=4, linestyle="", label=label)
             for k, (label, colour) in enumerate(series)

@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from bayescov.analysis.crossvalidation.loo import Loo
 from bayescov.plots import style
-from bayescov.workflows.comparison import CRITERIA, Comparison
 
 MAX_NAMED = 5
 
 
-def plot_ranking(table: Comparison, axes: Any) -> Any:
-    """See `Comparison.plot`."""
+def plot_ranking(table: pd.DataFrame, criteria: Mapping[str, str], axes: Any) -> Any:
+    """See `Ranking.plot`. ``criteria`` names the columns that are information criteria."""
     (ax,), rows = style.panels(axes, 1, width=6.4, height=1.6 + 0.4 * len(table)), np.arange(len(table))
     ax.axvline(0, color=style.GUIDE, linewidth=0.8, zorder=0)
     names = [style.literal(name) for name in table.index]
@@ -30,35 +30,35 @@ def plot_ranking(table: Comparison, axes: Any) -> Any:
             style.legend(ax, loc="upper left")
         ax.set(xlabel="elpd minus the best, ± 1 and 2 SE (higher is better)", title="Leave-one-out comparison")
     else:
-        for k, (column, label) in enumerate(CRITERIA.items()):
+        for k, (column, label) in enumerate(criteria.items()):
             score = table[column].where(table["converged"] & np.isfinite(table[column]))
             look = {"marker": style.marker(k), "label": label, "zorder": 3}
-            ax.scatter(score - score.min(), rows + 0.2 * (k - 1), 30, style.colour(k), **look)
+            ax.scatter(score - score.min(), rows + 0.2 * (k - (len(criteria) - 1) / 2), 30, style.colour(k), **look)
         names = [name + " (not converged)" * (not good) for name, good in zip(names, table["converged"], strict=True)]
-        ax.set(xlabel="criterion minus the best (lower is better)", title=f"Ranked by {CRITERIA[criterion]}")
+        ax.set(xlabel="criterion minus the best (lower is better)", title=f"Ranked by {criteria[criterion]}")
         style.legend(ax)
     ax.set_yticks(rows, names)
     ax.set(ylim=(len(table) - 0.5, -0.5), ylabel="model")
     return ax
 
 
-def plot_pareto_k(loo: Loo, axes: Any) -> Any:
+def plot_pareto_k(pointwise: pd.DataFrame, good_k: float, unit: str, axes: Any) -> Any:
     """See `Loo.plot`."""
-    (ax,), k = style.panels(axes, 1, width=6.4), loo.pareto_k.to_numpy()
+    (ax,), k = style.panels(axes, 1, width=6.4), pointwise["pareto_k"].to_numpy()
     # An infinite k is drawn just above the rest.
     k = np.where(np.isfinite(k), k, np.max(k[np.isfinite(k)], initial=1.0) + 0.2)
-    x, high, refitted = np.arange(1, len(k) + 1), k > loo.good_k, loo.pointwise["refitted"].to_numpy()
-    ax.axhline(loo.good_k, color=style.colour(1), linewidth=1, linestyle="--", label=f"limit, {loo.good_k:.2f}")
+    x, high, refitted = np.arange(1, len(k) + 1), k > good_k, pointwise["refitted"].to_numpy()
+    ax.axhline(good_k, color=style.colour(1), linewidth=1, linestyle="--", label=f"limit, {good_k:.2f}")
     ax.scatter(x[~high & ~refitted], k[~high & ~refitted], 14, style.INK, alpha=0.75, linewidths=0)
     ax.scatter(x[high], k[high], 30, style.colour(1), marker="^")
     if refitted.any():
         ax.scatter(x[refitted], k[refitted], 24, style.colour(0), marker="s", label="refitted")
-    for unit in np.argsort(-k)[: min(high.sum(), MAX_NAMED)]:
-        label = loo.pointwise.index[unit]
-        name = style.literal(", ".join(map(str, label)) if loo.unit == "observation" else label)
-        ax.annotate(name, (x[unit], k[unit]), (0, 5), textcoords="offset points", ha="center", fontsize="small")
+    for place in np.argsort(-k)[: min(high.sum(), MAX_NAMED)]:
+        label = pointwise.index[place]
+        name = style.literal(", ".join(map(str, label)) if unit == "observation" else label)
+        ax.annotate(name, (x[place], k[place]), (0, 5), textcoords="offset points", ha="center", fontsize="small")
     ax.margins(y=0.15)
-    ax.set(xlabel=f"{loo.unit}, in order", ylabel="Pareto k", title="Reliability of leave-one-out")
+    ax.set(xlabel=f"{unit}, in order", ylabel="Pareto k", title="Reliability of leave-one-out")
     style.whole_ticks(ax)
     style.legend(ax)
     return ax

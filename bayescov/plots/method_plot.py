@@ -11,33 +11,42 @@ import pandas as pd
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from bayescov.analysis.checks.method_comparison import MAX_SHIFT, REFERENCE, MethodComparison
+from bayescov.data.clock import Clock
 from bayescov.plots import style
-from bayescov.plots.regressogram_plot import label_panels
+from bayescov.plots.regressogram_plot import PANELS, label_panels
 
+REFERENCE = "NUTS"
 METHODS = ("ML", "REML", "MAP", "Laplace", REFERENCE)
 MAX_PARAMETERS = 20
 LINE_STYLES: tuple[Any, ...] = ("-", "--", ":", "-.")
 RING = {"s": 85, "facecolors": "none", "edgecolors": "black", "linewidths": 0.8, "zorder": 5}
 
 
-def plot_methods(comparison: MethodComparison, axes: Any) -> Any:
-    """See `MethodComparison.plot`."""
+def plot_methods(
+    parameters: pd.DataFrame,
+    curves: pd.DataFrame,
+    clock: Clock,
+    against: str,
+    level: float,
+    max_shift: float,
+    axes: Any,
+) -> Any:
+    """See `MethodComparison.plot`, whose two tables these are."""
     if axes is None:
         mosaic = plt.subplot_mosaic("ab\nac", figsize=(11.5, 8.5), layout="constrained")[1]
         axes = [mosaic[key] for key in "abc"]
         for ax in axes:
             ax.spines[["top", "right"]].set_visible(False)
     axes = style.panels(axes, 3)
-    _draw_parameters(axes[0], comparison)
-    groups = comparison.problem.design.groups
+    _draw_parameters(axes[0], parameters, level, max_shift)
+    groups = curves["group"].unique() if "group" in curves else None
     lines = dict(zip([None] if groups is None else groups, cycle(LINE_STYLES)))
-    for ax, panel in zip(axes[1:], ("dependence", "variance"), strict=True):
-        points = comparison.regressogram[comparison.regressogram["panel"] == panel]
+    for ax, panel in zip(axes[1:], PANELS, strict=True):
+        points = curves[curves["panel"] == panel]
         for group, line in lines.items():
             _draw_curves(ax, points if groups is None else points[points["group"] == group], line)
-    label_panels(axes[1:], comparison.problem, comparison.against)
-    key = [Line2D([], [], label=method, markersize=4, **_look(method)) for method in comparison.fits]
+    label_panels(axes[1:], clock, against)
+    key = [Line2D([], [], label=method, markersize=4, **_look(method)) for method in curves["method"].unique()]
     ring: dict[str, Any] = {
         "marker": "o",
         "markersize": 9,
@@ -45,7 +54,7 @@ def plot_methods(comparison: MethodComparison, axes: Any) -> Any:
         "color": "black",
         "linestyle": "",
     }
-    band = Patch(color=style.GUIDE, alpha=0.3, linewidth=0, label=f"{REFERENCE}, {100 * comparison.level:g}% band")
+    band = Patch(color=style.GUIDE, alpha=0.3, linewidth=0, label=f"{REFERENCE}, {100 * level:g}% band")
     style.legend(axes[1], handles=[*key, band, Line2D([], [], label=f"differs from {REFERENCE}", **ring)], ncols=2)
     if groups is not None:
         key = [Line2D([], [], color=style.INK, linestyle=lines[group], label=style.literal(group)) for group in groups]
@@ -58,26 +67,27 @@ def _look(method: str) -> dict[str, Any]:
     return {"color": style.INK if method == REFERENCE else style.colour(k), "marker": style.marker(k)}
 
 
-def _draw_parameters(ax: Any, comparison: MethodComparison) -> None:
+def _draw_parameters(ax: Any, parameters: pd.DataFrame, level: float, max_shift: float) -> None:
     """Every interval on the scale of its posterior, so that one axis serves all parameters."""
-    table = comparison.parameters.dropna(subset="shift")
+    methods = parameters["method"].unique()
+    table = parameters.dropna(subset="shift")
     by_name = table.groupby("parameter", sort=False)
     distance = by_name["shift"].agg(lambda shifts: shifts.abs().max()) + 1e3 * by_name["differs"].any()
     names = distance.index[distance.rank(method="first", ascending=False) <= MAX_PARAMETERS]
     by_method = {method: rows.set_index("parameter").reindex(names) for method, rows in table.groupby("method")}
     centre, sd = by_method[REFERENCE]["estimate"], by_method[REFERENCE]["standard_error"]
-    ax.axvspan(-MAX_SHIFT, MAX_SHIFT, color=style.GUIDE, alpha=0.2, linewidth=0)
-    for k, method in enumerate(comparison.fits):
+    ax.axvspan(-max_shift, max_shift, color=style.GUIDE, alpha=0.2, linewidth=0)
+    for k, method in enumerate(methods):
         rows, look = by_method[method], _look(method)
-        y = np.arange(len(names)) + 0.15 * (k - (len(comparison.fits) - 1) / 2)
+        y = np.arange(len(names)) + 0.15 * (k - (len(methods) - 1) / 2)
         ax.hlines(y, (rows["lower"] - centre) / sd, (rows["upper"] - centre) / sd, color=look["color"], linewidth=1)
         ax.scatter(rows["shift"], y, 14, zorder=3, **look)
         differs = rows["differs"].eq(True).to_numpy()
         ax.scatter(rows["shift"][differs], y[differs], **RING)
     ax.set_yticks(range(len(names)), [style.literal(name) for name in names], fontsize="small")
     title = "Parameters" if len(names) == len(distance) else f"The {len(names)} of {len(distance)} that differ most"
-    label = f"estimate and {100 * comparison.level:g}% interval, in SDs from the {REFERENCE} mean"
-    label += f"\n(shaded: within {MAX_SHIFT:g})"
+    label = f"estimate and {100 * level:g}% interval, in SDs from the {REFERENCE} mean"
+    label += f"\n(shaded: within {max_shift:g})"
     # A parameter near its boundary can have an interval so wide that it would hide the rest.
     reach = table["shift"].abs().max() + 5
     ax.set_xlim(np.clip(ax.get_xlim(), -reach, reach))

@@ -4,30 +4,16 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
+import pandas as pd
 
-from bayescov.analysis.regressograms.implied import Implied
-from bayescov.analysis.regressograms.sample_points import Sampler, group_samplers
-from bayescov.errors import SpecificationError, check_choice
+from bayescov.data.clock import Clock
 from bayescov.plots import style
-from bayescov.results.fit import Fit
-from bayescov.specification.problem import Problem
+
+PANELS = ("dependence", "variance")
 
 
-def choose_axis(samplers: list[Sampler], against: str | None) -> str:
-    """``"lag"`` or ``"steps"``: the user's choice, or what suits the structure."""
-    binned = any(sampler.method == "binned" for sampler in samplers)
-    if against is None:
-        return "steps" if samplers[0].source.bound.structure.counts_steps and not binned else "lag"
-    check_choice("against", against, ("lag", "steps"))
-    if binned and against == "steps":
-        raise SpecificationError("A binned regressogram has no steps. Plot it against='lag'.")
-    return against
-
-
-def label_panels(axes: Any, problem: Problem, against: str) -> None:
+def label_panels(axes: Any, clock: Clock, against: str) -> None:
     """Titles, axis labels and the zero line."""
-    clock = problem.panel.clock
     lag = f"lag ({style.time_unit(clock)})" if against == "lag" else "lag (steps)"
     axes[0].axhline(0, color=style.GUIDE, linewidth=0.8, zorder=0)
     axes[0].set(xlabel=lag, ylabel="autoregressive coefficient φ", title="Dependence")
@@ -36,50 +22,48 @@ def label_panels(axes: Any, problem: Problem, against: str) -> None:
     style.label_time_axis(axes[1], clock)
 
 
-def draw_points(axes: Any, sampler: Sampler, against: str, **look: Any) -> None:
-    """The sample's points on both panels."""
-    look = {"s": 20, "color": style.INK, "alpha": 0.75, "linewidths": 0, "zorder": 3, **look}
-    axes[0].scatter(sampler.pairs[against], sampler.points.phi, **look)
-    axes[1].scatter(sampler.rows["time"], sampler.points.log_variance, **look)
+def by_group(frame: pd.DataFrame) -> list[tuple[Any, pd.DataFrame]]:
+    """Each group's rows. A frame with no ``group`` column has one group, None."""
+    return list(frame.groupby("group", sort=False)) if "group" in frame else [(None, frame)]
 
 
-def draw_curves(axes: Any, fit: Fit, group: int | None, against: str, level: float | None, **look: Any) -> None:
-    """A fit's mean φ at each lag and log σ² at each time, with a band unless ``level`` is None."""
-    function, lags, times = Implied(fit.problem, group).curves(against)
-    estimate, _, lower, upper = np.where(
-        fit.problem.identification.hidden(function), np.nan, fit.interval(function, level or 0.95)
-    )
-    for ax, x, part in zip(axes, (lags, times), (slice(len(lags)), slice(len(lags), None)), strict=True):
-        (line,) = ax.plot(x, estimate[part], **{"linewidth": 1.8, "marker": "_" if len(x) == 1 else "", **look})
-        if level is not None and len(x) == 1:
-            ax.vlines(x, lower[part], upper[part], color=line.get_color(), alpha=0.25, linewidth=8)
-        elif level is not None:
-            ax.fill_between(x, lower[part], upper[part], color=line.get_color(), alpha=0.2, linewidth=0)
-
-
-def plot_sample(sampler: Sampler, axes: Any, against: str) -> Any:
-    """See `Regressogram.plot`."""
-    against, axes = choose_axis([sampler], against), style.panels(axes, 2)
-    draw_points(axes, sampler, against)
-    label_panels(axes, sampler.source, against)
+def plot_points(points: pd.DataFrame, clock: Clock, against: str, axes: Any) -> Any:
+    """A sample regressogram, from the columns ``panel``, ``time``, ``observed`` and the one named by ``against``."""
+    axes = style.panels(axes, 2)
+    _draw_points(axes, points, against)
+    label_panels(axes, clock, against)
     return axes
 
 
-def plot_fit(fit: Fit, axes: Any, against: str | None, level: float) -> Any:
-    """See `Fit.plot_regressogram`."""
-    samplers, groups = group_samplers(fit.problem), fit.problem.design.groups
-    against, axes = choose_axis(samplers, against), style.panels(axes, 2)
-    for k, sampler in enumerate(samplers):
-        if groups is None:
-            draw_points(axes, sampler, against, label="sample, binned" if sampler.method == "binned" else "sample")
-        else:
-            draw_points(
-                axes, sampler, against, color=style.colour(k), marker=style.marker(k), label=style.literal(groups[k])
-            )
-        draw_curves(axes, fit, sampler.group, against, level, color=style.colour(k))
-    axes[0].plot(
-        [], [], color=style.colour(0) if groups is None else style.INK, label=f"{fit.title}, {100 * level:g}% band"
-    )
-    label_panels(axes, fit.problem, against)
+def plot_curves(
+    points: pd.DataFrame, curves: pd.DataFrame, labels: tuple[str, str], clock: Clock, against: str, axes: Any
+) -> Any:
+    """Points as in `plot_points`, beneath curves with a ``position``, ``estimate``, ``lower`` and ``upper``."""
+    axes = style.panels(axes, 2)
+    for k, ((group, own_points), (_, own_curves)) in enumerate(zip(by_group(points), by_group(curves), strict=True)):
+        look = {"color": style.colour(k), "marker": style.marker(k), "label": style.literal(group)}
+        _draw_points(axes, own_points, against, **({"label": labels[0]} if group is None else look))
+        _draw_curves(axes, own_curves, style.colour(k))
+    axes[0].plot([], [], color=style.INK if "group" in points else style.colour(0), label=labels[1])
+    label_panels(axes, clock, against)
     style.legend(axes[0])
     return axes
+
+
+def _draw_points(axes: Any, points: pd.DataFrame, against: str, **look: Any) -> None:
+    look = {"s": 20, "color": style.INK, "alpha": 0.75, "linewidths": 0, "zorder": 3, **look}
+    for ax, panel, column in zip(axes, PANELS, (against, "time"), strict=True):
+        rows = points[points["panel"] == panel]
+        ax.scatter(rows[column], rows["observed"], **look)
+
+
+def _draw_curves(axes: Any, curves: pd.DataFrame, colour: str) -> None:
+    for ax, panel in zip(axes, PANELS, strict=True):
+        x, estimate, lower, upper = (
+            curves[curves["panel"] == panel][["position", "estimate", "lower", "upper"]].to_numpy().T
+        )
+        ax.plot(x, estimate, linewidth=1.8, marker="_" if len(x) == 1 else "", color=colour)
+        if len(x) == 1:
+            ax.vlines(x, lower, upper, color=colour, alpha=0.25, linewidth=8)
+        else:
+            ax.fill_between(x, lower, upper, color=colour, alpha=0.2, linewidth=0)

@@ -6,39 +6,44 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 from scipy import special
 
-from bayescov.analysis.checks.residuals import Residuals
 from bayescov.base.binning import quantile_edges
+from bayescov.data.clock import Clock
 from bayescov.plots import style
 
 TREND_BINS, POINTS_PER_BIN = 20, 20
 MAX_NAMED = 5
 
 
-def plot_innovations(residuals: Residuals, axes: Any) -> Any:
-    """See `Checks.plot_residuals`."""
+def plot_innovations(
+    residuals: pd.DataFrame, autocorrelation: pd.DataFrame, clock: Clock, response: str, axes: Any
+) -> Any:
+    """Four panels, from the columns ``time``, ``fitted`` and ``innovation``."""
     if axes is None:
         axes = plt.subplots(2, 2, figsize=(9.2, 7), layout="constrained")[1]
         for ax in axes.flat:
             ax.spines[["top", "right"]].set_visible(False)
-    axes, problem, label = style.panels(axes, 4), residuals.problem, "standardised innovation"
-    _normal_quantiles(axes[0], residuals.innovation)
+    axes = style.panels(axes, 4)
+    label = "standardised innovation"
+    time, fitted, innovation = residuals[["time", "fitted", "innovation"]].to_numpy().T
+    _normal_quantiles(axes[0], innovation)
     axes[0].set(ylabel=label, title="Normality")
-    for ax, x in zip(axes[1:3], (problem.panel.time, residuals.fitted), strict=True):
-        _trend(ax, x, residuals.innovation)
-    style.label_time_axis(axes[1], problem.panel.clock)
+    for ax, x in zip(axes[1:3], (time, fitted), strict=True):
+        _trend(ax, x, innovation)
+    style.label_time_axis(axes[1], clock)
     axes[1].set(ylabel=label, title="Against time")
-    axes[2].set(xlabel=f"fitted {style.literal(problem.mean.response_name)}", ylabel=label, title="Against the mean")
+    axes[2].set(xlabel=f"fitted {style.literal(response)}", ylabel=label, title="Against the mean")
     style.legend(axes[1], loc="upper center", ncols=2)
 
-    ax, table = axes[3], residuals.autocorrelation()
-    lags, limit = table.index.to_numpy(), table["limit"].to_numpy()
+    ax = axes[3]
+    lags, limit = autocorrelation.index.to_numpy(), autocorrelation["limit"].to_numpy()
     ax.bar(lags, 2 * limit, 1.0, -limit, color=style.colour(0), alpha=0.2, linewidth=0, label="95% limits")
     ax.axhline(0, color=style.GUIDE, linewidth=0.8)
-    ax.vlines(lags, 0, table["autocorrelation"], color=style.INK, linewidth=1.2)
-    ax.scatter(lags, table["autocorrelation"], 20, style.INK, zorder=3)
+    ax.vlines(lags, 0, autocorrelation["autocorrelation"], color=style.INK, linewidth=1.2)
+    ax.scatter(lags, autocorrelation["autocorrelation"], 20, style.INK, zorder=3)
     ax.set(xlabel="lag (measurements)", ylabel="autocorrelation of innovations", title="Remaining dependence")
     ax.set_xticks(lags)
     ax.use_sticky_edges = False
@@ -47,16 +52,16 @@ def plot_innovations(residuals: Residuals, axes: Any) -> Any:
     return axes
 
 
-def plot_distances(residuals: Residuals, axes: Any) -> Any:
-    """See `Checks.plot_mahalanobis`."""
-    (ax,), panel = style.panels(axes, 1, height=4), residuals.problem.panel
+def plot_distances(distances: pd.DataFrame, axes: Any) -> Any:
+    """A Q-Q plot of the table of `CheckMethods.mahalanobis`."""
+    (ax,) = style.panels(axes, 1, height=4)
     # Normal scores put subjects with different numbers of measurements on one scale.
-    tail = special.chdtrc(panel.counts, residuals.squared_distance)
+    tail = special.chdtrc(distances["measurements"], distances["squared_distance"]).to_numpy()
     scores = -special.ndtri(np.clip(tail, 1e-300, 1 - 1e-16))
     expected, order = _normal_quantiles(ax, scores), np.argsort(scores)
     for place in range(len(order))[-MAX_NAMED:]:
         if tail[subject := order[place]] < 0.05 / len(order):
-            name, point = style.literal(panel.subjects[subject]), (expected[place], scores[subject])
+            name, point = style.literal(distances.index[subject]), (expected[place], scores[subject])
             ax.scatter(*point, 34, style.colour(1), marker="D", linewidths=0, zorder=4)
             ax.annotate(name, point, (-6, 0), textcoords="offset points", ha="right", va="center", fontsize="small")
     ax.set(ylabel="Mahalanobis distance, as a normal score", title="Subjects")

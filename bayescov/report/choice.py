@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import pandas as pd
 
-from bayescov.api.model import Model
 from bayescov.data.frames import is_factor
 from bayescov.design.formulas import names_in
 from bayescov.errors import SpecificationError, suggestion
+from bayescov.specification.arguments import Specification
 
 MAX_LEVELS, MAX_VISITS = 12, 25
 
 
-def choose_effects(model: Model, factor: str | None, by: str | None) -> list[tuple[str, str | None]]:
+def choose_effects(model: Specification, factor: str | None, by: str | None) -> list[tuple[str, str | None]]:
     """(factor, by) pairs: each grouping factor of the mean, at each visit if the two interact."""
     panel, terms = model.problem.panel, model.problem.mean.encoder.terms
     frame = panel.frame([name for name in terms.names.variables if name in panel.table.columns])
@@ -42,13 +42,13 @@ def choose_effects(model: Model, factor: str | None, by: str | None) -> list[tup
     return [(name, by or (visit if _interact(model, name, visit) else None)) for name in factors]
 
 
-def _follows(column: pd.Series, model: Model) -> bool:
+def _follows(column: pd.Series, model: Specification) -> bool:
     """Whether each visit has one value, which subjects can share."""
     panel = model.problem.panel
     return len(panel.times) <= MAX_VISITS and bool((column.groupby(panel.occasion).nunique() == 1).all())
 
 
-def _interact(model: Model, first: str, second: str | None) -> bool:
+def _interact(model: Specification, first: str, second: str | None) -> bool:
     return first != second and any(
         {first, second} <= {name for factor in term.factors for name in names_in(factor).variables}
         for term in model.problem.mean.encoder.terms.parsed

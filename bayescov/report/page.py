@@ -10,7 +10,6 @@ from importlib.resources import files
 from typing import Any
 
 from bayescov.analysis.checks.predictive import MIN_REPLICATES
-from bayescov.api.estimate import Estimate
 from bayescov.base.validation import check_count, resolve_seed
 from bayescov.base.writing import check_destination, write_atomically
 from bayescov.errors import BayescovError, BayescovWarning, SpecificationError, warn
@@ -18,6 +17,7 @@ from bayescov.report import sections
 from bayescov.report.choice import choose_effects
 from bayescov.report.markup import paragraphs
 from bayescov.report.verdict import has_converged
+from bayescov.results.point_estimate import PointEstimate
 
 PAGE = """<!DOCTYPE html>
 <html lang="en">
@@ -58,7 +58,7 @@ def write_report(
     chosen = choose_effects(fit.model, factor, by)
     tests = {} if inference is None else {"inference": inference}
     if tests:  # a method that does not suit the fit is an error, and not a gap in the page
-        if not isinstance(fit, Estimate):
+        if not isinstance(fit, PointEstimate):
             raise SpecificationError(f"inference={inference!r} is for an Estimate, not a posterior. Leave it out.")
         fit.uncertainty.inference(inference)
     contents = {

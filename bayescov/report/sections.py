@@ -9,13 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from bayescov.api.estimate import Estimate
-from bayescov.api.posterior import Posterior
+from bayescov.analysis.checks.predictive import check_fit
+from bayescov.analysis.regressograms.overlay import draw_fit
 from bayescov.base.version import __version__
 from bayescov.errors import DataError
+from bayescov.plots.effect_plot import plot_effects
 from bayescov.report import attendance
 from bayescov.report.markup import facts, figure, heading, paragraphs, table
 from bayescov.report.verdict import has_converged
+from bayescov.results.point_estimate import PointEstimate
+from bayescov.results.posterior_draws import PosteriorDraws
 
 MAX_MATRIX_OCCASIONS, MAX_MATRICES = 20, 6
 LIBRARIES = ("numpy", "scipy", "pandas", "formulaic", "matplotlib")
@@ -32,7 +35,7 @@ DIAGNOSTICS = {
 }
 
 
-def data(fit: Estimate | Posterior, chosen: list[tuple[str, str | None]]) -> Iterator[str]:
+def data(fit: PointEstimate | PosteriorDraws, chosen: list[tuple[str, str | None]]) -> Iterator[str]:
     problem, panel = fit.problem, fit.problem.panel
     counts = panel.counts
     yield facts(
@@ -54,17 +57,17 @@ def data(fit: Estimate | Posterior, chosen: list[tuple[str, str | None]]) -> Ite
         yield paragraphs(["The fit assumes that visits are missing at random, given the measurements that were made."])
 
 
-def model(fit: Estimate | Posterior) -> Iterator[str]:
+def model(fit: PointEstimate | PosteriorDraws) -> Iterator[str]:
     yield facts({"Mean": fit.model.formula, "Covariance": repr(fit.model.covariance), "Time": fit.model.time})
-    if isinstance(fit, Estimate) and fit.method != "map":
+    if isinstance(fit, PointEstimate) and fit.method != "map":
         yield paragraphs([f"{fit.method.upper()} uses no priors."])
     else:
         yield table(fit.model.prior_table())
         yield paragraphs(["Each prior is truncated to the values that its parameter can take."])
 
 
-def diagnostics(fit: Estimate | Posterior) -> Iterator[str]:
-    if isinstance(fit, Posterior):
+def diagnostics(fit: PointEstimate | PosteriorDraws) -> Iterator[str]:
+    if isinstance(fit, PosteriorDraws):
         shown = {DIAGNOSTICS.get(name, name): _show(value) for name, value in fit.diagnostics().dropna().items()}
         yield facts(shown)
         yield paragraphs(fit.notes[:1])
@@ -88,7 +91,7 @@ def _show(value: Any) -> str:
     return str(value)
 
 
-def estimates(fit: Estimate | Posterior, tests: dict[str, Any]) -> Iterator[str]:
+def estimates(fit: PointEstimate | PosteriorDraws, tests: dict[str, Any]) -> Iterator[str]:
     summary = fit.summary(**tests)
     in_mean = np.arange(len(summary)) < fit.problem.p
     for title, rows in (("Mean", summary[in_mean]), ("Covariance", summary[~in_mean])):
@@ -105,15 +108,15 @@ def estimates(fit: Estimate | Posterior, tests: dict[str, Any]) -> Iterator[str]
             yield heading("Standard deviations and correlations" + ("" if group is None else f": {group}"))
             matrix.insert(0, "SD", sd, allow_duplicates=True)
             yield table(matrix, correlations=True)
-        if isinstance(fit, Posterior):
+        if isinstance(fit, PosteriorDraws):
             yield paragraphs(["Correlations are posterior means, and each SD is the root of a mean variance."])
 
 
-def regressogram(fit: Estimate | Posterior, replicates: int | None, seed: int) -> Iterator[str]:
+def regressogram(fit: PointEstimate | PosteriorDraws, replicates: int | None, seed: int) -> Iterator[str]:
     _require_convergence(fit)
     caption = "The regression of each measurement on earlier ones (φ), and the variance that it leaves: data and fit."
-    yield figure(fit.plot_regressogram, 2, caption)
-    check = fit.check_regressogram(replicates, seed=seed)
+    yield figure(lambda axes: draw_fit(fit, axes, None, 0.95), 2, caption)
+    check = check_fit(fit, replicates=replicates, seed=seed, level=0.95, bins=None, executor=None)
     yield figure(check.plot, 2, "The same points, against their range in data sets simulated from the fit.")
     summary = check.summary()
     yield table(summary) + paragraphs(summary.attrs["notes"])
@@ -121,7 +124,9 @@ def regressogram(fit: Estimate | Posterior, replicates: int | None, seed: int) -
         yield paragraphs(["The structure has as many parameters as there are points, so this check says little."])
 
 
-def effects(fit: Estimate | Posterior, chosen: list[tuple[str, str | None]], tests: dict[str, Any]) -> Iterator[str]:
+def effects(
+    fit: PointEstimate | PosteriorDraws, chosen: list[tuple[str, str | None]], tests: dict[str, Any]
+) -> Iterator[str]:
     if not chosen:
         yield paragraphs(["The mean formula has no factor to compare. Its coefficients are under Estimates."], "plain")
     for factor, by in chosen:
@@ -129,10 +134,10 @@ def effects(fit: Estimate | Posterior, chosen: list[tuple[str, str | None]], tes
         yield from _effect(fit, factor, by, tests)
 
 
-def _effect(fit: Estimate | Posterior, factor: str, by: str | None, tests: dict[str, Any]) -> Iterator[str]:
+def _effect(fit: PointEstimate | PosteriorDraws, factor: str, by: str | None, tests: dict[str, Any]) -> Iterator[str]:
     def draw(axes: Any) -> None:
-        fit.plot_marginal_means(factor, by, axes=axes[0], **tests)
-        fit.plot_differences(factor, by, axes=axes[1], **tests)
+        plot_effects(fit, means, factor, by, axes[0], {})
+        plot_effects(fit, differences, factor, by, axes[1], {}, compared=True)
         for ax in axes:  # room for the legend
             lower, upper = ax.get_ylim()
             ax.set_ylim(lower, upper + 0.25 * (upper - lower) * (ax.get_legend() is not None))
@@ -146,13 +151,13 @@ def _effect(fit: Estimate | Posterior, factor: str, by: str | None, tests: dict[
     yield figure(draw, 2, f"Marginal means and differences of {label}.")
 
 
-def _require_convergence(fit: Estimate | Posterior) -> None:
+def _require_convergence(fit: PointEstimate | PosteriorDraws) -> None:
     if not has_converged(fit):
         raise DataError("The fit did not converge.")
 
 
-def versions(fit: Estimate | Posterior, seed: int) -> Iterator[str]:
-    settings = fit.chains.settings if isinstance(fit, Posterior) else {}
+def versions(fit: PointEstimate | PosteriorDraws, seed: int) -> Iterator[str]:
+    settings = fit.chains.settings if isinstance(fit, PosteriorDraws) else {}
     names = (*LIBRARIES, *(SAMPLING_LIBRARIES if settings else ()))
     shown = {"bayescov": __version__, "Python": platform.python_version()}
     shown["Libraries"] = ", ".join(f"{name} {_version(name)}" for name in names)

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from bayescov.api.estimate import Estimate
-from bayescov.api.posterior import Posterior
+from bayescov.results.point_estimate import PointEstimate
+from bayescov.results.posterior_draws import PosteriorDraws
 
 # Between 1.01 and this, chains are merely short, and a warning is enough.
 UNMIXED_R_HAT = 1.05
@@ -11,9 +11,9 @@ TOLERATED_DIVERGENCES = 0.01
 MAX_PARETO_K = 0.7
 
 
-def has_converged(fit: Estimate | Posterior) -> bool:
+def has_converged(fit: PointEstimate | PosteriorDraws) -> bool:
     """False if the optimiser failed, the chains disagree, many draws diverged, or an approximation is poor."""
-    if isinstance(fit, Estimate):
+    if isinstance(fit, PointEstimate):
         return fit.converged
     found = fit.diagnostics()
     if "pareto_k" in found:

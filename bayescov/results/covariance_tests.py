@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any
 
@@ -25,11 +24,6 @@ class CovarianceTests(Fit):
     """Large-sample inference on the covariance, by the delta method."""
 
     uncertainty: Uncertainty
-
-    @property
-    @abstractmethod
-    def cautions(self) -> list[str]:
-        """What is wrong or unusual about the fit."""
 
     def covariance_intervals(
         self, subject: Any = None, *, group: Any = None, correlation: bool = False, level: float = 0.95

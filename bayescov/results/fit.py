@@ -2,25 +2,22 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable
 from functools import cached_property
-from html import escape
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from bayescov.algebra import decompose
-from bayescov.base.tables import Table
-from bayescov.errors import SpecificationError
+from bayescov.base.tables import Summarised, Table
+from bayescov.base.validation import tail_probability
 from bayescov.results.reported import Reported
 from bayescov.results.series import Series, choose_series
+from bayescov.specification.arguments import Specification
 from bayescov.specification.problem import Problem
-
-if TYPE_CHECKING:
-    from bayescov.api.model import Model
 
 
 class Decomposition(NamedTuple):
@@ -39,7 +36,7 @@ class Interval(NamedTuple):
     upper: NDArray
 
 
-class Fit(ABC):
+class Fit(Summarised):
     """A fitted model.
 
     Attributes
@@ -47,7 +44,7 @@ class Fit(ABC):
     model : Model
     """
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Specification) -> None:
         self.model = model
         self.problem: Problem = model.problem
 
@@ -68,6 +65,11 @@ class Fit(ABC):
     @abstractmethod
     def interval(self, function: Callable[[NDArray], NDArray], level: float = 0.95) -> Interval:
         """An interval for a function of the covariance parameters θ, which maps (points, K) to (points, k)."""
+
+    @property
+    @abstractmethod
+    def cautions(self) -> list[str]:
+        """What is wrong or unusual about the fit."""
 
     @cached_property
     def _reported(self) -> Reported:
@@ -92,23 +94,6 @@ class Fit(ABC):
         series = choose_series(self.problem, subject, group)
         return Decomposition(*(self._matrix(series, lambda sigma, k=k: decompose(sigma)[k]) for k in range(2)))
 
-    def plot_regressogram(self, axes: Any = None, *, against: str | None = None, level: float = 0.95) -> Any:
-        """Draw the fit's φ and log innovation variances, with interval bands, over the sample regressogram.
-
-        The bands are for the curves, not for the points. Late sample variances also run low, as their
-        regressions have many terms, so judge the fit with `check_regressogram`.
-
-        Parameters
-        ----------
-        axes
-            Two Matplotlib axes. They are made if not given, and returned.
-        against
-            ``"lag"`` or ``"steps"``, for the first panel. The default suits the structure.
-        """
-        from bayescov.plots.regressogram_plot import plot_fit
-
-        return plot_fit(self, axes, against, level)
-
     def _matrix(self, series: Series, function: Callable[..., NDArray]) -> pd.DataFrame:
         theta = self.values[:, self.problem.p :]
         total = sum(chunk.sum(axis=0) for chunk in series.evaluate(function, theta))
@@ -117,13 +102,6 @@ class Fit(ABC):
     def _heading(self) -> list[str]:
         return [f"{self.title}: {self.model.formula}", f"Covariance: {self.model.covariance!r}"]
 
-    def __repr__(self) -> str:
-        return "\n".join([*self._heading(), "", repr(self.summary())])
-
-    def _repr_html_(self) -> str:
-        title, covariance = map(escape, self._heading())
-        return f"<div><strong>{title}</strong><br>{covariance}{self.summary()._repr_html_()}</div>"
-
 
 def to_correlation(covariance: NDArray) -> NDArray:
     """Correlation matrices from covariance matrices (..., n, n)."""
@@ -131,8 +109,7 @@ def to_correlation(covariance: NDArray) -> NDArray:
     return np.where(np.eye(sd.shape[-1], dtype=bool), 1.0, covariance / sd[..., None] / sd[..., None, :])
 
 
-def tail_probability(level: float) -> float:
-    """The probability beyond each end of an interval."""
-    if not (isinstance(level, float) and 0 < level < 1):
-        raise SpecificationError(f"level must lie strictly between 0 and 1, such as 0.95, but got {level!r}.")
-    return (1 - level) / 2
+def summarise(draws: NDArray, level: float) -> Interval:
+    """The mean, SD and equal-tailed interval of each column."""
+    tail = tail_probability(level)
+    return Interval(draws.mean(axis=0), draws.std(axis=0, ddof=1), *np.quantile(draws, [tail, 1 - tail], axis=0))

@@ -1,19 +1,15 @@
-"""The result of `Model.optimize`."""
+"""A maximum, with its standard errors, criteria and summary."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 from scipy import special
 
-from bayescov.api.check_methods import Checks
-from bayescov.api.output_methods import Output
-from bayescov.api.prediction_methods import Predictions
 from bayescov.base.tables import Table, with_notes
 from bayescov.base.validation import tail_probability
 from bayescov.errors import listing, suggestion
@@ -25,9 +21,7 @@ from bayescov.results.fit import Interval
 from bayescov.results.inference.sampling_distribution import Inference
 from bayescov.results.uncertainty import Uncertainty
 from bayescov.results.wald import WaldTests
-
-if TYPE_CHECKING:
-    from bayescov.api.model import Model
+from bayescov.specification.arguments import Specification
 
 
 class ByName(Mapping[str, pd.Series]):
@@ -52,20 +46,10 @@ class ByName(Mapping[str, pd.Series]):
         return pd.concat(dict(self)).to_string()
 
 
-class Estimate(WaldTests, CovarianceTests, Checks, Effects, Predictions, Output):
-    """A maximum of the likelihood, the restricted likelihood or the posterior.
+class PointEstimate(WaldTests, CovarianceTests, Effects):
+    """The numbers of an `Estimate`."""
 
-    Attributes
-    ----------
-    method
-        ``"ml"``, ``"reml"`` or ``"map"``.
-    information
-        ``"expected"`` or ``"observed"``: the source of the standard errors.
-    converged
-        True only at a small gradient and a positive-definite information.
-    """
-
-    def __init__(self, model: Model, solution: Solution, information: str = "expected") -> None:
+    def __init__(self, model: Specification, solution: Solution, information: str = "expected") -> None:
         super().__init__(model)
         self.solution, self.information = solution, information
         self.method, self.converged = solution.method, solution.failure is None

@@ -1,47 +1,32 @@
-"""The result of `Model.sample` and `Model.laplace`."""
+"""Posterior draws, with their summary and diagnostics."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import Executor
+from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bayescov.api.check_methods import Checks
-from bayescov.api.output_methods import Output
-from bayescov.api.prediction_methods import Predictions
 from bayescov.base import compat
 from bayescov.base.tables import Table, with_notes
-from bayescov.base.validation import tail_probability
 from bayescov.base.version import __version__
-from bayescov.errors import warn
 from bayescov.fitting.laplace import effective_size
 from bayescov.fitting.nuts import Chains
 from bayescov.results.effects import Effects
-from bayescov.results.fit import Interval
-
-if TYPE_CHECKING:
-    from bayescov.analysis.crossvalidation.loo import Loo
-    from bayescov.api.model import Model
+from bayescov.results.fit import Interval, summarise
+from bayescov.specification.arguments import Specification
 
 MAX_R_HAT = 1.01
 MIN_ESS = 400
 
 
-class Posterior(Checks, Effects, Predictions, Output):
-    """Draws from the posterior.
+class PosteriorDraws(Effects):
+    """The numbers of a `Posterior`."""
 
-    Attributes
-    ----------
-    chains
-        The draws as one array, with the sampler's statistics and settings.
-    """
-
-    def __init__(self, model: Model, chains: Chains) -> None:
+    def __init__(self, model: Specification, chains: Chains) -> None:
         super().__init__(model)
         self.chains = chains
 
@@ -91,69 +76,6 @@ class Posterior(Checks, Effects, Predictions, Output):
         design = {"subject": self._unit_labels("subject")["subject"][panel.subject], "time": panel.time}
         design_variables = {name: ("observation", column) for name, column in design.items()}
         return compat.make_idata({**groups, "constant_data": xarray.Dataset(design_variables, observations)})
-
-    def compute_log_likelihood(self, unit: str = "subject") -> Any:
-        """Put the pointwise log likelihood into `idata`, for ArviZ's own functions, and return `idata`.
-
-        Parameters
-        ----------
-        unit
-            ``"subject"``, or ``"observation"`` for each measurement given the subject's others.
-        """
-        from bayescov.analysis.crossvalidation.pointwise import log_likelihood
-
-        pointwise = {"y": log_likelihood(self.problem, self.values, unit)}
-        return self._add_group("log_likelihood", pointwise, self._unit_labels(unit))
-
-    def compute_log_prior(self) -> Any:
-        """Put each block's log prior density, up to a constant, into `idata`, and return `idata`."""
-        from bayescov.analysis.checks.sensitivity import log_priors
-
-        return self._add_group("log_prior", log_priors(self.problem, self.values), {})
-
-    def loo(
-        self,
-        unit: str = "subject",
-        *,
-        refit: bool | Iterable[Any] = False,
-        seed: int | None = None,
-        executor: Executor | None = None,
-    ) -> Loo:
-        """Leave-one-out cross-validation by Pareto-smoothed importance sampling. Warns about a high Pareto k.
-
-        Parameters
-        ----------
-        unit
-            ``"subject"`` predicts a new subject. ``"observation"`` predicts one measurement from the subject's
-            others and everyone else's.
-        refit
-            True samples afresh without each subject whose Pareto k is high. A list names the subjects.
-        seed, executor
-            For the refits. The seed is by default the posterior's.
-
-        Returns
-        -------
-        Loo
-            With ``elpd``, ``se``, ``p``, ``pareto_k``, ``pointwise`` and ``plot()``.
-        """
-        from bayescov.analysis.crossvalidation.loo import leave_one_out
-
-        result = leave_one_out(self, unit, refit, seed, executor)
-        for caution in result.cautions:
-            warn(caution)
-        return result
-
-    def prior_sensitivity(self, priors: str | Sequence[str] | None = None) -> Table:
-        """Each parameter's sensitivity to a power of the ``prior`` and of the ``likelihood``, with a ``diagnosis``.
-
-        Parameters
-        ----------
-        priors
-            The blocks whose priors are scaled, such as ``"beta"``. The default is all.
-        """
-        from bayescov.analysis.checks.sensitivity import prior_sensitivity
-
-        return prior_sensitivity(self, priors)
 
     def summary(self, level: float = 0.95) -> Table:
         """Means, SDs and equal-tailed intervals, with ArviZ's Monte Carlo error, effective sample sizes and R-hat."""
@@ -276,9 +198,3 @@ class Posterior(Checks, Effects, Predictions, Output):
         variables = {name: (tuple(coords), each.reshape(*shape, *each.shape[1:])) for name, each in arrays.items()}
         compat.set_group(self.idata, group, xarray.Dataset(variables, coords))
         return self.idata
-
-
-def summarise(draws: NDArray, level: float) -> Interval:
-    """The mean, SD and equal-tailed interval of each column."""
-    tail = tail_probability(level)
-    return Interval(draws.mean(axis=0), draws.std(axis=0, ddof=1), *np.quantile(draws, [tail, 1 - tail], axis=0))

@@ -8,10 +8,9 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from bayescov.base.chunks import chunks
 from bayescov.priors.parameters import Blocks
 from bayescov.specification.problem import Problem
-
-CHUNK_VALUES = 2_000_000
 
 
 class Reported:
@@ -29,13 +28,11 @@ class Reported:
     def __call__(self, values: NDArray) -> NDArray:
         """The reported vector for values of shape (..., p + K)."""
         problem, rows = self.problem, values.reshape(math.prod(values.shape[:-1]), values.shape[-1])
-        step = max(CHUNK_VALUES // min(problem.design.grid.longest, 200) ** 2, 1)
-        chunks = []
-        for first in range(0, max(len(rows), 1), step):
-            chunk = rows[first : first + step]
-            derived = [quantity.values for quantity in problem.bound.quantities(chunk[:, problem.p :]).values()]
-            chunks.append(np.concatenate([chunk, *derived], axis=1))
-        return np.concatenate(chunks).reshape(*values.shape[:-1], self.blocks.size)
+        parts = []
+        for some in chunks(max(len(rows), 1), min(problem.design.grid.longest, 200) ** 2):
+            derived = [quantity.values for quantity in problem.bound.quantities(rows[some, problem.p :]).values()]
+            parts.append(np.concatenate([rows[some], *derived], axis=1))
+        return np.concatenate(parts).reshape(*values.shape[:-1], self.blocks.size)
 
     @cached_property
     def hidden(self) -> NDArray:

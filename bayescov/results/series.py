@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from bayescov.base.chunks import chunks
 from bayescov.errors import SizeError, SpecificationError, listing, suggestion
 from bayescov.specification.problem import Problem
 
-CHUNK_VALUES = 4_000_000
 MAX_OCCASIONS_SHOWN = 6_000
 
 
@@ -47,9 +47,8 @@ class Series:
         """``function(Σ)`` for θ of shape (draws, K), a chunk of draws at a time. NaN where not identified."""
         grid = self.problem.design.grid
         hidden = self.problem.identification.hidden(lambda points: function(self.covariance(points)))
-        step = max(CHUNK_VALUES // (len(self.times) ** 2 + grid.n_pairs + grid.n_rows), 1)
-        for first in range(0, len(theta), step):
-            yield np.where(hidden, np.nan, function(self.covariance(theta[first : first + step])))
+        for some in chunks(len(theta), len(self.times) ** 2 + grid.n_pairs + grid.n_rows):
+            yield np.where(hidden, np.nan, function(self.covariance(theta[some])))
 
 
 def choose_series(problem: Problem, subject: Any = None, group: Any = None) -> Series:

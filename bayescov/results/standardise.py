@@ -13,16 +13,16 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from bayescov.base.chunks import chunks
+from bayescov.design.batching import SubjectBatch
 from bayescov.design.layout import Layout
 from bayescov.errors import SizeError
 from bayescov.likelihood.normal import LOG_2PI
-from bayescov.likelihood.subjects import Batch, batches
+from bayescov.likelihood.subjects import subject_covariances
 from bayescov.results.series import MAX_OCCASIONS_SHOWN
 from bayescov.specification.problem import Problem
 from bayescov.structures.bound import BoundStructure
 from bayescov.structures.forms import Regression
-
-CHUNK_VALUES = 1_000_000
 
 
 class Standardised(NamedTuple):
@@ -54,9 +54,8 @@ def standardise(
     )
     method = _Regressions(bound) if direct else _Matrices(bound)
     matrix, response = problem.design_matrix(rows), problem.mean.response[rows]
-    step = max(CHUNK_VALUES // (method.width + len(response) + bound.grid.n_pairs + bound.grid.n_rows), 1)
-    for chunk in np.split(values, range(step, len(values), step)):
-        yield method(chunk[:, p:], response - chunk[:, :p] @ matrix.T, given_others)
+    for some in chunks(len(values), 4 * (method.width + len(response) + bound.grid.n_pairs + bound.grid.n_rows)):
+        yield method(values[some, p:], response - values[some, :p] @ matrix.T, given_others)
 
 
 def refuse_long_series(bound: BoundStructure) -> None:
@@ -105,14 +104,14 @@ class _Matrices:
 
     def __call__(self, theta: NDArray, residual: NDArray, given_others: bool) -> Standardised:
         score, log_variance = np.empty((2, *residual.shape))
-        for batch in batches(self.bound, theta):
-            place = batch.draws, batch.measurements
+        for draws, batch, covariance in subject_covariances(self.bound, theta):
+            place = draws, batch.measurements
             if given_others:
-                precision = np.linalg.inv(batch.covariance)
+                precision = np.linalg.inv(covariance)
                 diagonal = np.diagonal(precision, axis1=-2, axis2=-1)[:, batch.pattern]
                 score[place], log_variance[place] = _given_others(batch.apply(precision, residual[place]), diagonal)
             else:
-                score[place], log_variance[place] = _given_earlier(batch, residual[place])
+                score[place], log_variance[place] = _given_earlier(batch, covariance, residual[place])
         return Standardised(score, log_variance)
 
 
@@ -121,9 +120,9 @@ def _given_others(product: NDArray, diagonal: NDArray) -> Standardised:
     return Standardised(product / np.sqrt(diagonal), -np.log(diagonal))
 
 
-def _given_earlier(batch: Batch, residual: NDArray) -> Standardised:
+def _given_earlier(batch: SubjectBatch, covariance: NDArray, residual: NDArray) -> Standardised:
     """L⁻¹r, where LL' = Σ."""
-    root = np.linalg.cholesky(batch.covariance)
+    root = np.linalg.cholesky(covariance)
     sd = np.diagonal(root, axis1=-2, axis2=-1)[:, batch.pattern]
     if root.shape[1] == 1 and residual.shape[1] >= residual.shape[2]:
         return Standardised(batch.apply(np.linalg.inv(root), residual), 2 * np.log(sd))

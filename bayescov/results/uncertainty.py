@@ -40,7 +40,7 @@ class Uncertainty:
         self.problem, self.solution, self.kind = problem, solution, kind
         self.theta = solution.values[problem.p :]
         self.u = problem.bound.coordinates.locate(self.theta)
-        self.firm = ~solution.loose[problem.p :]
+        self.estimated = ~solution.loose[problem.p :]
         self._inferences: dict[str, Inference] = {}
 
     @cached_property
@@ -59,14 +59,14 @@ class Uncertainty:
         """Second derivatives at the estimate of θ."""
         return Information(self.problem.likelihood, self.u, self.solution.method == "reml")
 
-    def invert(self, information: NDArray, firm: NDArray | None = None) -> NDArray:
+    def invert(self, information: NDArray, estimated: NDArray | None = None) -> NDArray:
         """The inverse of an information matrix, with zeros for parameters that are held."""
-        firm = self.firm if firm is None else firm
+        estimated = self.estimated if estimated is None else estimated
         nullity = self.problem.identification.nullity
         if nullity and self.solution.method == "map" and is_finite(information):
             # A curved prior fills in a direction that the data leave open, and a uniform one does not.
-            nullity = min(nullity, null_space(submatrix(information, firm), 1e-7).shape[1])
-        return generalised_inverse(information, nullity, firm)
+            nullity = min(nullity, null_space(submatrix(information, estimated), 1e-7).shape[1])
+        return generalised_inverse(information, nullity, estimated)
 
     @cached_property
     def beta_covariance(self) -> NDArray:

@@ -13,33 +13,17 @@ from scipy import optimize, special
 from bayescov.analysis.crossvalidation.loo import Loo, leave_one_out
 from bayescov.api.estimate import Estimate
 from bayescov.api.posterior import Posterior
-from bayescov.base.tables import Table, paragraphs, wrap
 from bayescov.errors import ConvergenceWarning, SpecificationError, check_choice, listing, warn
 from bayescov.workflows.alignment import Alignment, align, recoding_constant
+from bayescov.workflows.ranking import CRITERIA, Ranking, as_ranking, criteria_frame
 
-CRITERIA = {"aic": "AIC", "aicc": "AICc", "bic": "BIC"}
-
-
-class Comparison(Table):
-    """The data frame that `compare` returns. ``attrs["criterion"]`` is what ranked it."""
-
-    def plot(self, axes: Any = None) -> Any:
-        """Draw each fit's distance from the best. Takes one axes or makes it, and returns it."""
-        from bayescov.plots.comparison_plots import plot_ranking
-
-        return plot_ranking(self, axes)
-
-    # Criteria are read by their differences, which four significant digits would round away.
-    def __repr__(self) -> str:
-        return "\n".join([pd.DataFrame(self).to_string(float_format="{:.2f}".format), *wrap(self.attrs["notes"])])
-
-    def _repr_html_(self) -> str:
-        return pd.DataFrame(self).to_html(float_format="{:.2f}".format, border=0) + paragraphs(self.attrs["notes"])
+# Those that count the mean's parameters, so that they serve any two fits.
+GENERAL_CRITERIA = ["aic", "aicc", "bic"]
 
 
 def compare(
     fits: Mapping[Any, Posterior | Loo | Estimate], criterion: str | None = None, *, unit: str | None = None
-) -> Comparison:
+) -> Ranking:
     """Rank fits of the same measurements, best first.
 
     Parameters
@@ -53,7 +37,7 @@ def compare(
 
     Returns
     -------
-    Comparison
+    Ranking
         A data frame indexed by name, with a ``plot()``. Posteriors get ``rank``, ``elpd``, ``se``, ``p``,
         ``elpd_diff`` (zero or less), its standard error ``dse``, the stacking ``weight`` and ``high_pareto_k``.
         Estimates get ``rank``, ``log_likelihood``, ``n_parameters``, ``aic``, ``aicc``, ``bic``, the criterion's
@@ -83,16 +67,14 @@ def compare(
         )
     if estimates and unit is not None:
         raise SpecificationError("unit= says what LOO leaves out, and applies to posteriors only. Leave it out.")
-    valid = list(CRITERIA) if estimates else ["loo"]
+    valid = GENERAL_CRITERIA if estimates else ["loo"]
     criterion = valid[0] if criterion is None else str(criterion).lower()
     check_choice("criterion", criterion, valid)
     lead = next(iter(fits))
     aligned = {name: align(fits[lead].problem, fit.problem, f"{lead!r} and {name!r}") for name, fit in fits.items()}
     frame, notes = _by_criterion(estimates, aligned, criterion) if estimates else _by_loo(posteriors, aligned, unit)
     frame.insert(0, "rank", np.arange(len(frame)))
-    table = Comparison(frame)
-    table.attrs.update(notes=tuple(notes), criterion=criterion)
-    return table
+    return as_ranking(frame, fits, criterion, notes)
 
 
 def _by_loo(
@@ -115,7 +97,7 @@ def _by_loo(
         "weight": _stacking_weights(terms),
         "high_pareto_k": [len(loo.unreliable) for loo in results],
     }
-    frame = pd.DataFrame(columns, _names(fits))
+    frame = pd.DataFrame(columns, pd.Index(list(fits), name="name", tupleize_cols=False))
     notes = [f"Ranked by leaving out one {unit}. A difference within about twice its dse is not clear."]
     if doubtful := [name for name, loo in zip(fits, results, strict=True) if loo.unreliable]:
         remedy = "Pass posterior.loo(refit=True) in its place." if unit == "subject" else "Look at posterior.loo()."
@@ -148,8 +130,7 @@ def _by_criterion(
             f"{listing(restricted)} used REML and {listing(name for name in fits if name not in restricted)} did not, "
             "and a restricted likelihood cannot be compared with a full one. Use optimize('ml') for all, or 'reml'."
         )
-    columns = ["log_likelihood", "n_parameters", *CRITERIA, "converged"]
-    frame = pd.DataFrame([{column: getattr(fit, column) for column in columns} for fit in fits.values()], _names(fits))
+    frame = criteria_frame(fits, GENERAL_CRITERIA)
     notes = [f"Ranked by {CRITERIA[criterion]}, from the {'restricted ' * bool(restricted)}log likelihood."]
     if restricted:
         first = fits[lead].problem
@@ -157,7 +138,7 @@ def _by_criterion(
         constants = np.array([recoding_constant(first, *pair) for pair in pairs])
         if (recoded := np.abs(constants) > 1e-8).any():
             frame["log_likelihood"] += constants * recoded
-            frame[list(CRITERIA)] -= 2 * (constants * recoded)[:, None]
+            frame[GENERAL_CRITERIA] -= 2 * (constants * recoded)[:, None]
             notes.append(
                 f"The mean of {listing(frame.index[recoded])} is that of {lead!r} in another coding, which shifts a "
                 f"restricted likelihood by a constant. All are shown in the coding of {lead!r}."
@@ -167,7 +148,7 @@ def _by_criterion(
             f"The likelihood of {listing(penalised)} is at the MAP, not at its maximum, and every parameter counts in "
             "full however tight its prior. For the usual criteria use optimize('ml')."
         )
-    converged = frame.pop("converged")
+    converged = pd.Series([fit.converged for fit in fits.values()], frame.index)
     if not converged.all():
         notes.append(f"Ranked last, because the fit did not converge: {listing(frame.index[~converged])}.")
         warn(notes[-1], ConvergenceWarning)
@@ -177,7 +158,3 @@ def _by_criterion(
     frame["difference"] = score - score.min()
     frame["weight"] = np.exp(-frame["difference"] / 2 - special.logsumexp(-frame["difference"].dropna() / 2))
     return frame.assign(converged=converged).sort_values("difference", kind="stable"), notes
-
-
-def _names(fits: Mapping[Any, Any]) -> pd.Index:
-    return pd.Index(list(fits), name="name", tupleize_cols=False)

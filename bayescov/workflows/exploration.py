@@ -14,10 +14,11 @@ from numpy.typing import NDArray
 from scipy import optimize
 
 from bayescov.analysis.regressograms.implied import Implied
-from bayescov.analysis.regressograms.sample_points import Sampler
+from bayescov.analysis.regressograms.overlay import draw_sample
+from bayescov.analysis.regressograms.sample_points import SampleRegressogram
 from bayescov.analysis.regressograms.significance import Significance
 from bayescov.api.model import Model
-from bayescov.base.tables import Table, with_notes
+from bayescov.base.tables import Summarised, Table, with_notes
 from bayescov.base.validation import check_count
 from bayescov.errors import BayescovWarning, SpecificationError
 from bayescov.likelihood.normal import Profile
@@ -55,7 +56,7 @@ class RegressogramFit:
         return f"Least squares on the regressogram\n{fitted.to_string()}\nLog likelihood {self.log_likelihood:.3f}."
 
 
-class Regressogram:
+class Regressogram(Summarised):
     """The regressions of each measurement on its predecessors, with no structure imposed. See `regressogram`.
 
     Attributes
@@ -66,24 +67,24 @@ class Regressogram:
 
     def __init__(self, model: Model, bins: int | None = None) -> None:
         self.model = model
-        self.sampler = Sampler(model.problem, bins=bins)
-        self.method = self.sampler.method
+        self.sample = SampleRegressogram(model.problem, bins=bins)
+        self.method = self.sample.method
 
     @property
     def phi(self) -> pd.DataFrame:
         """One row per pair of occasions, or per bin: its ``lag``, and ``phi``."""
-        return self.sampler.pairs.assign(phi=self.sampler.points.phi)
+        return self.sample.pairs.assign(phi=self.sample.points.phi)
 
     @property
     def innovation_variances(self) -> pd.Series:
         """σ²ₜ by time, or by the mean time of each bin."""
-        return pd.Series(np.exp(self.sampler.points.log_variance), self._labels, name="innovation_variance")
+        return pd.Series(np.exp(self.sample.points.log_variance), self._labels, name="innovation_variance")
 
     def covariance(self) -> pd.DataFrame:
         """The sample Σ."""
-        if self.sampler.points.covariance is None:
+        if self.sample.points.covariance is None:
             raise SpecificationError("A binned regressogram has no single Σ. Read phi and innovation_variances.")
-        return pd.DataFrame(self.sampler.points.covariance, self._labels, self._labels)
+        return pd.DataFrame(self.sample.points.covariance, self._labels, self._labels)
 
     def correlation(self) -> pd.DataFrame:
         """The sample correlation matrix."""
@@ -96,11 +97,11 @@ class Regressogram:
         if self.method == "binned":
             variances = self.innovation_variances.rename_axis("time").reset_index()
             return with_notes(pd.concat([self.phi, variances], axis=1).rename_axis("bin"), notes)
-        if np.isnan(self.sampler.points.log_variance).any():
+        if np.isnan(self.sample.points.log_variance).any():
             notes.append("There are too few subjects for the regressions of the later occasions.")
         entries = self.correlation().to_numpy(copy=True)
         np.fill_diagonal(entries, np.diag(self.covariance()))
-        entries[np.tril_indices(len(entries), -1)] = self.sampler.points.phi
+        entries[np.tril_indices(len(entries), -1)] = self.sample.points.phi
         index = pd.Index([*self._labels, "innovation variance"], name=self._labels.name)
         frame = pd.DataFrame(np.vstack([entries, self.innovation_variances]), index, self._labels.rename(None))
         return with_notes(frame, ["Variances on the diagonal, correlations above it, φ below it.", *notes])
@@ -134,14 +135,14 @@ class Regressogram:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", BayescovWarning)  # making the regressogram has given them already
             problem = self.model.replace(covariance=covariance).problem
-        implied, sampler, coordinates = Implied(problem), self.sampler, problem.bound.coordinates
+        implied, sample, coordinates = Implied(problem), self.sample, problem.bound.coordinates
         if self.method == "binned":
-            classes = np.searchsorted(sampler.lag_edges, implied.lag), np.searchsorted(sampler.time_edges, implied.time)
+            classes = np.searchsorted(sample.lag_edges, implied.lag), np.searchsorted(sample.time_edges, implied.time)
         else:
-            row = pd.Index(sampler.times).get_indexer(implied.time)
+            row = pd.Index(sample.times).get_indexer(implied.time)
             later, earlier = row[implied.layout.later], row[implied.layout.earlier]
             classes = np.where((later >= 0) & (earlier >= 0), later * (later - 1) // 2 + earlier, -1), row
-        fitted, target = implied.averages(*classes), np.r_[sampler.points.phi, sampler.points.log_variance]
+        fitted, target = implied.averages(*classes), np.r_[sample.points.phi, sample.points.log_variance]
         known = np.isfinite(target)
 
         def residuals(u: NDArray) -> NDArray:
@@ -152,32 +153,31 @@ class Regressogram:
         profile, reported = Profile(problem.likelihood, theta, restricted=False), Reported(problem)
         values = np.where(reported.hidden, np.nan, reported(np.r_[profile.beta, theta]))
         parameters = ByName(reported.blocks, lambda block: values[block.place])
-        return RegressogramFit(parameters, profile.value, *np.split(fitted(theta[None])[0], [len(sampler.pairs)]))
+        return RegressogramFit(parameters, profile.value, *np.split(fitted(theta[None])[0], [len(sample.pairs)]))
 
     def plot(self, axes: Any = None, *, against: str = "lag") -> Any:
         """Draw both panels, with φ ``against`` ``"lag"`` or ``"steps"``. Takes two axes or makes them; returns them."""
-        from bayescov.plots.regressogram_plot import plot_sample
-
-        return plot_sample(self.sampler, axes, against)
+        return draw_sample(self.sample, axes, against)
 
     @cached_property
     def _significance(self) -> Significance:
-        return Significance(self.sampler)
+        return Significance(self.sample)
 
     @property
     def _labels(self) -> pd.Index:
-        times = self.sampler.rows["time"].to_numpy()
+        times = self.sample.rows["time"].to_numpy()
         return (
             pd.Index(times, name=self.model.time)
             if self.method == "binned"
             else self.model.problem.panel.clock.label(times)
         )
 
-    def __repr__(self) -> str:
-        return f"Regressogram: {self.model.formula}\n{self.table!r}"
+    def summary(self) -> Table:
+        """The same as `table`."""
+        return self.table
 
-    def _repr_html_(self) -> str:
-        return self.table._repr_html_()
+    def _heading(self) -> list[str]:
+        return [f"Regressogram: {self.model.formula}"]
 
 
 def regressogram(

@@ -2,30 +2,21 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from bayescov.analysis.regressograms.implied import Implied
-from bayescov.api.estimate import Estimate
-from bayescov.api.posterior import Posterior
-from bayescov.base.tables import Table, with_notes
-from bayescov.base.validation import tail_probability
-from bayescov.errors import BayescovError, BayescovWarning, SpecificationError
+from bayescov.base.tables import Summarised, Table, with_notes
 from bayescov.results.fit import Fit, Interval
-
-if TYPE_CHECKING:
-    from bayescov.api.model import Model
 
 REFERENCE = "NUTS"
 # An answer parts from NUTS's when it is this many posterior SDs away, or its interval is this much wider or narrower.
 MAX_SHIFT, MAX_WIDTH_RATIO = 0.5, 4 / 3
 
 
-class MethodComparison:
+class MethodComparison(Summarised):
     """What each way of fitting says, measured against NUTS.
 
     Attributes
@@ -73,67 +64,14 @@ class MethodComparison:
         """Draw the parameters and both panels of the regressogram. Takes three axes or makes them; returns them."""
         from bayescov.plots.method_plot import plot_methods
 
-        return plot_methods(self, axes)
+        return plot_methods(
+            self.parameters, self.regressogram, self.problem.panel.clock, self.against, self.level, MAX_SHIFT, axes
+        )
 
     def _curves(self, group: int | None) -> pd.DataFrame:
-        function, lags, times = Implied(self.problem, group).curves(self.against)
-        panel = ["dependence"] * len(lags) + ["variance"] * len(times)
-        where = pd.DataFrame({"panel": panel, "position": np.r_[lags, times]})
-        if (groups := self.problem.design.groups) is not None:
-            where.insert(1, "group", groups[group])
-        index = pd.MultiIndex.from_frame(where)
-        hidden = self.problem.identification.hidden(function)
-        frames = {
-            method: pd.DataFrame(
-                np.where(hidden, np.nan, fit.interval(function, self.level)).T, index, list(Interval._fields)
-            )
-            for method, fit in self.fits.items()
-        }
+        curves = Implied(self.problem, group).curves(self.against)
+        frames = {method: curves.of(fit, self.level) for method, fit in self.fits.items()}
         return _against_reference(frames, floor=1e-10)
-
-    def __repr__(self) -> str:
-        return repr(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
-
-
-def compare_methods(
-    model: Model, posterior: Posterior | None, level: float, seed: Any, sampling: Mapping[str, Any]
-) -> MethodComparison:
-    """See `Model.compare_methods`."""
-    tail_probability(level)
-    if posterior is None:
-        engine = "pymc" if model.problem.prior.needs_graph else "numpy"
-        posterior = model.sample(**{"engine": engine, **sampling}, seed=seed)
-    elif not isinstance(posterior, Posterior) or posterior.model is not model or posterior.method != "nuts":
-        raise SpecificationError(
-            "posterior must come from this model's sample(). Call posterior.model.compare_methods(posterior), "
-            "or leave it out."
-        )
-    elif sampling:
-        raise SpecificationError(f"{', '.join(sampling)} would be ignored, as a posterior is given. Leave one out.")
-    fits: dict[str, Fit] = {}
-    notes = []
-    for method in ("ML", "REML", "MAP", "Laplace"):
-        fit: Estimate | Posterior
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", BayescovWarning)  # each fit's cautions go into the notes
-                if method == "Laplace":
-                    fit = model.laplace(seed=posterior.seed if seed is None else seed)
-                else:
-                    fit = model.optimize(method)
-        except BayescovError as error:
-            notes.append(f"{method} is left out: {error}")
-            continue
-        if isinstance(fit, Estimate) and not fit.converged:
-            notes.append(f"{method} is left out, because it did not converge: {fit.solution.failure}.")
-            continue
-        fits[method] = fit
-        notes += [f"{method}: {caution}" for caution in fit.cautions]
-    notes += [f"{REFERENCE}: {caution}" for caution in posterior.cautions]
-    return MethodComparison({**fits, REFERENCE: posterior}, notes, level)
 
 
 def _against_reference(frames: Mapping[str, pd.DataFrame], floor: float = 0.0) -> pd.DataFrame:

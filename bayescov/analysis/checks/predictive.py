@@ -11,9 +11,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bayescov.analysis.regressograms.sample_points import Sampler, group_samplers
+from bayescov.analysis.regressograms.implied import PANELS
+from bayescov.analysis.regressograms.overlay import choose_axis, locate_points
+from bayescov.analysis.regressograms.sample_points import SampleRegressogram, sample_regressograms
 from bayescov.base.parallel import run_tasks
-from bayescov.base.tables import Table, with_notes
+from bayescov.base.tables import Summarised, Table, with_notes
 from bayescov.base.validation import check_count, resolve_seed, tail_probability
 from bayescov.errors import DataError, SpecificationError, warn
 from bayescov.likelihood.subjects import draw_errors
@@ -22,7 +24,6 @@ from bayescov.results.fit import Fit
 from bayescov.results.standardise import refuse_long_series
 from bayescov.specification.problem import Problem
 
-PANELS = ("dependence", "variance")
 # A regressogram of complete data is one cross-product, and any other is a fit.
 REPLICATES_BY_MOMENTS, REPLICATES_BY_FITTING = 1000, 200
 MIN_REPLICATES = 10
@@ -30,7 +31,7 @@ REPLICATES_PER_TASK = 20
 TOLERATED_FAILURES = 0.1
 
 
-class RegressogramCheck:
+class RegressogramCheck(Summarised):
     """The sample regressogram of the data, against those of replicates with the same subjects and visits.
 
     Attributes
@@ -47,9 +48,11 @@ class RegressogramCheck:
         The seed that reproduces them.
     """
 
-    def __init__(self, samplers: list[Sampler], replicates: NDArray, kind: str, level: float, seed: int) -> None:
-        self.samplers, self.kind, self.level, self.seed = samplers, kind, level, seed
-        frame = pd.concat([_locate_points(sampler) for sampler in samplers], ignore_index=True)
+    def __init__(
+        self, samples: list[SampleRegressogram], replicates: NDArray, kind: str, level: float, seed: int
+    ) -> None:
+        self.samples, self.kind, self.level, self.seed = samples, kind, level, seed
+        frame = pd.concat([locate_points(sample) for sample in samples], ignore_index=True)
         # With few subjects the later regressions have no points, in the data and in replicates alike.
         known = np.isfinite(frame["observed"].to_numpy())
         frame, replicates = frame[known].reset_index(drop=True), replicates[:, known]
@@ -87,7 +90,9 @@ class RegressogramCheck:
         """
         from bayescov.plots.check_plot import plot_check
 
-        return plot_check(self, axes, against)
+        against = choose_axis(self.samples, against)
+        label = f"{100 * self.level:g}% {self.kind}"
+        return plot_check(self.points, self.overall, label, self.samples[0].source.panel.clock, against, axes)
 
     def _report_failures(self, usable: NDArray) -> list[str]:
         if usable.all():
@@ -102,12 +107,6 @@ class RegressogramCheck:
         if 1 - usable.mean() > TOLERATED_FAILURES:
             warn(f"{message}, so the intervals may be too narrow. {remedy}")
         return [f"{message}, and are left out."]
-
-    def __repr__(self) -> str:
-        return repr(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
 
 
 def check_fit(fit: Fit, **options: Any) -> RegressogramCheck:
@@ -142,43 +141,31 @@ def _check(
         if count is not None:
             check_count(name, count, least)
     seed = resolve_seed(seed)
-    samplers = group_samplers(problem, bins)
-    if not any(np.isfinite(sampler.points.log_variance).any() for sampler in samplers):
+    samples = sample_regressograms(problem, bins)
+    if not any(np.isfinite(sample.points.log_variance).any() for sample in samples):
         raise SpecificationError("The mean fits the first visit exactly, so there is no regressogram. Pass bins=.")
     if replicates is None:
-        quick = all(sampler.method == "moments" for sampler in samplers)
+        quick = all(sample.method == "moments" for sample in samples)
         replicates = REPLICATES_BY_MOMENTS if quick else REPLICATES_BY_FITTING
     values = draw(replicates, np.random.default_rng(seed))
     chunks = np.split(values, range(REPLICATES_PER_TASK, replicates, REPLICATES_PER_TASK))
     tasks = zip(chunks, np.random.SeedSequence(seed).spawn(len(chunks)), strict=True)
-    points = np.concatenate(run_tasks(partial(_replicate, samplers), tasks, executor))
-    return RegressogramCheck(samplers, points, kind, level, seed)
+    points = np.concatenate(run_tasks(partial(_replicate, samples), tasks, executor))
+    return RegressogramCheck(samples, points, kind, level, seed)
 
 
-def _replicate(samplers: list[Sampler], task: tuple[NDArray, np.random.SeedSequence]) -> NDArray:
+def _replicate(samples: list[SampleRegressogram], task: tuple[NDArray, np.random.SeedSequence]) -> NDArray:
     """The points of one new data set for each row of (β, θ); NaN where there are none."""
-    (values, seed), problem = task, samplers[0].source
+    (values, seed), problem = task, samples[0].source
     random, design = np.random.default_rng(seed), problem.design_matrix()
-    points = np.full((len(values), sum(len(sampler.pairs) + len(sampler.rows) for sampler in samplers)), np.nan)
+    points = np.full((len(values), sum(len(sample.pairs) + len(sample.rows) for sample in samples)), np.nan)
     for row, value in zip(points, values, strict=True):
         try:
             with np.errstate(all="ignore"):
                 response = design @ value[: problem.p] + draw_errors(problem.bound, value[None, problem.p :], random)[0]
                 if np.isfinite(response @ response):
-                    estimates = [sampler.estimate(response) for sampler in samplers]
+                    estimates = [sample.estimate(response) for sample in samples]
                     row[:] = np.concatenate([np.r_[each.phi, each.log_variance] for each in estimates])
         except (np.linalg.LinAlgError, DataError, SpecificationError):
             continue  # a wide prior can give a Σ that rounds to a singular one; the check reports how often
     return points
-
-
-def _locate_points(sampler: Sampler) -> pd.DataFrame:
-    """A sampler's points, φ first. Times are numeric, as on the plot's axis."""
-    parts = [
-        sampler.pairs.assign(panel=PANELS[0], observed=sampler.points.phi),
-        sampler.rows.assign(panel=PANELS[1], observed=sampler.points.log_variance),
-    ]
-    frame = pd.concat(parts).reindex(columns=["panel", "time", "earlier_time", "lag", "steps", "observed"])
-    if (groups := sampler.source.design.groups) is not None:
-        frame.insert(1, "group", groups[sampler.group])
-    return frame

@@ -43,6 +43,11 @@ class Residuals:
             self.tail_probability += special.chdtrc(panel.counts, distance).sum(axis=0) / len(values)
         self.notes = [f"Averages over {len(values):,} posterior draws."] if len(values) > 1 else []
 
+    @property
+    def frame(self) -> pd.DataFrame:
+        """What the residual plots show."""
+        return pd.DataFrame({"time": self.problem.panel.time, "fitted": self.fitted, "innovation": self.innovation})
+
     def by_measurement(self) -> Table:
         """See `Checks.residuals`."""
         panel, response = self.problem.panel, self.problem.mean.observed

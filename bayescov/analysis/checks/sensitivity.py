@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -12,11 +11,9 @@ from numpy.typing import NDArray
 from bayescov.base import compat
 from bayescov.base.tables import Table, with_notes
 from bayescov.errors import SpecificationError, check_choice
+from bayescov.results.posterior_draws import PosteriorDraws
 from bayescov.results.reported import Reported
 from bayescov.specification.problem import Problem
-
-if TYPE_CHECKING:
-    from bayescov.api.posterior import Posterior
 
 # ArviZ's threshold for a sensitivity that deserves a look.
 THRESHOLD = 0.05
@@ -38,7 +35,7 @@ def log_priors(problem: Problem, values: NDArray) -> dict[str, NDArray]:
     return densities
 
 
-def prior_sensitivity(posterior: Posterior, priors: str | Sequence[str] | None) -> Table:
+def prior_sensitivity(posterior: PosteriorDraws, priors: str | Sequence[str] | None) -> Table:
     """See `Posterior.prior_sensitivity`."""
     problem, values = posterior.problem, posterior.values
     densities = log_priors(problem, values)

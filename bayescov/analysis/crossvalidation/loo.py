@@ -14,13 +14,13 @@ from numpy.typing import NDArray
 from scipy import special
 
 from bayescov.analysis.crossvalidation.pointwise import log_likelihood, log_likelihood_blocks, unit_labels
-from bayescov.api.posterior import Posterior
 from bayescov.base import compat
 from bayescov.base.parallel import run_tasks
-from bayescov.base.tables import Table, with_notes
+from bayescov.base.tables import Summarised, Table, with_notes
 from bayescov.base.validation import resolve_seed
 from bayescov.errors import ConvergenceWarning, SpecificationError, listing, warn
 from bayescov.fitting.nuts import sample_chains
+from bayescov.results.posterior_draws import PosteriorDraws
 from bayescov.specification.problem import Problem
 
 # A refit gives one average, which can stand a looser limit than a posterior's intervals.
@@ -28,7 +28,7 @@ MAX_REFIT_R_HAT = 1.05
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Loo:
+class Loo(Summarised):
     """How well a model predicts data that it has not seen. The attributes are the same under every ArviZ.
 
     Attributes
@@ -110,17 +110,11 @@ class Loo:
         """Draw each unit's Pareto k against the limit. Takes one axes or makes it, and returns it."""
         from bayescov.plots.comparison_plots import plot_pareto_k
 
-        return plot_pareto_k(self, axes)
-
-    def __repr__(self) -> str:
-        return repr(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
+        return plot_pareto_k(self.pointwise, self.good_k, self.unit, axes)
 
 
 def leave_one_out(
-    posterior: Posterior,
+    posterior: PosteriorDraws,
     unit: str = "subject",
     refit: bool | Iterable[Any] = False,
     seed: Any = None,
@@ -162,7 +156,7 @@ def leave_one_out(
     return Loo(problem, pointwise.set_axis(labels), unit, good_k, tuple(cautions))
 
 
-def _refit_settings(posterior: Posterior) -> dict[str, Any]:
+def _refit_settings(posterior: PosteriorDraws) -> dict[str, Any]:
     settings = posterior.chains.settings
     kept = {name: value for name, value in settings.items() if name in ("draws", "chains", "tune", "target_accept")}
     return {**kept, "engine": "pymc" if posterior.problem.prior.needs_graph else "numpy"}

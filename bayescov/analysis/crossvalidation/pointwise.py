@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from bayescov.base.chunks import chunks
 from bayescov.data.panel import Panel
 from bayescov.errors import check_choice
 from bayescov.results.standardise import standardise
 from bayescov.specification.problem import Problem
 
 UNITS = ("subject", "observation")
-BLOCK_VALUES = 8_000_000
 
 
 def unit_labels(panel: Panel, unit: str) -> pd.Index:
@@ -29,16 +29,15 @@ def log_likelihood(problem: Problem, values: NDArray, unit: str, subjects: range
     """(draws, units) for the rows of (β, θ), and a run of subjects, by default all."""
     check_choice("unit", unit, UNITS)
     starts = problem.panel.starts[:-1] if subjects is None else problem.panel.starts[subjects.start : subjects.stop]
-    chunks = standardise(problem, values, given_others=unit == "observation", subjects=subjects)
+    parts = standardise(problem, values, given_others=unit == "observation", subjects=subjects)
     if unit == "observation":
-        return np.concatenate([chunk.log_density for chunk in chunks])
-    return np.concatenate([np.add.reduceat(chunk.log_density, starts - starts[0], axis=1) for chunk in chunks])
+        return np.concatenate([chunk.log_density for chunk in parts])
+    return np.concatenate([np.add.reduceat(chunk.log_density, starts - starts[0], axis=1) for chunk in parts])
 
 
 def log_likelihood_blocks(problem: Problem, values: NDArray, unit: str) -> Iterator[NDArray]:
     """`log_likelihood` for all draws and a few subjects at a time, so that the whole is never held."""
     panel = problem.panel
     count, widest = len(panel.subjects), 1 if unit == "subject" else int(panel.counts.max())
-    step = max(BLOCK_VALUES // (len(values) * widest), 1)
-    for first in range(0, count, step):
-        yield log_likelihood(problem, values, unit, range(first, min(first + step, count)))
+    for some in chunks(count, len(values) * widest / 2):
+        yield log_likelihood(problem, values, unit, range(some.start, some.stop))

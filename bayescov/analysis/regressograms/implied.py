@@ -3,19 +3,39 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 
 from bayescov.analysis.regressograms.sample_points import band_for
 from bayescov.base.binning import quantile_edges
+from bayescov.base.chunks import chunks
 from bayescov.design.layout import Layout
+from bayescov.results.fit import Fit, Interval
 from bayescov.specification.problem import Problem
 from bayescov.structures.forms import Regression, append
 
-CHUNK_VALUES = 4_000_000
 CURVE_POINTS = 24
+
+
+PANELS = ("dependence", "variance")
+
+
+@dataclass(frozen=True, eq=False)
+class Curves:
+    """The mean φ at some lags and log σ² at some times: ``function`` maps θ (points, K) to the rows of ``index``."""
+
+    function: Callable[[NDArray], NDArray]
+    index: pd.MultiIndex
+
+    def of(self, fit: Fit, level: float) -> pd.DataFrame:
+        """A fit's estimates and intervals, NaN where the data cannot identify them."""
+        hidden = fit.problem.identification.hidden(self.function)
+        values = np.where(hidden, np.nan, fit.interval(self.function, level))
+        return pd.DataFrame(values.T, self.index, list(Interval._fields))
 
 
 class Implied:
@@ -30,7 +50,9 @@ class Implied:
     """
 
     def __init__(self, problem: Problem, group: int | None = None) -> None:
-        self.bound, design = problem.bound, problem.design
+        design = problem.design
+        self.bound = problem.bound
+        self.group = group
         self.layout = Layout(design.grid.lengths, band_for(design.grid.longest))
         self.time, self.steps = design.grid.time, self.layout.steps
         self.lag = self.time[self.layout.later] - self.time[self.layout.earlier]
@@ -43,11 +65,14 @@ class Implied:
         """(pairs,) the weight of each pair's later row, or zero if nobody has the earlier."""
         return self.weight[self.layout.later] * (self.weight[self.layout.earlier] > 0)
 
-    def curves(self, against: str) -> tuple[Callable[[NDArray], NDArray], NDArray, NDArray]:
-        """`averages` at up to CURVE_POINTS lags (or steps) and times, with those lags and times."""
+    def curves(self, against: str) -> Curves:
+        """`averages` at up to CURVE_POINTS lags (or steps) and times."""
         pair_class, lags = _classes(getattr(self, against), self.pair_weight)
         row_class, times = _classes(self.time, self.weight)
-        return self.averages(pair_class, row_class), lags, times
+        where = pd.DataFrame({"panel": np.repeat(PANELS, [len(lags), len(times)]), "position": np.r_[lags, times]})
+        if (groups := self.bound.design.groups) is not None:
+            where.insert(1, "group", groups[self.group])
+        return Curves(self.averages(pair_class, row_class), pd.MultiIndex.from_frame(where))
 
     def averages(self, pair_class: NDArray, row_class: NDArray) -> Callable[[NDArray], NDArray]:
         """A function from θ (points, K) to the mean φ of each class of pairs, then the mean log σ² of each of rows.
@@ -57,10 +82,9 @@ class Implied:
         averaging = sparse.block_diag([_means(pair_class, self.pair_weight), _means(row_class, self.weight)], "csr")
         direct = self.bound.form is Regression and not self.bound.structure.nugget
         size = averaging.shape[1] if direct else len(self.layout.lengths) * self.layout.longest**2
-        step = max(CHUNK_VALUES // size, 1)
 
         def function(theta: NDArray) -> NDArray:
-            return np.concatenate([self._link(theta[k : k + step]) @ averaging.T for k in range(0, len(theta), step)])
+            return np.concatenate([self._link(theta[some]) @ averaging.T for some in chunks(len(theta), size)])
 
         return function
 

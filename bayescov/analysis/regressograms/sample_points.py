@@ -12,6 +12,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bayescov.algebra import compose, decompose
+from bayescov.base.binning import quantile_edges
 from bayescov.errors import BayescovWarning, DataError, IdentificationError
 from bayescov.fitting.optimise import optimise
 from bayescov.likelihood.exact import refuse_exact_visits
@@ -27,7 +28,7 @@ LONG_SERIES, LONG_SERIES_BAND = 200, 20
 
 @dataclass(frozen=True, eq=False)
 class Points:
-    """φ and log innovation variances, in the order of `Sampler.pairs` and `Sampler.rows`; Σ unless binned."""
+    """φ and log innovation variances, in the order of a sample's ``pairs`` and ``rows``; Σ unless binned."""
 
     phi: NDArray
     log_variance: NDArray
@@ -39,20 +40,7 @@ def band_for(longest: int) -> int | None:
     return LONG_SERIES_BAND if longest > LONG_SERIES else None
 
 
-def quantile_edges(values: NDArray, bins: int) -> NDArray:
-    """Inner edges of up to ``bins`` equally full bins, none empty. A value v is in bin ``searchsorted(edges, v)``."""
-    distinct = np.unique(np.round(values / (np.abs(values).max() or 1.0), 9), return_index=True)[1]
-    levels = values[distinct]
-    if len(levels) > bins:
-        cuts = np.quantile(values, np.arange(1, bins) / bins, method="lower")
-        below = np.unique(np.searchsorted(levels, cuts, side="right") - 1)
-    else:
-        below = np.arange(len(levels))
-    below = below[(below >= 0) & (below < len(levels) - 1)]
-    return (levels[below] + levels[below + 1]) / 2
-
-
-class Sampler:
+class SampleRegressogram:
     """The sample regressogram of a problem's data, or of one ``by`` group's.
 
     Attributes
@@ -166,7 +154,7 @@ class Sampler:
         return Points(values["phi"], log_variance, compose(unit, np.exp(log_variance)))
 
 
-def group_samplers(problem: Problem, bins: int | None = None) -> list[Sampler]:
+def sample_regressograms(problem: Problem, bins: int | None = None) -> list[SampleRegressogram]:
     """The sample regressogram of each ``by`` group, or of everyone."""
     groups = problem.design.groups
-    return [Sampler(problem, group, bins) for group in ([None] if groups is None else range(len(groups)))]
+    return [SampleRegressogram(problem, group, bins) for group in ([None] if groups is None else range(len(groups)))]

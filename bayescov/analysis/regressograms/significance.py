@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import linalg, special
 
-from bayescov.analysis.regressograms.sample_points import Sampler
+from bayescov.analysis.regressograms.sample_points import SampleRegressogram
 from bayescov.base.tables import Table, with_notes
 from bayescov.errors import SpecificationError
 from bayescov.fitting.optimise import optimise
@@ -23,14 +23,14 @@ NOTES = {
 
 
 class Significance:
-    """Tests of a sampler's points. Row t is the regression of visit t on its t predecessors, counting from 0."""
+    """Tests of a sample's points. Row t is the regression of visit t on its t predecessors, counting from 0."""
 
-    def __init__(self, sampler: Sampler) -> None:
-        self.sampler, self.problem, self.points = sampler, sampler.problem, sampler.points
+    def __init__(self, sample: SampleRegressogram) -> None:
+        self.sample, self.problem, self.points = sample, sample.problem, sample.points
 
     def t_tests(self) -> Table:
         """See `Regressogram.t_tests`."""
-        if self.sampler.method == "binned":
+        if self.sample.method == "binned":
             variance = self._ml_covariance("gamma").diagonal()
             df = np.full(len(variance), np.inf)
         else:
@@ -38,7 +38,7 @@ class Significance:
             df = np.repeat(self._row_df, np.arange(len(self._row_df)))
         t = self.points.phi / np.sqrt(variance)
         columns = {"phi": self.points.phi, "standard_error": np.sqrt(variance), "t": t, "df": df}
-        return self._table(self.sampler.pairs.assign(**columns, p_value=_two_sided(t, df)), "each φ is zero")
+        return self._table(self.sample.pairs.assign(**columns, p_value=_two_sided(t, df)), "each φ is zero")
 
     def f_tests(self, labels: pd.Index) -> Table:
         """See `Regressogram.f_tests`."""
@@ -58,19 +58,19 @@ class Significance:
     def partial_correlations(self) -> Table:
         """See `Regressogram.partial_correlations`."""
         self._require_visits("Partial correlations")
-        later, earlier = np.tril_indices(len(self.sampler.times), -1)
+        later, earlier = np.tril_indices(len(self.sample.times), -1)
         partial = intervenor_adjusted(np.asarray(self.points.covariance))[later, earlier]
         df = _positive(self._together[later, earlier] - self._mean_df[later] - (later - earlier))
         t = partial * np.sqrt(df / (1 - partial**2))
-        frame = self.sampler.pairs.assign(partial_correlation=partial, t=t, df=df, p_value=_two_sided(t, df))
-        note = NOTES["moments"] if self.sampler.method == "moments" else "Approximate, from the ML unstructured Σ."
+        frame = self.sample.pairs.assign(partial_correlation=partial, t=t, df=df, p_value=_two_sided(t, df))
+        note = NOTES["moments"] if self.sample.method == "moments" else "Approximate, from the ML unstructured Σ."
         return with_notes(frame, ["Null: each pair is independent given the visits between them.", note])
 
     def _table(self, frame: pd.DataFrame, null: str) -> Table:
-        return with_notes(frame, [f"Null: {null}.", NOTES[self.sampler.method]])
+        return with_notes(frame, [f"Null: {null}.", NOTES[self.sample.method]])
 
     def _require_visits(self, what: str) -> None:
-        if self.sampler.method == "binned":
+        if self.sample.method == "binned":
             raise SpecificationError(
                 f"{what} need visits that subjects share, and this regressogram is binned. Use t_tests(), or round "
                 "the times to visits."
@@ -87,7 +87,7 @@ class Significance:
     @cached_property
     def _mean_df(self) -> NDArray:
         """(n,) the mean's coefficients per visit."""
-        return np.full(len(self.sampler.times), self.problem.p / len(self.sampler.times))
+        return np.full(len(self.sample.times), self.problem.p / len(self.sample.times))
 
     @cached_property
     def _row_df(self) -> NDArray:
@@ -98,7 +98,7 @@ class Significance:
     def _row_covariances(self) -> list[NDArray]:
         """The covariance of each row's φ, for rows 1 to n − 1."""
         rows, df = range(1, len(self._row_df)), self._row_df
-        if self.sampler.method == "ml":
+        if self.sample.method == "ml":
             whole, counts = self._ml_covariance("phi"), self._together.diagonal()
             places = [slice(t * (t - 1) // 2, t * (t + 1) // 2) for t in rows]
             # ML divides a sum of squares by the subjects, where least squares divides by the df.

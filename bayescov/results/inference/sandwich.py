@@ -7,16 +7,16 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
+from bayescov.base.chunks import chunks
 from bayescov.design.least_squares import LeastSquares
 from bayescov.errors import SizeError
 from bayescov.likelihood.dense import invert_lower
-from bayescov.likelihood.subjects import batches
+from bayescov.likelihood.subjects import subject_covariances
 from bayescov.results.inference.sampling_distribution import Inference
 from bayescov.specification.problem import Problem
 
 # The power of I − Hᵢᵢ that multiplies each subject's whitened residuals.
 POWERS = {"cr0": 0.0, "cr2": -0.5, "cr3": -1.0}
-CHUNK_VALUES = 2_000_000
 MAX_OCCASIONS = 5_000
 FULL_LEVERAGE = 1 - 1e-9
 SMALL_LEVERAGE = 0.01
@@ -43,9 +43,8 @@ class WeightedFit:
     def parts(self) -> Iterator[tuple[NDArray, NDArray]]:
         """For a few subjects at a time: U (s, k, p), with Hᵢᵢ = UᵢUᵢ', and the whitened residuals (s, k)."""
         for block in self.blocks:
-            step = max(CHUNK_VALUES // block[0].size, 1)
-            for first in range(0, len(block), step):
-                design, response = block[first : first + step, :, :-1], block[first : first + step, :, -1]
+            for some in chunks(len(block), block[0].size):
+                design, response = block[some, :, :-1], block[some, :, -1]
                 yield design @ self.root, response - design @ self.shift
 
 
@@ -58,14 +57,13 @@ def whitened_blocks(problem: Problem, theta: NDArray) -> list[NDArray]:
             f"{longest:,}. Use inference='satterthwaite'."
         )
     blocks = []
-    for batch in batches(problem.bound, theta[None]):
-        whitener = invert_lower(np.linalg.cholesky(batch.covariance[0]))
-        step = max(CHUNK_VALUES // (whitener.shape[-1] * max(whitener.shape[-1], problem.p + 1)), 1)
-        for first in range(0, len(batch.subjects), step):
-            places = batch.measurements[first : first + step]
+    for _, batch, covariance in subject_covariances(problem.bound, theta[None]):
+        whitener = invert_lower(np.linalg.cholesky(covariance[0]))
+        for some in chunks(len(batch.subjects), (whitener.shape[-1] * max(whitener.shape[-1], problem.p + 1))):
+            places = batch.measurements[some]
             rows = places.ravel()
             values = problem.ols.centre(np.column_stack([problem.mean.rows(rows), problem.mean.response[rows]]))
-            blocks.append(whitener[batch.pattern[first : first + step]] @ values.reshape(*places.shape, -1))
+            blocks.append(whitener[batch.pattern[some]] @ values.reshape(*places.shape, -1))
     return blocks
 
 
@@ -90,8 +88,8 @@ class Sandwich(Inference):
 
     def _degrees_of_freedom(self, rows: NDArray) -> NDArray:
         p = len(self.centred)
-        pieces = np.array_split(rows @ self.fit.root, max(min(rows.size * p // CHUNK_VALUES + 1, len(rows)), 1))
-        return np.concatenate([self._bell_mccaffrey(piece) for piece in pieces])
+        rows = rows @ self.fit.root
+        return np.concatenate([self._bell_mccaffrey(rows[some]) for some in chunks(max(len(rows), 1), p * p)])
 
     def _bell_mccaffrey(self, rows: NDArray) -> NDArray:
         """tr(G)²/tr(G²), for the m × m matrix G = diag(gᵢ'gᵢ) − TT', which is never formed.
@@ -101,10 +99,9 @@ class Sandwich(Inference):
         count, p = rows.shape
         trace, squares, outer = np.zeros(count), np.zeros(count), np.zeros((count, p, p))
         for (design, _), adjusted in zip(self.fit.parts(), self.adjusted, strict=True):
-            step = max(CHUNK_VALUES // max(count * max(design.shape[1:]), 1), 1)
-            for first in range(0, len(design), step):
-                g = adjusted[first : first + step] @ rows.T
-                t = (g.mT @ design[first : first + step]).transpose(1, 0, 2)
+            for some in chunks(len(design), max(count * max(design.shape[1:]), 1)):
+                g = adjusted[some] @ rows.T
+                t = (g.mT @ design[some]).transpose(1, 0, 2)
                 own, shared = np.einsum("skc,skc->cs", g, g), np.einsum("csp,csp->cs", t, t)
                 trace += np.sum(own - shared, axis=1)
                 squares += np.sum(own * (own - 2 * shared), axis=1)

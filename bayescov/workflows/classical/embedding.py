@@ -20,7 +20,7 @@ from bayescov.design.least_squares import LeastSquares
 from bayescov.fitting.objectives import likelihood_at
 from bayescov.fitting.optimise import climb
 from bayescov.likelihood.normal import LOG_2PI, Likelihood
-from bayescov.likelihood.subjects import batches
+from bayescov.likelihood.subjects import subject_covariances
 from bayescov.specification.problem import Problem
 
 MAX_PSEUDO_VALUES = 5_000_000
@@ -85,9 +85,9 @@ def _pseudo_problem(smaller: Estimate, larger: Problem, subjects: NDArray) -> tu
     weight = np.zeros(len(subjects))
     weight[examples] = counts
     values, owners, deviance = [], [], larger.likelihood.n_measurements * (LOG_2PI + 1)
-    for batch in batches(smaller.problem.bound, smaller.uncertainty.theta[None]):
+    for _, batch, covariance in subject_covariances(smaller.problem.bound, smaller.uncertainty.theta[None]):
         chosen = weight[batch.subjects] > 0
-        roots, count = np.linalg.cholesky(batch.covariance[0, batch.pattern[chosen]]), weight[batch.subjects[chosen]]
+        roots, count = np.linalg.cholesky(covariance[0, batch.pattern[chosen]]), weight[batch.subjects[chosen]]
         deviance += 2 * count @ np.log(roots.diagonal(axis1=1, axis2=2)).sum(axis=1)
         # Each column of a root is one pseudo-subject.
         values.append((roots.mT * np.sqrt(count)[:, None, None]).ravel())

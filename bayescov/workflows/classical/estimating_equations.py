@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from html import escape
 from numbers import Real
 from typing import Any
 
@@ -12,7 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bayescov.api.model import Model
-from bayescov.base.tables import Table, with_notes
+from bayescov.base.tables import Summarised, Table, with_notes
 from bayescov.base.validation import tail_probability
 from bayescov.errors import ConvergenceWarning, IdentificationError, SpecificationError, check_choice, warn
 from bayescov.results.inference.sampling_distribution import Inference
@@ -26,7 +25,7 @@ TOLERANCE = 1e-3
 SYNONYMS = {"ar(1)": "ar1", "autoregressive": "ar1", "independent": "independence"}
 
 
-class GEE(WaldTests):
+class GEE(WaldTests, Summarised):
     """The result of `gee`. It has `marginal_means`, `differences`, `contrast`, `wald_test` and `anova`.
 
     Their ``inference`` is ``"robust"`` (the default: the plain sandwich, with normal tests), ``"naive"``,
@@ -110,12 +109,8 @@ class GEE(WaldTests):
             self._inferences[name] = method
         return self._inferences[name]
 
-    def __repr__(self) -> str:
-        return f"GEE, {self._name}: {self.model.formula}\n\n{self.summary()!r}"
-
-    def _repr_html_(self) -> str:
-        title = escape(f"GEE, {self._name}: {self.model.formula}")
-        return f"<div><strong>{title}</strong>{self.summary()._repr_html_()}</div>"
+    def _heading(self) -> list[str]:
+        return [f"GEE, {self._name}: {self.model.formula}"]
 
 
 def gee(

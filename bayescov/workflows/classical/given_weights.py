@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from bayescov.design.batching import SubjectBatch
 from bayescov.errors import DataError, listing
 from bayescov.likelihood.dense import invert_lower
-from bayescov.workflows.classical.working import Cluster, Clusters
+from bayescov.workflows.classical.working import Clusters
 
 
-def given_whitener(weights: Any, clusters: Clusters, shared: bool) -> Callable[[Cluster], NDArray]:
+def given_whitener(weights: Any, clusters: Clusters, shared: bool) -> Callable[[SubjectBatch], NDArray]:
     """See `Clusters.fit`. ``weights`` is one matrix for all occasions, or a mapping from subject to matrix."""
     panel = clusters.panel
     if isinstance(weights, Mapping):
@@ -32,7 +33,7 @@ def given_whitener(weights: Any, clusters: Clusters, shared: bool) -> Callable[[
     inverse = np.linalg.inv(_root(weights, labels, "The weight matrix"))
     covariance = inverse.T @ inverse
 
-    def common(cluster: Cluster) -> NDArray:
+    def common(cluster: SubjectBatch) -> NDArray:
         # A missed visit is marginalised out, so the sub-matrix is taken of W⁻¹.
         parts = covariance[cluster.visits[:, :, None], cluster.visits[:, None, :]]
         return invert_lower(np.linalg.cholesky(parts))[cluster.pattern]

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from html import escape
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from numpy.typing import NDArray
 from scipy import special
 
 from bayescov.api.model import Model
-from bayescov.base.tables import Table, with_notes
+from bayescov.base.tables import Summarised, Table, with_notes
 from bayescov.base.validation import tail_probability
 from bayescov.data.panel import Panel
 from bayescov.design import encoding, formulas
@@ -24,7 +23,7 @@ from bayescov.structures import Independent
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class TwoStage:
+class TwoStage(Summarised):
     """The result of `two_stage`.
 
     Attributes
@@ -52,11 +51,8 @@ class TwoStage:
         tests = {"df": self.df, "statistic": statistic, "p_value": 2 * special.stdtr(self.df, -statistic.abs())}
         return with_notes(pd.DataFrame(columns | tests), [f"{100 * level:g}% intervals.", *self.notes])
 
-    def __repr__(self) -> str:
-        return f"{self.title}\n\n{self.summary()!r}"
-
-    def _repr_html_(self) -> str:
-        return f"<div><strong>{escape(self.title)}</strong>{self.summary()._repr_html_()}</div>"
+    def _heading(self) -> list[str]:
+        return [self.title]
 
 
 def two_stage(

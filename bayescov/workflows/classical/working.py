@@ -4,39 +4,21 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from bayescov.design.batching import SubjectBatch, subject_batches
 from bayescov.errors import IdentificationError, SizeError
 from bayescov.likelihood.dense import invert_lower
-from bayescov.results.inference.sandwich import CHUNK_VALUES, WeightedFit
+from bayescov.results.inference.sandwich import WeightedFit
 from bayescov.specification.problem import Problem
 
 MAX_ITERATIONS = 200
 MAX_OCCASIONS = 5_000
 # Steps in standard errors: the longest that may end the iteration, and one that always does.
 SHORT_STEP, NO_STEP = 0.01, 1e-9
-
-
-@dataclass(frozen=True, eq=False)
-class Cluster:
-    """s subjects with k measurements each, in P visit patterns.
-
-    Attributes
-    ----------
-    measurements : (s, k)
-        Places in the panel.
-    visits : (P, k)
-        Places in the schedule, or in the subject's own series.
-    pattern : (s,)
-    """
-
-    measurements: NDArray
-    visits: NDArray
-    pattern: NDArray
 
 
 class Clusters:
@@ -55,19 +37,13 @@ class Clusters:
         self.panel, self.size, self.ols = panel, schedule.size, problem.ols
         self.visit = panel.occasion if schedule.shared else panel.position
         self.basis = problem.design_matrix() @ problem.ols.inverse
-        self.groups = []
-        for k in np.unique(panel.counts):
-            starts, step = panel.starts[:-1][panel.counts == k], max(CHUNK_VALUES // k**2, 1)
-            for first in range(0, len(starts), step):
-                measurements = starts[first : first + step, None] + np.arange(k)
-                visits, pattern = np.unique(self.visit[measurements], axis=0, return_inverse=True)
-                self.groups.append(Cluster(measurements, visits, pattern.ravel()))
+        self.groups = subject_batches(problem.design.grid, problem.design.patterns)
 
     def scale(self, residual: NDArray) -> float:
         """The residual sum of squares over N − p."""
         return float(residual @ residual) / (len(residual) - self.basis.shape[1])
 
-    def fit(self, response: NDArray, whitener: Callable[[Cluster], NDArray] | None) -> WeightedFit:
+    def fit(self, response: NDArray, whitener: Callable[[SubjectBatch], NDArray] | None) -> WeightedFit:
         """Weighted least squares. ``whitener`` gives a cluster's matrices B, (s, k, k), with W = B'B."""
         if whitener is not None and (longest := self.panel.counts.max()) > MAX_OCCASIONS:
             raise SizeError(
@@ -96,7 +72,7 @@ class Working(ABC):
     def between(self, first: NDArray, second: NDArray) -> NDArray:
         """The correlation between two visits."""
 
-    def whitener(self, cluster: Cluster) -> NDArray:
+    def whitener(self, cluster: SubjectBatch) -> NDArray:
         """See `Clusters.fit`. Raises LinAlgError unless the correlation is positive definite."""
         matrices = self.between(cluster.visits[:, :, None], cluster.visits[:, None, :])
         whitener = invert_lower(np.linalg.cholesky(matrices))

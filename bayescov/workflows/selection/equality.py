@@ -13,7 +13,7 @@ from bayescov.api.estimate import Estimate
 from bayescov.api.model import Model
 from bayescov.base.parallel import run_tasks
 from bayescov.base.tables import Table, with_notes
-from bayescov.base.validation import check_count
+from bayescov.base.validation import check_count, resolve_seed
 from bayescov.errors import IdentificationError, SpecificationError, warn
 from bayescov.fitting.optimise import optimise
 from bayescov.likelihood.normal import Profile
@@ -106,7 +106,7 @@ def _fit(model: Model, by: str | None) -> Estimate:
 def _simulated(
     null: Estimate, alternative: Estimate, count: int, seed: int | None, executor: Executor | None, progress: bool
 ) -> NDArray:
-    seeds = np.random.SeedSequence(seed).spawn(count)
+    seeds = np.random.SeedSequence(resolve_seed(seed)).spawn(count)
     tasks = [
         (null.problem, alternative.problem, null.values, seeds[first : first + REPLICATES_PER_TASK])
         for first in range(0, count, REPLICATES_PER_TASK)

@@ -16,9 +16,10 @@ from bayescov.base.validation import check_count
 from bayescov.errors import IdentificationError, SpecificationError, check_choice
 from bayescov.structures import Antedependence
 from bayescov.structures.antedependence import MAX_UNSTRUCTURED_OCCASIONS
+from bayescov.workflows.ranking import CRITERIA, Ranking
 from bayescov.workflows.selection.attempts import fit_variants, require_model
 from bayescov.workflows.selection.bartlett import CORRECTED, ratio
-from bayescov.workflows.selection.searching import CRITERIA, Ranking, rank
+from bayescov.workflows.selection.searching import rank
 
 SIZE = 0.05
 

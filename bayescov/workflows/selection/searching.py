@@ -3,51 +3,17 @@
 from __future__ import annotations
 
 from concurrent.futures import Executor
-from typing import Any, ClassVar
+from typing import Any
 
 import pandas as pd
 
 from bayescov.api.estimate import Estimate
 from bayescov.api.model import Model
-from bayescov.base.tables import Table, with_notes
-from bayescov.errors import ConvergenceWarning, IdentificationError, SpecificationError, check_choice, warn
+from bayescov.errors import ConvergenceWarning, SpecificationError, check_choice, warn
+from bayescov.workflows.ranking import CRITERIA, Ranking, as_ranking, criteria_frame
 from bayescov.workflows.selection import candidates
 from bayescov.workflows.selection.attempts import fit_variants, require_model
 from bayescov.workflows.selection.candidates import Degrees, Structures
-
-CRITERIA = {"bic": "BIC", "aic": "AIC", "aicc": "AICc", "bic_per_subject": "Pourahmadi's BIC"}
-
-
-class Ranking(Table):
-    """The table that `search` returns, best first.
-
-    Attributes
-    ----------
-    fits : dict
-        The `Estimate` of each candidate that converged, by name, best first.
-    """
-
-    _metadata: ClassVar[list[str]] = ["fits"]
-    fits: dict[Any, Estimate]
-
-    @property
-    def best(self) -> Estimate:
-        """The fit in the first row."""
-        if not self.fits:
-            raise IdentificationError("No candidate could be fitted. The table's 'reason' column says why.")
-        return next(iter(self.fits.values()))
-
-    def __repr__(self) -> str:
-        return repr(self._shown())
-
-    def _repr_html_(self) -> str:
-        return self._shown()._repr_html_()
-
-    def _shown(self) -> Table:
-        """Reasons are sentences, which the notes hold better than a column; criteria need their decimals."""
-        frame = pd.DataFrame(self).drop(columns="reason", errors="ignore")
-        decimals = {name: frame[name].map("{:.2f}".format) for name in frame.select_dtypes(float)}
-        return with_notes(frame.assign(**decimals), self.attrs.get("notes", ()))
 
 
 def search(
@@ -142,16 +108,9 @@ def rank(outcomes: dict[Any, Estimate | str], criterion: str, method: str) -> Ra
     fitted = [(name, fit) for name, fit in outcomes.items() if not isinstance(fit, str)]
     fits = dict(sorted(fitted, key=lambda pair: getattr(pair[1], criterion)))
     failures = {name: reason for name, reason in outcomes.items() if isinstance(reason, str)}
-    blanks = [None] * len(failures)
-
-    def column(attribute: str, dtype: str) -> Any:
-        return pd.array([*(getattr(fit, attribute) for fit in fits.values()), *blanks], dtype=dtype)
-
-    frame = pd.DataFrame(
-        {"parameters": column("n_parameters", "Int64")}
-        | {name: column(name, "float64") for name in ("log_likelihood", "aic", "bic", criterion)},
-        index=pd.Index([*fits, *failures], name="candidate", tupleize_cols=False),
-    )
+    frame = criteria_frame(fits, ["aic", "bic", criterion]).astype(float)
+    frame = frame.reindex(pd.Index([*fits, *failures], name="candidate", tupleize_cols=False))
+    frame.insert(0, "parameters", frame.pop("n_parameters").astype("Int64"))
     frame["difference"] = frame[criterion] - frame[criterion].min()
     frame["converged"] = [True] * len(fits) + [False] * len(failures)
     frame["reason"] = [""] * len(fits) + list(failures.values())
@@ -163,6 +122,4 @@ def rank(outcomes: dict[Any, Estimate | str], criterion: str, method: str) -> Ra
         for caution in (*fit.problem.cautions, *fit.cautions):
             cautioned.setdefault(caution, []).append(str(name))
     notes += [text if len(names) == len(fits) else f"{'; '.join(names)}: {text}" for text, names in cautioned.items()]
-    ranking = Ranking(frame)
-    ranking.fits, ranking.attrs["notes"] = fits, tuple(notes)
-    return ranking
+    return as_ranking(frame, fits, criterion, notes)

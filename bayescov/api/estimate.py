@@ -1,0 +1,32 @@
+"""The result of `Model.optimize`."""
+
+from __future__ import annotations
+
+from bayescov.api.check_methods import CheckMethods
+from bayescov.api.output_methods import OutputMethods
+from bayescov.api.plot_methods import PlotMethods
+from bayescov.api.prediction_methods import PredictionMethods
+from bayescov.results.point_estimate import PointEstimate
+
+
+class Estimate(PointEstimate, CheckMethods, PlotMethods, PredictionMethods, OutputMethods):
+    """A maximum of the likelihood, the restricted likelihood or the posterior.
+
+    Attributes
+    ----------
+    method
+        ``"ml"``, ``"reml"`` or ``"map"``.
+    information
+        ``"expected"`` or ``"observed"``: the source of the standard errors.
+    converged
+        True only at a small gradient and a positive-definite information.
+
+    See Also
+    --------
+    Model.optimize : Makes one.
+    compare, likelihood_ratio_test : Set it against other fits.
+
+    References
+    ----------
+    Pourahmadi, M. (2000). Biometrika 87, 425–435.
+    """

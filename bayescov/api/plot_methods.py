@@ -1,0 +1,48 @@
+"""Pictures of a fit, as its methods. Matplotlib is imported when one is first drawn."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from bayescov.analysis.regressograms.overlay import draw_fit
+from bayescov.results.fit import Fit
+
+
+class PlotMethods(Fit):
+    """Pictures of a fit."""
+
+    def plot_regressogram(self, axes: Any = None, *, against: str | None = None, level: float = 0.95) -> Any:
+        """Draw the fit's φ and log innovation variances, with interval bands, over the sample regressogram.
+
+        The bands are for the curves, not for the points. Late sample variances also run low, as their
+        regressions have many terms, so judge the fit with `check_regressogram`.
+
+        Parameters
+        ----------
+        axes
+            Two Matplotlib axes. They are made if not given, and returned.
+        against
+            ``"lag"`` or ``"steps"``, for the first panel. The default suits the structure.
+        """
+        return draw_fit(self, axes, against, level)
+
+    def plot_profiles(self, axes: Any = None, *, by: str | None = None) -> Any:
+        """Draw the subjects' measurements over time, with the mean of the fitted values at each time.
+
+        Parameters
+        ----------
+        axes
+            One Matplotlib axes. It is made if not given, and returned.
+        by
+            A column, constant within subjects, whose groups get their own colour and mean. The default is the
+            structure's ``by``, or else the first such factor of the mean formula.
+        """
+        from bayescov.plots.profile_plot import plot_profiles
+
+        return plot_profiles(self, axes, by)
+
+    def plot_correlation(self, axes: Any = None, *, subject: Any = None, group: Any = None) -> Any:
+        """Draw `correlation` as a heat map. Takes one axes or makes it, and returns it."""
+        from bayescov.plots.correlation_plot import plot_correlation
+
+        return plot_correlation(self.correlation(subject, group=group), axes)
