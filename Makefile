@@ -5,11 +5,13 @@ BIN := $(VENV)/bin
 PYTEST_FLAGS ?= -n auto --dist loadfile
 LOWEST ?= .venv-lowest
 LOWEST_TESTS ?= tests/files tests/storage tests/report tests/test_datasets.py tests/test_reference_fits.py
+QUICK_TESTS ?= bayescov tests/test_layers.py tests/test_released_interface.py tests/test_reference_fits.py \
+	tests/test_algebra.py tests/design tests/explore tests/classical tests/storage/test_earlier_formats.py
 
 export OPENBLAS_NUM_THREADS = 1
 export OMP_NUM_THREADS = 1
 
-.PHONY: demo test lowest lint docs notebooks bench validate
+.PHONY: check demo test lowest lint docs notebooks bench validate
 
 demo: $(VENV)/.core
 	$(BIN)/bayescov demo
@@ -31,6 +33,11 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# The quickest tests that between them touch every layer.
+check: lint $(VENV)/.test
+	$(BIN)/python -m pytest $(PYTEST_FLAGS) -x $(QUICK_TESTS)
 
 docs: $(VENV)/.docs
 	$(BIN)/mkdocs build --strict

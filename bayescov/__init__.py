@@ -5,13 +5,12 @@ from __future__ import annotations
 from typing import Any
 
 # First, as a Ctrl-C during the slow imports below must end the command too.
-from bayescov.base import interrupts
+from bayescov.base import interrupts as _interrupts  # noqa: F401
 
 # isort: split
 from bayescov import algebra, datasets
 from bayescov.algebra import ad1_log_determinant, ad1_precision, compose, decompose, inverse_link, link
-from bayescov.analysis.prediction import simulate
-from bayescov.analysis.storage import load
+from bayescov.analysis.prediction.simulation import simulate
 from bayescov.api.estimate import Estimate
 from bayescov.api.model import Model
 from bayescov.api.posterior import Posterior
@@ -29,7 +28,6 @@ from bayescov.errors import (
     SpecificationError,
 )
 from bayescov.priors import Prior
-from bayescov.priors.parameters import Parameter, Quantity
 from bayescov.structures import (
     Antedependence,
     Autoregressive,
@@ -51,9 +49,11 @@ from bayescov.structures import (
     Toeplitz,
     Unstructured,
 )
+from bayescov.structures.parameter import Parameter, Quantity
 from bayescov.workflows.classical import GEE, TwoStage, gee, likelihood_ratio_test, score_test, two_stage
 from bayescov.workflows.comparison import compare
 from bayescov.workflows.exploration import Regressogram, regressogram
+from bayescov.workflows.loading import load
 from bayescov.workflows.selection import antedependence_tests, equal_covariance_test, fallback, search, variable_order
 
 __all__ = [

@@ -55,7 +55,7 @@ def measure(name: str, sampler: str) -> dict[str, Any]:
     if sampler == "baseline":
         with hand_written(model.problem):
             drawn = pm.sample(chains=4, cores=os.cpu_count(), random_seed=1, progressbar=False)["posterior"]
-        draws = np.concatenate([drawn[block.name] for block in model.problem.blocks], axis=-1)
+        draws = np.concatenate([drawn[block.name] for block in model.problem.space.blocks], axis=-1)
     else:
         draws = model.sample(seed=1, engine=sampler, progress=False).chains.values
     seconds, found = time.perf_counter() - began, compat.convergence(draws)

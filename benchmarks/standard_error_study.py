@@ -51,8 +51,8 @@ def simulate(task: tuple[int, int, int, np.random.SeedSequence]) -> np.ndarray:
     responses += np.sqrt(1 - CORRELATION) * random.normal(size=responses.shape)
     # These are the steps of bc.gee, with the design built once for all data sets.
     problem = bc.Model("y ~ time + arm", data.assign(y=responses[0]), "subject", "time", bc.Independent()).problem
-    clusters, ols, names = Clusters(problem), problem.ols, REFERENCE[subjects, occasions]
-    results = np.full((sets, len(names), 3, problem.p), np.nan)
+    clusters, ols, names = Clusters(problem.design), problem.design.ols, REFERENCE[subjects, occasions]
+    results = np.full((sets, len(names), 3, problem.design.p), np.nan)
     for result, response in zip(results, responses, strict=True):
         for k, name in enumerate(names):
             try:

@@ -13,14 +13,14 @@ from bayescov.specification.problem import Problem
 
 def hand_written(problem: Problem) -> Any:
     """The model of a problem with normal priors. Only its design matrices and prior scales are borrowed."""
-    panel, grid, patterns = problem.panel, problem.design.grid, problem.design.patterns
+    panel, grid, patterns = problem.design.panel, problem.design.covariance.grid, problem.design.covariance.patterns
     m, n = len(panel.subjects), grid.longest
     cells = panel.subject, panel.occasion if grid.schedule.shared else panel.position
-    y, seen, X = np.zeros((m, n)), np.zeros((m, n)), np.zeros((m, n, problem.p))
-    y[cells], seen[cells], X[cells] = problem.mean.response, 1, problem.design_matrix()
+    y, seen, X = np.zeros((m, n)), np.zeros((m, n)), np.zeros((m, n, problem.design.p))
+    y[cells], seen[cells], X[cells] = problem.design.mean.response, 1, problem.design.matrix()
     series = np.repeat(np.arange(len(grid.lengths)), grid.lengths)
     with pm.Model() as model:
-        priors = {name: pieces[0].prior.arguments for name, pieces in problem.prior.by_block.items()}
+        priors = {name: pieces[0].prior.arguments for name, pieces in problem.space.prior.by_block.items()}
         drawn = {name: pm.Normal(name, **arguments) for name, arguments in priors.items()}
         if grid.designs:
             phi, log_variance = grid.designs["dependence"] @ drawn["gamma"], grid.designs["variance"] @ drawn["lambda"]

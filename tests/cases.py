@@ -88,22 +88,24 @@ def make(data, structure, formula="y ~ time + arm + x", **options):
 
 def random_values(model, seed=0, size=0.3):
     """(β, θ) some way from the start values."""
-    coordinates = model.problem.coordinates
+    coordinates = model.problem.space.coordinates
     return coordinates.values(np.random.default_rng(seed).uniform(-size, size, coordinates.size))
 
 
 def study(model):
     """A model's data, as the oracle takes them."""
-    return oracle.Study(model.data, model.subject, model.time, shared=model.problem.design.grid.schedule.shared)
+    return oracle.Study(
+        model.data, model.subject, model.time, shared=model.problem.design.covariance.grid.schedule.shared
+    )
 
 
 def named(model, values):
     """The flat (β, θ) as a Series for each parameter."""
-    return {block.name: pd.Series(values[block.place], block.labels) for block in model.problem.blocks}
+    return {block.name: pd.Series(values[block.place], block.labels) for block in model.problem.space.blocks}
 
 
 def subject_covariances(model, theta):
-    values = np.r_[np.zeros(model.problem.p), theta]
+    values = np.r_[np.zeros(model.problem.design.p), theta]
     return oracle.subject_covariances(model.covariance, named(model, values), study(model))
 
 
@@ -121,7 +123,7 @@ def graph_density(model):
     import pytensor.tensor as pt
 
     built = pm.model.transform.conditioning.remove_value_transforms(model.build())
-    blocks = [block for block in model.problem.blocks if block.labels]
+    blocks = [block for block in model.problem.space.blocks if block.labels]
     inputs = [built.rvs_to_values[built[block.name]] for block in blocks]
     outputs = [built.datalogp, built.logp()]
     gradient = pt.concatenate([part.ravel() for part in pt.grad(outputs[1], inputs)])

@@ -48,9 +48,9 @@ def test_the_benchmarks_baseline_is_the_same_model(name, missing):
     model = make(simulate(missing=missing), STRUCTURES[name])
     problem, density = model.problem, hand_written(model.problem).compile_logp(mode="FAST_COMPILE")
     gaps = [
-        density({block.name: values[block.place] for block in problem.blocks})
+        density({block.name: values[block.place] for block in problem.space.blocks})
         - problem.likelihood.joint(values)[0]
-        - problem.prior.log_density(values)[0]
+        - problem.space.prior.log_density(values)[0]
         for values in (random_values(model, seed) for seed in range(2))
     ]
     assert gaps[0] == pytest.approx(gaps[1], abs=1e-7)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 from typing import Any, Protocol
 
@@ -10,7 +9,7 @@ from bayescov.analysis.checks.method_comparison import REFERENCE, MethodComparis
 from bayescov.api.estimate import Estimate
 from bayescov.api.posterior import Posterior
 from bayescov.base.validation import tail_probability
-from bayescov.errors import BayescovError, BayescovWarning, SpecificationError
+from bayescov.errors import BayescovError, SpecificationError, held_warnings
 from bayescov.results.fit import Fit
 from bayescov.specification.problem import Problem
 
@@ -31,7 +30,7 @@ def compare_methods(
     """See `Model.compare_methods`."""
     tail_probability(level)
     if posterior is None:
-        engine = "pymc" if model.problem.prior.needs_graph else "numpy"
+        engine = "pymc" if model.problem.space.prior.needs_graph else "numpy"
         posterior = model.sample(**{"engine": engine, **sampling}, seed=seed)
     elif not isinstance(posterior, Posterior) or posterior.model is not model or posterior.method != "nuts":
         raise SpecificationError(
@@ -45,8 +44,7 @@ def compare_methods(
     for method in ("ML", "REML", "MAP", "Laplace"):
         fit: Estimate | Posterior
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", BayescovWarning)  # each fit's cautions go into the notes
+            with held_warnings():  # each fit's cautions go into the notes
                 if method == "Laplace":
                     fit = model.laplace(seed=posterior.seed if seed is None else seed)
                 else:

@@ -74,8 +74,8 @@ class CheckMethods(Fit):
         return plot_innovations(
             self._residuals.frame,
             self.autocorrelation(),
-            self.problem.panel.clock,
-            self.problem.mean.response_name,
+            self.design.panel.clock,
+            self.design.mean.response_name,
             axes,
         )
 

@@ -20,6 +20,9 @@ class Estimate(PointEstimate, CheckMethods, PlotMethods, PredictionMethods, Outp
         ``"expected"`` or ``"observed"``: the source of the standard errors.
     converged
         True only at a small gradient and a positive-definite information.
+    attempts : DataFrame or None
+        After `fallback`, each structure of the order, with its ``outcome`` (``"failed"``, ``"taken"`` or
+        ``"not tried"``) and the ``reason`` of a failure.
 
     See Also
     --------

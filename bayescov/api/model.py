@@ -2,33 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from concurrent.futures import Executor
-from dataclasses import KW_ONLY, dataclass, field, replace
 from html import escape
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import pandas as pd
-
+from bayescov.analysis.checks.method_comparison import MethodComparison
+from bayescov.api.all_methods import compare_methods
 from bayescov.api.estimate import Estimate
 from bayescov.api.posterior import Posterior
+from bayescov.api.prior_methods import PriorMethods
+from bayescov.api.pymc_methods import PyMCMethods
 from bayescov.base.tables import paragraphs, wrap
-from bayescov.data.frames import as_frame
-from bayescov.design.formulas import own_objects
-from bayescov.errors import ConvergenceWarning, SpecificationError, check_choice, warn
+from bayescov.errors import ConvergenceWarning, check_choice, warn
 from bayescov.fitting.laplace import laplace_chains
 from bayescov.fitting.nuts import sample_chains
 from bayescov.fitting.optimise import METHODS, optimise
-from bayescov.specification.problem import Problem
-from bayescov.structures import Structure, Unstructured
-
-if TYPE_CHECKING:
-    from bayescov.analysis.checks.method_comparison import MethodComparison
-    from bayescov.analysis.checks.predictive import RegressogramCheck
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Model:
+class Model(PyMCMethods, PriorMethods):
     """A normal model for repeated measurements: a mean formula, a covariance structure and priors.
 
     A model is immutable and holds no fit.
@@ -60,6 +50,14 @@ class Model:
     context
         Your own functions or constants that the formulas name.
 
+    See Also
+    --------
+    regressogram, search : Choose a structure.
+
+    References
+    ----------
+    Pourahmadi, M. (1999). Biometrika 86, 677–690.
+
     Examples
     --------
     >>> import bayescov as bc
@@ -70,51 +68,6 @@ class Model:
     >>> model.optimize("reml").converged
     True
     """
-
-    formula: str
-    data: pd.DataFrame
-    subject: str | Sequence[str]
-    time: str
-    covariance: Structure = field(default_factory=Unstructured)
-    _: KW_ONLY
-    priors: Mapping[str, Any] | str | None = None
-    occasions: str = "auto"
-    time_origin: str = "study"
-    schedule: Sequence[Any] | None = None
-    context: Mapping[str, Any] | None = None
-    problem: Problem = field(init=False)
-
-    def __post_init__(self) -> None:
-        check_choice("occasions", self.occasions, ("auto", "shared", "own"))
-        check_choice("time_origin", self.time_origin, ("study", "subject"))
-        if not isinstance(self.covariance, Structure):
-            raise SpecificationError(
-                f"covariance must be a structure, such as bc.Unstructured() with its brackets, not {self.covariance!r}."
-            )
-        data = as_frame(self.data)
-        priors = dict(self.priors) if isinstance(self.priors, Mapping) else self.priors
-        schedule = None if self.schedule is None else tuple(self.schedule)
-        options = priors, self.occasions, self.time_origin, schedule, self.context
-        problem = Problem(self.formula, data, self.subject, self.time, self.covariance, *options)
-        subject = problem.subject_columns[0] if len(problem.subject_columns) == 1 else list(problem.subject_columns)
-        context = own_objects(problem.context)
-        self.__dict__.update(
-            data=data, subject=subject, priors=priors, schedule=schedule, context=context, problem=problem
-        )
-
-    def replace(self, **changes: Any) -> Model:
-        """A model with some arguments changed, such as ``covariance`` or ``priors``."""
-        return replace(self, **{"context": self.problem.context, **changes})
-
-    def build(self) -> Any:
-        """The textbook ``pm.Model``, to inspect, extend or sample yourself.
-
-        It has the priors, Σ⁻¹ = T'D⁻¹T in the graph, and the observed multivariate normal ``y`` with
-        dimensions (subject, occasion). Missed visits hold zero and do not enter the likelihood.
-        """
-        from bayescov.fitting.textbook import build_model
-
-        return build_model(self.problem)
 
     def optimize(self, method: str = "map", *, information: str = "expected") -> Estimate:
         """Find a maximum by Fisher scoring. Nothing is compiled.
@@ -207,36 +160,12 @@ class Model:
         MethodComparison
             With ``summary()``, the tables ``parameters`` and ``regressogram``, the ``fits``, and ``plot()``.
         """
-        from bayescov.api.all_methods import compare_methods
-
         return compare_methods(self, posterior, level, seed, sampling)
-
-    def check_prior(
-        self,
-        replicates: int | None = None,
-        *,
-        seed: int | None = None,
-        level: float = 0.95,
-        bins: int | None = None,
-        executor: Executor | None = None,
-    ) -> RegressogramCheck:
-        """Compare the data's regressogram with those of data sets simulated from the priors, which must be proper.
-
-        The arguments and the result are those of `Posterior.check_regressogram`.
-        """
-        from bayescov.analysis.checks.predictive import check_prior
-
-        return check_prior(self.problem, replicates=replicates, seed=seed, level=level, bins=bins, executor=executor)
-
-    def prior_table(self) -> pd.DataFrame:
-        """The prior of every single parameter."""
-        index = pd.Index(self.problem.blocks.titles, name="parameter")
-        return pd.DataFrame({"prior": self.problem.prior.entries()}, index=index)
 
     def _lines(self) -> list[tuple[str, str]]:
         lines = [("mean", self.formula), ("covariance", repr(self.covariance))]
-        lines += [("subject, time", f"{self.problem.panel.subjects.name}, {self.time}")]
-        return lines + [(f"prior on {name}", prior) for name, prior in self.problem.prior.describe()]
+        lines += [("subject, time", f"{self.problem.design.panel.subjects.name}, {self.time}")]
+        return lines + [(f"prior on {name}", prior) for name, prior in self.problem.space.prior.describe()]
 
     def __repr__(self) -> str:
         width = max(len(name) for name, _ in self._lines())

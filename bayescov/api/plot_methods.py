@@ -5,10 +5,27 @@ from __future__ import annotations
 from typing import Any
 
 from bayescov.analysis.regressograms.overlay import draw_fit
+from bayescov.results.effects import LinearEffects
 from bayescov.results.fit import Fit
 
 
-class PlotMethods(Fit):
+class EffectPlots(LinearEffects):
+    """Pictures of marginal means and their differences."""
+
+    def plot_marginal_means(self, factor: str, by: str | None = None, *, axes: Any = None, **options: Any) -> Any:
+        """Draw `marginal_means`, which takes the options, against ``by``. Returns the Matplotlib axes."""
+        from bayescov.plots.effect_plot import plot_effects
+
+        return plot_effects(self, self.marginal_means(factor, by, **options), factor, by, axes, options)
+
+    def plot_differences(self, factor: str, by: str | None = None, *, axes: Any = None, **options: Any) -> Any:
+        """Draw `differences`, which takes the options, against ``by``. Returns the Matplotlib axes."""
+        from bayescov.plots.effect_plot import plot_effects
+
+        return plot_effects(self, self.differences(factor, by, **options), factor, by, axes, options, compared=True)
+
+
+class PlotMethods(EffectPlots, Fit):
     """Pictures of a fit."""
 
     def plot_regressogram(self, axes: Any = None, *, against: str | None = None, level: float = 0.95) -> Any:

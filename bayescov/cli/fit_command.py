@@ -105,7 +105,10 @@ def _choose_effect(model: Model, arguments: Namespace) -> tuple[str, str | None]
     """The factor and ``by`` of the table to show, if it has them. Refuses a table that the model cannot give."""
     effects = choose_effects(model, arguments.factor, arguments.by)
     problem, show = model.problem, arguments.show
-    if show in ("covariance", "correlation") and len(problem.design.grid.lengths) > problem.bound.n_groups:
+    if (
+        show in ("covariance", "correlation")
+        and len(problem.design.covariance.grid.lengths) > problem.bound.declared.n_groups
+    ):
         raise SpecificationError(f"Subjects differ in their {show} matrices here. Use --show parameters, or --save.")
     if show not in ("means", "differences"):
         return None
@@ -119,7 +122,7 @@ def _table(fit: Any, name: str, effect: tuple[str, str | None] | None, inference
         return (fit.marginal_means if name == "means" else fit.differences)(effect[0], by=effect[1], **inference)
     if name == "parameters":
         return fit.summary(**inference)
-    groups, matrix = fit.problem.design.groups, getattr(fit, name)
+    groups, matrix = fit.design.covariance.groups, getattr(fit, name)
     if groups is None:
         return matrix().rename_axis(columns=None)
     stacked = pd.concat({group: matrix(group=group) for group in groups}, names=[fit.model.covariance.by])
@@ -131,7 +134,7 @@ def _notes(fit: Estimate | Posterior, table: pd.DataFrame) -> list[str]:
 
 
 def _describe(fit: Estimate | Posterior, method: str) -> dict[str, Any]:
-    model, panel = fit.model, fit.problem.panel
+    model, panel = fit.model, fit.design.panel
     about = {
         "bayescov": __version__,
         "formula": model.formula,

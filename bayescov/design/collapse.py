@@ -12,12 +12,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
 
+from bayescov.base.chunks import chunk_length
 from bayescov.design.layout import ranges
 from bayescov.design.limits import check_design_size
 from bayescov.design.mean import MeanDesign
 from bayescov.design.occasions import Patterns
 
-CHUNK_VALUES = 4_000_000
 MAX_COLLAPSED_VALUES = 1_000_000_000
 # Columns of unit length; what lies below this is rounding error.
 RANK_TOLERANCE = 1e-13
@@ -68,7 +68,7 @@ def _stack(mean: MeanDesign, subjects: NDArray) -> NDArray:
 
 def _collapse_pattern(mean: MeanDesign, subjects: NDArray, visits: int) -> NDArray:
     width = len(mean.encoder.columns) + 1
-    step = max(CHUNK_VALUES // (visits * width), 4 * visits)
+    step = max(chunk_length(visits * width), 4 * visits)
     block = np.empty((0, visits, width))
     for first in range(0, len(subjects), step):
         chunk = _stack(mean, subjects[first : first + step]).reshape(-1, visits, width)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NoReturn
@@ -17,7 +16,7 @@ from numpy.typing import NDArray
 from bayescov.design import quoting
 from bayescov.design.formulas import Terms, split_offsets
 from bayescov.design.materializer import Materializer, unseen_levels
-from bayescov.errors import BayescovError, DataError, SpecificationError
+from bayescov.errors import BayescovError, DataError, SpecificationError, thread_filter
 
 MAX_PROBES = 6
 
@@ -117,8 +116,7 @@ def _evaluate(
     terms: Terms, spec: Any, columns: Mapping[str, pd.Series], size: int, context: Mapping[str, Any]
 ) -> tuple[NDArray, Any, dict[str, NDArray]]:
     try:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("error", DataMismatchWarning)
+        with thread_filter("error", DataMismatchWarning), np.errstate(all="ignore"):
             arrays = {name: _for_arithmetic(column) for name, column in columns.items()}
             materializer = Materializer(pd.DataFrame(arrays, pd.RangeIndex(size), copy=False), context)
             result = materializer.get_model_matrix(spec)

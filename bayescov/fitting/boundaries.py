@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg, sparse
 
+from bayescov.base.coordinates import Coordinates
 from bayescov.likelihood.solver import as_dense
-from bayescov.priors.parameters import Coordinates
 
 # Information that counts as none: on one coordinate, and on a combination, as a share of the most in its block.
 NO_INFORMATION = 1e-14

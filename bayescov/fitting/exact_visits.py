@@ -22,7 +22,7 @@ def refuse_vanishing_visits(problem: Problem, theta: NDArray, point: Point, fail
     """
     if not failed and point.least_variance >= SUSPECT_VARIANCE:
         return
-    grid = problem.design.grid
+    grid = problem.design.covariance.grid
     # Σ itself is too large to form for a very long series, where the innovations must serve.
     at_once = MAX_ENTRIES // grid.longest**2
     least = _least_marginal_variance(problem, theta, at_once) if at_once else point.least_variance
@@ -33,11 +33,11 @@ def refuse_vanishing_visits(problem: Problem, theta: NDArray, point: Point, fail
 @np.errstate(all="ignore")
 def _least_marginal_variance(problem: Problem, theta: NDArray, at_once: int) -> float:
     """As a share of the residual variance, over at most ``at_once`` series."""
-    lengths = problem.design.grid.lengths
+    lengths = problem.design.covariance.grid.lengths
     series = np.arange(0, len(lengths), -(-len(lengths) // at_once))
     try:
         variances = problem.bound.matrices(theta, series).diagonal(axis1=-2, axis2=-1)
     except np.linalg.LinAlgError:
         return np.inf
     present = np.arange(variances.shape[-1]) < lengths[series, None]
-    return float(np.fmin.reduce(variances[present]) / problem.ols.variance)
+    return float(np.fmin.reduce(variances[present]) / problem.design.ols.variance)

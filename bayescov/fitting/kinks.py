@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
+from bayescov.base.coordinates import Coordinates
 from bayescov.fitting.scoring import Objective, Optimum, maximise
-from bayescov.priors.parameters import Coordinates
 
 # A coordinate stops this far short of a kink, where the gradient is still that of its own side.
 MARGIN = 1e-8

@@ -44,23 +44,23 @@ class PosteriorPoint(Point):
 
     def __init__(self, problem: Problem, u: NDArray, jacobian: bool) -> None:
         self.problem, self.u, self.jacobian = problem, u, jacobian
-        self.values = problem.coordinates.values(u)
+        self.values = problem.space.coordinates.values(u)
         likelihood = problem.likelihood
-        flat, self.factor_jacobian = problem.bound.linearise(self.values[problem.p :])
+        flat, self.factor_jacobian = problem.bound.linearise(self.values[problem.space.theta])
         self.state = likelihood.solver.factorise(flat)
-        self.residual = likelihood.centred.values @ likelihood.column(self.values[: problem.p])[:, None]
+        self.residual = likelihood.centred.values @ likelihood.column(self.values[problem.space.beta])[:, None]
         quadratic, solved, by_factors = likelihood.solver.score(self.state, self.residual)
         product = solved[:, 0] @ likelihood.centred.values
         self.log_likelihood = -0.5 * (likelihood.n_measurements * LOG_2PI + self.state.log_determinant + quadratic)
         log_prior, by_prior = self._prior(u)
         self.value = float(self.log_likelihood + log_prior)
-        score = np.r_[product[:-1] @ problem.ols.triangle, by_factors @ self.factor_jacobian]
-        self.gradient = problem.coordinates.chain(u, score) + by_prior
+        score = np.r_[product[:-1] @ problem.design.ols.triangle, by_factors @ self.factor_jacobian]
+        self.gradient = problem.space.coordinates.chain(u, score) + by_prior
         self.least_variance = least_variance(problem, self.state.log_variances)
 
     def _prior(self, u: NDArray) -> tuple[float, NDArray]:
-        coordinates = self.problem.coordinates
-        value, gradient = self.problem.prior.log_density(coordinates.values(u))
+        coordinates = self.problem.space.coordinates
+        value, gradient = self.problem.space.prior.log_density(coordinates.values(u))
         gradient = coordinates.chain(u, gradient)
         if not self.jacobian or coordinates.bounds.trivial:
             return value, gradient
@@ -70,12 +70,12 @@ class PosteriorPoint(Point):
     @cached_property
     def prior_curvature(self) -> sparse.csr_array:
         """Minus the Hessian of the log prior, with any upward curvature left out."""
-        coordinates = self.problem.coordinates
+        coordinates = self.problem.space.coordinates
         # Independent entries have a diagonal Hessian, so one difference serves them all.
         alone = np.ones(len(self.u), dtype=bool)
         for place, _ in coordinates.bases:
             alone[place] = False
-        for piece in self.problem.prior.pieces:
+        for piece in self.problem.space.prior.pieces:
             alone[piece.index] &= not piece.prior.multivariate
 
         def slope(direction: NDArray, at: NDArray = self.u) -> NDArray:
@@ -95,10 +95,10 @@ class PosteriorPoint(Point):
 
     @cached_property
     def information(self) -> Any:
-        problem, solver, p = self.problem, self.problem.likelihood.solver, self.problem.p
-        tangent = problem.coordinates.tangent(self.u)
+        problem, solver, p = self.problem, self.problem.likelihood.solver, self.problem.design.p
+        tangent = problem.space.coordinates.tangent(self.u)
         white = solver.whiten(self.state, problem.likelihood.centred.values)[:, :p] @ (
-            problem.ols.triangle @ tangent[:p, :p]
+            problem.design.ols.triangle @ tangent[:p, :p]
         )
         by_theta = solver.information(self.state, self.factor_jacobian @ tangent[p:, p:], self.residual)
         return self.with_prior(white.T @ white, by_theta)
@@ -115,7 +115,7 @@ class PosteriorPoint(Point):
 
 def least_variance(problem: Problem, log_variances: NDArray) -> float:
     """The smallest innovation variance, as a share of the smallest residual variance."""
-    return float(np.exp(log_variances.min()) / problem.scale.variances.min())
+    return float(np.exp(log_variances.min()) / problem.design.scale.variances.min())
 
 
 def likelihood_at(problem: Problem, restricted: bool, u: NDArray) -> LikelihoodPoint | None:

@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
+from bayescov.base.coordinates import Bounds, Coordinates
 from bayescov.errors import SpecificationError
 from bayescov.fitting.boundaries import NO_INFORMATION
 from bayescov.fitting.exact_visits import SUSPECT_VARIANCE, refuse_vanishing_visits
@@ -17,7 +18,6 @@ from bayescov.fitting.objectives import likelihood_at, posterior_at
 from bayescov.fitting.scoring import Objective, Optimum, relative_curvature
 from bayescov.likelihood.normal import Profile
 from bayescov.likelihood.spectra import null_space, submatrix
-from bayescov.priors.parameters import Bounds, Coordinates
 from bayescov.specification.problem import Problem
 
 METHODS = ("map", "ml", "reml")
@@ -52,18 +52,21 @@ class Solution:
 def optimise(problem: Problem, method: str) -> Solution:
     """Maximise the posterior, the likelihood or the restricted likelihood."""
     bound = problem.bound
-    if method != "map" and any(parameter.role for parameter in bound.parameters):
+    if method != "map" and any(parameter.role for parameter in bound.declared.parameters):
         raise SpecificationError(
             f"{type(bound.structure).__name__} is a hierarchical prior, and {method.upper()} ignores priors. "
             "Use sample() or optimize('map'), or fit Unstructured() or ModifiedCholesky()."
         )
-    thetas = [bound.pack(values, bound.start) for values in bound.structure.other_starts(bound.grid, problem.scale)]
+    thetas = [
+        bound.declared.pack(values, bound.declared.start)
+        for values in bound.structure.other_starts(bound.grid, problem.design.scale)
+    ]
     objective: Objective
     if method == "map":
         objective = partial(posterior_at, problem, False)
-        coordinates = problem.coordinates
-        other_starts = [np.r_[problem.ols.coefficients, theta] for theta in thetas]
-        kinks = problem.prior.kinks
+        coordinates = problem.space.coordinates
+        other_starts = [np.r_[problem.design.ols.coefficients, theta] for theta in thetas]
+        kinks = problem.space.prior.kinks
     else:
         objective = partial(likelihood_at, problem, method == "reml")
         coordinates = bound.coordinates
@@ -89,11 +92,11 @@ def optimise(problem: Problem, method: str) -> Solution:
 def limits_reached(problem: Problem, solution: Solution) -> list[str]:
     """Where each parameter on a boundary lies, such as ``rho at 1``."""
     uses_priors = solution.method == "map"
-    bounds = problem.prior.bounds if uses_priors else Bounds(*problem.blocks.bounds())
+    bounds = problem.space.prior.bounds if uses_priors else Bounds(*problem.space.blocks.bounds())
     if uses_priors:
-        free_start = problem.coordinates.origin
+        free_start = problem.space.coordinates.origin
     else:
-        free_start = np.r_[problem.ols.coefficients, problem.bound.coordinates.origin]
+        free_start = np.r_[problem.design.ols.coefficients, problem.bound.coordinates.origin]
     start = bounds.constrain(free_start)
     texts = []
     for entry in np.flatnonzero(solution.boundary):
@@ -101,9 +104,9 @@ def limits_reached(problem: Problem, solution: Solution) -> list[str]:
         lower, upper = bounds.lower[entry], bounds.upper[entry]
         upwards = upper - value < value - lower if np.isfinite(upper - lower) else value > start[entry]
         limit = f"{upper if upwards else lower:.4g}"
-        if uses_priors and value in problem.prior.kinks.get(int(entry), ()):
+        if uses_priors and value in problem.space.prior.kinks.get(int(entry), ()):
             limit = f"{value:.4g}, a sharp peak of its prior"
-        texts.append(f"{problem.blocks.titles[entry]} at {limit}")
+        texts.append(f"{problem.space.blocks.titles[entry]} at {limit}")
     return texts
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +14,7 @@ from bayescov.fitting.exact_visits import refuse_vanishing_visits
 from bayescov.fitting.kinks import maximise_piecewise
 from bayescov.fitting.objectives import posterior_at
 from bayescov.fitting.scoring import Objective, Optimum
+from bayescov.likelihood.compiled import CompiledLikelihood
 from bayescov.likelihood.solver import as_dense
 from bayescov.likelihood.spectra import equilibration, null_space
 from bayescov.specification.problem import Problem
@@ -27,13 +28,18 @@ class Preconditioner:
     centre: NDArray
     root: NDArray
 
+    @cached_property
+    def likelihood(self) -> CompiledLikelihood:
+        """The problem's likelihood, ready for many evaluations."""
+        return CompiledLikelihood(self.problem.likelihood)
+
     def values(self, v: NDArray) -> NDArray:
         """(β, θ) for v of shape (..., p + K)."""
-        return self.problem.prior.bounds.constrain(self.centre + v @ self.root.T)
+        return self.problem.space.prior.bounds.constrain(self.centre + v @ self.root.T)
 
     def log_density(self, v: NDArray) -> tuple[float, NDArray]:
         """The log posterior density of v, up to a constant, and its gradient."""
-        bounds = self.problem.prior.bounds
+        bounds = self.problem.space.prior.bounds
         # Here and in the calls below, dot starts faster than @, and small arrays cost little else.
         free = self.centre + self.root.dot(v)
         if bounds.trivial:
@@ -44,28 +50,28 @@ class Preconditioner:
         return value + log_jacobian, (gradient * slope + by_jacobian).dot(self.root)
 
     def _log_posterior(self, values: NDArray) -> tuple[float, NDArray]:
-        log_likelihood, by_likelihood = self.problem.likelihood.fast_joint(values)
-        log_prior, by_prior = self.problem.prior.log_density(values)
+        log_likelihood, by_likelihood = self.self.likelihood.joint(values)
+        log_prior, by_prior = self.problem.space.prior.log_density(values)
         return log_likelihood + log_prior, by_likelihood + by_prior
 
 
 def precondition(problem: Problem) -> Preconditioner:
     """Find the mode of the unconstrained posterior and its curvature there. Refuses an improper posterior."""
-    problem.bound.refuse_many_parameters()
-    coordinates, objective = problem.coordinates, partial(posterior_at, problem, True)
+    problem.bound.declared.refuse_many_parameters()
+    coordinates, objective = problem.space.coordinates, partial(posterior_at, problem, True)
     start = np.zeros(coordinates.size)
     with np.errstate(all="ignore"):
-        spreads = np.array([block.role == "spread" for block in problem.blocks for _ in block.titles], dtype=bool)
+        spreads = np.array([block.role == "spread" for block in problem.space.blocks for _ in block.titles], dtype=bool)
         if spreads.any():
             start = _typical_spreads(problem, objective, spreads)
-        mode = maximise_piecewise(objective, coordinates, start, problem.prior.kinks, fixed=spreads)
+        mode = maximise_piecewise(objective, coordinates, start, problem.space.prior.kinks, fixed=spreads)
         if mode is None:
             raise SpecificationError(
                 "The posterior density is zero at the start values. Check that the priors allow the data's scale."
             )
-        theta = coordinates.values(mode.u)[problem.p :]
+        theta = coordinates.values(mode.u)[problem.space.theta]
         refuse_vanishing_visits(problem, theta, mode.point, mode.failure is not None)
-        if problem.prior.improper.any():
+        if problem.space.prior.improper.any():
             _refuse_improper(problem, objective, mode)
         # A mode in the neck of a funnel would misplace every chain.
         u, point = (start, objective(start) or mode.point) if mode.point.collapsing else (mode.u, mode.point)
@@ -85,7 +91,7 @@ def _typical_spreads(problem: Problem, objective: Objective, spreads: NDArray) -
     def deviance(scales: NDArray) -> float:
         start = latest.copy()
         start[spreads] = scales
-        mode = maximise_piecewise(objective, problem.coordinates, start, problem.prior.kinks, fixed=spreads)
+        mode = maximise_piecewise(objective, problem.space.coordinates, start, problem.space.prior.kinks, fixed=spreads)
         if mode is None or mode.point.collapsing:
             return 1e300
         latest[:] = mode.u
@@ -98,17 +104,17 @@ def _typical_spreads(problem: Problem, objective: Objective, spreads: NDArray) -
 
 
 def _refuse_improper(problem: Problem, objective: Objective, mode: Optimum) -> None:
-    flat, cause = problem.prior.improper, None
+    flat, cause = problem.space.prior.improper, None
     if mode.failure is not None:
         cause = "the likelihood has no maximum, as when there are too few subjects for the structure"
     elif (null := null_space(mode.point.information)).size:
-        cause = f"the data say nothing about {listing(problem.blocks.titles[np.abs(null).max(axis=1) > 1e-4])}"
+        cause = f"the data say nothing about {listing(problem.space.blocks.titles[np.abs(null).max(axis=1) > 1e-4])}"
     else:
-        for k in np.flatnonzero(flat & problem.prior.bounds.limited):
+        for k in np.flatnonzero(flat & problem.space.prior.bounds.limited):
             far = objective(mode.u + 30 * np.eye(1, len(flat), k)[0])
             if far is not None and far.value > mode.point.value - 5:
-                cause = f"the likelihood does not fall fast enough as {problem.blocks.titles[k]} grows"
-        if problem.likelihood.n_measurements - problem.p <= 1:
+                cause = f"the likelihood does not fall fast enough as {problem.space.blocks.titles[k]} grows"
+        if problem.likelihood.n_measurements - problem.design.p <= 1:
             cause = "the mean leaves a single residual"
     if cause:
         raise IdentificationError(

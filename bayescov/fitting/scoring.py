@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.linalg import lapack
 
+from bayescov.base.coordinates import Coordinates
 from bayescov.fitting.boundaries import FAR, NO_INFORMATION, classify
 from bayescov.likelihood.spectra import is_finite, submatrix
-from bayescov.priors.parameters import Coordinates
 
 MAX_ITERATIONS = 300
 # Limits on the score statistic g'I⁻¹g: the aim, and the most that counts as converged.

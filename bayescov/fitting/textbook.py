@@ -9,38 +9,38 @@ import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import NDArray
 
+from bayescov.base.parameter_blocks import Block
 from bayescov.errors import SizeError
 from bayescov.fitting.distribution import PrecisionNormal
 from bayescov.priors.assignment import Piece
-from bayescov.priors.parameters import Block
 from bayescov.priors.symbolic import pymc_arguments
 from bayescov.specification.problem import Problem
-from bayescov.structures.forms import Regression, transpose
+from bayescov.structures.forms import transpose
 
 MAX_ENTRIES = 200_000_000
 
 
 def build_model(problem: Problem) -> Any:
     """The model, with the measurements as ``y`` of dimensions (subject, occasion)."""
-    panel, grid, patterns = problem.panel, problem.design.grid, problem.design.patterns
+    panel, grid, patterns = problem.design.panel, problem.design.covariance.grid, problem.design.covariance.patterns
     m, n = len(panel.subjects), grid.longest
     common = len(patterns.counts) == 1 and patterns.lengths[0] == n
-    if (entries := m * n * (problem.p + (1 if common else n))) > MAX_ENTRIES:
+    if (entries := m * n * (problem.design.p + (1 if common else n))) > MAX_ENTRIES:
         raise SizeError(
             f"The textbook model would hold {entries:,} numbers, and the limit is {MAX_ENTRIES:,}. "
             "Use sample() or optimize(), which collapse the data."
         )
     cells = panel.subject, grid.position[patterns.rows_of(patterns.of_subject)]
-    y, present, design = np.zeros((m, n)), np.zeros((m, n), dtype=bool), np.zeros((m, n, problem.p))
-    y[cells], present[cells], design[cells] = problem.mean.observed, True, problem.design_matrix()
+    y, present, design = np.zeros((m, n)), np.zeros((m, n), dtype=bool), np.zeros((m, n, problem.design.p))
+    y[cells], present[cells], design[cells] = problem.design.mean.observed, True, problem.design.matrix()
 
     offset = np.zeros((m, n))
-    offset[cells] = problem.mean.offsets
+    offset[cells] = problem.design.mean.offsets
     coords = {"subject": [str(label) for label in panel.subjects], "occasion": list(grid.schedule.labels)}
-    coords |= {name: labels for block in problem.blocks if block.labels for name, labels in block.axes.items()}
+    coords |= {name: labels for block in problem.space.blocks if block.labels for name, labels in block.axes.items()}
     with pm.Model(coords=coords, model=None) as model:
-        beta, *theta = (_block_variable(problem, block) for block in problem.blocks)
-        mean = (design.reshape(m * n, problem.p) @ beta).reshape((m, n)) + offset if problem.p else offset
+        beta, *theta = (_block_variable(problem, block) for block in problem.space.blocks)
+        mean = (design.reshape(m * n, problem.design.p) @ beta).reshape((m, n)) + offset if problem.design.p else offset
         attended = present[np.unique(patterns.of_subject, return_index=True)[1]]
         precision = _precisions(problem, pt.concatenate(theta), attended)
         if common:
@@ -55,11 +55,11 @@ def build_model(problem: Problem) -> Any:
 
 def _precisions(problem: Problem, theta: Any, attended: NDArray) -> Any:
     """Each visit pattern's Σ⁻¹, (patterns, n, n). Rows of missed visits are arbitrary."""
-    bound, grid, patterns = problem.bound, problem.design.grid, problem.design.patterns
+    bound, grid, patterns = problem.bound, problem.design.covariance.grid, problem.design.covariance.patterns
     series, identity = np.arange(len(grid.lengths)), np.eye(grid.longest)
-    if bound.form is Regression and not bound.structure.nugget and np.all(patterns.reach(grid) == patterns.lengths):
+    if bound.regresses_measurements:
         # After a dropout, the leading rows of T and D still factor the leading block of Σ.
-        phi, log_variance = bound.factors(theta, pt)[0].arrange(*grid.triangles(series, grid.longest), pt)
+        phi, log_variance = bound.parts(theta, pt)[0].arrange(*grid.triangles(series, grid.longest), pt)
         unit = (identity - phi)[patterns.series]
         return transpose(unit) @ (unit * (pt.exp(-log_variance)[patterns.series] * attended)[..., None])
     # A gap needs the sub-matrix of Σ, which is not that of T or of the precision.
@@ -75,7 +75,7 @@ def _invertible(matrices: Any, size: int) -> Any:
 
 def _block_variable(problem: Problem, block: Block) -> Any:
     """Register a block under its name, and return it as a vector."""
-    pieces, dims = problem.prior.by_block[block.name], tuple(block.axes) or None
+    pieces, dims = problem.space.prior.by_block[block.name], tuple(block.axes) or None
     if not pieces:
         return pt.zeros(0)
     if len(pieces) == 1 and not (pieces[0].prior.multivariate and len(block.shape) != 1):
@@ -86,7 +86,7 @@ def _block_variable(problem: Problem, block: Block) -> Any:
 
 
 def _variable(problem: Problem, name: str, piece: Piece, shape: tuple[int, ...], **options: Any) -> Any:
-    prior, bounds = piece.prior, problem.prior.bounds
+    prior, bounds = piece.prior, problem.space.prior.bounds
     if prior.multivariate:
         return getattr(pm, prior.name)(name, **prior.arguments, **options)
     options["shape"] = shape
@@ -95,7 +95,7 @@ def _variable(problem: Problem, name: str, piece: Piece, shape: tuple[int, ...],
     if prior.is_flat or prior.name == "Uniform":
         if np.isfinite(upper - lower).all():
             return pm.Uniform(name, lower, upper, **options)
-        start = problem.coordinates.values(np.zeros(problem.blocks.size))[piece.index].reshape(shape)
+        start = problem.space.coordinates.values(np.zeros(problem.space.size))[piece.index].reshape(shape)
         return _flat(name, start, limits, **options)
     arguments = {key: value.reshape(shape + prior.table_shape) for key, value in prior.arguments.items()}
     arguments = pymc_arguments(prior.name, arguments)

@@ -20,7 +20,7 @@ from bayescov.structures.forms import Factors, Regression, append
 
 MAX_MATRIX_ENTRIES = 100_000_000
 # Small enough for the processor's cache.
-CHUNK_VALUES, BUCKET_ENTRIES = 250_000, 40_000
+CACHE_VALUES, BUCKET_ENTRIES = 250_000, 40_000
 # With fewer occasions, a matrix per parameter costs less than a loop over the occasions.
 ENTRYWISE_OCCASIONS = 14
 
@@ -55,7 +55,7 @@ class DenseSolver(Solver[DenseFactors]):
         if (entries := np.sum(sizes.astype(float) ** 2)) > MAX_MATRIX_ENTRIES:
             raise SizeError(
                 f"The {len(sizes):,} visit patterns need matrices with {entries:,.0f} entries in all, and the limit is "
-                f"{MAX_MATRIX_ENTRIES:,}. Use a banded structure such as Exponential() or ModifiedCholesky(order=2)."
+                f"{MAX_MATRIX_ENTRIES:,}. Round the times, so that subjects share patterns, or fit fewer occasions."
             )
         # All buckets' slabs lie end to end. Each measurement has a place there, and the other places are padding.
         self.buckets: list[Bucket] = []
@@ -233,7 +233,7 @@ class DenseSolver(Solver[DenseFactors]):
         ):
             mixed = np.tensordot(weights, change, 1)
             middles.append(np.empty(precision.shape))
-            step = max(CHUNK_VALUES // (len(change) * bucket.size**2), 1)
+            step = max(CACHE_VALUES // (len(change) * bucket.size**2), 1)
             for first in range(0, len(precision), step):
                 some = slice(first, first + step)
                 series = bucket.pattern_series[some]
@@ -263,7 +263,7 @@ def _bucket_traces(bucket: Bucket, change: NDArray, left: NDArray, right: NDArra
             flat = change[:, s].reshape(count, n * n)
             total += flat @ outer.reshape(n, n, n, n).transpose(3, 0, 1, 2).reshape(n * n, n * n) @ flat.T
         return total
-    step = max(CHUNK_VALUES // max(count * n * n, 1), 1)
+    step = max(CACHE_VALUES // max(count * n * n, 1), 1)
     for first in range(0, len(left) if count else 0, step):
         part = slice(first, first + step)
         slopes = change.take(bucket.pattern_series[part], axis=1)

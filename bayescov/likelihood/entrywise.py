@@ -13,10 +13,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from bayescov.base.chunks import chunk_length
 from bayescov.design.layout import Layout
 from bayescov.likelihood.solver import Matrix
-
-CHUNK_VALUES = 2_000_000
 
 
 class QuadraticForms(NamedTuple):
@@ -80,7 +79,7 @@ class Entries:
     def _add(self, total: NDArray, index: NDArray, scale: NDArray, lefts: NDArray, rights: NDArray | None) -> None:
         """Add the trace for entries e and f, times their scales, at [index[e], index[f]]."""
         cells = total.reshape(-1)
-        step = max(CHUNK_VALUES // lefts[0].size, 1)
+        step = chunk_length(2 * lefts[0].size)
         for first in range(0, len(lefts), step):
             left = self._forms(lefts[first : first + step])
             right = None if rights is None else self._forms(rights[first : first + step])

@@ -25,7 +25,7 @@ class Identification:
         self.bound = bound = likelihood.bound
         self.point = bound.generic_point()
         self.null = np.empty((bound.size, 0))
-        hierarchical = any(parameter.role for parameter in bound.parameters)
+        hierarchical = any(parameter.role for parameter in bound.declared.parameters)
         if hierarchical or bound.size == 0 or (bound.linear and _sees_everything(likelihood)):
             return
         information = Information(likelihood, self.point, restricted=False)
@@ -50,8 +50,10 @@ class Identification:
         return change[:2].max(axis=0) > 1e-6 * change[2:].max(axis=0)
 
     def _refuse_redundancy(self, jacobian: Any) -> None:
-        bound, titles = self.bound, self.bound.blocks.titles
-        if bound.structure.nugget and np.any(self.hidden(lambda theta: theta[:, bound.blocks["nugget_sd"].place])):
+        bound, titles = self.bound, self.bound.declared.blocks.titles
+        if bound.structure.nugget and np.any(
+            self.hidden(lambda theta: theta[:, bound.declared.blocks["nugget_sd"].place])
+        ):
             raise IdentificationError(
                 f"The nugget cannot be identified: on these visits {bound.structure!r} can absorb τ²I, so every τ "
                 "fits equally well. Leave nugget out, or choose a structure with fewer parameters."

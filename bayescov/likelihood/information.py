@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from bayescov.base.coordinates import Coordinates
 from bayescov.likelihood.dense import DenseSolver
 from bayescov.likelihood.innovations import InnovationSolver
 from bayescov.likelihood.normal import Likelihood, Profile
 from bayescov.likelihood.solver import Matrix
-from bayescov.priors.parameters import Coordinates
 
 
 def differentiate(function: Callable[[NDArray], NDArray], u: NDArray, steps: NDArray) -> NDArray:

@@ -8,13 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from bayescov.base.chunks import chunks
 from bayescov.design.layout import Layout, ranges
 from bayescov.design.occasions import Patterns
 from bayescov.likelihood.solver import DENSE_OCCASIONS, Factorisation, Matrix, Score, Solver, as_dense
 from bayescov.structures.flat import FlatLayout
 from bayescov.structures.forms import Factors, Regression
-
-CHUNK_VALUES = 4_000_000
 
 
 @dataclass(eq=False)
@@ -84,11 +83,27 @@ class InnovationSolver(Solver[Innovations]):
         innovation = residuals - regression @ residuals
         weighted = innovation * state.precision[:, None]
         products = np.empty(len(self.later))
-        step = max(CHUNK_VALUES // residuals.shape[1], 1)
-        for first in range(0, len(products), step):
-            part = slice(first, first + step)
+        for part in chunks(len(products), residuals.shape[1]):
             products[part] = np.einsum("ec,ec->e", weighted[self.later[part]], residuals[self.earlier[part]])
         return products, np.einsum("mc,mc->m", weighted, innovation), weighted - regression.T @ weighted
+
+    def conditionals(self, flats: NDArray, residuals: NDArray, given_others: bool) -> tuple[NDArray, NDArray]:
+        """For D values of z and residuals (D, M): each residual less its conditional mean, and that error's precision.
+
+        The condition is the subject's earlier measurements or, with ``given_others``, all their others.
+        """
+        by_later, by_earlier = (
+            sparse.csr_array((np.ones(len(end)), end, np.arange(len(end) + 1)), (len(end), self.size))
+            for end in (self.later, self.earlier)
+        )
+        phi = flats[:, self.pairs]
+        precision = np.exp(-flats[:, self.grid.n_pairs + self.rows])
+        innovation = residuals - (phi * residuals[:, self.earlier]) @ by_later
+        if not given_others:
+            return innovation, precision
+        weighted = innovation * precision
+        diagonal = precision + (phi**2 * precision[:, self.later]) @ by_earlier  # of Σ⁻¹ = T'D⁻¹T
+        return (weighted - (phi * weighted[:, self.later]) @ by_earlier) / diagonal, diagonal
 
     def gradient(self, products: NDArray, squares: NDArray) -> NDArray:
         """The scores of φ and of log σ², from `moments`."""

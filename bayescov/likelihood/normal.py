@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from functools import cached_property
 from typing import TypeVar
 
@@ -15,10 +14,8 @@ from bayescov.design.occasions import Patterns
 from bayescov.likelihood.dense import DenseSolver
 from bayescov.likelihood.innovations import InnovationSolver
 from bayescov.likelihood.latent import LatentSolver
-from bayescov.likelihood.plan import Plan, make_plan
 from bayescov.likelihood.solver import DENSE_ENTRIES, DENSE_OCCASIONS, Matrix, Solver
 from bayescov.structures.bound import BoundStructure
-from bayescov.structures.flat import FlatLayout
 from bayescov.structures.forms import Regression
 
 LOG_2PI = float(np.log(2 * np.pi))
@@ -42,11 +39,16 @@ class Likelihood:
         self.bound, self.patterns, self.centred, self.ols = bound, patterns, centred, ols
         self.n_measurements = int(patterns.counts @ patterns.lengths)
         self.n_coefficients = len(ols.coefficients)
-        self.layout = FlatLayout(bound.grid.n_pairs, bound.grid.n_rows, bound.structure.nugget)
+        self.layout = bound.layout
         self.solver = self._build(self._choose_solver())
-        self.sparse = bound.linear and self.solver.keeps_sparse(bound.linearise(bound.start)[1])
+        self.sparse = bound.linear and self.solver.keeps_sparse(bound.linearise(bound.declared.start)[1])
         if not self.sparse:
-            bound.refuse_many_parameters()
+            bound.declared.refuse_many_parameters()
+
+    @property
+    def is_quadratic(self) -> bool:
+        """Whether −2ℓ is a constant plus log|Σ| + r'Σ⁻¹r, with r linear in β and Σ block diagonal by subject."""
+        return True
 
     def _choose_solver(self) -> type[Solver]:
         grid, patterns = self.bound.grid, self.patterns
@@ -81,7 +83,7 @@ class Likelihood:
         """The log likelihood at (β, θ), and its gradient. It is −inf where Σ is numerically singular."""
         p = self.n_coefficients
         try:
-            return self._joint(*self._deviance(values[p:], self.column(values[:p])))
+            return self.from_deviance(*self._deviance(values[p:], self.column(values[:p])))
         except np.linalg.LinAlgError:
             return -np.inf, np.zeros(len(values))
 
@@ -92,34 +94,10 @@ class Likelihood:
         quadratic, solved, by_flat = self.solver.score(state, self.centred.values.dot(column)[:, None])
         return state.log_determinant + quadratic, solved[:, 0].dot(self.centred.values), by_flat @ jacobian
 
-    def fast_joint(self, values: NDArray) -> tuple[float, NDArray]:
-        """`joint` through the compiled kernel, for samplers. The first call loads Numba, which takes a second or so."""
-        if self.plan is None:
-            return self.joint(values)
-        from bayescov.likelihood import kernels
-
-        p = self.n_coefficients
-        flat, jacobian = self.bound.linearise(values[p:])
-        flat = np.ascontiguousarray(flat)
-        deviance, _, product, by_flat = kernels.deviance(self.plan, flat, self.columns, self.column(values[:p]))
-        if not math.isfinite(deviance):
-            return -np.inf, np.zeros(len(values))
-        return self._joint(deviance, product, by_flat @ jacobian)
-
-    def _joint(self, deviance: float, product: NDArray, by_theta: NDArray) -> tuple[float, NDArray]:
-        """`joint`, from the results of `_deviance`."""
+    def from_deviance(self, deviance: float, product: NDArray, by_theta: NDArray) -> tuple[float, NDArray]:
+        """`joint`, from log|Σ| + r'Σ⁻¹r, V'Σ⁻¹r and the gradient by θ."""
         gradient = np.concatenate([product[:-1].dot(self.ols.triangle), by_theta])
         return -0.5 * (self.n_measurements * LOG_2PI + deviance), gradient
-
-    @cached_property
-    def plan(self) -> Plan | None:
-        """The layout as the kernel takes it, or None where the solver is as fast."""
-        return make_plan(self.solver)
-
-    @cached_property
-    def columns(self) -> NDArray:
-        """The centred values as the kernel takes them: column after column."""
-        return self.centred.values.flatten("F")
 
 
 class Profile:

@@ -7,10 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from bayescov.base.chunks import (
-    CHUNK_VALUES,  # noqa: F401
-    chunks,
-)
+from bayescov.base.chunks import chunks
 from bayescov.design.batching import SubjectBatch, subject_batches
 from bayescov.structures.bound import BoundStructure
 
@@ -20,11 +17,11 @@ def subject_covariances(bound: BoundStructure, theta: NDArray) -> Iterator[tuple
     grid, patterns = bound.grid, bound.design.patterns
     batches = subject_batches(grid, patterns)
     for draws in chunks(len(theta), len(patterns.of_subject) * grid.longest**2):
-        factors = bound.factors(theta[draws])
+        parts = bound.parts(theta[draws])
         for batch in batches:
             series, place = np.unique(batch.series, return_inverse=True)
             cells = place[:, None, None], batch.visits[:, :, None], batch.visits[:, None, :]
-            yield draws, batch, bound.assemble(*factors, series)[:, *cells]
+            yield draws, batch, bound.assemble(parts, series)[:, *cells]
 
 
 def draw_errors(bound: BoundStructure, theta: NDArray, random: np.random.Generator) -> NDArray:

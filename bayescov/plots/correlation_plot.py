@@ -15,7 +15,7 @@ MAX_LABELLED = 12
 
 
 def plot_correlation(correlation: pd.DataFrame, axes: Any) -> Any:
-    """See `Checks.plot_correlation`. Entries that the data cannot identify are grey."""
+    """See `Estimate.plot_correlation`. Entries that the data cannot identify are grey."""
     (ax,), values, n = style.panels(axes, 1, width=5.8, height=4.8), correlation.to_numpy(), len(correlation)
     image = ax.imshow(values, cmap=mpl.colormaps["RdBu"].with_extremes(bad=style.GUIDE), vmin=-1, vmax=1)
     ax.figure.colorbar(image, ax=ax, label="correlation", shrink=0.85)

@@ -26,7 +26,7 @@ def plot_effects(
     options: Mapping[str, Any],
     compared: bool = False,
 ) -> Any:
-    """See `LinearEffects.plot_marginal_means` and `LinearEffects.plot_differences`."""
+    """See `Estimate.plot_marginal_means` and `Estimate.plot_differences`."""
     if not (isinstance(factor, str) and isinstance(by, str | None)):
         raise SpecificationError("A plot takes one factor and at most one by column. Fix any other with at=.")
     (ax,) = style.panels(ax, 1, width=5.6, height=3.8)
@@ -52,8 +52,9 @@ def plot_effects(
         ax.axhline(0, color=style.GUIDE, linewidth=0.8, zorder=0)
     if threshold is not None:
         ax.axhline(threshold, color=style.INK, linewidth=0.8, linestyle="--", zorder=0, label="threshold")
-    quantity = fit.problem.mean.response_name + ("" if start is None else f", change from {start}")
-    title = f"{'Differences' if compared else 'Marginal means'}, {100 * options.get('level', 0.95):g}% intervals"
+    quantity = fit.design.mean.response_name + ("" if start is None else f", change from {start}")
+    kind = "simultaneous intervals" if options.get("adjust") else "intervals"
+    title = f"{'Differences' if compared else 'Marginal means'}, {100 * options.get('level', 0.95):g}% {kind}"
     ax.set(
         xlabel=style.literal(by or factor), ylabel=style.literal("difference in " * compared + quantity), title=title
     )

@@ -23,13 +23,13 @@ MEAN_POINTS = 30
 
 
 def plot_profiles(fit: Fit, axes: Any, by: str | None) -> Any:
-    """See `Checks.plot_profiles`."""
-    problem, panel = fit.problem, fit.problem.panel
+    """See `Estimate.plot_profiles`."""
+    problem, panel = fit.problem, fit.design.panel
     by = _default_grouping(fit) if by is None else by
     group, labels = (np.zeros(len(panel.subjects), dtype=int), ["fitted mean"]) if by is None else _groups(fit, by)
     (ax,), time = style.panels(axes, 1, width=6.4, height=4.2), panel.time
     shown = np.sort(np.random.default_rng(0).permutation(len(group))[:MAX_PROFILES])
-    points = np.column_stack([time, problem.mean.observed])
+    points = np.column_stack([time, problem.design.mean.observed])
     profiles = [points[panel.starts[subject] : panel.starts[subject + 1]] for subject in shown]
     colours = np.array([style.INK if by is None else style.colour(k) for k in group[shown]])
     alpha = float(np.clip(2 / np.sqrt(len(shown)), 0.12, 0.4))
@@ -37,8 +37,8 @@ def plot_profiles(fit: Fit, axes: Any, by: str | None) -> Any:
     if (single := panel.counts[shown] == 1).any():
         ax.scatter(*points[panel.starts[shown[single]]].T, 6, colours[single], alpha=2 * alpha, linewidths=0)
 
-    fitted = problem.design_matrix() @ fit.values[:, : problem.p].mean(axis=0) + problem.mean.offsets
-    bins = len(panel.times) if problem.design.grid.schedule.shared else MEAN_POINTS
+    fitted = fit.fitted_means
+    bins = len(panel.times) if problem.design.covariance.grid.schedule.shared else MEAN_POINTS
     for k, label in enumerate(labels):
         mine = group[panel.subject] == k
         frame = pd.DataFrame({"time": time[mine], "fitted": fitted[mine]})
@@ -51,14 +51,14 @@ def plot_profiles(fit: Fit, axes: Any, by: str | None) -> Any:
     ax.set_ylim(low, high + 0.14 * (high - low) * -(-len(labels) // 4))  # head room for the key
     style.label_time_axis(ax, panel.clock)
     title = "Profiles" if len(shown) == len(group) else f"Profiles of {len(shown)} of {len(group):,} subjects"
-    ax.set(ylabel=style.literal(problem.mean.response_name), title=title)
+    ax.set(ylabel=style.literal(problem.design.mean.response_name), title=title)
     heading = None if by is None else f"fitted mean, by {style.literal(by)}"
     style.legend(ax, title=heading, title_fontsize="small", loc="upper left", ncols=4)
     return ax
 
 
 def _default_grouping(fit: Fit) -> str | None:
-    panel, names = fit.problem.panel, fit.problem.mean.encoder.terms.names
+    panel, names = fit.design.panel, fit.design.mean.encoder.terms.names
     for name in (fit.model.covariance.by, *names.variables):
         if name is None or name not in panel.table.columns or name == panel.clock.column:
             continue
@@ -70,7 +70,7 @@ def _default_grouping(fit: Fit) -> str | None:
 
 def _groups(fit: Fit, by: str) -> tuple[NDArray, list[Any]]:
     """Each subject's group, and the groups' labels. The column need not be in the model."""
-    panel = fit.problem.panel
+    panel = fit.design.panel
     require_columns(fit.model.data, [by], "by")
     codes, labels = pd.factorize(plain_column(fit.model.data[by]).iloc[panel.rows], sort=True)
     group = codes[panel.starts[:-1]]

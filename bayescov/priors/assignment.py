@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from bayescov.base.coordinates import Bounds
+from bayescov.base.parameter_blocks import Block, Blocks
 from bayescov.errors import SpecificationError, listing, suggestion
 from bayescov.priors.families import FAMILIES
-from bayescov.priors.parameters import Block, Blocks, Bounds
 from bayescov.priors.prior import KINKS, Prior
 
 FLAT = Prior("Flat")

@@ -14,7 +14,7 @@ MAX_LEVELS, MAX_VISITS = 12, 25
 
 def choose_effects(model: Specification, factor: str | None, by: str | None) -> list[tuple[str, str | None]]:
     """(factor, by) pairs: each grouping factor of the mean, at each visit if the two interact."""
-    panel, terms = model.problem.panel, model.problem.mean.encoder.terms
+    panel, terms = model.problem.design.panel, model.problem.design.mean.encoder.terms
     frame = panel.frame([name for name in terms.names.variables if name in panel.table.columns])
     for role, name in (("factor", factor), ("by", by)):
         if name is not None and name not in frame.columns:
@@ -33,7 +33,7 @@ def choose_effects(model: Specification, factor: str | None, by: str | None) -> 
         factors = [
             name
             for name in labelled
-            if name not in (*timed, by, *model.problem.subject_columns) and sizes[name] <= MAX_LEVELS
+            if name not in (*timed, by, *model.problem.design.subject_columns) and sizes[name] <= MAX_LEVELS
         ]
         if not factors and visit in labelled and visit != by:
             factors = [str(visit)]
@@ -44,12 +44,12 @@ def choose_effects(model: Specification, factor: str | None, by: str | None) -> 
 
 def _follows(column: pd.Series, model: Specification) -> bool:
     """Whether each visit has one value, which subjects can share."""
-    panel = model.problem.panel
+    panel = model.problem.design.panel
     return len(panel.times) <= MAX_VISITS and bool((column.groupby(panel.occasion).nunique() == 1).all())
 
 
 def _interact(model: Specification, first: str, second: str | None) -> bool:
     return first != second and any(
         {first, second} <= {name for factor in term.factors for name in names_in(factor).variables}
-        for term in model.problem.mean.encoder.terms.parsed
+        for term in model.problem.design.mean.encoder.terms.parsed
     )

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import io
-import warnings
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 import matplotlib.style
 from matplotlib.figure import Figure
+
+from bayescov.errors import thread_filter
 
 # Text stays text, so a browser's fonts serve any script. Fixed names and no date make a picture repeat exactly.
 SETTINGS = {"svg.fonttype": "none", "svg.hashsalt": "bayescov", "axes.spines.top": False, "axes.spines.right": False}
@@ -17,9 +19,9 @@ UNDATED = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}
 
 def render(draw: Callable[[Any], Any], count: int, kind: str) -> bytes:
     """The picture that ``draw`` makes on ``count`` axes in a row, as ``"svg"``, ``"png"`` or ``"pdf"``."""
-    with matplotlib.style.context(["default", SETTINGS]), warnings.catch_warnings():
-        if kind == "svg":
-            warnings.filterwarnings("ignore", "Glyph .* missing from")
+    # A browser brings its own fonts to an SVG, so a glyph that Matplotlib lacks is no loss there.
+    glyphs = thread_filter("ignore", message="Glyph .* missing from") if kind == "svg" else nullcontext()
+    with matplotlib.style.context(["default", SETTINGS]), glyphs:
         figure = Figure(figsize=(max(4.6 * count, 6.4), 3.7), layout="constrained")
         draw(figure.subplots(1, count))
         content = io.BytesIO()

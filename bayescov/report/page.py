@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import warnings
 from collections.abc import Iterator
 from html import escape
 from importlib.resources import files
@@ -12,7 +11,7 @@ from typing import Any
 from bayescov.analysis.checks.predictive import MIN_REPLICATES
 from bayescov.base.validation import check_count, resolve_seed
 from bayescov.base.writing import check_destination, write_atomically
-from bayescov.errors import BayescovError, BayescovWarning, SpecificationError, warn
+from bayescov.errors import BayescovError, SpecificationError, held_warnings, warn
 from bayescov.report import sections
 from bayescov.report.choice import choose_effects
 from bayescov.report.markup import paragraphs
@@ -50,7 +49,7 @@ def write_report(
     replicates: int | None,
     seed: int | None,
 ) -> None:
-    """See `Output.report`."""
+    """See `Estimate.report`."""
     check_destination(path)
     if replicates is not None:
         check_count("replicates", replicates, MIN_REPLICATES)
@@ -96,8 +95,7 @@ def _anchor(name: str) -> str:
 def _make(name: str, pieces: Iterator[str]) -> tuple[str, list[str]]:
     """As much of a section as can be made, and what the caller should be told."""
     made, failure = [], None
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", BayescovWarning)
+    with held_warnings() as caught:
         try:
             for piece in pieces:
                 made.append(piece)
@@ -105,7 +103,7 @@ def _make(name: str, pieces: Iterator[str]) -> tuple[str, list[str]]:
             failure = str(error)
         except Exception as error:  # One part's fault must not cost a long fit its whole report.
             failure = f"{type(error).__name__}: {error}"
-    messages = list(dict.fromkeys(str(each.message) for each in caught if issubclass(each.category, BayescovWarning)))
+    messages = list(dict.fromkeys(caught))
     made.append(paragraphs(messages, "caution"))
     if failure is not None:
         part = "The rest of this section" if len(made) > 1 else "This section"

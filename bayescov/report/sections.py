@@ -36,24 +36,24 @@ DIAGNOSTICS = {
 
 
 def data(fit: PointEstimate | PosteriorDraws, chosen: list[tuple[str, str | None]]) -> Iterator[str]:
-    problem, panel = fit.problem, fit.problem.panel
+    problem, panel = fit.problem, fit.design.panel
     counts = panel.counts
     yield facts(
         {
-            "Response": problem.mean.response_name,
+            "Response": problem.design.mean.response_name,
             "Subjects": f"{len(panel.subjects):,} ({panel.subjects.name})",
             "Measurements": f"{len(panel.rows):,}, from {len(panel.table):,} rows",
             "Per subject": f"{counts.min():,} to {counts.max():,}, median {np.median(counts):g}",
-            **(attendance.patterns(problem) if problem.design.grid.schedule.shared else {}),
+            **(attendance.patterns(problem.design) if problem.design.covariance.grid.schedule.shared else {}),
         }
     )
-    if problem.design.grid.schedule.shared:
-        yield table(attendance.by_visit(problem))
+    if problem.design.covariance.grid.schedule.shared:
+        yield table(attendance.by_visit(problem.design))
     yield paragraphs(note for note in problem.notes if note not in problem.cautions)
-    if problem.design.grid.schedule.shared and counts.min() < len(panel.times):
+    if problem.design.covariance.grid.schedule.shared and counts.min() < len(panel.times):
         for factor, by in chosen:
             if by is not None and factor != fit.model.time:
-                yield heading(f"Subjects measured, by {factor}") + table(attendance.by_group(problem, factor))
+                yield heading(f"Subjects measured, by {factor}") + table(attendance.by_group(problem.design, factor))
         yield paragraphs(["The fit assumes that visits are missing at random, given the measurements that were made."])
 
 
@@ -62,7 +62,7 @@ def model(fit: PointEstimate | PosteriorDraws) -> Iterator[str]:
     if isinstance(fit, PointEstimate) and fit.method != "map":
         yield paragraphs([f"{fit.method.upper()} uses no priors."])
     else:
-        yield table(fit.model.prior_table())
+        yield table(fit.space.prior_table())
         yield paragraphs(["Each prior is truncated to the values that its parameter can take."])
 
 
@@ -79,7 +79,7 @@ def diagnostics(fit: PointEstimate | PosteriorDraws) -> Iterator[str]:
                 likelihood: f"{fit.log_likelihood:.3f}",
                 "AIC": f"{fit.aic:.2f}",
                 "BIC": f"{fit.bic:.2f}",
-                "Parameters": f"{fit.problem.p} in the mean, {fit.n_covariance_parameters} in the covariance",
+                "Parameters": f"{fit.design.p} in the mean, {fit.n_covariance_parameters} in the covariance",
             }
         )
     yield paragraphs(fit.cautions, "caution")
@@ -93,14 +93,14 @@ def _show(value: Any) -> str:
 
 def estimates(fit: PointEstimate | PosteriorDraws, tests: dict[str, Any]) -> Iterator[str]:
     summary = fit.summary(**tests)
-    in_mean = np.arange(len(summary)) < fit.problem.p
+    in_mean = np.arange(len(summary)) < fit.design.p
     for title, rows in (("Mean", summary[in_mean]), ("Covariance", summary[~in_mean])):
         if len(rows):
             yield heading(title) + table(rows.dropna(axis=1, how="all") if rows.notna().any(axis=None) else rows)
     yield paragraphs(note for note in summary.attrs["notes"] if note not in fit.notes)
     # Whatever the fit has to say that no other section does, such as the order of a fallback.
     yield paragraphs(note for note in fit.notes[1:] if note not in (*fit.problem.notes, *fit.cautions))
-    design = fit.problem.design
+    design = fit.design.covariance
     groups = [None] if design.groups is None else list(design.groups)
     if len(design.grid.lengths) == len(groups) <= MAX_MATRICES and design.grid.longest <= MAX_MATRIX_OCCASIONS:
         for group in groups:

@@ -10,10 +10,10 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import special
 
+from bayescov.base.coordinates import Bounds
 from bayescov.base.tables import Table, with_notes
 from bayescov.base.validation import tail_probability
 from bayescov.errors import IdentificationError, SpecificationError
-from bayescov.priors.parameters import Bounds
 from bayescov.results.fit import Fit, Interval, to_correlation
 from bayescov.results.inference import contrasts, hypotheses
 from bayescov.results.series import choose_series
@@ -93,7 +93,7 @@ class CovarianceTests(Fit):
         return with_notes(pd.DataFrame(test, index=pd.Index(["Wald"], name="test")), [note, *self.cautions])
 
     def _of_parameters(self, hypothesis: Any) -> Callable[[NDArray], NDArray]:
-        reported, p = self._reported, self.problem.p
+        reported, p = self.reported, self.design.p
         blocks = [block for block in reported.blocks if block.name != "beta"]
         groups = {block.name: list(range(block.place.start - p, block.place.stop - p)) for block in blocks}
         _, rows = contrasts.read_rows(hypothesis, list(reported.blocks.titles[p:]), groups)

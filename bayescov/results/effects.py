@@ -5,23 +5,22 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from bayescov.base.tables import Table, with_notes
+from bayescov.design.whole import Design
 from bayescov.errors import SpecificationError, listing
-from bayescov.results.fit import Fit
+from bayescov.results.fit import Fit, summarise
 from bayescov.results.inference import contrasts
 from bayescov.results.inference.contrasts import Contrasts, as_names
 from bayescov.results.inference.multiplicity import read_method
 from bayescov.results.inference.reference_grid import ReferenceGrid
+from bayescov.specification.arguments import Specification
 from bayescov.specification.problem import Problem
-
-if TYPE_CHECKING:
-    from bayescov.api.model import Model
 
 Columns = str | Sequence[str] | None
 
@@ -29,7 +28,8 @@ Columns = str | Sequence[str] | None
 class LinearEffects(ABC):
     """Marginal means and contrasts, for anything that can summarise linear functions of β."""
 
-    model: Model
+    model: Specification
+    design: Design
     problem: Problem
 
     def marginal_means(
@@ -69,7 +69,7 @@ class LinearEffects(ABC):
         `Estimate` adds ``df``, ``statistic`` and ``p_value``. A row that is not estimable is NaN.
         """
         factors = as_names(factor, "factor")
-        grid = ReferenceGrid(self.problem.mean, self.model.data, [*as_names(by, "by"), *factors], weights, at)
+        grid = ReferenceGrid(self.design.mean, self.model.data, [*as_names(by, "by"), *factors], weights, at)
         return self._tabulate(contrasts.grid_means(grid, factors, change_from), threshold, level, inference)
 
     def differences(
@@ -105,7 +105,7 @@ class LinearEffects(ABC):
         """
         if not isinstance(factor, str):
             raise SpecificationError(f"factor must be one column's name, not {factor!r}. Put the others in by=.")
-        grid = ReferenceGrid(self.problem.mean, self.model.data, [*as_names(by, "by"), factor], weights, at)
+        grid = ReferenceGrid(self.design.mean, self.model.data, [*as_names(by, "by"), factor], weights, at)
         wanted = contrasts.grid_differences(grid, factor, reference, change_from, pairs, adjust, family)
         return self._tabulate(wanted, threshold, level, inference)
 
@@ -135,26 +135,14 @@ class LinearEffects(ABC):
             As in `marginal_means`.
         """
         names = as_names(over, "over")
-        grid = ReferenceGrid(self.problem.mean, self.model.data, names, "equal", None) if names else None
-        wanted = contrasts.given_contrasts(self.problem.mean, self.problem.ols, weights, grid)
+        grid = ReferenceGrid(self.design.mean, self.model.data, names, "equal", None) if names else None
+        wanted = contrasts.given_contrasts(self.design.mean, self.design.ols, weights, grid)
         return self._tabulate(wanted.adjusted(read_method(adjust)), threshold, level, inference)
-
-    def plot_marginal_means(self, factor: str, by: str | None = None, *, axes: Any = None, **options: Any) -> Any:
-        """Draw `marginal_means`, which takes the options, against ``by``. Returns the Matplotlib axes."""
-        from bayescov.plots.effect_plot import plot_effects
-
-        return plot_effects(self, self.marginal_means(factor, by, **options), factor, by, axes, options)
-
-    def plot_differences(self, factor: str, by: str | None = None, *, axes: Any = None, **options: Any) -> Any:
-        """Draw `differences`, which takes the options, against ``by``. Returns the Matplotlib axes."""
-        from bayescov.plots.effect_plot import plot_effects
-
-        return plot_effects(self, self.differences(factor, by, **options), factor, by, axes, options, compared=True)
 
     def _tabulate(self, wanted: Contrasts, threshold: float | None, level: float, inference: str | None) -> Table:
         if threshold is not None and not (isinstance(threshold, Real) and np.isfinite(threshold)):
             raise SpecificationError(f"threshold must be one finite number, not {threshold!r}.")
-        ols = self.problem.ols
+        ols = self.design.ols
         estimable = contrasts.estimable(wanted.rows, ols)
         columns, notes = self._linear_functions(wanted.only(estimable, ols.kept), threshold, level, inference)
         numbers = pd.DataFrame(columns, index=np.flatnonzero(estimable)).reindex(wanted.labels.index)
@@ -178,8 +166,6 @@ class Effects(LinearEffects, Fit):
     def _linear_functions(
         self, wanted: Contrasts, threshold: float | None, level: float, inference: str | None
     ) -> tuple[dict[str, NDArray], list[str]]:
-        from bayescov.results.fit import summarise
-
         if inference is not None:
             raise SpecificationError(
                 f"inference={inference!r} is for an Estimate, and a posterior needs no degrees of freedom. "
@@ -190,7 +176,7 @@ class Effects(LinearEffects, Fit):
                 f"adjust={wanted.adjustment.method!r} controls the error rate of tests, and a posterior has no "
                 "p-values. Leave it out (pairs=True gives all pairs), or fit with optimize('reml')."
             )
-        draws = self.values[:, : self.problem.p] @ wanted.rows.T + wanted.offsets
+        draws = self.values[:, self.space.beta] @ wanted.rows.T + wanted.offsets
         columns = summarise(draws, level)._asdict()
         notes = [f"Posterior means and SDs, with {100 * level:g}% equal-tailed intervals."]
         if threshold is not None:

@@ -17,7 +17,6 @@ from bayescov.base.validation import tail_probability
 from bayescov.results.reported import Reported
 from bayescov.results.series import Series, choose_series
 from bayescov.specification.arguments import Specification
-from bayescov.specification.problem import Problem
 
 
 class Decomposition(NamedTuple):
@@ -46,7 +45,9 @@ class Fit(Summarised):
 
     def __init__(self, model: Specification) -> None:
         self.model = model
-        self.problem: Problem = model.problem
+        self.problem = model.problem
+        self.design = model.problem.design
+        self.space = model.problem.space
 
     @property
     @abstractmethod
@@ -72,8 +73,13 @@ class Fit(Summarised):
         """What is wrong or unusual about the fit."""
 
     @cached_property
-    def _reported(self) -> Reported:
+    def reported(self) -> Reported:
         return Reported(self.problem)
+
+    @property
+    def fitted_means(self) -> NDArray:
+        """(N,) the population mean of each measurement, in the panel's order."""
+        return self.problem.means(self.values.mean(axis=0, keepdims=True))[0] + self.design.mean.offsets
 
     def covariance(self, subject: Any = None, *, group: Any = None) -> pd.DataFrame:
         """Σ, labelled by time; for a posterior, its mean. Entries that the data cannot identify are NaN.
@@ -95,7 +101,7 @@ class Fit(Summarised):
         return Decomposition(*(self._matrix(series, lambda sigma, k=k: decompose(sigma)[k]) for k in range(2)))
 
     def _matrix(self, series: Series, function: Callable[..., NDArray]) -> pd.DataFrame:
-        theta = self.values[:, self.problem.p :]
+        theta = self.values[:, self.space.theta]
         total = sum(chunk.sum(axis=0) for chunk in series.evaluate(function, theta))
         return pd.DataFrame(total / len(theta), index=series.labels, columns=series.labels)
 

@@ -10,11 +10,12 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import special
 
+from bayescov.base.coordinates import Bounds
+from bayescov.base.parameter_blocks import Block, Blocks
 from bayescov.base.tables import Table, with_notes
 from bayescov.base.validation import tail_probability
 from bayescov.errors import listing, suggestion
 from bayescov.fitting.optimise import Solution, limits_reached
-from bayescov.priors.parameters import Block, Blocks, Bounds
 from bayescov.results.covariance_tests import CovarianceTests, bounded_interval
 from bayescov.results.effects import Effects
 from bayescov.results.fit import Interval
@@ -49,10 +50,17 @@ class ByName(Mapping[str, pd.Series]):
 class PointEstimate(WaldTests, CovarianceTests, Effects):
     """The numbers of an `Estimate`."""
 
-    def __init__(self, model: Specification, solution: Solution, information: str = "expected") -> None:
+    def __init__(
+        self,
+        model: Specification,
+        solution: Solution,
+        information: str = "expected",
+        attempts: pd.DataFrame | None = None,
+    ) -> None:
         super().__init__(model)
         self.solution, self.information = solution, information
         self.method, self.converged = solution.method, solution.failure is None
+        self.attempts = attempts
         self.uncertainty = Uncertainty(self.problem, solution, information)
 
     @property
@@ -66,20 +74,20 @@ class PointEstimate(WaldTests, CovarianceTests, Effects):
     @property
     def parameters(self) -> Mapping[str, pd.Series]:
         """Estimates by name: ``"beta"``, and the structure's own. NaN where the data cannot identify them."""
-        return ByName(self._reported.blocks, lambda block: self._estimates[block.place])
+        return ByName(self.reported.blocks, lambda block: self._estimates[block.place])
 
     @property
     def standard_errors(self) -> Mapping[str, pd.Series]:
         """Large-sample standard errors, laid out as `parameters`. NaN on a boundary."""
         return ByName(
-            self._reported.blocks,
+            self.reported.blocks,
             lambda block: self._beta_errors if block.name == "beta" else self._errors[block.place],
         )
 
     @property
     def boundary(self) -> list[str]:
         """The parameters that have reached a limit of their range, or a sharp peak of their prior."""
-        return list(self.problem.blocks.titles[self.solution.boundary])
+        return list(self.space.blocks.titles[self.solution.boundary])
 
     @cached_property
     def log_likelihood(self) -> float:
@@ -96,7 +104,7 @@ class PointEstimate(WaldTests, CovarianceTests, Effects):
     @property
     def n_parameters(self) -> int:
         """Mean and covariance parameters together."""
-        return self.problem.p + self.n_covariance_parameters
+        return self.design.p + self.n_covariance_parameters
 
     @property
     def aic(self) -> float:
@@ -117,7 +125,7 @@ class PointEstimate(WaldTests, CovarianceTests, Effects):
     @property
     def bic_per_subject(self) -> float:
         """Pourahmadi's BIC: (−2ℓ + k log m)/m, for m subjects and k covariance parameters."""
-        m = len(self.problem.panel.subjects)
+        m = len(self.design.panel.subjects)
         return (-2 * self.log_likelihood + self.n_covariance_parameters * float(np.log(m))) / m
 
     @property
@@ -136,7 +144,7 @@ class PointEstimate(WaldTests, CovarianceTests, Effects):
                 "treat it as known. A simpler structure may fit as well."
             )
         if (flat := solution.loose & ~solution.boundary).any():
-            cautions.append(f"At this maximum the fit does not depend on {listing(self.problem.blocks.titles[flat])}.")
+            cautions.append(f"At this maximum the fit does not depend on {listing(self.space.blocks.titles[flat])}.")
         return cautions
 
     @property
@@ -144,7 +152,15 @@ class PointEstimate(WaldTests, CovarianceTests, Effects):
         """What `summary` prints beneath its table."""
         kind = "Restricted log likelihood" if self.method == "reml" else "Log likelihood"
         fit = f"{kind} {self.log_likelihood:.3f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}."
-        return [fit, *self.problem.notes, *self.cautions]
+        return [fit, *self.problem.notes, *self.cautions, *self._fallback_notes()]
+
+    def _fallback_notes(self) -> list[str]:
+        if self.attempts is None:
+            return []
+        place = list(self.attempts["outcome"]).index("taken")
+        failed = [f"{name} failed. {reason}" for name, reason in self.attempts["reason"].iloc[:place].items()]
+        taken = f"Fallback order: took {self.attempts.index[place]}, choice {place + 1} of {len(self.attempts)}."
+        return [taken, *failed]
 
     def summary(self, level: float = 0.95, *, inference: str | None = None) -> Table:
         """Estimates, standard errors and intervals, with a t test of each mean coefficient.
@@ -157,7 +173,7 @@ class PointEstimate(WaldTests, CovarianceTests, Effects):
             For the mean: ``"satterthwaite"`` (the default), ``"kenward-roger"`` (the linear variant; REML
             only), ``"asymptotic"``, or a sandwich: ``"cr0"``, ``"cr2"`` or ``"cr3"`` (ML and REML only).
         """
-        reported, p = self._reported, self.problem.p
+        reported, p = self.reported, self.design.p
         bounds = Bounds(*reported.blocks.bounds())
         frame = pd.DataFrame(
             bounded_interval(self._estimates, self._errors, bounds, level)._asdict(),
@@ -172,13 +188,13 @@ class PointEstimate(WaldTests, CovarianceTests, Effects):
         return with_notes(frame[reported.shown], [" ".join([intervals, *method.notes]), *self.notes])
 
     def interval(self, function: Callable[[NDArray], NDArray], level: float = 0.95) -> Interval:
-        estimate, error = function(self.values[:, self.problem.p :])[0], self.uncertainty.standard_errors(function)
+        estimate, error = function(self.values[:, self.space.theta])[0], self.uncertainty.standard_errors(function)
         width = -special.ndtri(tail_probability(level)) * error
         return Interval(estimate, error, estimate - width, estimate + width)
 
     @property
     def _beta(self) -> NDArray:
-        return self.solution.values[: self.problem.p]
+        return self.solution.values[self.space.beta]
 
     @property
     def _working_covariance(self) -> NDArray:
@@ -190,27 +206,27 @@ class PointEstimate(WaldTests, CovarianceTests, Effects):
 
     @property
     def _sample_size(self) -> int:
-        return self.problem.likelihood.n_measurements - self.problem.p * (self.method == "reml")
+        return self.problem.likelihood.n_measurements - self.design.p * (self.method == "reml")
 
     @cached_property
     def _estimates(self) -> NDArray:
-        return np.where(self._reported.hidden, np.nan, self._reported(self.solution.values))
+        return np.where(self.reported.hidden, np.nan, self.reported(self.solution.values))
 
     @cached_property
     def _beta_errors(self) -> NDArray:
-        held = self.solution.loose[: self.problem.p]
+        held = self.solution.loose[self.space.beta]
         return np.where(held, np.nan, np.sqrt(self.uncertainty.beta_covariance.diagonal()))
 
     @cached_property
     def _errors(self) -> NDArray:
-        p, size, uncertainty = self.problem.p, self.problem.blocks.size, self.uncertainty
-        errors = np.zeros(self._reported.blocks.size)
+        p, size, uncertainty = self.design.p, self.space.size, self.uncertainty
+        errors = np.zeros(self.reported.blocks.size)
         errors[p:size] = uncertainty.theta_errors
         if len(errors) > size:
             errors[size:] = uncertainty.standard_errors(
-                lambda theta: self._reported(np.pad(theta, [(0, 0), (p, 0)]))[:, size:]
+                lambda theta: self.reported(np.pad(theta, [(0, 0), (p, 0)]))[:, size:]
             )
         errors[:size][self.solution.boundary] = np.nan
-        errors[(errors == 0) | self._reported.hidden] = np.nan
+        errors[(errors == 0) | self.reported.hidden] = np.nan
         errors[:p] = self._beta_errors
         return errors

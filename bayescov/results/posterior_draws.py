@@ -46,7 +46,7 @@ class PosteriorDraws(Effects):
     @property
     def relative_ess(self) -> float:
         """The sampled parameters' mean effective sample size, per draw."""
-        sizes = self._convergence["ess_bulk"][: self.problem.blocks.size]
+        sizes = self._convergence["ess_bulk"][: self.space.size]
         return float(np.nan_to_num(sizes, nan=1.0).mean() / len(self.values))
 
     @property
@@ -61,7 +61,7 @@ class PosteriorDraws(Effects):
 
         shape, sample = self.chains.values.shape[:2], ("chain", "draw")
         coords = {name: np.arange(size) for name, size in zip(sample, shape, strict=True)}
-        blocks = [block for block in self._reported.blocks if block.labels]
+        blocks = [block for block in self.reported.blocks if block.labels]
         variables = {
             block.name: ((*sample, *block.axes), self._draws[..., block.place].reshape(*shape, *block.shape))
             for block in blocks
@@ -71,15 +71,15 @@ class PosteriorDraws(Effects):
         statistics = {name: (sample, values) for name, values in self.chains.statistics.items()}
         groups = {"posterior": xarray.Dataset(variables, {**coords, **axes}, attrs)}
         groups["sample_stats"] = xarray.Dataset(statistics, coords)
-        panel, observations = self.problem.panel, self._unit_labels("observation")
-        groups["observed_data"] = xarray.Dataset({"y": ("observation", self.problem.mean.observed)}, observations)
+        panel, observations = self.design.panel, self._unit_labels("observation")
+        groups["observed_data"] = xarray.Dataset({"y": ("observation", self.design.mean.observed)}, observations)
         design = {"subject": self._unit_labels("subject")["subject"][panel.subject], "time": panel.time}
         design_variables = {name: ("observation", column) for name, column in design.items()}
         return compat.make_idata({**groups, "constant_data": xarray.Dataset(design_variables, observations)})
 
     def summary(self, level: float = 0.95) -> Table:
         """Means, SDs and equal-tailed intervals, with ArviZ's Monte Carlo error, effective sample sizes and R-hat."""
-        reported = self._reported
+        reported = self.reported
         draws = self._draws.reshape(len(self.values), -1)
         columns = dict(zip(("mean", "sd", "lower", "upper"), summarise(draws, level), strict=True))
         frame = pd.DataFrame(columns | self._convergence, index=pd.Index(reported.blocks.titles, name="parameter"))
@@ -95,7 +95,7 @@ class PosteriorDraws(Effects):
             settings = self.chains.settings
             found = {"pareto_k": settings["pareto_k"], "ess": effective_size(self.chains)}
             return pd.Series({**found, "proposals": settings["proposals"]}, dtype=object, name="diagnostics")
-        size, statistics = self.problem.blocks.size, self.chains.statistics
+        size, statistics = self.space.size, self.chains.statistics
         sampled = {name: pd.Series(values[:size]) for name, values in self._convergence.items()}
         diagnostics = {
             "divergences": int(statistics["diverging"].sum()),
@@ -112,7 +112,7 @@ class PosteriorDraws(Effects):
         if self.method == "laplace":
             return self._laplace_cautions()
         found, cautions = self.diagnostics(), []
-        size, titles = self.problem.blocks.size, self.problem.blocks.titles
+        size, titles = self.space.size, self.space.blocks.titles
         if found["divergences"]:
             cautions.append(
                 f"{found['divergences']} of {len(self.values):,} draws diverged, so part of the posterior may be "
@@ -148,11 +148,11 @@ class PosteriorDraws(Effects):
         return [run, *self.problem.notes, *self.cautions]
 
     def interval(self, function: Callable[[NDArray], NDArray], level: float = 0.95) -> Interval:
-        return summarise(function(self.values[:, self.problem.p :]), level)
+        return summarise(function(self.values[:, self.space.theta]), level)
 
     @cached_property
     def _draws(self) -> NDArray:
-        return self._reported(self.chains.values)
+        return self.reported(self.chains.values)
 
     @cached_property
     def _convergence(self) -> dict[str, NDArray]:
@@ -183,7 +183,7 @@ class PosteriorDraws(Effects):
 
     def _unit_labels(self, unit: str) -> dict[str, NDArray]:
         """Coordinates that a netCDF file can hold."""
-        panel = self.problem.panel
+        panel = self.design.panel
         if unit == "observation":
             return {unit: np.arange(len(panel.rows))}
         numeric = panel.subjects.dtype.kind in "iuf"

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bayescov.base.chunks import chunks
-from bayescov.priors.parameters import Blocks
+from bayescov.base.parameter_blocks import Blocks
 from bayescov.specification.problem import Problem
 
 
@@ -19,25 +19,25 @@ class Reported:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.blocks = Blocks()
-        self.blocks.add("beta", problem.beta)
-        for parameter in problem.bound.parameters:
-            self.blocks.add(parameter.name, parameter, problem.design.groups)
-        for name, quantity in problem.bound.quantities(problem.bound.start).items():
-            self.blocks.add(name, quantity, problem.design.groups)
+        self.blocks.extend(problem.space.blocks)
+        for name, quantity in problem.bound.quantities(problem.bound.declared.start).items():
+            self.blocks.add(name, quantity, problem.design.covariance.groups)
 
     def __call__(self, values: NDArray) -> NDArray:
         """The reported vector for values of shape (..., p + K)."""
         problem, rows = self.problem, values.reshape(math.prod(values.shape[:-1]), values.shape[-1])
         parts = []
-        for some in chunks(max(len(rows), 1), min(problem.design.grid.longest, 200) ** 2):
-            derived = [quantity.values for quantity in problem.bound.quantities(rows[some, problem.p :]).values()]
+        for some in chunks(max(len(rows), 1), min(problem.design.covariance.grid.longest, 200) ** 2):
+            derived = [
+                quantity.values for quantity in problem.bound.quantities(rows[some, problem.space.theta]).values()
+            ]
             parts.append(np.concatenate([rows[some], *derived], axis=1))
         return np.concatenate(parts).reshape(*values.shape[:-1], self.blocks.size)
 
     @cached_property
     def hidden(self) -> NDArray:
         """A mask of the entries that the data cannot identify."""
-        p = self.problem.p
+        p = self.problem.design.p
         mask = self.problem.identification.hidden(lambda theta: self(np.pad(theta, [(0, 0), (p, 0)])))
         return np.broadcast_to(mask, self.blocks.size)
 

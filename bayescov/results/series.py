@@ -27,13 +27,13 @@ class Series:
     @property
     def times(self) -> NDArray:
         """Its numeric times."""
-        grid = self.problem.design.grid
+        grid = self.problem.design.covariance.grid
         return grid.time[grid.starts[self.index] : grid.starts[self.index + 1]]
 
     @property
     def labels(self) -> pd.Index:
         """Its times as the user wrote them."""
-        return self.problem.panel.clock.label(self.times)
+        return self.problem.design.panel.clock.label(self.times)
 
     def covariance(self, theta: NDArray) -> NDArray:
         """Σ, (..., n, n), for θ of shape (..., K)."""
@@ -45,7 +45,7 @@ class Series:
 
     def evaluate(self, function: Callable[[NDArray], NDArray], theta: NDArray) -> Iterator[NDArray]:
         """``function(Σ)`` for θ of shape (draws, K), a chunk of draws at a time. NaN where not identified."""
-        grid = self.problem.design.grid
+        grid = self.problem.design.covariance.grid
         hidden = self.problem.identification.hidden(lambda points: function(self.covariance(points)))
         for some in chunks(len(theta), len(self.times) ** 2 + grid.n_pairs + grid.n_rows):
             yield np.where(hidden, np.nan, function(self.covariance(theta[some])))
@@ -53,12 +53,14 @@ class Series:
 
 def choose_series(problem: Problem, subject: Any = None, group: Any = None) -> Series:
     """The series of a subject or a ``by`` group, or the only one."""
-    design = problem.design
+    design = problem.design.covariance
     candidates = np.arange(len(design.grid.lengths))
     if subject is not None and group is not None:
         raise SpecificationError("Give subject or group, not both.")
     if subject is not None:
-        return Series(problem, int(design.patterns.series[design.patterns.of_subject[problem.panel.locate(subject)]]))
+        return Series(
+            problem, int(design.patterns.series[design.patterns.of_subject[problem.design.panel.locate(subject)]])
+        )
     if group is not None:
         if design.groups is None:
             raise SpecificationError("group= needs a structure with by=. Pick a subject with subject= instead.")
@@ -69,6 +71,6 @@ def choose_series(problem: Problem, subject: Any = None, group: Any = None) -> S
         groups = "" if design.groups is None or group is not None else f", or a group= from {listing(design.groups)}"
         raise SpecificationError(
             f"Subjects have different covariance matrices in this model. Pick one, as in "
-            f"subject={problem.panel.subjects.tolist()[0]!r}{groups}."
+            f"subject={problem.design.panel.subjects.tolist()[0]!r}{groups}."
         )
     return Series(problem, int(candidates[0]))

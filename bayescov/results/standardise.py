@@ -11,18 +11,16 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
 from bayescov.base.chunks import chunks
 from bayescov.design.batching import SubjectBatch
-from bayescov.design.layout import Layout
 from bayescov.errors import SizeError
+from bayescov.likelihood.innovations import InnovationSolver
 from bayescov.likelihood.normal import LOG_2PI
 from bayescov.likelihood.subjects import subject_covariances
 from bayescov.results.series import MAX_OCCASIONS_SHOWN
 from bayescov.specification.problem import Problem
 from bayescov.structures.bound import BoundStructure
-from bayescov.structures.forms import Regression
 
 
 class Standardised(NamedTuple):
@@ -41,21 +39,15 @@ def standardise(
     problem: Problem, values: NDArray, *, given_others: bool = False, subjects: range | None = None
 ) -> Iterator[Standardised]:
     """Successive chunks of the rows of (β, θ), on the measurements of a run of subjects, by default all."""
-    panel, design, p = problem.panel, problem.design, problem.p
+    panel, design = problem.design.panel, problem.design.covariance
     subjects = range(len(panel.subjects)) if subjects is None else subjects
     rows = slice(panel.starts[subjects.start], panel.starts[subjects.stop])
     patterns = replace(design.patterns, of_subject=design.patterns.of_subject[subjects.start : subjects.stop])
     bound = problem.bound.on(replace(design, patterns=patterns))
-    # Without gaps or a nugget, the structure's own T and D are those of the measurements that were made.
-    direct = (
-        bound.form is Regression
-        and not bound.structure.nugget
-        and (bound.grid.band == 0 or np.array_equal(patterns.reach(bound.grid), patterns.lengths))
-    )
-    method = _Regressions(bound) if direct else _Matrices(bound)
-    matrix, response = problem.design_matrix(rows), problem.mean.response[rows]
+    method = _Regressions(bound) if bound.regresses_measurements else _Matrices(bound)
+    response = problem.design.mean.response[rows]
     for some in chunks(len(values), 4 * (method.width + len(response) + bound.grid.n_pairs + bound.grid.n_rows)):
-        yield method(values[some, p:], response - values[some, :p] @ matrix.T, given_others)
+        yield method(values[some, problem.space.theta], response - problem.means(values[some], rows), given_others)
 
 
 def refuse_long_series(bound: BoundStructure) -> None:
@@ -72,25 +64,13 @@ class _Regressions:
 
     def __init__(self, bound: BoundStructure) -> None:
         patterns = bound.design.patterns
-        self.bound, self.rows = bound, patterns.rows_of(patterns.of_subject)
-        self.layout = layout = Layout(patterns.lengths[patterns.of_subject], bound.grid.band)
-        self.pairs, self.width = bound.grid.pair(self.rows[layout.later], layout.steps), layout.n_pairs
-        self.sum_by_later, self.sum_by_earlier = (
-            sparse.csr_array((np.ones(self.width), (np.arange(self.width), end)), (self.width, layout.n_rows))
-            for end in (layout.later, layout.earlier)
-        )
+        self.bound = bound
+        self.solver = InnovationSolver(bound.form, bound.grid, patterns, patterns.of_subject, bound.layout)
+        self.width = len(self.solver.pairs)
 
     def __call__(self, theta: NDArray, residual: NDArray, given_others: bool) -> Standardised:
-        factors, later = self.bound.factors(theta)[0], self.layout.later
-        phi, log_variance = factors.pairs[:, self.pairs], factors.rows[:, self.rows]
-        innovation = residual - (phi * residual[:, self.layout.earlier]) @ self.sum_by_later
-        precision = np.exp(-log_variance)
-        if not given_others:
-            return Standardised(innovation * np.sqrt(precision), log_variance)
-        # Σ⁻¹ = T'D⁻¹T.
-        weighted = innovation * precision
-        product = weighted - (phi * weighted[:, later]) @ self.sum_by_earlier
-        return _given_others(product, precision + (phi**2 * precision[:, later]) @ self.sum_by_earlier)
+        error, precision = self.solver.conditionals(self.bound.flat(theta), residual, given_others)
+        return Standardised(error * np.sqrt(precision), -np.log(precision))
 
 
 class _Matrices:

@@ -38,9 +38,9 @@ class Uncertainty:
 
     def __init__(self, problem: Problem, solution: Solution, kind: str) -> None:
         self.problem, self.solution, self.kind = problem, solution, kind
-        self.theta = solution.values[problem.p :]
+        self.theta = solution.values[problem.space.theta]
         self.u = problem.bound.coordinates.locate(self.theta)
-        self.estimated = ~solution.loose[problem.p :]
+        self.estimated = ~solution.loose[problem.space.theta]
         self._inferences: dict[str, Inference] = {}
 
     @cached_property
@@ -119,7 +119,7 @@ class Uncertainty:
         return self._inferences[name]
 
     def _infer(self, name: str) -> Inference:
-        method, ols = self.solution.method, self.problem.ols
+        method, ols = self.solution.method, self.problem.design.ols
         if (name == "kenward-roger" and method != "reml") or (name in POWERS and method == "map"):
             needed = "an ML or REML" if name in POWERS else "a REML"
             raise SpecificationError(
@@ -155,13 +155,13 @@ class Uncertainty:
 
     @cached_property
     def _posterior_covariance(self) -> tuple[NDArray, NDArray]:
-        problem, coordinates, p = self.problem, self.problem.coordinates, self.problem.p
+        problem, coordinates, p = self.problem, self.problem.space.coordinates, self.problem.design.p
         u = coordinates.locate(self.solution.values)
         point = PosteriorPoint(problem, u, jacobian=False)
         tangent = coordinates.tangent(u)
         # The priors' support may differ from the structure's, and with it the coordinates.
         own, change = problem.bound.coordinates.tangent(self.u), tangent[p:, p:]
-        if problem.bound.bases:
+        if problem.bound.declared.bases:
             change = np.linalg.solve(own.toarray(), change.toarray())
         else:
             change = sparse.diags_array(change.diagonal() / own.diagonal())

@@ -41,7 +41,7 @@ class WaldTests(LinearEffects):
 
     def beta_covariance(self, *, inference: str | None = None) -> pd.DataFrame:
         """The covariance matrix of the mean coefficients; see `summary`."""
-        terms = self.problem.terms
+        terms = self.design.terms
         return pd.DataFrame(self._inference(inference).covariance, index=terms, columns=terms)
 
     def wald_test(self, hypothesis: Any, value: Any = 0.0, *, inference: str | None = None) -> Table:
@@ -61,8 +61,8 @@ class WaldTests(LinearEffects):
         One row: ``statistic`` (F), ``numerator_df``, ``denominator_df`` and ``p_value``. With infinite
         denominator degrees of freedom, χ² is ``statistic`` times ``numerator_df``.
         """
-        ols, method = self.problem.ols, self._inference(inference)
-        _, rows = contrasts.read_rows(hypothesis, *contrasts.mean_columns(self.problem.mean), ols.kept)
+        ols, method = self.design.ols, self._inference(inference)
+        _, rows = contrasts.read_rows(hypothesis, *contrasts.mean_columns(self.design.mean), ols.kept)
         values, notes = hypotheses.read_values(value, len(rows)), []
         if not contrasts.estimable(rows, ols).all():
             rows, values = hypotheses.estimable_part(rows, values, ols)
@@ -86,10 +86,10 @@ class WaldTests(LinearEffects):
         if not isinstance(type, int | str) or type not in TYPES:
             raise SpecificationError(f"type must be 2 or 3, not {type!r}.")
         problem, method = self.problem, self._inference(inference)
-        each = term_hypotheses(problem.mean, problem.ols, self._working_covariance, TYPES[type])
+        each = term_hypotheses(problem.design.mean, problem.design.ols, self._working_covariance, TYPES[type])
         tests = {term: method.f_test(rows, rows @ self._beta) for term, rows in each.items()}
         notes = [f"Type {'I' * TYPES[type]} Wald tests.", *method.notes]
-        if problem.aliased:
+        if problem.design.aliased:
             notes.append("With empty cells or aliased terms, only the estimable part of each hypothesis is tested.")
         return self._f_table(tests, "term", notes)
 

@@ -14,11 +14,11 @@ from bayescov.design.grid import Grid
 from bayescov.design.least_squares import Scale
 from bayescov.errors import SpecificationError
 from bayescov.priors import Prior
-from bayescov.priors.parameters import Parameter, Quantity
 from bayescov.priors.scaled import LOG_VARIANCE_SD
 from bayescov.structures.base import Values, refuse_nugget
 from bayescov.structures.declarations import WithMarginalVariances, correlation, occasion_pairs, pair_labels
 from bayescov.structures.forms import Factors, Regression, append
+from bayescov.structures.parameter import Parameter, Quantity
 from bayescov.structures.recursions import lattice_regressions, spherical_root, with_marginal_sd
 
 MAX_UNSTRUCTURED_OCCASIONS = 80

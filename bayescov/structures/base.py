@@ -6,7 +6,6 @@ import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -15,8 +14,8 @@ from bayescov.design.formulas import parse_terms
 from bayescov.design.grid import Grid
 from bayescov.design.least_squares import Scale
 from bayescov.errors import IdentificationError, SpecificationError
-from bayescov.priors.parameters import Parameter, Quantity
 from bayescov.structures.forms import Factors
+from bayescov.structures.parameter import Parameter, Quantity
 
 Values = Mapping[str, Any]
 
@@ -127,12 +126,6 @@ def _show(value: Any) -> str:
     if isinstance(value, np.ndarray):
         return f"<array of shape {value.shape}>"
     return getattr(value, "__name__", "<function>") if callable(value) else repr(value)
-
-
-def check_count(name: str, value: Any, least: int) -> None:
-    """Refuse anything but a whole number of at least ``least``."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise SpecificationError(f"{name} must be a whole number, {least} or more, but got {value!r}.")
 
 
 def refuse_nugget(structure: Structure, reason: str) -> None:

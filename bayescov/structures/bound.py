@@ -1,113 +1,84 @@
-"""A structure on a particular design: groups, the nugget, one flat parameter vector, and derivatives."""
+"""A structure on a particular design: the map from θ to the factors of Σ, and its derivatives."""
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Mapping
-from copy import copy
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from bayescov.base.chunks import chunks
 from bayescov.design.covariance import CovarianceDesign
-from bayescov.design.least_squares import Scale
-from bayescov.design.limits import other_structures
-from bayescov.errors import BayescovError, SizeError, SpecificationError
-from bayescov.priors import Prior
-from bayescov.priors.parameters import Blocks, Bounds, Coordinates, Parameter, Quantity
-from bayescov.structures.base import Structure
-from bayescov.structures.forms import Factors, append
+from bayescov.errors import BayescovError, SpecificationError, thread_filter
+from bayescov.structures.declared import CovarianceParameters
+from bayescov.structures.flat import FlatLayout
+from bayescov.structures.forms import Factors, Regression, append
+from bayescov.structures.parameter import Quantity
 
-MAX_PARAMETERS = 4_000
-CHUNK_VALUES = 2_000_000
 COMPLEX_STEP = 1e-30
 
 
+class Parts(NamedTuple):
+    """Σ = factors + diag(diagonal) + loadings·loadings', on the whole grid. Either addend may be None."""
+
+    factors: Factors
+    diagonal: Any
+    loadings: Any
+
+
 class BoundStructure:
-    """The map from θ (K values) to z: the grid's pair values, row values and nugget variances, end to end.
+    """The map from θ (K values) to the flat vector z that ``layout`` describes. It needs no mean.
 
     Attributes
     ----------
-    parameters
-        As declared, for one group.
-    blocks
-        Their places in θ.
-    start, units : (K,)
-        Start values, and the size of a large change in each.
     form
         The class of the structure's factors.
     """
 
-    def __init__(self, structure: Structure, design: CovarianceDesign, scale: Scale) -> None:
-        self.structure, self.design, self.grid = structure, design, design.grid
-        self.parameters = list(structure.parameters(self.grid, scale))
-        if structure.nugget:
-            # This prior vanishes at zero, where a sampler would meet a funnel.
-            prior = Prior("Gamma", alpha=2, beta=3 / scale.sd)
-            self.parameters.append(Parameter("nugget_sd", 0.4 * scale.sd, prior, lower=0.0))
-        self.n_groups = 1 if design.groups is None else len(design.groups)
-        self.size = self.n_groups * sum(parameter.size for parameter in self.parameters)
-        self.linear = structure.linear and not structure.nugget
-        if not (self.linear and structure.per_occasion and structure.band is not None):
-            self.refuse_many_parameters()
-        self.blocks = Blocks()
-        for parameter in self.parameters:
-            self.blocks.add(parameter.name, parameter, design.groups)
-        self.start = self.pack({parameter.name: parameter.start for parameter in self.parameters})
-        self.units = self.pack({parameter.name: _unit(parameter) for parameter in self.parameters})
-        self.bases = [
-            (slice(first, first + parameter.size), parameter.basis)
-            for parameter in self.parameters
-            if parameter.basis is not None and parameter.size
-            for first in range(*self.blocks[parameter.name].place.indices(self.size)[:2], parameter.size)
-        ]
-        self.coordinates = Coordinates(Bounds(*self.blocks.bounds()), self.start, self.units, self.bases)
-        self.form = self._probe()
-
-    def refuse_many_parameters(self) -> None:
-        """For work that needs K × K matrices."""
-        if self.size > MAX_PARAMETERS:
-            name = type(self.structure).__name__
-            others = other_structures(name, "StructuredAntedependence()", "ModifiedCholesky(order=1)")
-            raise SizeError(
-                f"{self.structure!r} has {self.size:,} parameters, and the limit is {MAX_PARAMETERS:,} (except for "
-                "optimize() with Antedependence on series without gaps). Use fewer groups, or a structure whose size "
-                f"does not grow with the occasions, such as {others}."
-            )
+    def __init__(self, declared: CovarianceParameters, design: CovarianceDesign) -> None:
+        self.declared = declared
+        self.structure = declared.structure
+        self.size = declared.size
+        self.linear = declared.linear
+        self.coordinates = declared.coordinates
+        self.design = design
+        self.grid = design.grid
 
     def on(self, design: CovarianceDesign) -> BoundStructure:
         """The same parameters on the design of other subjects or times."""
         self.structure.check_grid(design.grid)
-        other = copy(self)
-        other.design, other.grid = design, design.grid
-        for cached in ("_matrix", "_is_analytic"):
-            other.__dict__.pop(cached, None)
-        return other
+        return BoundStructure(self.declared, design)
 
-    def pack(self, values: Mapping[str, Any], base: NDArray | None = None) -> NDArray:
-        """θ from values by name. One group's values serve all; missing names keep ``base``."""
-        theta = np.full(self.size, np.nan) if base is None else base.copy()
-        for name, value in values.items():
-            block = self.blocks[name]
-            value = np.asarray(value, dtype=float)
-            whole = value.size == block.place.stop - block.place.start
-            theta[block.place] = value.ravel() if whole else np.broadcast_to(value, block.shape or (1,)).ravel()
-        return theta
+    @property
+    def form(self) -> type[Factors]:
+        return type(self._at_start.factors)
 
-    def unpack(self, theta: Any, group: int = 0) -> dict[str, Any]:
-        """One group's values by name, each of shape (..., entries)."""
-        values = {}
-        for parameter in self.parameters:
-            first = self.blocks[parameter.name].place.start + group * parameter.size
-            values[parameter.name] = theta[..., first : first + parameter.size]
-        return values
+    @cached_property
+    def layout(self) -> FlatLayout:
+        """Where each of the `Parts` lies in z."""
+        _, diagonal, loadings = self._at_start
+        return FlatLayout(
+            self.grid.n_pairs, self.grid.n_rows, diagonal is not None, 0 if loadings is None else loadings.shape[-1]
+        )
 
-    def factors(self, theta: Any, xp: Any = np) -> tuple[Factors, Any]:
-        """The factors on the whole grid, and each row's nugget variance or None."""
-        pairs, rows, nuggets = [], [], []
+    @property
+    def is_regression(self) -> bool:
+        """Whether the factors are the T and D of Σ itself, with nothing added."""
+        return self.form is Regression and not self.layout.additive
+
+    @cached_property
+    def regresses_measurements(self) -> bool:
+        """Whether they are also the T and D of the measurements that were made, as after a dropout but not a gap."""
+        patterns = self.design.patterns
+        return self.is_regression and (
+            self.grid.band == 0 or np.array_equal(patterns.reach(self.grid), patterns.lengths)
+        )
+
+    def parts(self, theta: Any, xp: Any = np) -> Parts:
+        """The factors and addends for θ of shape (..., K), in NumPy or PyTensor."""
+        pairs, rows, diagonals, loadings = [], [], [], []
         zero = 0 * theta[..., :1] if self.size else np.zeros(1)
 
         def filled(part: Any, size: int) -> Any:
@@ -116,41 +87,48 @@ class BoundStructure:
                 return part
             return part + (zero + np.zeros(size))
 
+        def join(parts: list[Any], axis: int = -1) -> Any:
+            return xp.concatenate(parts, axis=axis) if len(parts) > 1 else next(iter(parts), None)
+
         for group, grid in self.design.sections:
-            values = self.unpack(theta, group)
+            values = self.declared.unpack(theta, group)
             factors = self.structure.factors(values, grid, xp)
             pairs.append(filled(factors.pairs, grid.n_pairs))
             rows.append(filled(factors.rows, grid.n_rows))
-            if self.structure.nugget:
-                nuggets.append(values["nugget_sd"] ** 2 + np.zeros(grid.n_rows))
-
-        def join(parts: list[Any]) -> Any:
-            return parts[0] if len(parts) == 1 else xp.concatenate(parts, axis=-1)
-
-        return type(factors)(join(pairs), join(rows)), join(nuggets) if nuggets else None
+            addends = self.declared.addends
+            if added := [part for each in addends if (part := each.diagonal(values, grid, xp)) is not None]:
+                diagonals.append(sum(added[1:], added[0]))
+            if added := [part for each in addends if (part := each.loadings(values, grid, xp)) is not None]:
+                loadings.append(join(added))
+        return Parts(type(factors)(join(pairs), join(rows)), join(diagonals), join(loadings, -2))
 
     def matrices(self, theta: Any, series: NDArray, xp: Any = np) -> Any:
         """Σ for some series, (..., series, n, n). Shorter series are padded with the identity."""
-        return self.assemble(*self.factors(theta, xp), series, xp)
+        return self.assemble(self.parts(theta, xp), series, xp)
 
-    def assemble(self, factors: Factors, nugget: Any, series: NDArray, xp: Any = np) -> Any:
-        """`matrices`, from the result of `factors`."""
+    def assemble(self, parts: Parts, series: NDArray, xp: Any = np) -> Any:
+        """`matrices`, from the result of `parts`."""
+        factors, diagonal, loadings = parts
         size = int(self.grid.lengths[series].max())
         pair_index, row_index = self.grid.triangles(series, size)
         covariance = factors.assemble(*factors.arrange(pair_index, row_index, xp), xp)[0]
-        if nugget is None:
-            return covariance
-        return covariance + np.eye(size) * append(nugget, 0.0, xp)[..., row_index][..., None]
+        if diagonal is not None:
+            covariance = covariance + np.eye(size) * append(diagonal, 0.0, xp)[..., row_index][..., None]
+        if loadings is not None:
+            inside = row_index < self.grid.n_rows
+            own = loadings[..., row_index * inside, :] * inside[..., None]
+            covariance = covariance + own @ own.swapaxes(-1, -2)
+        return covariance
 
     def flat(self, theta: NDArray) -> NDArray:
         """z, of shape (..., Z)."""
-        factors, nugget = self.factors(theta)
-        return np.concatenate([factors.pairs, factors.rows, *([] if nugget is None else [nugget])], axis=-1)
-
-    def split(self, flat: NDArray) -> tuple[NDArray, NDArray, NDArray | None]:
-        """Pair values, row values and nugget variances, from the last axis."""
-        pairs, rows = self.grid.n_pairs, self.grid.n_pairs + self.grid.n_rows
-        return flat[..., :pairs], flat[..., pairs:rows], flat[..., rows:] if self.structure.nugget else None
+        factors, diagonal, loadings = self.parts(theta)
+        by_row = (
+            None if loadings is None else loadings.reshape(*loadings.shape[:-2], self.grid.n_rows * loadings.shape[-1])
+        )
+        return np.concatenate(
+            [part for part in (factors.pairs, factors.rows, diagonal, by_row) if part is not None], axis=-1
+        )
 
     def linearise(self, theta: NDArray) -> tuple[NDArray, Any]:
         """z and its Jacobian (Z, K), which is sparse when z only picks entries from a long θ."""
@@ -163,7 +141,10 @@ class BoundStructure:
     def quantities(self, theta: NDArray) -> dict[str, Quantity]:
         """The structure's derived quantities, with values of shape (..., groups × entries)."""
         with np.errstate(all="ignore"):
-            each = [self.structure.quantities(self.unpack(theta, g), self.grid) for g in range(self.n_groups)]
+            each = [
+                self.structure.quantities(self.declared.unpack(theta, g), self.grid)
+                for g in range(self.declared.n_groups)
+            ]
         joined = {}
         for name, first in each[0].items():
             values = np.concatenate([quantities[name].values for quantities in each], axis=-1)
@@ -173,39 +154,37 @@ class BoundStructure:
     def check_values(self, theta: NDArray) -> None:
         """Refuse θ, of shape (..., K), if it gives no valid Σ on this grid."""
         for group, grid in self.design.sections:
-            self.structure.check_values(self.unpack(theta, group), grid)
+            self.structure.check_values(self.declared.unpack(theta, group), grid)
 
     def generic_point(self) -> NDArray:
         """u near the start, but free of its zeros and ties."""
         return np.random.default_rng(0).uniform(0.5, 1, self.size) * min(0.1, 0.3 / max(self.grid.band, 1))
 
-    @property
-    def _width(self) -> int:
-        return self.grid.n_pairs + self.grid.n_rows * (1 + self.structure.nugget)
-
     def _in_chunks(self, points: Any) -> NDArray:
         """z for each row of ``points(unit vectors)``, (K, Z)."""
-        step = max(CHUNK_VALUES // self._width, 1)
-        if self.size <= step:
-            return self.flat(points(np.eye(self.size)))
-        firsts = range(0, self.size, step)
-        return np.concatenate([self.flat(points(np.eye(min(step, self.size - k), self.size, k))) for k in firsts])
+        units = (
+            np.eye(some.stop - some.start, self.size, some.start) for some in chunks(self.size, 2 * self.layout.size)
+        )
+        flats = [self.flat(points(unit)) for unit in units] or [np.empty((0, self.layout.size))]
+        return flats[0] if len(flats) == 1 else np.concatenate(flats)
 
     @cached_property
     def _matrix(self) -> Any:
-        if self.size * self._width > 50_000:
+        if self.size * self.layout.size > 50_000:
             picked = self.flat(np.arange(1.0, self.size + 1))
             index = np.clip(picked, 0, self.size).astype(int)
             probe = np.random.default_rng(0).normal(size=self.size)
             if np.array_equal(self.flat(probe), np.r_[0.0, probe][index]):
                 rows = np.flatnonzero(index)
-                return sparse.csr_array((np.ones(len(rows)), (rows, index[rows] - 1)), (self._width, self.size))
+                return sparse.csr_array((np.ones(len(rows)), (rows, index[rows] - 1)), (self.layout.size, self.size))
         return self._in_chunks(lambda unit: unit).T
 
     def _room(self, theta: NDArray) -> NDArray:
         """The scale on which z varies with each entry: its unit, or less near a bound."""
         bounds = self.coordinates.bounds
-        return np.maximum(np.minimum(self.units, np.minimum(theta - bounds.lower, bounds.upper - theta)), 1e-250)
+        return np.maximum(
+            np.minimum(self.declared.units, np.minimum(theta - bounds.lower, bounds.upper - theta)), 1e-250
+        )
 
     def _complex_step(self, theta: NDArray) -> tuple[NDArray, NDArray]:
         """Im f(θ + ih)/h is the derivative to machine precision, as nothing is subtracted."""
@@ -225,19 +204,19 @@ class BoundStructure:
         theta, direction = self.coordinates.values(u), u * self.coordinates.units
         direction = direction * self.coordinates.bounds.slope(self.coordinates.free(u))
         try:
-            with warnings.catch_warnings(), np.errstate(all="ignore"):
-                warnings.simplefilter("error", np.exceptions.ComplexWarning)
+            with thread_filter("error", np.exceptions.ComplexWarning), np.errstate(all="ignore"):
                 exact = self.flat(theta + 1j * COMPLEX_STEP * direction).imag / COMPLEX_STEP
         except (TypeError, ValueError, np.exceptions.ComplexWarning):
             return False
         ahead, behind = self.flat(theta + 1e-6 * np.array([[1], [-1]]) * direction)
         return self.size > 0 and bool(np.allclose((ahead - behind) / 2e-6, exact, 1e-5, 1e-8 * np.abs(ahead).max()))
 
-    def _probe(self) -> type[Factors]:
+    @cached_property
+    def _at_start(self) -> Parts:
         """Evaluate once, so that a fault in a user's structure shows up here and plainly."""
         try:
             with np.errstate(all="ignore"):
-                factors, _ = self.factors(np.stack([self.start, self.start]))
+                parts = self.parts(np.stack([self.declared.start] * 2))
         except BayescovError:
             raise
         except Exception as error:
@@ -245,16 +224,10 @@ class BoundStructure:
                 f"{self.structure!r} fails at its start values: {error}. It must give one value per pair and one "
                 "per row, and index parameters as x[..., i]."
             ) from error
+        return parts
+
+    def check_start(self) -> None:
+        """Refuse a structure that has no Σ at its start values."""
+        factors = self._at_start.factors
         if not (np.isfinite(factors.pairs).all() and np.isfinite(factors.rows).all()):
             raise SpecificationError(f"{self.structure!r} is not finite at its start values. Choose others.")
-        return type(factors)
-
-
-def _unit(parameter: Parameter) -> Any:
-    """The size of a large change: the default prior's SD, else the range, else the start value."""
-    if parameter.prior.name == "Normal":
-        return parameter.prior.arguments["sigma"]
-    size = np.abs(np.asarray(parameter.start, dtype=float))
-    if np.isfinite(parameter.upper - parameter.lower):
-        return parameter.upper - parameter.lower
-    return np.where(size > 0, size, 1.0)

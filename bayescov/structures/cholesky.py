@@ -12,10 +12,10 @@ from bayescov.base.validation import check_count
 from bayescov.design.formulas import parse_terms
 from bayescov.design.grid import Grid
 from bayescov.design.least_squares import Scale
-from bayescov.priors.parameters import Parameter
 from bayescov.structures.base import Structure, Values
 from bayescov.structures.declarations import log_variance_coefficients, regression_coefficients
 from bayescov.structures.forms import Regression, Root
+from bayescov.structures.parameter import Parameter
 from bayescov.structures.recursions import spherical_root
 
 
@@ -58,6 +58,14 @@ class ModifiedCholesky(TwoRegressions):
         A formula for φ, which may also use ``lag``, ``steps`` and ``earlier_time``. ``"0"`` makes Σ diagonal.
     order
         φ is zero more than this many steps back.
+
+    See Also
+    --------
+    regressogram : Suggests the two formulas.
+
+    References
+    ----------
+    Pourahmadi, M. (1999). Biometrika 86, 677–690.
 
     Examples
     --------

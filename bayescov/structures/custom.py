@@ -16,10 +16,10 @@ from bayescov.design.least_squares import Scale
 from bayescov.design.rank import independent_columns
 from bayescov.errors import IdentificationError, SpecificationError, listing
 from bayescov.priors import Prior
-from bayescov.priors.parameters import Parameter
 from bayescov.priors.scaled import LOG_VARIANCE_SD, coefficient_prior, orthonormalising_basis
 from bayescov.structures.base import Structure, Values
 from bayescov.structures.forms import Regression
+from bayescov.structures.parameter import Parameter
 
 
 @dataclass(frozen=True, repr=False)

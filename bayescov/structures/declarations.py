@@ -12,9 +12,9 @@ from bayescov.design.grid import Grid
 from bayescov.design.layout import Layout
 from bayescov.design.least_squares import Scale
 from bayescov.priors import Prior
-from bayescov.priors.parameters import Parameter
 from bayescov.priors.scaled import LOG_VARIANCE_SD, coefficient_prior, orthonormalising_basis
 from bayescov.structures.base import Structure, Values
+from bayescov.structures.parameter import Parameter
 
 
 def regression_coefficients(name: str, grid: Grid, role: str, level: float, spread: float) -> Parameter:

@@ -11,12 +11,12 @@ from bayescov.design.grid import Grid
 from bayescov.design.least_squares import Scale
 from bayescov.errors import SpecificationError
 from bayescov.priors import Prior
-from bayescov.priors.parameters import Parameter
 from bayescov.structures.base import Values, refuse_nugget
-from bayescov.structures.bound import MAX_PARAMETERS
 from bayescov.structures.cholesky import ModifiedCholesky
 from bayescov.structures.declarations import occasion_pairs, pair_labels
+from bayescov.structures.declared import MAX_PARAMETERS
 from bayescov.structures.forms import Regression
+from bayescov.structures.parameter import Parameter
 
 
 @dataclass(frozen=True, repr=False)

@@ -12,10 +12,10 @@ from bayescov.design.grid import Grid
 from bayescov.design.least_squares import Scale
 from bayescov.errors import IdentificationError
 from bayescov.priors import Prior
-from bayescov.priors.parameters import Parameter, Quantity
 from bayescov.structures.base import Values, refuse_nugget
 from bayescov.structures.declarations import WithMarginalVariances, correlation
 from bayescov.structures.forms import Correlation, Regression
+from bayescov.structures.parameter import Parameter, Quantity
 from bayescov.structures.recursions import levinson, markov_regressions, stationary_regressions, with_marginal_sd
 
 

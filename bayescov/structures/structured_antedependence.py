@@ -16,11 +16,11 @@ from bayescov.design.grid import Grid
 from bayescov.design.least_squares import Scale
 from bayescov.errors import DataError, IdentificationError, SpecificationError
 from bayescov.priors import Prior
-from bayescov.priors.parameters import Parameter, Quantity
 from bayescov.priors.scaled import LOG_VARIANCE_SD
 from bayescov.structures.base import Structure, Values
 from bayescov.structures.declarations import correlation, standard_deviation
 from bayescov.structures.forms import Regression, append
+from bayescov.structures.parameter import Parameter, Quantity
 from bayescov.structures.recursions import markov_regressions, with_marginal_sd
 
 # A polynomial that dips below this share of its largest anchor is held there, which keeps Σ positive definite.

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bayescov.design.layout import ranges
+from bayescov.design.whole import Design
 from bayescov.errors import DataError, SpecificationError, listing
-from bayescov.specification.problem import Problem
 
 # Unit vectors that leave another space by less than this lie in it, but for rounding error.
 SPAN_TOLERANCE = 1e-6
@@ -23,7 +23,7 @@ class Alignment:
     measurements: NDArray
 
 
-def align(first: Problem, second: Problem, names: str) -> Alignment:
+def align(first: Design, second: Design, names: str) -> Alignment:
     """Match two models' measurements, whatever their order and units of time. ``names`` names both in errors."""
     ours, theirs = first.panel, second.panel
     remedy = "Fit both to the same rows; a covariate with missing values drops rows from the model that uses it."
@@ -58,13 +58,13 @@ def align(first: Problem, second: Problem, names: str) -> Alignment:
     return Alignment(subjects, measurements)
 
 
-def recoding_constant(first: Problem, second: Problem, alignment: Alignment, names: str) -> float:
+def recoding_constant(first: Design, second: Design, alignment: Alignment, names: str) -> float:
     """What to add to the second's restricted log likelihood to put it in the first's coding of the mean.
 
     If X₂ = X₁A, then log|X₂'Σ⁻¹X₂| exceeds log|X₁'Σ⁻¹X₁| by 2 log|A| for every Σ. Any other X₂ is refused.
     """
-    ours = first.design_matrix() @ first.ols.inverse
-    theirs = second.design_matrix(alignment.measurements) @ second.ols.inverse
+    ours = first.matrix() @ first.ols.inverse
+    theirs = second.matrix(alignment.measurements) @ second.ols.inverse
     if first.p != second.p or np.linalg.norm(theirs - ours @ (ours.T @ theirs)) > SPAN_TOLERANCE * np.sqrt(first.p):
         raise SpecificationError(
             f"{names} are REML fits with different mean designs, and restricted likelihoods compare only under "

@@ -71,7 +71,10 @@ def compare(
     criterion = valid[0] if criterion is None else str(criterion).lower()
     check_choice("criterion", criterion, valid)
     lead = next(iter(fits))
-    aligned = {name: align(fits[lead].problem, fit.problem, f"{lead!r} and {name!r}") for name, fit in fits.items()}
+    aligned = {
+        name: align(fits[lead].problem.design, fit.problem.design, f"{lead!r} and {name!r}")
+        for name, fit in fits.items()
+    }
     frame, notes = _by_criterion(estimates, aligned, criterion) if estimates else _by_loo(posteriors, aligned, unit)
     frame.insert(0, "rank", np.arange(len(frame)))
     return as_ranking(frame, fits, criterion, notes)
@@ -133,8 +136,8 @@ def _by_criterion(
     frame = criteria_frame(fits, GENERAL_CRITERIA)
     notes = [f"Ranked by {CRITERIA[criterion]}, from the {'restricted ' * bool(restricted)}log likelihood."]
     if restricted:
-        first = fits[lead].problem
-        pairs = [(fit.problem, aligned[name], f"{lead!r} and {name!r}") for name, fit in fits.items()]
+        first = fits[lead].design
+        pairs = [(fit.design, aligned[name], f"{lead!r} and {name!r}") for name, fit in fits.items()]
         constants = np.array([recoding_constant(first, *pair) for pair in pairs])
         if (recoded := np.abs(constants) > 1e-8).any():
             frame["log_likelihood"] += constants * recoded

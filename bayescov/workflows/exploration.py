@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -20,7 +19,7 @@ from bayescov.analysis.regressograms.significance import Significance
 from bayescov.api.model import Model
 from bayescov.base.tables import Summarised, Table, with_notes
 from bayescov.base.validation import check_count
-from bayescov.errors import BayescovWarning, SpecificationError
+from bayescov.errors import SpecificationError, held_warnings
 from bayescov.likelihood.normal import Profile
 from bayescov.results.fit import to_correlation
 from bayescov.results.point_estimate import ByName
@@ -93,7 +92,7 @@ class Regressogram(Summarised):
     @property
     def table(self) -> Table:
         """Pourahmadi's table: variances on the diagonal, correlations above it, φ below it, and σ²ₜ in a last row."""
-        notes = [METHODS[self.method], *self.model.problem.panel.notes]
+        notes = [METHODS[self.method], *self.model.problem.design.panel.notes]
         if self.method == "binned":
             variances = self.innovation_variances.rename_axis("time").reset_index()
             return with_notes(pd.concat([self.phi, variances], axis=1).rename_axis("bin"), notes)
@@ -132,8 +131,7 @@ class Regressogram(Summarised):
 
     def fit(self, covariance: Structure) -> RegressogramFit:
         """Fit a structure to the points by ordinary least squares, as one does by eye."""
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", BayescovWarning)  # making the regressogram has given them already
+        with held_warnings():  # making the regressogram has given them already
             problem = self.model.replace(covariance=covariance).problem
         implied, sample, coordinates = Implied(problem), self.sample, problem.bound.coordinates
         if self.method == "binned":
@@ -169,7 +167,7 @@ class Regressogram(Summarised):
         return (
             pd.Index(times, name=self.model.time)
             if self.method == "binned"
-            else self.model.problem.panel.clock.label(times)
+            else self.model.problem.design.panel.clock.label(times)
         )
 
     def summary(self) -> Table:

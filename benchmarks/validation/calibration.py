@@ -103,7 +103,7 @@ def plot(found: dict[str, np.ndarray], path: Path) -> None:
 
     figure = plt.figure(figsize=(9, 1.75 * len(found)), layout="constrained")
     for row, (case, each) in zip(figure.subfigures(len(found)), found.items(), strict=True):
-        titles = [*template(case).problem.blocks.titles, "log likelihood"]
+        titles = [*template(case).problem.space.blocks.titles, "log likelihood"]
         row.suptitle(case, fontsize="medium", fontweight="bold")
         axes = row.subplots(1, 4, sharey=True)
         for ax, k in zip(axes, (2, 3, len(titles) - 2, len(titles) - 1), strict=True):

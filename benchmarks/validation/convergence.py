@@ -91,7 +91,7 @@ def verdict(fit: bc.Estimate) -> str:
     """BFGS runs from our answer, slightly moved, and from the start values."""
     size = fit.problem.bound.size
     fresh, is_maximum = second_opinion(fit.model, fit.method, np.zeros(size))
-    ours = fit.problem.bound.coordinates.locate(fit.values[0, fit.problem.p :])
+    ours = fit.problem.bound.coordinates.locate(fit.values[0, fit.problem.space.theta])
     nearby, settled = second_opinion(fit.model, fit.method, ours + 1e-7 * np.random.default_rng(0).normal(size=size))
     if not fit.converged:
         best, proper = max((fresh, is_maximum), (nearby, settled))

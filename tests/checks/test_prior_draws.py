@@ -12,8 +12,8 @@ ARGUMENTS = {"mu": 0.3, "sigma": 0.7, "nu": 4, "alpha": 2.5, "beta": 1.7, "b": 0
 
 def draws(priors, count=4000):
     model = bc.Model("distance ~ age", load("dental"), "subject", "age", bc.Exponential(), priors=priors)
-    values = draw_prior(model.problem.prior, count, np.random.default_rng(1))
-    return dict(zip(model.problem.blocks.titles, values.T, strict=True))
+    values = draw_prior(model.problem.space.prior, count, np.random.default_rng(1))
+    return dict(zip(model.problem.space.blocks.titles, values.T, strict=True))
 
 
 @pytest.mark.parametrize("name", [name for name in FAMILIES if "Flat" not in name])

@@ -9,7 +9,6 @@ import bayescov as bc
 from bayescov.analysis.crossvalidation import pointwise
 from bayescov.base import compat
 from bayescov.fitting.nuts import Chains
-from bayescov.results import standardise
 from tests.checks.cases import CASES, QUICK, dense_subjects, dental, incomplete
 from tests.shared import load
 
@@ -50,7 +49,7 @@ def test_pointwise_densities_match_dense_normals(kind, covariance):
     found = {
         unit: pd.Series(
             pointwise.log_likelihood(estimate.problem, estimate.values, unit)[0],
-            pointwise.unit_labels(estimate.problem.panel, unit),
+            pointwise.unit_labels(estimate.problem.design.panel, unit),
         )
         for unit in pointwise.UNITS
     }
@@ -67,9 +66,9 @@ def test_pointwise_densities_match_dense_normals(kind, covariance):
 @pytest.mark.parametrize("unit", pointwise.UNITS)
 def test_chunks_change_nothing(kind, covariance, unit, monkeypatch):
     problem = dental(covariance, data=incomplete(kind)).problem
-    values = problem.coordinates.values(np.random.default_rng(0).normal(0, 0.05, (5, problem.blocks.size)))
+    values = problem.space.coordinates.values(np.random.default_rng(0).normal(0, 0.05, (5, problem.space.size)))
     singly = np.concatenate([pointwise.log_likelihood(problem, row[None], unit) for row in values])
-    monkeypatch.setattr(standardise, "CHUNK_VALUES", 700)
+    monkeypatch.setattr("bayescov.base.chunks.CHUNK_VALUES", 700)
     monkeypatch.setattr(pointwise, "BLOCK_VALUES", 40)
     blocks = list(pointwise.log_likelihood_blocks(problem, values, unit))
     assert len(blocks) > 1

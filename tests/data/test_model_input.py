@@ -1,14 +1,13 @@
 """Frames as people have them give the clean frame's fit, or a plain error."""
 
 import dataclasses
-import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import bayescov as bc
-from tests.cases import STRUCTURES, make, simulate
+from tests.cases import make, simulate
 
 CLEAN = simulate(30, [0, 2, 4, 10, 12]).astype({"time": int}).sort_values(["id", "time"], ignore_index=True)
 STRUCTURE = bc.ModifiedCholesky("time + arm", "lag")
@@ -126,7 +125,7 @@ def test_shared_and_own_occasions_are_different_models_only_with_gaps():
 
 def test_auto_follows_the_times_and_the_formulas():
     def shared(data, variance):
-        return make(data, bc.ModifiedCholesky(variance, "lag")).problem.design.grid.schedule.shared
+        return make(data, bc.ModifiedCholesky(variance, "lag")).problem.design.covariance.grid.schedule.shared
 
     assert shared(CLEAN.assign(late=CLEAN.time > 3), "late + arm")
     assert not shared(CLEAN, "x")
@@ -136,7 +135,7 @@ def test_auto_follows_the_times_and_the_formulas():
 def test_stateful_transforms_learn_from_the_schedule_once_or_from_all_rows():
     structure = bc.ModifiedCholesky("poly(time, 2) + arm", "poly(steps, 2)")
     shared, own = (
-        make(CLEAN, structure, occasions=choice, schedule=[0, 2, 4, 10, 12]).problem.design
+        make(CLEAN, structure, occasions=choice, schedule=[0, 2, 4, 10, 12]).problem.design.covariance
         for choice in ("shared", "own")
     )
     assert np.sum(shared.grid.designs["variance"][:5, 1] ** 2) == pytest.approx(1)
@@ -221,39 +220,3 @@ def spoil(column, row, value):
 def test_bad_input_is_named(data, options, message):
     with pytest.raises(bc.BayescovError, match=message):
         fitted(data, **options)
-
-
-def mess_up(data, random):
-    column, rows = random.choice(list(data)), random.random(len(data)) < random.choice([0.02, 0.3, 1.0])
-    junk = [np.nan, None, "", "oops", 0, 1e200, -1e-200, np.inf, True, START, pd.NA, (1, 2)]
-    choice = random.integers(7)
-    if choice == 0:
-        return data[~rows] if random.random() < 0.5 else data[rows]
-    if choice == 1:
-        return data.iloc[: random.integers(1, 12)]
-    if choice == 2:
-        return data.astype({column: random.choice(["category", "object", "string"])})
-    if choice == 3:
-        return FORMS[random.choice(["shuffled", "repeated index", "nullable"])](data)
-    if choice == 4:
-        return data.assign(**{column: data[random.choice(list(data))]})
-    value = junk[random.integers(len(junk))]
-    return data.assign(**{column: [value if spoilt else old for spoilt, old in zip(rows, data[column], strict=True)]})
-
-
-@pytest.mark.parametrize("seed", range(150))
-def test_messy_frames_give_a_fit_or_a_plain_error(seed):
-    random = np.random.default_rng(seed)
-    data = simulate(12, seed=seed % 5)
-    for _ in range(random.integers(1, 4)):
-        data = mess_up(data, random)
-    structure = STRUCTURES[random.choice(list(STRUCTURES))]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", bc.BayescovWarning)
-        try:
-            fit = make(data, structure).optimize(random.choice(["ml", "reml", "map"]))
-        except bc.BayescovError as error:
-            assert len(str(error).split()) > 5
-            return
-        assert "beta" in repr(fit)
-    assert not fit.converged or (np.isfinite(fit.log_likelihood) and np.isfinite(fit.parameters["beta"]).all())

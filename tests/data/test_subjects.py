@@ -50,7 +50,7 @@ def test_labels_that_would_join_alike_stay_apart():
     data = DATA[DATA.id < 2].assign(
         site=lambda d: d.id.map({0: "a/b", 1: "a"}), number=lambda d: d.id.map({0: "c", 1: "b/c"})
     )
-    assert len(bc.Model("y ~ 1", data, PARTS, "week", bc.Independent()).problem.panel.subjects) == 2
+    assert len(bc.Model("y ~ 1", data, PARTS, "week", bc.Independent()).problem.design.panel.subjects) == 2
 
 
 def test_a_missing_part_drops_the_row_aloud():

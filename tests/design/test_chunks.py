@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import bayescov as bc
-from bayescov.design import collapse, mean
+from bayescov.design import mean
 from tests.cases import make, simulate
 
 DATA = simulate(150).assign(site=lambda data: np.where(data.id == 149, "rare", np.where(data.id % 3, "big", "small")))
@@ -22,10 +22,10 @@ DATA = simulate(150).assign(site=lambda data: np.where(data.id == 149, "rare", n
 def test_chunks_give_the_same_fit(formula, chunked, monkeypatch):
     whole = make(DATA, bc.Unstructured(), formula)
     monkeypatch.setattr(mean, "CHUNK_ROWS", 100)
-    monkeypatch.setattr(collapse, "CHUNK_VALUES", 100)
+    monkeypatch.setattr("bayescov.base.chunks.CHUNK_VALUES", 100)
     pieces = make(DATA, bc.Unstructured(), formula)
-    assert isinstance(pieces.problem.mean.stored, np.ndarray) != chunked
-    assert pieces.problem.terms == whole.problem.terms
+    assert isinstance(pieces.problem.design.mean.stored, np.ndarray) != chunked
+    assert pieces.problem.design.terms == whole.problem.design.terms
     np.testing.assert_allclose(pieces.optimize().values, whole.optimize().values, atol=1e-7)
 
 

@@ -30,7 +30,7 @@ def test_a_comparison_is_averaged_as_a_factor():
 
 def test_only_a_factor_of_many_levels_is_too_large(monkeypatch):
     monkeypatch.setattr("bayescov.design.mean.MAX_MEAN_TERMS", 50)
-    assert make(DATA, bc.Independent(), "y ~ C(x > 0)").problem.p == 2
+    assert make(DATA, bc.Independent(), "y ~ C(x > 0)").problem.design.p == 2
     for formula in ("y ~ C(x)", "y ~ C(x, contr.sum)"):
         with pytest.raises(bc.SizeError, match="200 levels"):
             make(DATA, bc.Independent(), formula)
@@ -40,7 +40,7 @@ def test_only_a_factor_of_many_levels_is_too_large(monkeypatch):
 def test_arithmetic_on_the_left_is_never_dropped(left):
     with pytest.raises(bc.SpecificationError, match=r"I\(score - baseline\)"):
         make(DATA, bc.Independent(), f"{left} ~ arm")
-    assert make(DATA, bc.Independent(), f"I({left}) ~ arm").problem.p == 2
+    assert make(DATA, bc.Independent(), f"I({left}) ~ arm").problem.design.p == 2
 
 
 @pytest.mark.parametrize(("term", "message"), [("I(id^2)", r"Write \*\*"), ("I((id > 2) + (id > 4))", "To count")])
@@ -56,7 +56,7 @@ def test_integers_do_not_overflow_and_keep_their_labels():
         for each in (data, data.astype({"seconds": float}))
     )
     assert whole.log_likelihood == real.log_likelihood
-    assert "C(seconds)[T.172800]" in make(data, bc.Independent(), "y ~ C(seconds)").problem.terms
+    assert "C(seconds)[T.172800]" in make(data, bc.Independent(), "y ~ C(seconds)").problem.design.terms
 
 
 def test_a_missing_boolean_in_an_unused_row_changes_nothing():
@@ -79,5 +79,5 @@ def test_equal_lags_stay_equal_in_any_unit(unit):
 
 def test_a_schedule_implies_shared_occasions():
     sparse = simulate(times=range(12), missing="none").groupby("id").sample(3, random_state=1)
-    assert not make(sparse, bc.Autoregressive()).problem.design.grid.schedule.shared
-    assert make(sparse, bc.Autoregressive(), schedule=range(12)).problem.design.grid.schedule.shared
+    assert not make(sparse, bc.Autoregressive()).problem.design.covariance.grid.schedule.shared
+    assert make(sparse, bc.Autoregressive(), schedule=range(12)).problem.design.covariance.grid.schedule.shared

@@ -42,7 +42,7 @@ def test_irregular_times_are_binned_and_recover_the_truth():
     model = make(simulate(1500, missing="irregular"), bc.ModifiedCholesky("time", "lag"))
     from bayescov.likelihood.subjects import draw_errors
 
-    truth, panel = np.array([[1.0, -0.2, 0.5, -0.12]]), model.problem.panel
+    truth, panel = np.array([[1.0, -0.2, 0.5, -0.12]]), model.problem.design.panel
     data = panel.frame().assign(y=draw_errors(model.problem.bound, truth, np.random.default_rng(0))[0])
     sample = regressogram(data)
     assert sample.method == "binned"

@@ -74,7 +74,7 @@ def assert_clean():
 
     def assert_clean(data):
         fit = fitted(data)
-        assert list(fit.problem.panel.subjects) == list(clean.problem.panel.subjects)
+        assert list(fit.design.panel.subjects) == list(clean.problem.design.panel.subjects)
         pd.testing.assert_frame_equal(fit.summary(), clean.summary(), rtol=1e-9)
         np.testing.assert_allclose(fit.log_likelihood, clean.log_likelihood, rtol=1e-12)
 

@@ -42,7 +42,7 @@ def test_a_perfect_correlation_between_visits_never_seen_together_is_a_boundary(
 @pytest.mark.parametrize(("value", "limit"), [(1e9, "inf"), (-1e9, "-inf")])
 def test_an_unbounded_parameter_is_at_the_infinity_that_it_ran_to(value, limit):
     problem = make(simulate(), bc.Antedependence(1)).problem
-    phi = np.arange(problem.blocks.size) == problem.p
+    phi = np.arange(problem.space.size) == problem.design.p
     solution = Solution("ml", np.where(phi, value, 0.0), 1, None, phi, phi)
     assert limits_reached(problem, solution) == [f"phi[2.0 | 1.0] at {limit}"]
 
@@ -64,7 +64,7 @@ def test_laplace_priors_give_the_lasso(seed):
     assert fit.converged and 0 < on_peak.sum() < 5
     np.testing.assert_allclose(score[~on_peak], np.sign(beta - peak)[~on_peak], atol=1e-4)
     assert np.all(np.abs(score[on_peak]) <= 1)
-    assert fit.boundary == list(fit.problem.blocks.titles[:5][on_peak])
+    assert fit.boundary == list(fit.problem.space.blocks.titles[:5][on_peak])
     assert list(fit.standard_errors["beta"].isna()) == list(on_peak)
     assert all(text.endswith("a sharp peak of its prior") for text in limits_reached(fit.problem, fit.solution))
 
@@ -82,10 +82,10 @@ def test_laplace_priors_give_the_lasso(seed):
     ("structure", "title"), [(bc.Autoregressive(), "rho"), (bc.ModifiedCholesky("1", "lag"), "gamma[Intercept]")]
 )
 def test_any_sharp_peak_can_hold_the_map(name, arguments, structure, title):
-    priors = {block: "flat" for block in make(simulate(12), structure).problem.blocks.by_name}
+    priors = {block: "flat" for block in make(simulate(12), structure).problem.space.blocks.by_name}
     model = make(simulate(12), structure, "y ~ 1", priors=priors | {title: bc.Prior(name, **arguments)})
     fit = model.optimize()
-    held = model.problem.blocks.titles == title
+    held = model.problem.space.blocks.titles == title
     assert (fit.converged, fit.boundary, fit.values[0, held]) == (True, [title], 0.3)
 
     def deviance(others):

@@ -20,7 +20,7 @@ def test_scipy_numpy_and_the_graph_agree(structure, missing, subjects):
     model = make(simulate(subjects, missing=missing, seed=subjects), structure)
     preconditioner, textbook = precondition(model.problem), graph_density(model)
     constants = []
-    for v in np.random.default_rng(0).normal(size=(3, model.problem.blocks.size)):
+    for v in np.random.default_rng(0).normal(size=(3, model.problem.space.size)):
         values = preconditioner.values(v)
         likelihood, total, gradient = textbook(values)
         assert likelihood == pytest.approx(dense_log_likelihood(model, values), rel=1e-9)
@@ -71,7 +71,7 @@ def test_find_map_agrees_with_optimize(structure, priors):
     with model.build(), pytensor.config.change_flags(**FAST):
         found = pm.find_MAP(progressbar=False, tol=1e-13)
     fit = model.optimize()
-    for block in model.problem.blocks:
+    for block in model.problem.space.blocks:
         np.testing.assert_allclose(np.ravel(found[block.name]), fit.parameters[block.name], atol=2e-4)
     if priors == "flat":
         np.testing.assert_allclose(fit.values, model.optimize("ml").values, atol=1e-6)

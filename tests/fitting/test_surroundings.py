@@ -27,7 +27,7 @@ DATA = simulate(20)
 def draws_under_a_pymc_prior():
     model = make(DATA, bc.CompoundSymmetry(), priors={"sigma": bc.Prior("Weibull", alpha=2.1, beta=1.3)})
     posterior = sample_chains(model.problem, draws=10, tune=10, chains=1, seed=1).values[0]
-    return np.r_[posterior, draw_prior(model.problem.prior, 3, np.random.default_rng(0))]
+    return np.r_[posterior, draw_prior(model.problem.space.prior, 3, np.random.default_rng(0))]
 
 
 @pytest.fixture(scope="module")

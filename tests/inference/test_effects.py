@@ -127,7 +127,7 @@ def test_arms_that_share_a_baseline_differ_by_zero_there():
 def test_a_posterior_summarises_its_draws():
     model = bc.Model("y ~ sex + week + offset(2 * (sex == 'M'))", DATA, "id", "week", bc.CompoundSymmetry())
     posterior = model.sample(150, chains=1, tune=100, seed=1, engine="numpy", progress=False)
-    draws = posterior.values[:, model.problem.terms.index("sex[T.M]")] + 2
+    draws = posterior.values[:, model.problem.design.terms.index("sex[T.M]")] + 2
     row = posterior.differences("sex", by="visit", threshold=1, level=0.9).iloc[-1]
     expected = [draws.mean(), draws.std(ddof=1), *np.quantile(draws, [0.05, 0.95]), np.mean(draws > 1)]
     assert_allclose(row[[*NUMBERS[:4], "probability"]].astype(float), expected)

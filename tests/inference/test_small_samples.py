@@ -93,7 +93,7 @@ def test_kenward_roger_agrees_with_dense_algebra(covariance):
 @pytest.mark.parametrize("small", [0.0, 0.6], ids=["eigenvalues", "series"])
 def test_sandwiches_agree_with_dense_algebra(kind, power, formula, small, monkeypatch):
     monkeypatch.setattr(sandwich, "SMALL_LEVERAGE", small)
-    monkeypatch.setattr(sandwich, "CHUNK_VALUES", 150)
+    monkeypatch.setattr("bayescov.base.chunks.CHUNK_VALUES", 150)
     estimate = fit(formula, trial(30), bc.Exponential(by="sex"))
     X, y, sigma, subject = dense(estimate)
     whitener = np.linalg.inv(linalg.sqrtm(sigma(estimate.uncertainty.theta)))

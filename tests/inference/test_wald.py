@@ -47,7 +47,7 @@ def test_type_two_is_the_extra_sum_of_squares(estimate):
     whitener = np.linalg.inv(np.linalg.cholesky(sigma(estimate.uncertainty.theta)))
 
     def squares(keep):
-        return np.linalg.lstsq(whitener @ X[:, list(map(keep, estimate.problem.terms))], whitener @ y)[1].item()
+        return np.linalg.lstsq(whitener @ X[:, list(map(keep, estimate.problem.design.terms))], whitener @ y)[1].item()
 
     extra = squares(lambda name: "arm" not in name) - squares(lambda name: "]:visit" not in name)
     assert estimate.anova(2).loc["arm", "statistic"] == pytest.approx(extra / 2)
@@ -67,7 +67,7 @@ def test_only_the_estimable_part_of_a_term_is_tested():
         holed = fit("y ~ arm * visit", DATA.query("not (arm == 'C' and week == 4)"))
     assert_allclose(holed.wald_test("visit:arm").iloc[0], holed.anova().loc["arm:visit"])
     with pytest.raises(bc.IdentificationError, match="not estimable"):
-        holed.wald_test(holed.problem.aliased)
+        holed.wald_test(holed.problem.design.aliased)
 
 
 def test_entries_of_sigma_have_wishart_errors():

@@ -29,8 +29,8 @@ def fit(formula, data, covariance=None, method="reml", time="week"):
 def dense(estimate):
     """X, y, the N × N covariance as a function of θ, and each row's subject."""
     problem = estimate.problem
-    panel, patterns = problem.panel, problem.design.patterns
-    shared = problem.design.grid.schedule.shared
+    panel, patterns = problem.design.panel, problem.design.covariance.patterns
+    shared = problem.design.covariance.grid.schedule.shared
 
     def covariance(theta):
         blocks = []
@@ -39,4 +39,4 @@ def dense(estimate):
             blocks.append(problem.bound.matrices(theta, np.array([series]))[0][np.ix_(place, place)])
         return linalg.block_diag(*blocks)
 
-    return problem.design_matrix(), problem.mean.response, covariance, panel.subject
+    return problem.design.matrix(), problem.design.mean.response, covariance, panel.subject

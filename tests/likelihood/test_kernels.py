@@ -64,7 +64,7 @@ def test_a_models_fast_likelihood(name, missing):
 
 def test_patterns_that_have_lost_their_subjects():
     model = make(simulate(), STRUCTURES["toeplitz"])
-    likelihood = model.problem.variant(subjects=np.arange(len(model.problem.panel.subjects)) < 9).likelihood
+    likelihood = model.problem.variant(subjects=np.arange(len(model.problem.design.panel.subjects)) < 9).likelihood
     assert (likelihood.patterns.counts == 0).any()
     values = random_values(model)
     for found, expected in zip(likelihood.fast_joint(values), likelihood.joint(values), strict=True):

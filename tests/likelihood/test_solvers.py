@@ -41,7 +41,7 @@ def test_long_series_match_the_dense_solver(name, restricted):
     if name == "diagonal-nugget":
         data = data.assign(y=data.y * (1 + data.time / 20))
     model = make(data, LONG[name])
-    likelihood, theta = model.problem.likelihood, random_values(model)[model.problem.p :]
+    likelihood, theta = model.problem.likelihood, random_values(model)[model.problem.design.p :]
     assert isinstance(likelihood.solver, LatentSolver)
     banded, dense = Profile(likelihood, theta, restricted), Profile(likelihood, theta, restricted, likelihood.dense)
     for quantity in ("value", "gradient", "beta", "beta_covariance"):
@@ -140,7 +140,7 @@ def test_expected_information_is_half_the_trace(name, restricted):
     def covariance(u):
         return block_diag(*(sigma for _, sigma in subject_covariances(model, problem.bound.coordinates.values(u))))
 
-    projector, X = np.linalg.inv(covariance(u)), problem.design_matrix()
+    projector, X = np.linalg.inv(covariance(u)), problem.design.matrix()
     if restricted:
         projector -= projector @ X @ np.linalg.solve(X.T @ projector @ X, X.T @ projector)
     slopes = projector @ numerical_gradient(covariance, u)
@@ -175,14 +175,14 @@ def test_dropping_subjects_equals_fitting_without_them():
     data = simulate()
     whole, part = make(data, STRUCTURES["cs"]), make(data[data.id >= 7], STRUCTURES["cs"])
     values = random_values(whole)
-    variant = whole.problem.variant(subjects=np.asarray(whole.problem.panel.subjects >= 7))
+    variant = whole.problem.variant(subjects=np.asarray(whole.problem.design.panel.subjects >= 7))
     assert isinstance(variant.likelihood.solver, DenseSolver)
     assert variant.likelihood.joint(values)[0] == pytest.approx(part.problem.likelihood.joint(values)[0])
 
 
 def test_drawn_errors_have_each_subjects_covariance():
     model = make(simulate(10), STRUCTURES["ar1-nugget-by"])
-    theta = random_values(model)[model.problem.p :]
+    theta = random_values(model)[model.problem.design.p :]
     errors = draw_errors(model.problem.bound, np.tile(theta, (4000, 1)), np.random.default_rng(0))
     for rows, sigma in subject_covariances(model, theta):
         distances = np.einsum("di,ij,dj->d", errors[:, rows], np.linalg.inv(sigma), errors[:, rows])

@@ -99,7 +99,7 @@ def test_imputations_have_the_predictive_moments(trial):
 
 
 def test_an_estimates_imputations_carry_its_uncertainty(trial):
-    values, p = uncertain_values(trial, 600, np.random.default_rng(0)), trial.problem.p
+    values, p = uncertain_values(trial, 600, np.random.default_rng(0)), trial.problem.design.p
     errors = np.concatenate([trial.standard_errors[name] for name in ("beta", "phi", "log_innovation_variance")])
     np.testing.assert_allclose(values.std(axis=0), errors, rtol=0.15)
     first, second = (list(table.attrs["parameters"].values()) for table in trial.impute(2, seed=1))

@@ -214,7 +214,7 @@ def test_rows_do_not_alter_each_other(posterior, options, monkeypatch):
     rows = pd.concat([new_times([20, 16, 10, 16]), gappy().iloc[:8].drop(columns="distance")])
     alone = pd.concat([posterior.predict(rows.iloc[[k]], **options) for k in range(len(rows))])
     np.testing.assert_allclose(posterior.predict(rows, **options), alone, atol=1e-9)
-    monkeypatch.setattr(blocks, "CHUNK_VALUES", 250)
+    monkeypatch.setattr("bayescov.base.chunks.CHUNK_VALUES", 250)
     np.testing.assert_allclose(posterior.predict(rows, **options), alone, atol=1e-9)
 
 

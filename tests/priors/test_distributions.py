@@ -59,7 +59,7 @@ def test_no_distribution_is_left_out():
 def test_a_prior_has_its_density_and_support(name):
     arguments, log_density, support = CASES[name]
     model = make(DATA, bc.ModifiedCholesky("1", "lag"), "y ~ 1", priors={"gamma": bc.Prior(name, **arguments)})
-    prior, place = model.problem.prior, model.problem.blocks["gamma"].place
+    prior, place = model.problem.space.prior, model.problem.space.blocks["gamma"].place
     np.testing.assert_allclose([prior.bounds.lower[place], prior.bounds.upper[place]], np.c_[support, support])
     first, second = np.array([3, 0, 0.35, 0.8]), np.array([3, 0, 0.6, 0.4])
     value, gradient = prior.log_density(first)

@@ -150,12 +150,12 @@ def test_attendance_against_a_cross_table():
     seen = pd.crosstab(milk["cow"], milk["week"]) > 0
     later = seen.iloc[:, ::-1].cummax(axis=1).iloc[:, ::-1]
     counts = [seen.sum(), (later & ~seen).sum(), (~later).sum(), milk.groupby("week")["protein"].mean()]
-    np.testing.assert_allclose(attendance.by_visit(problem).iloc[:, :4], np.transpose(counts))
+    np.testing.assert_allclose(attendance.by_visit(problem.design).iloc[:, :4], np.transpose(counts))
     by_diet = bc.Model("protein ~ diet", milk, "cow", "week", bc.Autoregressive()).problem
     np.testing.assert_array_equal(attendance.by_group(by_diet, "diet"), pd.crosstab(milk["week"], milk["diet"]))
     gaps = (later & ~seen).any(axis=1)
     kinds = [seen.all(axis=1).sum(), (~seen.all(axis=1) & ~gaps).sum(), gaps.sum()]
-    assert list(attendance.patterns(problem).values()) == kinds
+    assert list(attendance.patterns(problem.design).values()) == kinds
 
 
 @pytest.mark.parametrize(

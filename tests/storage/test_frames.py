@@ -64,7 +64,7 @@ def test_a_column_of_any_type_gives_the_same_model(case, reload):
     loaded = reload(fit)
     if case in COLUMNS:
         pd.testing.assert_frame_equal(loaded.model.data, fit.model.data, check_exact=True)
-    pd.testing.assert_frame_equal(loaded.problem.panel.table, fit.problem.panel.table, check_exact=True)
+    pd.testing.assert_frame_equal(loaded.problem.design.panel.table, fit.design.panel.table, check_exact=True)
     pd.testing.assert_frame_equal(loaded.summary(), fit.summary())
     assert list(map(str, loaded.covariance().index)) == list(map(str, fit.covariance().index))
 

@@ -52,7 +52,7 @@ def test_graph_matches_numpy(name):
         likelihood, total, gradient = density(values)
         (value, score), (prior, by_prior) = (
             model.problem.likelihood.joint(values),
-            model.problem.prior.log_density(values),
+            model.problem.space.prior.log_density(values),
         )
         assert likelihood == pytest.approx(value, rel=1e-10)
         np.testing.assert_allclose(gradient, score + by_prior, rtol=1e-7, atol=1e-7)

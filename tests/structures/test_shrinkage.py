@@ -46,5 +46,5 @@ def test_the_data_set_the_strength():
 
 def test_decay_shrinks_long_lags_harder():
     bound = make(simulate(), bc.Shrinkage("1", "0", decay=2)).problem.bound
-    theta = bound.pack({"dependence_spread": 0.3, "dependence_deviation": 1.0}, bound.start)
-    np.testing.assert_allclose(bound.factors(theta)[0].pairs, 0.3 / bound.grid.steps**2)
+    theta = bound.declared.pack({"dependence_spread": 0.3, "dependence_deviation": 1.0}, bound.declared.start)
+    np.testing.assert_allclose(bound.parts(theta)[0].pairs, 0.3 / bound.grid.steps**2)

@@ -34,7 +34,7 @@ class MethodComparison(Summarised):
 
     def __init__(self, fits: Mapping[str, Fit], notes: list[str], level: float) -> None:
         self.fits, self.level, self.problem = dict(fits), level, fits[REFERENCE].problem
-        schedule = self.problem.design.grid.schedule
+        schedule = self.problem.design.covariance.grid.schedule
         self.against = "steps" if self.problem.bound.structure.counts_steps and schedule.shared else "lag"
         rule = (
             f"An answer differs from NUTS's when it is over {MAX_SHIFT} posterior SDs away, or when one "
@@ -45,7 +45,7 @@ class MethodComparison(Summarised):
             method: fit.summary(level).iloc[:, :4].set_axis(Interval._fields, axis=1) for method, fit in fits.items()
         }
         self.parameters = with_notes(_against_reference(summaries), self.notes)
-        groups = self.problem.design.groups
+        groups = self.problem.design.covariance.groups
         curves = [self._curves(group) for group in ([None] if groups is None else range(len(groups)))]
         self.regressogram = with_notes(pd.concat(curves, ignore_index=True), self.notes)
 
@@ -65,7 +65,13 @@ class MethodComparison(Summarised):
         from bayescov.plots.method_plot import plot_methods
 
         return plot_methods(
-            self.parameters, self.regressogram, self.problem.panel.clock, self.against, self.level, MAX_SHIFT, axes
+            self.parameters,
+            self.regressogram,
+            self.problem.design.panel.clock,
+            self.against,
+            self.level,
+            MAX_SHIFT,
+            axes,
         )
 
     def _curves(self, group: int | None) -> pd.DataFrame:

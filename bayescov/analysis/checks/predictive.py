@@ -18,7 +18,6 @@ from bayescov.base.parallel import run_tasks
 from bayescov.base.tables import Summarised, Table, with_notes
 from bayescov.base.validation import check_count, resolve_seed, tail_probability
 from bayescov.errors import DataError, SpecificationError, warn
-from bayescov.likelihood.subjects import draw_errors
 from bayescov.priors.prior_draws import draw_prior
 from bayescov.results.fit import Fit
 from bayescov.results.standardise import refuse_long_series
@@ -92,7 +91,7 @@ class RegressogramCheck(Summarised):
 
         against = choose_axis(self.samples, against)
         label = f"{100 * self.level:g}% {self.kind}"
-        return plot_check(self.points, self.overall, label, self.samples[0].source.panel.clock, against, axes)
+        return plot_check(self.points, self.overall, label, self.samples[0].source.design.panel.clock, against, axes)
 
     def _report_failures(self, usable: NDArray) -> list[str]:
         if usable.all():
@@ -110,7 +109,7 @@ class RegressogramCheck(Summarised):
 
 
 def check_fit(fit: Fit, **options: Any) -> RegressogramCheck:
-    """See `Checks.check_regressogram`."""
+    """See `Estimate.check_regressogram`."""
     values = fit.values
 
     def choose(count: int, random: np.random.Generator) -> NDArray:
@@ -121,7 +120,7 @@ def check_fit(fit: Fit, **options: Any) -> RegressogramCheck:
 
 def check_prior(problem: Problem, **options: Any) -> RegressogramCheck:
     """See `Model.check_prior`."""
-    return _check(problem, partial(draw_prior, problem.prior), "prior predictive", **options)
+    return _check(problem, partial(draw_prior, problem.space.prior), "prior predictive", **options)
 
 
 def _check(
@@ -157,12 +156,12 @@ def _check(
 def _replicate(samples: list[SampleRegressogram], task: tuple[NDArray, np.random.SeedSequence]) -> NDArray:
     """The points of one new data set for each row of (β, θ); NaN where there are none."""
     (values, seed), problem = task, samples[0].source
-    random, design = np.random.default_rng(seed), problem.design_matrix()
+    random = np.random.default_rng(seed)
     points = np.full((len(values), sum(len(sample.pairs) + len(sample.rows) for sample in samples)), np.nan)
     for row, value in zip(points, values, strict=True):
         try:
             with np.errstate(all="ignore"):
-                response = design @ value[: problem.p] + draw_errors(problem.bound, value[None, problem.p :], random)[0]
+                response = problem.draw_response(value, random)
                 if np.isfinite(response @ response):
                     estimates = [sample.estimate(response) for sample in samples]
                     row[:] = np.concatenate([np.r_[each.phi, each.log_variance] for each in estimates])

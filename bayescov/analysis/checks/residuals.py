@@ -31,8 +31,8 @@ class Residuals:
 
     def __init__(self, fit: Fit) -> None:
         self.problem, self.index = fit.problem, fit.model.data.index
-        problem, panel = fit.problem, fit.problem.panel
-        self.fitted = problem.design_matrix() @ fit.values[:, : problem.p].mean(axis=0) + problem.mean.offsets
+        problem, panel = fit.problem, fit.design.panel
+        self.fitted = fit.fitted_means
         values = fit.values[:: -(-len(fit.values) // MAX_DRAWS)]
         self.innovation = np.zeros(len(panel.rows))
         self.squared_distance, self.tail_probability = np.zeros((2, len(panel.subjects)))
@@ -46,11 +46,13 @@ class Residuals:
     @property
     def frame(self) -> pd.DataFrame:
         """What the residual plots show."""
-        return pd.DataFrame({"time": self.problem.panel.time, "fitted": self.fitted, "innovation": self.innovation})
+        return pd.DataFrame(
+            {"time": self.problem.design.panel.time, "fitted": self.fitted, "innovation": self.innovation}
+        )
 
     def by_measurement(self) -> Table:
-        """See `Checks.residuals`."""
-        panel, response = self.problem.panel, self.problem.mean.observed
+        """See `Estimate.residuals`."""
+        panel, response = self.problem.design.panel, self.problem.design.mean.observed
         labels = {
             panel.subjects.name: panel.subjects[panel.subject],
             panel.clock.column: panel.clock.label(panel.times)[panel.occasion],
@@ -65,8 +67,8 @@ class Residuals:
         return with_notes(frame.iloc[np.argsort(panel.rows)], self.notes)
 
     def by_subject(self) -> Table:
-        """See `Checks.mahalanobis`."""
-        panel = self.problem.panel
+        """See `Estimate.mahalanobis`."""
+        panel = self.problem.design.panel
         columns = {
             "measurements": panel.counts,
             "squared_distance": self.squared_distance,
@@ -76,8 +78,8 @@ class Residuals:
         return with_notes(pd.DataFrame(columns, panel.subjects), [reading, *self.notes])
 
     def autocorrelation(self, lags: int | None = None) -> Table:
-        """See `Checks.autocorrelation`."""
-        panel = self.problem.panel
+        """See `Estimate.autocorrelation`."""
+        panel = self.problem.design.panel
         if lags is not None:
             check_count("lags", lags, 1)
             if lags >= panel.counts.max():

@@ -26,8 +26,8 @@ def log_priors(problem: Problem, values: NDArray) -> dict[str, NDArray]:
     The deviations of a hierarchical prior are part of the model, not a choice of prior, and are left out.
     """
     densities = {}
-    for name, pieces in problem.prior.by_block.items():
-        if pieces and problem.blocks[name].role != "deviation":
+    for name, pieces in problem.space.prior.by_block.items():
+        if pieces and problem.space.blocks[name].role != "deviation":
             densities[name] = np.zeros(len(values))
             for piece in pieces:
                 kernel = piece.kernel()

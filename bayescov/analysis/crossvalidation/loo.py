@@ -94,8 +94,8 @@ class Loo(Summarised):
     def standard_error(self, terms: NDArray) -> float:
         """Of a sum of one term per unit. A subject's measurements are dependent, so they count together."""
         deviations = terms - terms.mean()
-        if self.unit == "observation" and len(self.problem.panel.subjects) > 1:
-            deviations = np.bincount(self.problem.panel.subject, deviations)
+        if self.unit == "observation" and len(self.problem.design.panel.subjects) > 1:
+            deviations = np.bincount(self.problem.design.panel.subject, deviations)
         return float(np.sqrt(len(deviations)) * deviations.std(ddof=1))
 
     def summary(self) -> Table:
@@ -122,14 +122,14 @@ def leave_one_out(
 ) -> Loo:
     """See `Posterior.loo`. It leaves the warning about Pareto k to its caller."""
     problem, values = posterior.problem, posterior.values
-    labels, seed = unit_labels(problem.panel, unit), resolve_seed(posterior.seed if seed is None else seed)
+    labels, seed = unit_labels(problem.design.panel, unit), resolve_seed(posterior.seed if seed is None else seed)
     if unit == "subject":
-        problem.panel.require_subjects("Leaving out a subject", "Pass unit='observation'.")
+        problem.design.panel.require_subjects("Leaving out a subject", "Pass unit='observation'.")
     automatic = isinstance(refit, bool | np.bool_)
     if unit != "subject" and (not automatic or refit):
         raise SpecificationError("Only whole subjects can be refitted. Use unit='subject', or leave refit out.")
     listed = refit if isinstance(refit, Iterable) and not isinstance(refit, str) else [refit]
-    chosen = [] if automatic else sorted({problem.panel.locate(subject) for subject in listed})
+    chosen = [] if automatic else sorted({problem.design.panel.locate(subject) for subject in listed})
 
     parts = []
     for block in log_likelihood_blocks(problem, values, unit):
@@ -159,13 +159,13 @@ def leave_one_out(
 def _refit_settings(posterior: PosteriorDraws) -> dict[str, Any]:
     settings = posterior.chains.settings
     kept = {name: value for name, value in settings.items() if name in ("draws", "chains", "tune", "target_accept")}
-    return {**kept, "engine": "pymc" if posterior.problem.prior.needs_graph else "numpy"}
+    return {**kept, "engine": "pymc" if posterior.space.prior.needs_graph else "numpy"}
 
 
 def _refit(problem: Problem, settings: dict[str, Any], task: tuple[int, np.random.SeedSequence]) -> tuple[float, bool]:
     """log p(a subject's data | everyone else's), and whether the sampler was sound."""
     subject, seed = task
-    others = np.arange(len(problem.panel.subjects)) != subject
+    others = np.arange(len(problem.design.panel.subjects)) != subject
     chains = sample_chains(problem.variant(subjects=others), **settings, seed=np.random.default_rng(seed))
     values = chains.values.reshape(-1, chains.values.shape[-1])
     density = log_likelihood(problem, values, "subject", range(subject, subject + 1))

@@ -28,7 +28,11 @@ def unit_labels(panel: Panel, unit: str) -> pd.Index:
 def log_likelihood(problem: Problem, values: NDArray, unit: str, subjects: range | None = None) -> NDArray:
     """(draws, units) for the rows of (β, θ), and a run of subjects, by default all."""
     check_choice("unit", unit, UNITS)
-    starts = problem.panel.starts[:-1] if subjects is None else problem.panel.starts[subjects.start : subjects.stop]
+    starts = (
+        problem.design.panel.starts[:-1]
+        if subjects is None
+        else problem.design.panel.starts[subjects.start : subjects.stop]
+    )
     parts = standardise(problem, values, given_others=unit == "observation", subjects=subjects)
     if unit == "observation":
         return np.concatenate([chunk.log_density for chunk in parts])
@@ -37,7 +41,7 @@ def log_likelihood(problem: Problem, values: NDArray, unit: str, subjects: range
 
 def log_likelihood_blocks(problem: Problem, values: NDArray, unit: str) -> Iterator[NDArray]:
     """`log_likelihood` for all draws and a few subjects at a time, so that the whole is never held."""
-    panel = problem.panel
+    panel = problem.design.panel
     count, widest = len(panel.subjects), 1 if unit == "subject" else int(panel.counts.max())
     for some in chunks(count, len(values) * widest / 2):
         yield log_likelihood(problem, values, unit, range(some.start, some.stop))

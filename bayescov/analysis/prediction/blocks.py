@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from bayescov.analysis.prediction.cases import Case, Cases
 from bayescov.analysis.prediction.smoother import Autoregression
 from bayescov.analysis.prediction.times import bind
+from bayescov.base.chunks import chunk_length, chunks
 from bayescov.errors import BayescovError, SizeError, SpecificationError
-from bayescov.likelihood.subjects import CHUNK_VALUES
 from bayescov.results.series import MAX_OCCASIONS_SHOWN
 from bayescov.structures.forms import Regression
 
@@ -72,8 +72,7 @@ class Block:
         return drawn + self.condition(theta, misses[..., None])[0][..., 0]
 
     def _chunks(self, count: int, columns: int) -> list[slice]:
-        step = max(CHUNK_VALUES // (len(self.series) * self.n * (self.width + columns)), 1)
-        return [slice(first, first + step) for first in range(0, count, step)]
+        return chunks(count, len(self.series) * self.n * (self.width + columns))
 
     def _covariance(self, theta: NDArray) -> NDArray:
         covariance = self.bound.matrices(theta, np.arange(len(self.bound.grid.lengths)))
@@ -107,7 +106,7 @@ def gather(cases: Cases, members: Iterable[Case], theta: NDArray, depth: int, di
 
     With ``divide``, one case's targets may be spread over several blocks.
     """
-    room = max(CHUNK_VALUES // depth, 1)
+    room = chunk_length(depth)
     shapes: dict[tuple[int, int], list[Case]] = {}
     for member in members:
         step = room if divide else len(member.wanted)
@@ -116,7 +115,7 @@ def gather(cases: Cases, members: Iterable[Case], theta: NDArray, depth: int, di
             piece = member._replace(wanted=member.wanted[part], wanted_place=member.wanted_place[part])
             shapes.setdefault((len(member.times), len(member.observed)), []).append(piece)
     for (n, k), alike in shapes.items():
-        sizes = [max((k + len(member.wanted)) / room, n * _width(cases, n) / CHUNK_VALUES) for member in alike]
+        sizes = [max((k + len(member.wanted)) / room, 1 / chunk_length(n * _width(cases, n))) for member in alike]
         batch = np.floor(np.cumsum(sizes) - sizes)
         for index in np.split(np.arange(len(alike)), np.flatnonzero(np.diff(batch)) + 1):
             yield from _valid_blocks(cases, [alike[i] for i in index], theta)
@@ -143,8 +142,14 @@ def _valid_blocks(cases: Cases, members: list[Case], theta: NDArray) -> Iterator
 
 def _width(cases: Cases, n: int) -> int:
     """The values held for each time of a series: n for dense algebra, and fewer for a recursion."""
-    band = cases.problem.design.needs.band
-    if cases.problem.bound.form is Regression and band is not None and n > LONG_FOR_BAND * max(band, 1):
+    band = cases.problem.design.covariance.needs.band
+    bound = cases.problem.bound
+    if (
+        bound.form is Regression
+        and not bound.layout.n_loadings
+        and band is not None
+        and n > LONG_FOR_BAND * max(band, 1)
+    ):
         return 8 * max(band, 1)
     if n > MAX_OCCASIONS_SHOWN:
         raise SizeError(

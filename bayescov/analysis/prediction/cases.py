@@ -55,7 +55,7 @@ class Cases:
         self.problem, self.targets, self.timeline = problem, targets, Timeline(problem)
         self.gaps = gaps
         self.history = history = targets.take(slice(0)) if history is None else history
-        names, self.shared = covariance_columns(problem), self.timeline.schedule.shared
+        names, self.shared = covariance_columns(problem.design), self.timeline.schedule.shared
         parts = [visits for visits in (history, targets) if len(visits)] or [targets]
         self.covariates = pd.concat([visits.table[names] for visits in parts], ignore_index=True)
         self.time = np.r_[history.time, targets.time]
@@ -63,8 +63,8 @@ class Cases:
         self.kind = np.zeros(len(self.time), dtype=int)
         if names:
             self.kind = self.covariates.groupby(names, observed=True, sort=False).ngroup().to_numpy()
-        self.group, by = np.zeros(len(self.time), dtype=int), problem.design.needs.by
-        if by is not None and (groups := problem.design.groups) is not None:
+        self.group, by = np.zeros(len(self.time), dtype=int), problem.design.covariance.needs.by
+        if by is not None and (groups := problem.design.covariance.groups) is not None:
             self.group = groups.get_indexer(self.covariates[by].astype(object))
             unseen = self.group < 0
             if unseen.any():
@@ -131,7 +131,7 @@ class Cases:
 
     def scheduled(self, times: NDArray) -> dict[str, pd.Series]:
         """The columns that follow time, at times on the shared schedule or of the targets."""
-        design, columns = self.problem.design, {}
+        design, columns = self.problem.design.covariance, {}
         for name, values in design.scheduled.items():
             values = values.set_axis(self.timeline.schedule.times)
             if len(new := np.setdiff1d(times, values.index)):
@@ -140,7 +140,7 @@ class Cases:
         return columns
 
     def _beyond_schedule(self, name: str, times: NDArray) -> pd.Series:
-        clock = self.problem.panel.clock
+        clock = self.problem.design.panel.clock
         if name == clock.column and clock.kind != "label":
             return pd.Series(times, times)
         given = self.targets.table.get(name, pd.Series(np.nan, self.targets.table.index))
@@ -193,7 +193,7 @@ class Cases:
 
     def _by_subject(self) -> Iterator[tuple[object, NDArray, NDArray]]:
         """Each subject who has targets, with their history in order of time."""
-        subject, size = subject_column(self.problem), len(self.history)
+        subject, size = subject_column(self.problem.design), len(self.history)
         labels = [visits.table[subject].to_numpy(dtype=object) for visits in (self.history, self.targets)]
         codes, names = pd.factorize(np.concatenate(labels), use_na_sentinel=False)
         order = np.argsort(self.time, kind="stable")
@@ -203,7 +203,7 @@ class Cases:
             if len(wanted) == 0:
                 continue
             if np.any(fixed[rows] != fixed[rows[0]]):
-                columns = list(self.covariates) if self.shared else [self.problem.design.needs.by]
+                columns = list(self.covariates) if self.shared else [self.problem.design.covariance.needs.by]
                 raise DataError(
                     f"The covariance takes {listing(columns)} as constant within a subject, but the rows of "
                     f"{subject} {names[code]} disagree. Correct them, or give the new rows a new subject."

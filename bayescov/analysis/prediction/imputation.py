@@ -1,4 +1,4 @@
-"""Multiple imputations of missed visits. See `Predictions.impute`."""
+"""Multiple imputations of missed visits. See `Estimate.impute`."""
 
 from __future__ import annotations
 
@@ -14,31 +14,31 @@ from bayescov.analysis.prediction.gaps import Gaps
 from bayescov.analysis.prediction.history import model_history, read_history
 from bayescov.analysis.prediction.parameter_values import uncertain_values
 from bayescov.analysis.prediction.response import Response
-from bayescov.analysis.prediction.simulation import draw_rows, fill_response, generator
-from bayescov.api.model import Model
-from bayescov.base.validation import check_count
+from bayescov.analysis.prediction.simulation import draw_rows, fill_response
+from bayescov.base.validation import check_count, generator
 from bayescov.data.frames import as_frame, plain_column
 from bayescov.design.occasions import is_subject_level, on_schedule
 from bayescov.errors import SpecificationError, listing, warn
 from bayescov.results.fit import Fit
+from bayescov.specification.arguments import Specification
 
 
 def impute(fit: Fit, count: int, new_data: Any, indicator: str | None, seed: int | None) -> list[pd.DataFrame]:
     """Completed copies of the data, each from its own draw of the parameters."""
     check_count("count", count, 1)
-    model, problem, response, random = fit.model, fit.problem, Response(fit.problem), generator(seed)
+    model, problem, response, random = fit.model, fit.problem, Response(fit.design), generator(seed)
     frame = model.data if new_data is None else as_frame(new_data)
     if indicator is not None and (not isinstance(indicator, str) or indicator in frame.columns):
         raise SpecificationError(f"indicator must name a new column, such as 'imputed', not {indicator!r}.")
-    origins = visits.first_visits(problem, model.data, frame)
-    history = model_history(problem) if new_data is None else read_history(problem, frame, origins)
-    needed = [*visits.measurement_columns(problem), *response.covariates]
-    if problem.design.grid.schedule.shared:
+    origins = visits.first_visits(problem.design, model.data, frame)
+    history = model_history(problem.design) if new_data is None else read_history(problem.design, frame, origins)
+    needed = [*visits.measurement_columns(problem.design), *response.covariates]
+    if problem.design.covariance.grid.schedule.shared:
         frame = _with_absent_visits(model, frame, response, needed, origins)
 
     missing = np.flatnonzero(np.any([plain_column(frame[name]).isna() for name in response.measured], axis=0))
     gaps = Gaps(frame.index, "Nothing is imputed in")
-    targets = visits.read_visits(problem, frame, needed, origins, gaps)
+    targets = visits.read_visits(problem.design, frame, needed, origins, gaps)
     targets = targets.take(np.flatnonzero(np.isin(targets.rows, missing)))
     gaps.add(Gaps.MISSING, np.setdiff1d(missing, targets.rows))
     values = uncertain_values(fit, count, random)
@@ -50,16 +50,16 @@ def impute(fit: Fit, count: int, new_data: Any, indicator: str | None, seed: int
         frame = frame.assign(**{indicator: np.isin(np.arange(len(frame)), filled)})
     transformed = np.full(len(frame), np.nan)
     transformed[history.visits.rows] = history.response + history.offset
-    return fill_response(response, frame, transformed, targets, drawn, values)
+    return fill_response(problem, response, frame, transformed, targets, drawn, values)
 
 
 def _with_absent_visits(
-    model: Model, frame: pd.DataFrame, response: Response, needed: list[str], origins: pd.Series
+    model: Specification, frame: pd.DataFrame, response: Response, needed: list[str], origins: pd.Series
 ) -> pd.DataFrame:
     """The frame, followed by a row for each scheduled visit that a subject lacks and whose covariates are known."""
-    problem, times = model.problem, model.problem.panel.times
-    identifier = visits.subject_column(problem)
-    present = visits.read_visits(problem, frame, [identifier, model.time], origins)
+    problem, times = model.problem, model.problem.design.panel.times
+    identifier = visits.subject_column(problem.design)
+    present = visits.read_visits(problem.design, frame, [identifier, model.time], origins)
     subject, names = pd.factorize(present.table[identifier])
     occasion = pd.Index(times).get_indexer(present.time)
     attended = np.zeros((len(names), len(times)), dtype=bool)
@@ -75,10 +75,13 @@ def _with_absent_visits(
         column, source = rows.iloc[:, place], np.full(len(who), -1)
         codes = _codes(column)
         # The model's data show better than a few new rows can whether a covariate is fixed.
-        steady = name not in problem.columns or is_subject_level(problem.panel, name)
-        timed = name not in problem.columns or on_schedule(problem.panel, name) is not None
+        steady = name not in problem.design.columns or is_subject_level(problem.design.panel, name)
+        timed = name not in problem.design.columns or on_schedule(problem.design.panel, name) is not None
         if name not in (*response.measured, model.time):
-            if steady and (found := _exemplars(codes, subject, measured, len(names), name in problem.columns)).size:
+            if (
+                steady
+                and (found := _exemplars(codes, subject, measured, len(names), name in problem.design.columns)).size
+            ):
                 source = found[who]
             elif timed and (found := _exemplars(codes, occasion, measured, len(times), False)).size:
                 source = found[when]
@@ -86,7 +89,7 @@ def _with_absent_visits(
     extra = pd.DataFrame(added).set_axis(frame.columns, axis=1)
     extra[model.time] = _times(model, rows[model.time], occasion, when, origins.reindex(names[who].astype(object)))
 
-    known = extra[visits.own_columns(problem, needed)].notna()
+    known = extra[visits.own_columns(problem.design, needed)].notna()
     if not known.all(axis=None):
         warn(
             f"{(~known.all(axis=1)).sum():,} absent visits get no row, because {listing(known.columns[~known.all()])}"
@@ -121,9 +124,9 @@ def _exemplars(codes: NDArray, unit: NDArray, measured: NDArray, size: int, trus
     return source if (trusted or repeated) and np.all(codes[rows] == codes[source[unit[rows]]]) else source[:0]
 
 
-def _times(model: Model, column: pd.Series, occasion: NDArray, when: NDArray, origins: pd.Series) -> pd.Series:
+def _times(model: Specification, column: pd.Series, occasion: NDArray, when: NDArray, origins: pd.Series) -> pd.Series:
     """The time column of the added rows, written as the user writes it."""
-    panel, clock = model.problem.panel, model.problem.panel.clock
+    panel, clock = model.problem.design.panel, model.problem.design.panel.clock
     source = np.full(len(panel.times), -1)
     source[occasion[occasion >= 0]] = np.flatnonzero(occasion >= 0)
     if not clock.per_subject and np.all(source[when] >= 0):

@@ -8,10 +8,10 @@ from scipy import special
 
 from bayescov.analysis.prediction.blocks import Block
 from bayescov.analysis.prediction.history import History
-from bayescov.api.estimate import Estimate
 from bayescov.base.validation import tail_probability
 from bayescov.results.fit import Fit, Interval, summarise
 from bayescov.results.inference.small_sample import Satterthwaite
+from bayescov.results.point_estimate import PointEstimate
 
 
 class FromDraws:
@@ -25,8 +25,8 @@ class FromDraws:
 
     def __init__(self, fit: Fit, level: float) -> None:
         self.level, self.tail = level, tail_probability(level)
-        self.beta, self.theta = np.split(fit.values, [fit.problem.p], axis=1)
-        self.depth = max(len(self.beta), fit.problem.p)
+        self.beta, self.theta = fit.space.split(fit.values)
+        self.depth = max(len(self.beta), fit.design.p)
         self.description = "equal-tailed posterior intervals"
 
     def population(self, design: NDArray) -> Interval:
@@ -73,9 +73,9 @@ def mixture_quantile(means: NDArray, sd: NDArray, probability: float) -> NDArray
 class FromMaximum:
     """The delta method in β and θ, with Satterthwaite's degrees of freedom. See `FromDraws`."""
 
-    def __init__(self, fit: Estimate, level: float) -> None:
+    def __init__(self, fit: PointEstimate, level: float) -> None:
         self.fit, self.uncertainty, self.tail = fit, fit.uncertainty, tail_probability(level)
-        self.beta, self.theta = np.split(fit.values, [fit.problem.p], axis=1)
+        self.beta, self.theta = fit.space.split(fit.values)
         self.depth = 2 * fit.values.size
         self.description = "t intervals with Satterthwaite's df"
 
@@ -110,7 +110,7 @@ class FromMaximum:
         df = np.full(len(estimate), np.inf)
         if isinstance(law := self.uncertainty.inference("satterthwaite"), Satterthwaite):
             # ∂(w'Φw) = −(Φw)' ∂(X'Σ⁻¹X) (Φw), in the likelihood's centred coordinates.
-            moved = weights @ self.fit.problem.ols.inverse @ law.unadjusted
+            moved = weights @ self.fit.design.ols.inverse @ law.unadjusted
             change = [np.sum(moved @ slope * moved, axis=1) for slope in law.slopes]
             gradient = slopes - np.reshape(change, (len(change), len(estimate)))
             doubt = np.sum(gradient * (law.theta_covariance @ gradient), axis=0)
@@ -130,7 +130,7 @@ def unidentified(fit: Fit, block: Block, history: History, measurement: bool) ->
     """A mask (T,) of the targets whose conditional mean, or whose variance too, the data cannot determine."""
     if not fit.problem.identification.nullity:
         return np.zeros(len(block.wanted), dtype=bool)
-    residuals = history.residuals(fit.values[:1, : fit.problem.p], block.observed)[..., None]
+    residuals = history.residuals(fit.values[:1, fit.space.beta], block.observed)[..., None]
     hidden = fit.problem.identification.hidden(lambda theta: conditional_moments(block, theta, residuals))
     of_mean, of_variance = np.split(np.asarray(hidden), 2)
     return of_mean | (of_variance & measurement)

@@ -10,11 +10,11 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import special
 
-from bayescov.api.estimate import Estimate
+from bayescov.base.parameter_blocks import Block, Blocks
 from bayescov.errors import SpecificationError, listing, suggestion
 from bayescov.likelihood.normal import Profile
-from bayescov.priors.parameters import Block, Blocks
 from bayescov.results.fit import Fit
+from bayescov.results.point_estimate import PointEstimate
 from bayescov.results.reported import Reported
 from bayescov.specification.problem import Problem
 
@@ -30,7 +30,7 @@ def fitted_values(fit: Fit, count: int, random: np.random.Generator) -> NDArray:
 
 def uncertain_values(fit: Fit, count: int, random: np.random.Generator) -> NDArray:
     """(count, p + K) draws from a posterior, or from the large-sample posterior about an estimate."""
-    if not isinstance(fit, Estimate):
+    if not isinstance(fit, PointEstimate):
         return fitted_values(fit, count, random)
     if not (fit.converged and np.isfinite(fit.uncertainty.theta_covariance).all()):
         raise SpecificationError(
@@ -41,9 +41,9 @@ def uncertain_values(fit: Fit, count: int, random: np.random.Generator) -> NDArr
     return np.array([_draw_near(fit, root, random) for _ in range(count)])
 
 
-def _draw_near(fit: Estimate, root: NDArray, random: np.random.Generator) -> NDArray:
+def _draw_near(fit: PointEstimate, root: NDArray, random: np.random.Generator) -> NDArray:
     """θ from its normal approximation in unconstrained coordinates, and then β given θ."""
-    problem, uncertainty, p = fit.problem, fit.uncertainty, fit.problem.p
+    problem, uncertainty, p = fit.problem, fit.uncertainty, fit.design.p
     # On the log scale a weakly determined variance has a tail that the likelihood flatly rules out.
     floor = uncertainty.profile.value - special.chdtri(max(len(root), 1), IMPLAUSIBLE) / 2
     for _ in range(MAX_REJECTIONS):
@@ -57,7 +57,7 @@ def _draw_near(fit: Estimate, root: NDArray, random: np.random.Generator) -> NDA
             return np.r_[profile.beta + _root(profile.beta_covariance) @ random.normal(size=p), theta]
         if fit.method == "map":
             values = np.r_[fit.values[0, :p] + _root(uncertainty.beta_covariance) @ random.normal(size=p), theta]
-            if np.all((problem.prior.bounds.lower <= values) & (values <= problem.prior.bounds.upper)):
+            if np.all((problem.space.prior.bounds.lower <= values) & (values <= problem.space.prior.bounds.upper)):
                 return values
     raise SpecificationError(
         f"The likelihood is too far from normal about this {fit.title} to draw its parameters. "
@@ -75,7 +75,7 @@ def _root(covariance: NDArray) -> NDArray:
 
 def given_values(problem: Problem, parameters: Mapping[str, Any]) -> NDArray:
     """(p + K,) from values by name. Derived quantities may be there too, if they agree."""
-    blocks, reported = problem.blocks, Reported(problem)
+    blocks, reported = problem.space.blocks, Reported(problem)
     parameters = _by_block(reported.blocks, parameters)
     required = [block.name for block in blocks if block.labels]
     for name in parameters:

@@ -1,4 +1,4 @@
-"""Predictions for the rows of a data frame. See `Predictions.predict`."""
+"""Predictions for the rows of a data frame. See `Estimate.predict`."""
 
 from __future__ import annotations
 
@@ -17,13 +17,13 @@ from bayescov.analysis.prediction.intervals import FromDraws, FromMaximum, unide
 from bayescov.analysis.prediction.response import Response
 from bayescov.analysis.prediction.times import Timeline
 from bayescov.analysis.prediction.visits import Visits
-from bayescov.api.estimate import Estimate
+from bayescov.base.chunks import chunks
 from bayescov.base.tables import Table, with_notes
 from bayescov.data.frames import as_frame
 from bayescov.data.subject_columns import with_subject
 from bayescov.errors import ConvergenceWarning, SpecificationError, check_choice, listing, warn
-from bayescov.likelihood.subjects import CHUNK_VALUES
 from bayescov.results.fit import Fit, Interval
+from bayescov.results.point_estimate import PointEstimate
 from bayescov.specification.problem import Problem
 
 Summariser = FromDraws | FromMaximum
@@ -34,27 +34,26 @@ def predict(fit: Fit, new_data: Any, kind: str | None, given: Any, level: float)
     problem, conditional = fit.problem, given is not None
     kind = ("measurement" if conditional else "mean") if kind is None else kind
     check_choice("kind", kind, ("mean", "measurement"))
-    summariser: Summariser = FromMaximum(fit, level) if isinstance(fit, Estimate) else FromDraws(fit, level)
+    summariser: Summariser = FromMaximum(fit, level) if isinstance(fit, PointEstimate) else FromDraws(fit, level)
     frame = fit.model.data if new_data is None else as_frame(new_data)
     source = _source(given, frame)
-    origins = visits.first_visits(problem, fit.model.data, frame, *([] if source is None else [source]))
+    origins = visits.first_visits(problem.design, fit.model.data, frame, *([] if source is None else [source]))
     by_subject = conditional or kind == "measurement"
-    needed = visits.measurement_columns(problem)[0 if conditional else 1 :] if by_subject else None
+    needed = visits.measurement_columns(problem.design)[0 if conditional else 1 :] if by_subject else None
     gaps = Gaps(frame.index, "The prediction is NaN in")
-    needed = visits.mean_columns(problem) if needed is None else needed
-    targets = visits.read_visits(problem, frame, needed, origins, gaps)
+    needed = visits.mean_columns(problem.design) if needed is None else needed
+    targets = visits.read_visits(problem.design, frame, needed, origins, gaps)
 
     found = np.full((4, len(frame)), np.nan)
     gaps.add(Gaps.MISSING, np.setdiff1d(np.arange(len(frame)), targets.rows, assume_unique=True))
     if by_subject:
-        history = model_history(problem) if source is None else read_history(problem, source, origins)
+        history = model_history(problem.design) if source is None else read_history(problem.design, source, origins)
         if conditional and source is not frame:
             _warn_of_strangers(problem, targets, fit.model.data if source is None else source)
         _by_subject(fit, summariser, targets, history, kind == "measurement", conditional, found, gaps)
     else:
-        step = max(CHUNK_VALUES // summariser.depth, 1)
-        for first in range(0, len(targets), step):
-            part, design, offset = visits.with_mean(problem, targets.take(slice(first, first + step)), gaps)
+        for some in chunks(len(targets), summariser.depth):
+            part, design, offset = visits.with_mean(problem.design, targets.take(some), gaps)
             if len(part):
                 found[:, part.rows] = _shifted(summariser.population(design), offset)
     gaps.refuse_if_empty(found)
@@ -63,15 +62,15 @@ def predict(fit: Fit, new_data: Any, kind: str | None, given: Any, level: float)
 
     what = "A new measurement of" if kind == "measurement" else "The mean of"
     whom = "given each subject's observed visits" if conditional else "in the population"
-    notes = [f"{what} {problem.mean.response_name} {whom}, with {100 * level:g}% {summariser.description}."]
-    if not Response(problem).is_plain:
+    notes = [f"{what} {problem.design.mean.response_name} {whom}, with {100 * level:g}% {summariser.description}."]
+    if not Response(problem.design).is_plain:
         notes.append("Values are on the scale of the formula's left side, and are not transformed back.")
     return with_notes(pd.DataFrame(found.T, frame.index, list(Interval._fields)), notes)
 
 
 def warn_unless_converged(fit: Fit) -> None:
     """Repeat the warning of a failed fit, which its predictions would otherwise hide."""
-    if isinstance(fit, Estimate) and not fit.converged:
+    if isinstance(fit, PointEstimate) and not fit.converged:
         warn(f"The {fit.title} did not converge, so do not rely on what is predicted from it.", ConvergenceWarning)
 
 
@@ -91,8 +90,8 @@ def _source(given: Any, frame: pd.DataFrame) -> pd.DataFrame | None:
 
 
 def _warn_of_strangers(problem: Problem, targets: Visits, source: pd.DataFrame) -> None:
-    subject = visits.subject_column(problem)
-    source = with_subject(source, problem.subject_columns)
+    subject = visits.subject_column(problem.design)
+    source = with_subject(source, problem.design.subject_columns)
     names = pd.Index(targets.table[subject].astype(object).unique())
     if len(strangers := names[~names.isin(source[subject].astype(object))]):
         warn(
@@ -113,11 +112,11 @@ def _by_subject(
 ) -> None:
     """Fill ``found`` (4, rows) for the targets."""
     problem, timeline = fit.problem, Timeline(fit.problem)
-    targets, design, offset = visits.with_mean(problem, targets, gaps)
+    targets, design, offset = visits.with_mean(problem.design, targets, gaps)
     if len(targets) == 0:
         return
     # Under own occasions even a marginal variance may depend on which visits came before.
-    follows = visits.subject_column(problem) in targets.table and not timeline.schedule.shared
+    follows = visits.subject_column(problem.design) in targets.table and not timeline.schedule.shared
     uses_history = conditional or (follows and not timeline.is_continuous)
     cases = Cases(problem, targets, gaps, history.visits if uses_history else None)
     for block in gather(cases, cases.marginal(conditional), summariser.theta, summariser.depth, divide=True):

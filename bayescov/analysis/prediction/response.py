@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from bayescov.analysis.prediction.visits import columns_of, mean_columns
 from bayescov.design import encoding
 from bayescov.design.occasions import is_subject_level
+from bayescov.design.whole import Design
 from bayescov.errors import SpecificationError
-from bayescov.specification.problem import Problem
 
 Link = Callable[[NDArray], NDArray]
 # The left side g(y) can be undone if one of these makes it linear in y. Every real number then has its y.
@@ -33,13 +33,17 @@ class Response:
         Those of them that are measurements and not covariates.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem, self.terms, self.name = problem, problem.mean.response_terms, problem.mean.response_name
-        self.columns = columns_of(problem, self.terms)
+    def __init__(self, design: Design) -> None:
+        self.design, self.terms, self.name = (
+            design,
+            design.mean.response_terms,
+            design.mean.response_name,
+        )
+        self.columns = columns_of(design, self.terms)
         self.is_plain = self.terms.factors[0].eval_method.value == "lookup"
-        known = {*mean_columns(problem), *problem.subject_columns, problem.panel.clock.column}
+        known = {*mean_columns(design), *design.subject_columns, design.panel.clock.column}
         measured = [name for name in self.columns if name not in known] or self.columns
-        varying = [name for name in measured if not is_subject_level(problem.panel, name)] if measured[1:] else []
+        varying = [name for name in measured if not is_subject_level(design.panel, name)] if measured[1:] else []
         self.measured = varying or measured
 
     def evaluate(self, table: pd.DataFrame) -> NDArray:
@@ -79,11 +83,11 @@ class Response:
 
     @cached_property
     def _frame(self) -> pd.DataFrame:
-        return self.problem.panel.frame(self.columns)
+        return self.design.panel.frame(self.columns)
 
     @cached_property
     def _encoder(self) -> encoding.Encoder:
-        return encoding.encode(self.terms, self._frame, self.problem.context)[1]
+        return encoding.encode(self.terms, self._frame, self.design.context)[1]
 
     @cached_property
     def _observed(self) -> NDArray:
@@ -98,7 +102,7 @@ class Response:
     @cached_property
     def _link(self) -> Link | None:
         """The link under which solving gives back every measurement of the model's data."""
-        if self.is_plain or len(self.measured) > 1 or self.measured[0] in mean_columns(self.problem):
+        if self.is_plain or len(self.measured) > 1 or self.measured[0] in mean_columns(self.design):
             return None
         seen = self._frame[self.measured[0]].to_numpy(dtype=float)
         for link in LINKS if self._is_rowwise else ():

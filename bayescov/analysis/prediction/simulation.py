@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,19 +19,17 @@ from bayescov.analysis.prediction.parameter_values import fitted_values, given_v
 from bayescov.analysis.prediction.predict import warn_unless_converged
 from bayescov.analysis.prediction.response import Response
 from bayescov.analysis.prediction.visits import Visits
-from bayescov.api.model import Model
-from bayescov.base.validation import check_count
+from bayescov.base.validation import check_count, generator
 from bayescov.data.frames import as_frame
 from bayescov.errors import DataError, SpecificationError, warn
 from bayescov.priors.prior_draws import draw_prior
+from bayescov.results.fit import Fit
+from bayescov.specification.arguments import Specification
 from bayescov.specification.problem import Problem
-
-if TYPE_CHECKING:
-    from bayescov.results.fit import Fit
 
 
 def simulate(
-    model: Model,
+    model: Specification,
     parameters: Mapping[str, Any] | str | None = None,
     *,
     new_data: Any = None,
@@ -67,13 +65,13 @@ def simulate(
     >>> bc.simulate(model, {"beta": [17, 0.7], "sigma": 2, "rho": 0.6}, seed=1).shape
     (108, 4)
     """
-    if not isinstance(model, Model):
+    if not isinstance(model, Specification):
         raise SpecificationError(f"simulate needs a bc.Model, not {type(model).__name__}. For a fit: fit.simulate().")
     size, random = how_many(count), generator(seed)
     if isinstance(parameters, Mapping):
         values = np.tile(given_values(model.problem, parameters), (size, 1))
     elif parameters is None or (isinstance(parameters, str) and parameters == "prior"):
-        values = draw_prior(model.problem.prior, size, random)
+        values = draw_prior(model.problem.space.prior, size, random)
     else:
         raise SpecificationError(f"parameters must be None, 'prior' or a dict of values by name, not {parameters!r}.")
     tables = _replicate(model, None, values, new_data, random)
@@ -81,7 +79,7 @@ def simulate(
 
 
 def simulate_fit(fit: Fit, new_data: Any, count: int | None, seed: int | None) -> Any:
-    """See `Predictions.simulate`."""
+    """See `Estimate.simulate`."""
     random = generator(seed)
     tables = _replicate(fit.model, fit, fitted_values(fit, how_many(count), random), new_data, random)
     warn_unless_converged(fit)
@@ -95,26 +93,21 @@ def how_many(count: int | None) -> int:
     return count or 1
 
 
-def generator(seed: int | None) -> np.random.Generator:
-    """A random generator, from a seed that is checked."""
-    if seed is not None and not isinstance(seed, np.random.Generator | np.random.SeedSequence):
-        check_count("seed", seed, 0)
-    return np.random.default_rng(seed)
-
-
 def _replicate(
-    model: Model, fit: Fit | None, values: NDArray, new_data: Any, random: np.random.Generator
+    model: Specification, fit: Fit | None, values: NDArray, new_data: Any, random: np.random.Generator
 ) -> list[pd.DataFrame]:
-    problem, response = model.problem, Response(model.problem)
+    problem, response = model.problem, Response(model.problem.design)
     frame = model.data if new_data is None else as_frame(new_data)
     gaps = Gaps(frame.index, "Nothing is simulated for")
     if new_data is None:
-        targets = visits.model_visits(problem)
+        targets = visits.model_visits(problem.design)
     else:
-        needed = [*visits.measurement_columns(problem), *response.covariates]
-        targets = visits.read_visits(problem, frame, needed, visits.first_visits(problem, model.data, frame), gaps)
+        needed = [*visits.measurement_columns(problem.design), *response.covariates]
+        targets = visits.read_visits(
+            problem.design, frame, needed, visits.first_visits(problem.design, model.data, frame), gaps
+        )
         gaps.add(Gaps.MISSING, np.setdiff1d(np.arange(len(frame)), targets.rows))
-        subject = visits.subject_column(problem)
+        subject = visits.subject_column(problem.design)
         if (twice := pd.DataFrame({0: targets.table[subject], 1: targets.time}).duplicated()).any():
             raise DataError(
                 f"Duplicate measurements: {subject} {targets.table[subject][twice.argmax()]} has two rows at one "
@@ -126,9 +119,9 @@ def _replicate(
     blank = frame.assign(**dict.fromkeys(response.measured if response.is_reversible else [], np.nan))
     if not response.is_reversible:
         # The real measurements must not pass for simulated ones.
-        covariates = visits.measurement_columns(problem)
+        covariates = visits.measurement_columns(problem.design)
         blank = blank.drop(columns=[name for name in response.measured if name in blank and name not in covariates])
-    return fill_response(response, blank, np.full(len(frame), np.nan), targets, drawn, values)
+    return fill_response(problem, response, blank, np.full(len(frame), np.nan), targets, drawn, values)
 
 
 def draw_rows(
@@ -144,15 +137,15 @@ def draw_rows(
 
     With a ``fit``, what its data cannot identify is NaN.
     """
-    targets, design, offset = visits.with_mean(problem, targets, gaps)
-    beta, theta = np.split(values, [problem.p], axis=1)
+    targets, design, offset = visits.with_mean(problem.design, targets, gaps)
+    beta, theta = problem.space.split(values)
     means = beta @ design.T + offset
     drawn = np.full_like(means, np.nan)
     if len(targets) == 0:
         return targets, drawn
     cases = Cases(problem, targets, gaps, None if history is None else history.visits)
-    history = history or model_history(problem)
-    depth = max(len(values), problem.p)
+    history = history or model_history(problem.design)
+    depth = max(len(values), problem.design.p)
     for block in gather(cases, cases.joint(), theta, depth, divide=False):
         errors = block.draw(theta, history.residuals(beta, block.observed), random)
         drawn[:, block.wanted] = means[:, block.wanted] + errors
@@ -164,7 +157,13 @@ def draw_rows(
 
 
 def fill_response(
-    response: Response, frame: pd.DataFrame, transformed: NDArray, targets: Visits, drawn: NDArray, values: NDArray
+    problem: Problem,
+    response: Response,
+    frame: pd.DataFrame,
+    transformed: NDArray,
+    targets: Visits,
+    drawn: NDArray,
+    values: NDArray,
 ) -> list[pd.DataFrame]:
     """A copy of the frame for each draw. ``transformed`` is the left side's value in the rows that are not drawn."""
     if response.is_reversible:
@@ -176,7 +175,7 @@ def fill_response(
             f"Not every value of {name} leads back to one value of the data's own column, so the draws stay on "
             f"that scale, in a new column {name!r}. To fit them, put that name in backticks left of '~'."
         )
-    tables, titles = [], response.problem.blocks.titles
+    tables, titles = [], problem.space.blocks.titles
     for row, parameters in zip(drawn, values, strict=True):
         column = known.copy()
         column[targets.rows] = row

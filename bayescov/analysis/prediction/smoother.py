@@ -21,7 +21,8 @@ class Autoregression:
     """
 
     def __init__(self, bound: BoundStructure, theta: NDArray, series: NDArray) -> None:
-        grid, (factors, nugget) = bound.grid, bound.factors(theta)
+        grid = bound.grid
+        factors, nugget, _ = bound.parts(theta)
         rows = grid.starts[series, None] + np.arange(grid.longest)
         pairs = grid.pair(rows[..., None], np.arange(1, max(grid.band, 1) + 1))
         self.phi = np.moveaxis(append(factors.pairs, 0.0, np)[:, pairs], 2, 0)

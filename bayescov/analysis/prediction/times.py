@@ -21,7 +21,7 @@ def bind(
     problem: Problem, lengths: NDArray, time: NDArray, covariates: pd.DataFrame, groups: NDArray
 ) -> BoundStructure:
     """The model's structure on other series, which are sorted by group."""
-    design = problem.design
+    design = problem.design.covariance
     grid = Grid(lengths, design.needs.band, time, covariates.reset_index(drop=True), design.grid.schedule)
     each = np.arange(len(lengths))
     patterns = Patterns(each, each, np.ones_like(each), lengths, np.arange(grid.n_rows))
@@ -34,7 +34,7 @@ class Timeline:
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.structure = problem, problem.bound.structure
-        self.schedule = problem.design.grid.schedule
+        self.schedule = problem.design.covariance.grid.schedule
 
     @cached_property
     def is_continuous(self) -> bool:
@@ -44,7 +44,7 @@ class Timeline:
         """
         if self.structure.per_occasion or self.structure.counts_steps:
             return False
-        design = self.problem.design
+        design = self.problem.design.covariance
         series = int(design.grid.lengths.argmax())
         place = np.arange(min(design.grid.longest, 6))
         theta = self.problem.bound.coordinates.values(self.problem.bound.generic_point())
@@ -102,5 +102,5 @@ class Timeline:
 
     def show(self, times: NDArray) -> str:
         """Times for a message."""
-        clock = self.problem.panel.clock
+        clock = self.problem.design.panel.clock
         return listing(times.tolist() if clock.kind == "label" else clock.label(times), 4)

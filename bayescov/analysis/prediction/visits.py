@@ -15,9 +15,9 @@ from bayescov.data.clock import merge_rounding
 from bayescov.data.subject_columns import with_subject
 from bayescov.design.formulas import Terms
 from bayescov.design.materializer import unseen_levels
+from bayescov.design.whole import Design
 from bayescov.errors import DataError, listing
 from bayescov.results.inference.contrasts import estimable
-from bayescov.specification.problem import Problem
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,64 +46,69 @@ class Visits:
         return Visits(self.rows[index], self.table.iloc[index].reset_index(drop=True), self.time[index])
 
 
-def subject_column(problem: Problem) -> str:
+def subject_column(design: Design) -> str:
     """The name of the subject column."""
-    return str(problem.panel.subjects.name)
+    return str(design.panel.subjects.name)
 
 
-def columns_of(problem: Problem, terms: Terms) -> list[str]:
+def columns_of(design: Design, terms: Terms) -> list[str]:
     """The data's columns that one side of the mean formula reads."""
-    return [name for name in terms.names.variables if name in problem.columns]
+    return [name for name in terms.names.variables if name in design.columns]
 
 
-def mean_columns(problem: Problem) -> list[str]:
+def mean_columns(design: Design) -> list[str]:
     """The columns that the mean needs."""
-    return list(dict.fromkeys([*columns_of(problem, problem.mean.encoder.terms), *problem.mean.offset_columns]))
+    return list(dict.fromkeys([*columns_of(design, design.mean.encoder.terms), *design.mean.offset_columns]))
 
 
-def covariance_columns(problem: Problem) -> list[str]:
+def covariance_columns(design: Design) -> list[str]:
     """The columns that Σ needs, beyond those that the schedule fixes."""
-    design = problem.design
-    names = [*design.columns, *filter(None, [design.needs.by])]
-    return [name for name in dict.fromkeys(names) if name not in design.scheduled]
+    covariance = design.covariance
+    names = [*covariance.columns, *filter(None, [covariance.needs.by])]
+    return [name for name in dict.fromkeys(names) if name not in covariance.scheduled]
 
 
-def measurement_columns(problem: Problem) -> list[str]:
+def measurement_columns(design: Design) -> list[str]:
     """The columns that the distribution of a subject's measurement needs."""
-    return [subject_column(problem), problem.panel.clock.column, *mean_columns(problem), *covariance_columns(problem)]
+    return [
+        subject_column(design),
+        design.panel.clock.column,
+        *mean_columns(design),
+        *covariance_columns(design),
+    ]
 
 
-def own_columns(problem: Problem, names: Iterable[str]) -> list[str]:
+def own_columns(design: Design, names: Iterable[str]) -> list[str]:
     """The names as the user's data have them, with a joint subject column as its parts."""
-    subject = subject_column(problem)
-    parts = (problem.subject_columns if name == subject else [name] for name in names)
+    subject = subject_column(design)
+    parts = (design.subject_columns if name == subject else [name] for name in names)
     return list(dict.fromkeys(name for part in parts for name in part))
 
 
-def model_visits(problem: Problem) -> Visits:
+def model_visits(design: Design) -> Visits:
     """The measurements to which the model is fitted."""
-    panel = problem.panel
+    panel = design.panel
     return Visits(panel.rows, panel.table.iloc[panel.rows].reset_index(drop=True), panel.time)
 
 
 def read_visits(
-    problem: Problem, frame: pd.DataFrame, needed: Iterable[str], origins: pd.Series, gaps: Gaps | None = None
+    design: Design, frame: pd.DataFrame, needed: Iterable[str], origins: pd.Series, gaps: Gaps | None = None
 ) -> Visits:
     """The rows of a frame that are complete in the ``needed`` columns. See `first_visits` for ``origins``.
 
     Rows with a label that the model has not seen, or before their subject's origin, are left out and noted in ``gaps``.
     """
     gaps = gaps or Gaps(frame.index, "")
-    clock, subject, needed = problem.panel.clock, subject_column(problem), list(dict.fromkeys(needed))
-    required = own_columns(problem, needed)
+    clock, subject, needed = design.panel.clock, subject_column(design), list(dict.fromkeys(needed))
+    required = own_columns(design, needed)
     if absent := [name for name in required if name not in frame.columns]:
         raise DataError(f"The new data lack the column {listing(absent)}. This needs {listing(required, 20)}.")
-    frame = with_subject(frame, problem.subject_columns)
+    frame = with_subject(frame, design.subject_columns)
     timed = clock.column in needed
     if timed and clock.per_subject and subject in frame.columns:
         needed.append(subject)
-    names = list(dict.fromkeys([subject, *problem.columns]))
-    names = [name for name in names if name in needed or (name in frame and _is_optional(problem, name))]
+    names = list(dict.fromkeys([subject, *design.columns]))
+    names = [name for name in names if name in needed or (name in frame and _is_optional(design, name))]
     frames.require_columns(frame, names, "The model")
     table = {name: frames.plain_column(frame[name]) for name in names}
     complete = np.ones(len(frame), dtype=bool)
@@ -111,7 +116,7 @@ def read_visits(
         frames.refuse_infinite(table[name], frame.index)
         complete &= table[name].notna().to_numpy()
     for name in needed:
-        if name != subject and frames.is_factor(model := problem.panel.table[name]):
+        if name != subject and frames.is_factor(model := design.panel.table[name]):
             levels = model.cat.categories
             unseen = complete & (levels.get_indexer(table[name].astype(object)) < 0)
             if unseen.any():
@@ -122,12 +127,12 @@ def read_visits(
     table = {name: column.iloc[rows].reset_index(drop=True) for name, column in table.items()}
     time = np.full(len(rows), np.nan)
     if timed and len(rows):
-        time = _snap(_elapsed(problem, table, origins), problem)
+        time = _snap(_elapsed(design, table, origins), design)
         if clock.kind != "label":
             table[clock.column] = pd.Series(time)
     for name in needed if len(rows) else []:
         if name != subject:
-            table[name] = _as_in_model(table[name], problem.panel.table[name])
+            table[name] = _as_in_model(table[name], design.panel.table[name])
     found = Visits(rows, pd.DataFrame(table, index=pd.RangeIndex(len(rows))), time)
     if clock.per_subject and subject in table and (early := time < 0).any():
         error = DataError(
@@ -139,16 +144,16 @@ def read_visits(
     return found
 
 
-def first_visits(problem: Problem, data: pd.DataFrame, *others: pd.DataFrame) -> pd.Series:
+def first_visits(design: Design, data: pd.DataFrame, *others: pd.DataFrame) -> pd.Series:
     """Where time is per subject, each one's first visit in the model's ``data`` or, failing that, in the others."""
-    clock, subject = problem.panel.clock, subject_column(problem)
+    clock, subject = design.panel.clock, subject_column(design)
     if not clock.per_subject:
         return pd.Series(dtype=float)
     known, *new = (
         pd.Series(clock.read(frames.plain_column(table[clock.column])), table[subject].to_numpy(dtype=object))
         .groupby(level=0, sort=False)
         .min()
-        for table in (with_subject(each, problem.subject_columns) for each in (data, *others))
+        for table in (with_subject(each, design.subject_columns) for each in (data, *others))
         if subject in table and clock.column in table and table[clock.column].notna().any()
     )
     if not new:
@@ -157,12 +162,12 @@ def first_visits(problem: Problem, data: pd.DataFrame, *others: pd.DataFrame) ->
     return both[~both.index.duplicated()]
 
 
-def _is_optional(problem: Problem, name: str) -> bool:
-    return name == subject_column(problem) or name in problem.design.scheduled
+def _is_optional(design: Design, name: str) -> bool:
+    return name == subject_column(design) or name in design.covariance.scheduled
 
 
-def _elapsed(problem: Problem, table: dict[str, pd.Series], origins: pd.Series) -> NDArray:
-    clock, subject = problem.panel.clock, subject_column(problem)
+def _elapsed(design: Design, table: dict[str, pd.Series], origins: pd.Series) -> NDArray:
+    clock, subject = design.panel.clock, subject_column(design)
     time = clock.read(table[clock.column])
     if not clock.per_subject:
         return time
@@ -173,9 +178,9 @@ def _elapsed(problem: Problem, table: dict[str, pd.Series], origins: pd.Series) 
     return time - origins.reindex(table[subject].to_numpy(dtype=object)).to_numpy()
 
 
-def _snap(time: NDArray, problem: Problem) -> NDArray:
+def _snap(time: NDArray, design: Design) -> NDArray:
     """Times that differ from the model's only by rounding error become the model's."""
-    known = problem.panel.times
+    known = design.panel.times
     distinct = np.union1d(known, time)
     canonical = merge_rounding(distinct)
     wanted, scheduled = (canonical[np.searchsorted(distinct, values)] for values in (time, known))
@@ -199,17 +204,17 @@ def _as_in_model(column: pd.Series, model: pd.Series) -> pd.Series:
     return column
 
 
-def with_mean(problem: Problem, visits: Visits, gaps: Gaps) -> tuple[Visits, NDArray, NDArray]:
+def with_mean(design: Design, visits: Visits, gaps: Gaps) -> tuple[Visits, NDArray, NDArray]:
     """The R visits that have a mean, their X without its aliased columns, (R, p), and their offset, (R,)."""
     if len(visits) == 0:
-        return visits, np.empty((0, problem.p)), np.empty(0)
-    full, outside = problem.mean.partial_matrix(visits.table)
-    offset = problem.mean.offset(visits.table)
+        return visits, np.empty((0, design.p)), np.empty(0)
+    full, outside = design.mean.partial_matrix(visits.table)
+    offset = design.mean.offset(visits.table)
     with np.errstate(invalid="ignore"):
-        defined = estimable(full, problem.ols) & np.isfinite(full).all(axis=1) & np.isfinite(offset)
+        defined = estimable(full, design.ols) & np.isfinite(full).all(axis=1) & np.isfinite(offset)
     unexplained = ~defined
     for reason, rows in outside.items():
         gaps.add_outside(DataError(f"{reason}."), visits.rows[rows])
         unexplained &= ~rows
     gaps.add(Gaps.NO_MEAN, visits.rows[unexplained])
-    return visits.take(np.flatnonzero(defined)), full[defined][:, problem.ols.kept], offset[defined]
+    return visits.take(np.flatnonzero(defined)), full[defined][:, design.ols.kept], offset[defined]

@@ -16,7 +16,7 @@ from bayescov.base.chunks import chunks
 from bayescov.design.layout import Layout
 from bayescov.results.fit import Fit, Interval
 from bayescov.specification.problem import Problem
-from bayescov.structures.forms import Regression, append
+from bayescov.structures.forms import append
 
 CURVE_POINTS = 24
 
@@ -50,7 +50,7 @@ class Implied:
     """
 
     def __init__(self, problem: Problem, group: int | None = None) -> None:
-        design = problem.design
+        design = problem.design.covariance
         self.bound = problem.bound
         self.group = group
         self.layout = Layout(design.grid.lengths, band_for(design.grid.longest))
@@ -80,8 +80,7 @@ class Implied:
         Classes are numbered from 0, and −1 leaves a pair or row out.
         """
         averaging = sparse.block_diag([_means(pair_class, self.pair_weight), _means(row_class, self.weight)], "csr")
-        direct = self.bound.form is Regression and not self.bound.structure.nugget
-        size = averaging.shape[1] if direct else len(self.layout.lengths) * self.layout.longest**2
+        size = averaging.shape[1] if self.bound.is_regression else len(self.layout.lengths) * self.layout.longest**2
 
         def function(theta: NDArray) -> NDArray:
             return np.concatenate([self._link(theta[some]) @ averaging.T for some in chunks(len(theta), size)])
@@ -90,8 +89,8 @@ class Implied:
 
     def _link(self, theta: NDArray) -> NDArray:
         layout, grid = self.layout, self.bound.grid
-        factors, nugget = self.bound.factors(theta)
-        if isinstance(factors, Regression) and nugget is None:
+        if self.bound.is_regression:
+            factors = self.bound.parts(theta).factors
             return np.hstack([append(factors.pairs, 0.0, np)[:, grid.pair(layout.later, layout.steps)], factors.rows])
         root = np.linalg.cholesky(self.bound.matrices(theta, np.arange(len(grid.lengths))))
         sd = np.diagonal(root, axis1=-2, axis2=-1)

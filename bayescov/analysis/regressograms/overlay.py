@@ -30,7 +30,7 @@ def locate_points(sample: SampleRegressogram) -> pd.DataFrame:
         sample.rows.assign(panel=PANELS[1], observed=sample.points.log_variance),
     ]
     frame = pd.concat(parts).reindex(columns=["panel", "time", "earlier_time", "lag", "steps", "observed"])
-    if (groups := sample.source.design.groups) is not None:
+    if (groups := sample.source.design.covariance.groups) is not None:
         frame.insert(1, "group", groups[sample.group])
     return frame
 
@@ -39,7 +39,7 @@ def draw_sample(sample: SampleRegressogram, axes: Any, against: str) -> Any:
     """See `Regressogram.plot`."""
     from bayescov.plots.regressogram_plot import plot_points
 
-    return plot_points(locate_points(sample), sample.source.panel.clock, choose_axis([sample], against), axes)
+    return plot_points(locate_points(sample), sample.source.design.panel.clock, choose_axis([sample], against), axes)
 
 
 def draw_fit(fit: Fit, axes: Any, against: str | None, level: float) -> Any:
@@ -51,4 +51,4 @@ def draw_fit(fit: Fit, axes: Any, against: str | None, level: float) -> Any:
     points = pd.concat([locate_points(sample) for sample in samples])
     curves = pd.concat([Implied(fit.problem, sample.group).curves(against).of(fit, level) for sample in samples])
     labels = "sample, binned" if samples[0].method == "binned" else "sample", f"{fit.title}, {100 * level:g}% band"
-    return plot_curves(points, curves.reset_index(), labels, fit.problem.panel.clock, against, axes)
+    return plot_curves(points, curves.reset_index(), labels, fit.design.panel.clock, against, axes)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -13,9 +12,10 @@ from numpy.typing import NDArray
 
 from bayescov.algebra import compose, decompose
 from bayescov.base.binning import quantile_edges
-from bayescov.errors import BayescovWarning, DataError, IdentificationError
+from bayescov.errors import DataError, IdentificationError, held_warnings
 from bayescov.fitting.optimise import optimise
 from bayescov.likelihood.exact import refuse_exact_visits
+from bayescov.specification.assembly import Arguments, assemble
 from bayescov.specification.problem import Problem
 from bayescov.structures import Independent, ModifiedCholesky, Structure, Unstructured
 from bayescov.structures.antedependence import MAX_UNSTRUCTURED_OCCASIONS
@@ -56,7 +56,7 @@ class SampleRegressogram:
     """
 
     def __init__(self, problem: Problem, group: int | None = None, bins: int | None = None) -> None:
-        design, panel = problem.design, problem.panel
+        design, panel = problem.design.covariance, problem.design.panel
         of_subject = design.series_group[design.patterns.series[design.patterns.of_subject]]
         self.source, self.group = problem, group
         self.measurements = np.full(len(panel.rows), True) if group is None else of_subject[panel.subject] == group
@@ -84,23 +84,26 @@ class SampleRegressogram:
 
     def _problem(self, structure: Structure, occasions: str, **context: Any) -> Problem:
         source = self.source
-        options = None, occasions, "study", None, {**source.context, **context}
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", BayescovWarning)  # the source has given them already
-            formula, subject = source.mean.encoder.terms.text, str(source.panel.subjects.name)
-            return Problem(formula, self.frame, subject, TIME, structure, *options)
+        formula, subject = source.design.mean.encoder.terms.text, str(source.design.panel.subjects.name)
+        context = {**source.design.context, **context}
+        with held_warnings():  # the source has given them already
+            return assemble(
+                Arguments(formula, self.frame, subject, TIME, structure, occasions=occasions, context=context)
+            )
 
     def _by_visit(self, counts: NDArray) -> bool:
         """Set up one point per pair of visits, if the data allow it."""
         later, earlier = (self.times[index] for index in np.tril_indices(len(self.times), -1))
-        steps = np.searchsorted(self.source.panel.times, later) - np.searchsorted(self.source.panel.times, earlier)
+        steps = np.searchsorted(self.source.design.panel.times, later) - np.searchsorted(
+            self.source.design.panel.times, earlier
+        )
         self.pairs = pd.DataFrame({"time": later, "earlier_time": earlier, "lag": later - earlier, "steps": steps})
         self.rows = pd.DataFrame({"time": self.times})
         if counts.min() == len(self.times):
             self.method, self.problem = "moments", self._problem(Independent(), "shared")
             refuse_exact_visits(self.problem.likelihood)
-            self._basis = self.problem.design_matrix() @ self.problem.ols.inverse
-            self.points = self._moments(self.problem.mean.response)
+            self._basis = self.problem.design.matrix() @ self.problem.design.ols.inverse
+            self.points = self._moments(self.problem.design.mean.response)
             return True
         self.method, self.problem = "ml", self._problem(Unstructured(), "shared")
         if self.problem.identification.nullity:
@@ -114,7 +117,7 @@ class SampleRegressogram:
         self.time_edges = quantile_edges(time, bins)
         self.frame = self.frame.assign(**{TIME_BIN: np.searchsorted(self.time_edges, time)})
         band = band_for(longest)
-        grid = self._problem(ModifiedCholesky("1", "1", band), "own").design.grid
+        grid = self._problem(ModifiedCholesky("1", "1", band), "own").design.covariance.grid
         self.lag_edges = quantile_edges(grid.lag, bins)
         structure = ModifiedCholesky(f"0 + C({TIME_BIN})", "0 + C(lag_bin(lag))", band)
         self.problem = self._problem(structure, "own", lag_bin=partial(np.searchsorted, self.lag_edges))
@@ -128,10 +131,10 @@ class SampleRegressogram:
 
     def _moments(self, response: NDArray) -> Points:
         n = len(self.times)
-        centred = response - self.problem.design_matrix() @ self.problem.ols.coefficients
+        centred = response - self.problem.design.matrix() @ self.problem.design.ols.coefficients
         residual = (centred - self._basis @ (self._basis.T @ centred)).reshape(-1, n)
         # The divisor is m − 1 under a saturated mean.
-        covariance = residual.T @ residual / (len(residual) - self.problem.p / n)
+        covariance = residual.T @ residual / (len(residual) - self.problem.design.p / n)
         # With few subjects the later regressions fit exactly, and have no points.
         sd = np.abs(np.linalg.qr(residual, mode="r").diagonal())
         usable = int(np.cumprod(sd > 1e-7 * np.linalg.norm(residual, axis=0)[: len(sd)]).sum())
@@ -145,7 +148,7 @@ class SampleRegressogram:
         solution = optimise(problem, "ml")
         if solution.failure:
             return Points(np.full(len(self.pairs), np.nan), np.full(len(self.rows), np.nan))
-        values = problem.bound.unpack(solution.values[problem.p :])
+        values = problem.bound.declared.unpack(solution.values[problem.space.theta])
         if self.method == "binned":
             return Points(values["gamma"], values["lambda"])
         unit = np.eye(len(self.times))
@@ -156,5 +159,5 @@ class SampleRegressogram:
 
 def sample_regressograms(problem: Problem, bins: int | None = None) -> list[SampleRegressogram]:
     """The sample regressogram of each ``by`` group, or of everyone."""
-    groups = problem.design.groups
+    groups = problem.design.covariance.groups
     return [SampleRegressogram(problem, group, bins) for group in ([None] if groups is None else range(len(groups)))]

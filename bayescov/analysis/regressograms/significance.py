@@ -79,7 +79,7 @@ class Significance:
     @cached_property
     def _together(self) -> NDArray:
         """(n, n) the subjects measured at both of two visits."""
-        panel = self.problem.panel
+        panel = self.problem.design.panel
         attended = np.zeros((len(panel.subjects), len(panel.times)))
         attended[panel.subject, panel.occasion] = 1
         return attended.T @ attended
@@ -87,7 +87,7 @@ class Significance:
     @cached_property
     def _mean_df(self) -> NDArray:
         """(n,) the mean's coefficients per visit."""
-        return np.full(len(self.sample.times), self.problem.p / len(self.sample.times))
+        return np.full(len(self.sample.times), self.problem.design.p / len(self.sample.times))
 
     @cached_property
     def _row_df(self) -> NDArray:
@@ -108,7 +108,7 @@ class Significance:
 
     def _ml_covariance(self, name: str) -> NDArray:
         uncertainty = Uncertainty(self.problem, optimise(self.problem, "ml"), "observed")
-        slopes = uncertainty.slopes(lambda theta: theta[:, self.problem.bound.blocks[name].place])
+        slopes = uncertainty.slopes(lambda theta: theta[:, self.problem.bound.declared.blocks[name].place])
         return slopes.T @ uncertainty.theta_covariance @ slopes
 
 

@@ -1,5 +1,1 @@
 """Fits as netCDF files."""
-
-from bayescov.analysis.storage.archive import load
-
-__all__ = ["load"]

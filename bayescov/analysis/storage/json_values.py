@@ -70,7 +70,11 @@ def encode_zone(zone: datetime.tzinfo | None) -> str | float | None:
 
 def decode_zone(stored: str | float) -> datetime.tzinfo:
     """The inverse of `encode_zone`."""
-    return ZoneInfo(stored) if isinstance(stored, str) else datetime.timezone(datetime.timedelta(seconds=stored))
+    return (
+        pd.DatetimeTZDtype(tz=ZoneInfo(stored).key).tz
+        if isinstance(stored, str)
+        else datetime.timezone(datetime.timedelta(seconds=stored))
+    )
 
 
 def _read_moment(stored: list[Any]) -> pd.Timestamp:

@@ -11,17 +11,16 @@ from numpy.typing import NDArray
 
 from bayescov.analysis.storage.json_values import decode, encode
 from bayescov.analysis.storage.netcdf import read_array, write_array, write_labels
-from bayescov.api.estimate import Estimate
-from bayescov.api.model import Model
-from bayescov.api.posterior import Posterior
+from bayescov.base.parameter_blocks import Block
 from bayescov.base.version import __version__
 from bayescov.errors import DataError, listing
 from bayescov.fitting.nuts import Chains
 from bayescov.fitting.optimise import Solution
-from bayescov.priors.parameters import Block
 from bayescov.results.fit import Fit
+from bayescov.results.point_estimate import PointEstimate
+from bayescov.results.posterior_draws import PosteriorDraws
 from bayescov.results.reported import Reported
-from bayescov.workflows.selection.fallback_order import FallbackEstimate
+from bayescov.specification.arguments import Specification
 
 SAMPLE = ("chain", "draw")
 CHECKED_DRAWS = 5
@@ -32,23 +31,23 @@ def write_fit(file: Any, fit: Fit) -> dict[str, Any]:
     """Store the arrays, and describe the rest."""
     rows = np.unique(np.linspace(0, len(fit.values) - 1, CHECKED_DRAWS).astype(int)).tolist()
     description: dict[str, Any] = {
-        "parameters": {block.name: block.labels for block in fit.problem.blocks if block.labels},
+        "parameters": {block.name: block.labels for block in fit.space.blocks if block.labels},
         "check": {"rows": rows, "log_likelihood": encode(_log_likelihoods(fit.model, fit.values[rows]).tolist())},
     }
-    if isinstance(fit, Posterior):
+    if isinstance(fit, PosteriorDraws):
         return {"kind": "posterior", **description, **_write_chains(file, fit)}
-    assert isinstance(fit, Estimate)
+    assert isinstance(fit, PointEstimate)
     solution = fit.solution
-    _write_blocks(file.create_group("estimate"), fit.problem.blocks, (), solution.values)
+    _write_blocks(file.create_group("estimate"), fit.space.blocks, (), solution.values)
     for name in ("boundary", "loose"):
-        _write_blocks(file.create_group(name), fit.problem.blocks, (), getattr(solution, name))
+        _write_blocks(file.create_group(name), fit.space.blocks, (), getattr(solution, name))
     outcome = {"method": solution.method, "iterations": int(solution.iterations), "failure": solution.failure}
-    if isinstance(fit, FallbackEstimate):
+    if fit.attempts is not None:
         description["attempts"] = encode([list(row) for row in fit.attempts[ATTEMPT].itertuples()])
     return {"kind": "estimate", **description, **outcome, "information": fit.information}
 
 
-def _write_chains(file: Any, fit: Posterior) -> dict[str, Any]:
+def _write_chains(file: Any, fit: PosteriorDraws) -> dict[str, Any]:
     chains, shape = fit.chains, fit.chains.values.shape[:2]
     posterior, statistics = file.create_group("posterior"), file.create_group("sample_stats")
     for group in (posterior, statistics):
@@ -75,9 +74,9 @@ def _write_blocks(group: Any, blocks: Iterable[Block], leading: tuple[str, ...],
             write_array(group, block.name, (*leading, *block.axes), entries)
 
 
-def read_fit(file: Any, description: dict[str, Any], model: Model, advice: str) -> Estimate | Posterior:
-    """The saved fit, if this model gives it the likelihood that it had. ``advice`` is what to do if not."""
-    blocks = [block for block in model.problem.blocks if block.labels]
+def read_fit(file: Any, description: dict[str, Any], model: Specification, advice: str) -> Chains | Solution:
+    """The saved numbers, if this model gives them the likelihood that they had. ``advice`` is what to do if not."""
+    blocks = [block for block in model.problem.space.blocks if block.labels]
     labels = description["parameters"]
     sizes = [{block.name: len(block.labels) for block in blocks}, {name: len(labels[name]) for name in labels}]
     if sizes[0] != sizes[1]:
@@ -98,15 +97,16 @@ def read_fit(file: Any, description: dict[str, Any], model: Model, advice: str) 
         statistics = {name: read_array(file["sample_stats"], name) for name in description["statistics"]}
         statistics |= {name: decode(value) for name, value in description["other_statistics"].items()}
         settings = {name: decode(value) for name, value in description["settings"].items()}
-        return Posterior(model, Chains(values, statistics, settings))
+        return Chains(values, statistics, settings)
     outcome = {name: description[name] for name in ("method", "iterations", "failure")}
-    solution = Solution(values=values, boundary=gather("boundary", 0), loose=gather("loose", 0), **outcome)
+    return Solution(values=values, boundary=gather("boundary", 0), loose=gather("loose", 0), **outcome)
+
+
+def read_attempts(description: dict[str, Any]) -> pd.DataFrame | None:
+    """The fallback order that led to a saved estimate, if any."""
     if "attempts" not in description:
-        return Estimate(model, solution, description["information"])
-    estimate = FallbackEstimate(model, solution, description["information"])
-    attempts = pd.DataFrame(decode(description["attempts"]), columns=["structure", *ATTEMPT])
-    estimate.attempts = attempts.set_index("structure")
-    return estimate
+        return None
+    return pd.DataFrame(decode(description["attempts"]), columns=["structure", *ATTEMPT]).set_index("structure")
 
 
 def _order(saved: list[str], current: list[str]) -> list[int] | slice:
@@ -117,12 +117,12 @@ def _order(saved: list[str], current: list[str]) -> list[int] | slice:
     return slice(None)
 
 
-def _log_likelihoods(model: Model, rows: NDArray) -> NDArray:
+def _log_likelihoods(model: Specification, rows: NDArray) -> NDArray:
     with np.errstate(all="ignore"):
         return np.array([model.problem.likelihood.joint(row)[0] for row in rows], dtype=float)
 
 
-def _verify(model: Model, values: NDArray, description: dict[str, Any], advice: str) -> None:
+def _verify(model: Specification, values: NDArray, description: dict[str, Any], advice: str) -> None:
     saved = np.array(decode(description["check"]["log_likelihood"]), dtype=float)
     found = _log_likelihoods(model, values[description["check"]["rows"]])
     # A fit that failed often has a nearly singular Σ, and few digits that another machine repeats.

@@ -3,30 +3,34 @@
 from __future__ import annotations
 
 import dataclasses
-import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayescov.analysis.storage.allowed import unlisted
 from bayescov.analysis.storage.json_values import NotPlain, decode, encode, is_plain
-from bayescov.api.model import Model
 from bayescov.design.formulas import BUILT_INS, FORMAT_1_RULES, Meaning
 from bayescov.design.grid import PAIR_VARIABLES, ROW_VARIABLES
-from bayescov.errors import BayescovError, BayescovWarning, DataError, SpecificationError, listing, suggestion
+from bayescov.errors import (
+    BayescovError,
+    DataError,
+    SpecificationError,
+    held_warnings,
+    listing,
+    suggestion,
+)
+from bayescov.specification.arguments import Specification
+from bayescov.specification.problem import Problem
 from bayescov.structures import Structure
 from bayescov.structures.registry import STRUCTURES
-
-if TYPE_CHECKING:
-    from bayescov.specification.problem import Problem
 
 ARGUMENTS = ("formula", "subject", "time", "priors", "occasions", "time_origin", "schedule")
 
 
-def describe_model(model: Model) -> dict[str, Any]:
+def describe_model(model: Specification) -> dict[str, Any]:
     """Everything but the data."""
     context = model.context or {}
     constants = {name: encode(value) for name, value in context.items() if is_plain(value)}
@@ -54,9 +58,9 @@ def _describe_structure(structure: Structure) -> dict[str, Any]:
 def _priors_in_force(problem: Problem) -> dict[str, Any]:
     """Every prior, defaults included: by term, or by block if it is multivariate."""
     priors = {}
-    for name, pieces in problem.prior.by_block.items():
+    for name, pieces in problem.space.prior.by_block.items():
         for piece in pieces:
-            titles, prior = problem.blocks.titles[piece.index], piece.prior
+            titles, prior = problem.space.blocks.titles[piece.index], piece.prior
             for place, title in [(..., name)] if prior.multivariate else enumerate(titles):
                 numbers = {key: encode(value[place].tolist()) for key, value in prior.arguments.items()}
                 priors[title] = {"prior": {"name": prior.name, "arguments": numbers}}
@@ -103,6 +107,7 @@ def _build_structure(description: dict[str, Any]) -> Structure:
 
 
 def build_model(
+    kind: type[Specification],
     description: dict[str, Any],
     data: pd.DataFrame,
     path: str,
@@ -110,7 +115,7 @@ def build_model(
     context: Mapping[str, Any],
     trusted: bool,
     version: int,
-) -> Model:
+) -> Specification:
     """The saved model. No formula is parsed until all have passed."""
     needs, functions = requirements(description, data.columns), description["functions"]
     given = {"covariance": covariance is not None, "context": set(functions) <= set(context), "trusted": trusted}
@@ -123,9 +128,8 @@ def build_model(
     # An argument that the file's release did not have takes its default.
     arguments = {name: decode(description[name]) for name in ARGUMENTS if name in description}
     structure = _build_structure(description["covariance"]) if covariance is None else covariance
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", BayescovWarning)  # given when the model was made, and kept in its notes
-        build = partial(Model, data=data, covariance=structure, **arguments)
+    with held_warnings():  # given when the model was made, and kept in its notes
+        build = partial(kind, data=data, covariance=structure, **arguments)
         model = _format_1_model(build, names) if version == 1 else build(context=names)
         saved, current = description["priors_in_force"], _priors_in_force(model.problem)
         if _titles_known(saved, model.problem) and not _alike(saved, current):
@@ -134,24 +138,24 @@ def build_model(
     return model
 
 
-def _format_1_model(build: Callable[..., Model], context: dict[str, Any]) -> Model:
+def _format_1_model(build: Callable[..., Specification], context: dict[str, Any]) -> Specification:
     """The model under the formula rules of format 1, which it keeps only if they make a difference."""
     saved = build(context={**context, FORMAT_1_RULES: True})
     try:
         current = build(context=context)
     except BayescovError:
         return saved
-    if list(saved.problem.blocks.titles) != list(current.problem.blocks.titles):
+    if list(saved.problem.space.blocks.titles) != list(current.problem.space.blocks.titles):
         return saved
     old, new = (
-        [problem.ols.triangle, problem.mean.response, *problem.design.grid.designs.values()]
+        [problem.design.ols.triangle, problem.design.mean.response, *problem.design.covariance.grid.designs.values()]
         for problem in (saved.problem, current.problem)
     )
     return current if all(map(np.array_equal, old, new)) else saved
 
 
 def _titles_known(priors: dict[str, Any], problem: Problem) -> bool:
-    return set(priors) <= {*problem.blocks.by_name, *problem.blocks.titles}
+    return set(priors) <= {*problem.space.blocks.by_name, *problem.space.blocks.titles}
 
 
 def _alike(saved: dict[str, Any], current: dict[str, Any]) -> bool:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 import zoneinfo
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -13,7 +12,7 @@ import pandas as pd
 
 from bayescov.data.files.libraries import library
 from bayescov.data.files.stored import SECONDS_PER_DAY, Choose, Labels, Stored, TimeScale
-from bayescov.errors import DataError, listing, suggestion
+from bayescov.errors import DataError, listing, suggestion, thread_filter
 
 _UNITS = {"secs": 1, "mins": 60, "hours": 3600, "days": SECONDS_PER_DAY, "weeks": 7 * SECONDS_PER_DAY}
 _ROW_NAMES = "unnamed_1"
@@ -38,9 +37,8 @@ class _EveryClass(dict[str, type[_Classed]]):
 
 
 def read_r(content: bytes, sheet: str | int | None, encoding: str | None, choose: Choose) -> dict[str, Stored]:
-    with library("rdata", "R") as rdata, warnings.catch_warnings():
-        # It warns of file extensions, and of text that it cannot decode, which is refused below.
-        warnings.filterwarnings("ignore", module="rdata")
+    # It warns of file extensions, and of text that it cannot decode, which is refused below.
+    with library("rdata", "R") as rdata, thread_filter("ignore", module="rdata"):
         parsed = rdata.parser.parse_data(content)
         encoding = encoding or parsed.extra.encoding or "utf-8"
         frame = _choose_frame(rdata.conversion.convert(parsed, _EveryClass(), default_encoding=encoding), sheet)

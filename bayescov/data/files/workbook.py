@@ -5,14 +5,13 @@ from __future__ import annotations
 import datetime
 import io
 import re
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 from bayescov.data.files.cells import Cell, UnsavedFormula, tidy
 from bayescov.data.files.headers import Row
 from bayescov.data.files.libraries import library
-from bayescov.errors import DataError, listing, suggestion
+from bayescov.errors import DataError, listing, suggestion, thread_filter
 
 # No date of a study lies in a spreadsheet's first year.
 _FIRST_YEAR = 366
@@ -21,9 +20,8 @@ _LAST_DAY = 2_957_003
 
 
 def read_xlsx(content: bytes, sheet: str | int | None) -> list[Row]:
-    with library("openpyxl", "Excel") as openpyxl, warnings.catch_warnings():
-        # Its warnings concern styles and extensions that saving would lose.
-        warnings.filterwarnings("ignore", module="openpyxl")
+    # Its warnings concern styles and extensions that saving would lose.
+    with library("openpyxl", "Excel") as openpyxl, thread_filter("ignore", module="openpyxl"):
         book = openpyxl.load_workbook(io.BytesIO(content))
         name = _choose_sheet(
             sheet,

@@ -50,8 +50,8 @@ class WeightedFit:
 
 def whitened_blocks(problem: Problem, theta: NDArray) -> list[NDArray]:
     """Every subject's centred (X, y), whitened by the subject's own Σ at θ."""
-    problem.panel.require_subjects("A sandwich", "Use inference='satterthwaite'.")
-    if (longest := problem.design.grid.longest) > MAX_OCCASIONS:
+    problem.design.panel.require_subjects("A sandwich", "Use inference='satterthwaite'.")
+    if (longest := problem.design.covariance.grid.longest) > MAX_OCCASIONS:
         raise SizeError(
             f"A sandwich needs each subject's whole Σ, for at most {MAX_OCCASIONS:,} occasions, and there are "
             f"{longest:,}. Use inference='satterthwaite'."
@@ -59,10 +59,12 @@ def whitened_blocks(problem: Problem, theta: NDArray) -> list[NDArray]:
     blocks = []
     for _, batch, covariance in subject_covariances(problem.bound, theta[None]):
         whitener = invert_lower(np.linalg.cholesky(covariance[0]))
-        for some in chunks(len(batch.subjects), (whitener.shape[-1] * max(whitener.shape[-1], problem.p + 1))):
+        for some in chunks(len(batch.subjects), (whitener.shape[-1] * max(whitener.shape[-1], problem.design.p + 1))):
             places = batch.measurements[some]
             rows = places.ravel()
-            values = problem.ols.centre(np.column_stack([problem.mean.rows(rows), problem.mean.response[rows]]))
+            values = problem.design.ols.centre(
+                np.column_stack([problem.design.mean.rows(rows), problem.design.mean.response[rows]])
+            )
             blocks.append(whitener[batch.pattern[some]] @ values.reshape(*places.shape, -1))
     return blocks
 

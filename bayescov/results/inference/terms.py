@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from bayescov.base.chunks import chunk_length
 from bayescov.design import encoding, formulas
 from bayescov.design.least_squares import LeastSquares
 from bayescov.design.mean import MeanDesign
@@ -21,7 +22,6 @@ from bayescov.errors import SpecificationError
 from bayescov.results.inference.nesting import nesting
 from bayescov.results.inference.variables import joint_codes
 
-CHUNK_VALUES = 4_000_000
 RANK_TOLERANCE = 1e-9
 
 
@@ -107,7 +107,7 @@ def _coordinates(
     innermost = part.factors.difference(*(outer[name] for name in part.factors))
     cells = {name: joint_codes([values[one] for one in [name, *outer[name]]]) for name in innermost}
     codings = {name: _sum_coding(cells[name], [values[one] for one in outer[name]]) for name in innermost}
-    inner, squares, step = np.zeros(1), np.zeros(1), max(CHUNK_VALUES // len(ols.kept), 1)
+    inner, squares, step = np.zeros(1), np.zeros(1), chunk_length(len(ols.kept))
     for first in range(0, len(mean.response), step):
         rows = slice(first, first + step)
         basis = mean.rows(rows)[:, ols.kept] @ ols.inverse

@@ -6,8 +6,7 @@ scatter is exactly the smaller fit's Σ: it reproduces that Σ if, and only if, 
 
 from __future__ import annotations
 
-from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -71,15 +70,15 @@ def embed(smaller: Estimate, larger: Estimate, subjects: NDArray) -> Embedding |
             moves = [objective(optimum.u + sign * 8 * np.eye(1, coordinates.size, k)[0]) for sign in (-1, 1)]
             at_limit[k] = any(move and optimum.point.value - move.value < NO_LOSS_AT_BOUND for move in moves)
     at_limit &= ~np.asarray(larger.problem.identification.hidden(lambda theta: theta))
-    return Embedding(optimum.u, bool(exact), approached, list(larger.problem.bound.blocks.titles[at_limit]))
+    return Embedding(optimum.u, bool(exact), approached, list(larger.problem.bound.declared.blocks.titles[at_limit]))
 
 
 def _pseudo_problem(smaller: Estimate, larger: Problem, subjects: NDArray) -> tuple[Problem, float] | None:
     """The larger model on the pseudo-data, and the log likelihood that the smaller fit's Σ has on them."""
-    ours, patterns = smaller.problem.design.patterns, larger.design.patterns
+    ours, patterns = smaller.problem.design.covariance.patterns, larger.design.covariance.patterns
     theirs = patterns.of_subject[subjects]
     _, examples, counts = np.unique(ours.of_subject * len(patterns.counts) + theirs, True, return_counts=True)
-    longest = smaller.problem.design.grid.longest
+    longest = smaller.problem.design.covariance.grid.longest
     if max(np.sum(ours.lengths[ours.of_subject[examples]] ** 2), longest**2) > MAX_PSEUDO_VALUES:
         return None
     weight = np.zeros(len(subjects))
@@ -96,9 +95,6 @@ def _pseudo_problem(smaller: Estimate, larger: Problem, subjects: NDArray) -> tu
     order, lengths = np.argsort(owner, kind="stable"), patterns.lengths[owner]
     rows = ranges((np.cumsum(lengths) - lengths)[order], lengths[order])
     nothing = np.empty((0, 0))
-    no_mean = LeastSquares(np.zeros(0, dtype=bool), nothing, np.zeros(0), nothing, nothing, larger.ols.variance)
-    pseudo = copy(larger)
-    pseudo.likelihood = Likelihood(
-        larger.bound, patterns, Collapsed(np.concatenate(values)[rows, None], owner[order]), no_mean
-    )
-    return pseudo, -deviance / 2
+    no_mean = LeastSquares(np.zeros(0, dtype=bool), nothing, np.zeros(0), nothing, nothing, larger.design.ols.variance)
+    collapsed = Collapsed(np.concatenate(values)[rows, None], owner[order])
+    return replace(larger, likelihood=Likelihood(larger.bound, patterns, collapsed, no_mean)), -deviance / 2

@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bayescov.api.model import Model
+from bayescov.api.plot_methods import EffectPlots
 from bayescov.base.tables import Summarised, Table, with_notes
 from bayescov.base.validation import tail_probability
 from bayescov.errors import ConvergenceWarning, IdentificationError, SpecificationError, check_choice, warn
@@ -25,7 +26,7 @@ TOLERANCE = 1e-3
 SYNONYMS = {"ar(1)": "ar1", "autoregressive": "ar1", "independent": "independence"}
 
 
-class GEE(WaldTests, Summarised):
+class GEE(WaldTests, EffectPlots, Summarised):
     """The result of `gee`. It has `marginal_means`, `differences`, `contrast`, `wald_test` and `anova`.
 
     Their ``inference`` is ``"robust"`` (the default: the plain sandwich, with normal tests), ``"naive"``,
@@ -40,8 +41,12 @@ class GEE(WaldTests, Summarised):
     """
 
     def __init__(self, model: Model, name: str, solved: Solved) -> None:
-        self.model, self.problem, self.scale, self.converged = model, model.problem, solved.scale, solved.converged
-        self.coefficients = pd.Series(solved.beta, index=pd.Index(self.problem.terms, name="term"), name="estimate")
+        self.model = model
+        self.problem = model.problem
+        self.design = model.problem.design
+        self.scale = solved.scale
+        self.converged = solved.converged
+        self.coefficients = pd.Series(solved.beta, index=pd.Index(self.design.terms, name="term"), name="estimate")
         self._name, self._fit, self._working = name, solved.fit, solved.working
         self._inferences: dict[str, Inference] = {}
 
@@ -58,7 +63,7 @@ class GEE(WaldTests, Summarised):
         """The working correlation, labelled by time, or by visit number where subjects have their own times."""
         if self._working is None:
             raise SpecificationError("This fit has given weights, and so no working correlation.")
-        panel, schedule = self.problem.panel, self.problem.design.grid.schedule
+        panel, schedule = self.design.panel, self.design.covariance.grid.schedule
         visits = np.arange(schedule.size)
         labels = panel.clock.label(panel.times) if schedule.shared else pd.Index(visits + 1, name="occasion")
         return pd.DataFrame(self._working.between(visits[:, None], visits), index=labels, columns=labels)
@@ -66,7 +71,7 @@ class GEE(WaldTests, Summarised):
     def summary(self, level: float = 0.95, *, inference: str | None = None) -> Table:
         """Each coefficient with its naive and robust standard errors, and an interval and test by ``inference``."""
         method, naive = self._inference(inference), self._inference("naive")
-        tests = method.t_tests(np.eye(self.problem.p), self._beta, tail_probability(level))
+        tests = method.t_tests(np.eye(self.design.p), self._beta, tail_probability(level))
         robust = self._inference("robust") if method is naive else method
         errors = {
             "estimate": tests.pop("estimate"),
@@ -77,9 +82,9 @@ class GEE(WaldTests, Summarised):
         weights = "Given weights." if self._working is None else f"Scale {self.scale:.6g}."
         if self._name in ("exchangeable", "ar1") and self._working is not None:
             weights += f" Working correlation {self._working.alpha:.4f}" + " per step" * (self._name == "ar1") + "."
-        panel = self.problem.panel
+        panel = self.design.panel
         size = f"{len(panel.rows):,} measurements on {len(panel.subjects):,} subjects."
-        if panel.counts.min() < self.problem.design.grid.schedule.size:
+        if panel.counts.min() < self.design.covariance.grid.schedule.size:
             size += " Unlike a likelihood fit, this one needs any missed visits to be missing completely at random."
         notes = [" ".join([f"{100 * level:g}% intervals.", *method.notes]), weights, size, *panel.notes]
         frame = pd.DataFrame(errors | tests, index=self.coefficients.index)
@@ -97,7 +102,7 @@ class GEE(WaldTests, Summarised):
         name = "robust" if name is None else name.lower() if isinstance(name, str) else name
         check_choice("inference", name, ("robust", "naive", *POWERS))
         if name not in self._inferences:
-            ols = self.problem.ols
+            ols = self.design.ols
             if name == "naive":
                 method = Inference(ols, self._working_covariance, ["Normal tests, from the naive standard errors."])
             elif name == "robust":
@@ -156,17 +161,18 @@ def gee(
     name = "independence" if working is None else SYNONYMS.get(working.lower(), working.lower())
     check_choice("working", name, WORKING)
     model = Model(formula, data, subject, time, Independent(), occasions=occasions, context=context)
-    problem, shared = model.problem, model.problem.design.grid.schedule.shared
+    problem, shared = model.problem, model.problem.design.covariance.grid.schedule.shared
     if not shared and occasions == "auto" and (name == "unstructured" or not isinstance(weights, Mapping | None)):
         raise SpecificationError(
-            f"One matrix for all subjects needs common visits, but {time!r} has {len(problem.panel.times):,} distinct "
-            "times. Round them to visits, or pass occasions='own' to match each subject's first, second, ... visit."
+            f"One matrix for all subjects needs common visits, but {time!r} has {len(problem.design.panel.times):,} "
+            "distinct times. Round them to visits, or pass occasions='own' to match each subject's first, second, ... "
+            "visit."
         )
-    problem.panel.require_subjects("A GEE", "Fit a Model with a structure such as Autoregressive().")
-    clusters, response = Clusters(problem), problem.mean.response
+    problem.design.panel.require_subjects("A GEE", "Fit a Model with a structure such as Autoregressive().")
+    clusters, response = Clusters(problem.design), problem.design.mean.response
     if weights is not None:
-        whitener, ols = given_whitener(weights, clusters, shared), problem.ols
-        fit = clusters.fit(response - problem.design_matrix() @ ols.coefficients, whitener)
+        whitener, ols = given_whitener(weights, clusters, shared), problem.design.ols
+        fit = clusters.fit(response - problem.design.matrix() @ ols.coefficients, whitener)
         return GEE(model, "given weights", Solved(ols.coefficients + ols.inverse @ fit.shift, fit, None, 1.0, True))
     try:
         result = GEE(model, name, iterate(clusters, response, WORKING[name], tolerance))

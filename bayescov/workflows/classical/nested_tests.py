@@ -94,7 +94,11 @@ def score_test(first: Estimate, second: Estimate) -> Table:
     if pair.embedding is None:
         raise SizeError("These series are too long for the score test. Use bc.likelihood_ratio_test.")
     problem, u, restricted = pair.larger.problem, pair.embedding.u, pair.larger.method == "reml"
-    information, coordinates, p = Information(problem.likelihood, u, restricted), problem.bound.coordinates, problem.p
+    information, coordinates, p = (
+        Information(problem.likelihood, u, restricted),
+        problem.bound.coordinates,
+        problem.design.p,
+    )
     if restricted:
         statistic, score = 0.0, information.profile.gradient
     else:
@@ -124,15 +128,15 @@ def _nest(first: Estimate, second: Estimate) -> Nested:
     if first.method != second.method:
         raise SpecificationError("One fit is ML and the other REML. Use the same method; ML if the means differ.")
     smaller, larger = sorted((first, second), key=lambda fit: fit.n_parameters)
-    small, large = smaller.problem, larger.problem
+    small, large = smaller.design, larger.design
     alignment = align(small, large, BOTH)
     shift = recoding_constant(small, large, alignment, BOTH) if first.method == "reml" else 0.0
     if smaller.n_parameters == larger.n_parameters:
         raise SpecificationError(
             f"Both fits have {first.n_parameters} parameters, so neither is nested in the other. Use bc.compare."
         )
-    inner = small.design_matrix() @ small.ols.inverse
-    outer = large.design_matrix(alignment.measurements) @ large.ols.inverse
+    inner = small.matrix() @ small.ols.inverse
+    outer = large.matrix(alignment.measurements) @ large.ols.inverse
     overlap = outer.T @ inner
     if np.linalg.norm(inner - outer @ overlap) > SPAN_TOLERANCE * np.sqrt(small.p):
         raise SpecificationError(
@@ -146,5 +150,5 @@ def _nest(first: Estimate, second: Estimate) -> Nested:
             f"The fits are not nested: {larger.model.covariance!r} cannot reproduce the fitted "
             f"{smaller.model.covariance!r}. Use bc.compare."
         )
-    beta = large.ols.inverse @ overlap @ small.ols.triangle @ smaller.solution.values[: small.p]
+    beta = large.ols.inverse @ overlap @ small.ols.triangle @ smaller.solution.values[smaller.space.beta]
     return Nested(smaller, larger, beta, embedding, larger.log_likelihood + shift - smaller.log_likelihood)

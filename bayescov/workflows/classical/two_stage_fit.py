@@ -81,18 +81,18 @@ def two_stage(
     problem = Model(
         f"{formula} + {between.strip().removeprefix('~')} + 1", data, subject, time, Independent(), context=context
     ).problem
-    panel = problem.panel
+    panel = problem.design.panel
     if varying := [
         name for name in across.names.variables if name in panel.table and not is_subject_level(panel, name)
     ]:
         raise SpecificationError(
             f"between names {listing(varying)}, which varies within subjects. Move it to the formula."
         )
-    frame = panel.frame([name for name in problem.mean.encoder.terms.names.variables if name in panel.table])
-    design, inner = encoding.encode(within, frame, problem.context)
+    frame = panel.frame([name for name in problem.design.mean.encoder.terms.names.variables if name in panel.table])
+    design, inner = encoding.encode(within, frame, problem.design.context)
     if not design.size:
         raise SpecificationError(f"{formula!r} has no terms. For each subject's mean, write 'response ~ 1'.")
-    own = _per_subject(panel, design, problem.mean.response)
+    own = _per_subject(panel, design, problem.design.mean.response)
     fitted, notes = np.isfinite(own).all(axis=1), list(panel.notes)
     if not fitted.any():
         raise IdentificationError(
@@ -105,7 +105,7 @@ def two_stage(
             "A Model would use them."
         )
         warn(notes[-1])
-    second, outer = encoding.encode(across, frame.iloc[panel.starts[:-1][fitted]], problem.context)
+    second, outer = encoding.encode(across, frame.iloc[panel.starts[:-1][fitted]], problem.design.context)
     df = len(second) - second.shape[1]
     if df < 1 or not second.size or not independent_columns(second).all():
         raise IdentificationError(

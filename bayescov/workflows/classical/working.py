@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bayescov.design.batching import SubjectBatch, subject_batches
+from bayescov.design.whole import Design
 from bayescov.errors import IdentificationError, SizeError
 from bayescov.likelihood.dense import invert_lower
 from bayescov.results.inference.sandwich import WeightedFit
-from bayescov.specification.problem import Problem
 
 MAX_ITERATIONS = 200
 MAX_OCCASIONS = 5_000
@@ -32,12 +32,12 @@ class Clusters:
         Q, where X = QR.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        panel, schedule = problem.panel, problem.design.grid.schedule
-        self.panel, self.size, self.ols = panel, schedule.size, problem.ols
+    def __init__(self, design: Design) -> None:
+        panel, schedule = design.panel, design.covariance.grid.schedule
+        self.panel, self.size, self.ols = panel, schedule.size, design.ols
         self.visit = panel.occasion if schedule.shared else panel.position
-        self.basis = problem.design_matrix() @ problem.ols.inverse
-        self.groups = subject_batches(problem.design.grid, problem.design.patterns)
+        self.basis = design.matrix() @ design.ols.inverse
+        self.groups = subject_batches(design.covariance.grid, design.covariance.patterns)
 
     def scale(self, residual: NDArray) -> float:
         """The residual sum of squares over N − p."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any
@@ -12,7 +11,7 @@ import numpy as np
 from bayescov.api.estimate import Estimate
 from bayescov.api.model import Model
 from bayescov.base.parallel import run_tasks
-from bayescov.errors import BayescovError, BayescovWarning, DataError, SpecificationError
+from bayescov.errors import BayescovError, DataError, SpecificationError, held_warnings
 from bayescov.fitting.optimise import Solution, optimise
 from bayescov.specification.problem import Problem
 
@@ -34,10 +33,9 @@ def vary(model: Model, **changes: Any) -> Model:
     if isinstance(priors, Mapping):
         same_mean = changes.get("formula", model.formula) == model.formula
         priors = {name: prior for name, prior in priors.items() if same_mean and name.split("[")[0] == "beta"}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", BayescovWarning)  # they stay in the variant's cautions
+    with held_warnings():  # they stay in the variant's cautions
         other = model.replace(priors=priors or None, **changes)
-    mine, theirs = model.problem, other.problem
+    mine, theirs = model.problem.design, other.problem.design
     if len(mine.panel.rows) != len(theirs.panel.rows) or np.any(mine.panel.rows != theirs.panel.rows):
         raise DataError(
             f"It would use {len(theirs.panel.rows):,} measurements where the model uses {len(mine.panel.rows):,}, so "

@@ -44,20 +44,20 @@ def _expected_deviance(problem: Problem) -> float:
     A regression on m subjects with ν residual df adds m log(χ²ᵥ/m), whose mean is m(ψ(ν/2) − log(m/2)).
     That is exact for complete data or dropout when the mean has its own coefficients at each visit.
     """
-    bound, design, panel = problem.bound, problem.design, problem.panel
+    bound, design, panel = problem.bound, problem.design.covariance, problem.design.panel
     if not (bound.form is Regression and bound.linear and bound.structure.per_occasion):
         return np.nan
     grid, n = design.grid, design.grid.schedule.size
-    acting = bound.factors(bound.coordinates.values(bound.generic_point()))[0].pairs != 0
+    acting = bound.parts(bound.coordinates.values(bound.generic_point()))[0].pairs != 0
     orders = np.zeros(n)
     np.maximum.at(orders, grid.position, np.bincount(grid.later[acting], minlength=grid.n_rows))
-    if bound.size != bound.n_groups * (n + orders.sum()) or problem.identification.nullity:
+    if bound.size != bound.declared.n_groups * (n + orders.sum()) or problem.identification.nullity:
         return np.nan
     pattern = design.patterns.of_subject
     cell = design.series_group[design.patterns.series[pattern]][panel.subject] * n
     cell = cell + grid.position[design.patterns.rows_of(pattern)]
     # Leverage shares out the mean's df among the visits and groups.
-    leverage = np.sum((problem.design_matrix() @ problem.ols.inverse) ** 2, axis=1)
-    counts = np.bincount(cell, minlength=bound.n_groups * n)
-    df = counts - np.bincount(cell, leverage, len(counts)) - np.tile(orders, bound.n_groups)
+    leverage = np.sum((problem.design.matrix() @ problem.design.ols.inverse) ** 2, axis=1)
+    counts = np.bincount(cell, minlength=bound.declared.n_groups * n)
+    df = counts - np.bincount(cell, leverage, len(counts)) - np.tile(orders, bound.declared.n_groups)
     return float(counts @ (special.digamma(df / 2) - np.log(counts / 2))) if np.all(df > 0) else np.nan

@@ -56,7 +56,7 @@ def by_name(structures: Structures) -> dict[Any, Structure]:
 
 def default_structures(model: Model) -> dict[str, Structure]:
     """The usual candidates for the model's kind of times, each with the ``by`` of the model's own structure."""
-    grid = model.problem.design.grid
+    grid = model.problem.design.covariance.grid
     n, shared = grid.schedule.size, grid.schedule.shared
     gaps = np.diff(grid.time)[grid.position[1:] > 0]
     even = shared and (n < 2 or np.ptp(gaps) <= 1e-6 * gaps.max())
@@ -114,7 +114,7 @@ def mean_formulas(model: Model, mean: Degrees) -> dict[str, str]:
     for choice in _choices("mean", mean):
         if isinstance(choice, str):
             found[choice] = choice if "~" in choice else f"{response} ~ {choice}"
-        elif model.problem.panel.clock.kind == "label":
+        elif model.problem.design.panel.clock.kind == "label":
             raise SpecificationError(
                 f"A polynomial mean needs numeric times, but {model.time!r} holds labels. "
                 "Use a numeric time column, or list formulas in mean=."

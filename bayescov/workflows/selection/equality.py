@@ -17,7 +17,6 @@ from bayescov.base.validation import check_count, resolve_seed
 from bayescov.errors import IdentificationError, SpecificationError, warn
 from bayescov.fitting.optimise import optimise
 from bayescov.likelihood.normal import Profile
-from bayescov.likelihood.subjects import draw_errors
 from bayescov.specification.problem import Problem
 from bayescov.workflows.selection.attempts import fit_each, require_model, vary
 from bayescov.workflows.selection.bartlett import CORRECTED, ratio
@@ -78,7 +77,7 @@ def equal_covariance_test(
     frame = pd.DataFrame([test._asdict()], pd.Index([by], name="by"))
     notes = [f"Null: {null.model.covariance!r} is the same in each {by}. Likelihood ratio of ML fits."]
     notes.append(CORRECTED if test.correction != 1 else "The p value is a large-sample one; simulations= checks it.")
-    if by not in model.problem.mean.encoder.terms.names.variables:
+    if by not in model.problem.design.mean.encoder.terms.names.variables:
         notes.append(f"The mean formula leaves out {by!r}, so a difference in means counts as one in covariance.")
     if null.boundary or alternative.boundary:
         notes.append("A parameter is on its boundary, where χ² is a poor guide.")
@@ -116,9 +115,9 @@ def _simulated(
 
 def _statistics(task: tuple[Problem, Problem, NDArray, list[np.random.SeedSequence]]) -> NDArray:
     null, alternative, values, seeds = task
-    mean, statistics = null.design_matrix() @ values[0, : null.p], []
+    statistics = []
     for seed in seeds:
-        response = mean + draw_errors(null.bound, values[:, null.p :], np.random.default_rng(seed))[0]
+        response = null.draw_response(values[0], np.random.default_rng(seed))
         small, large = (_maximum(problem.variant(response=response)) for problem in (null, alternative))
         statistics.append(2 * (large - small))
     return np.array(statistics)
@@ -126,4 +125,6 @@ def _statistics(task: tuple[Problem, Problem, NDArray, list[np.random.SeedSequen
 
 def _maximum(problem: Problem) -> float:
     solution = optimise(problem, "ml")
-    return np.nan if solution.failure else Profile(problem.likelihood, solution.values[problem.p :], False).value
+    return (
+        np.nan if solution.failure else Profile(problem.likelihood, solution.values[problem.space.theta], False).value
+    )

@@ -11,29 +11,7 @@ from bayescov.workflows.selection.attempts import fit_each, require_model, vary
 from bayescov.workflows.selection.candidates import Structures, by_name
 
 
-class FallbackEstimate(Estimate):
-    """An `Estimate` that remembers the order that led to it, and prints it among its notes.
-
-    Attributes
-    ----------
-    attempts : DataFrame
-        Each structure of the order, with its ``outcome`` (``"failed"``, ``"taken"`` or ``"not tried"``) and
-        the ``reason`` of a failure.
-    """
-
-    attempts: pd.DataFrame
-
-    @property
-    def notes(self) -> list[str]:
-        place = list(self.attempts["outcome"]).index("taken")
-        failed = [f"{name} failed. {reason}" for name, reason in self.attempts["reason"].iloc[:place].items()]
-        taken = f"Fallback order: took {self.attempts.index[place]}, choice {place + 1} of {len(self.attempts)}."
-        return [*super().notes, taken, *failed]
-
-
-def fallback(
-    model: Model, structures: Structures, *, method: str = "reml", information: str = "expected"
-) -> FallbackEstimate:
+def fallback(model: Model, structures: Structures, *, method: str = "reml", information: str = "expected") -> Estimate:
     """Fit the first structure of a prespecified order that the data can identify and that converges.
 
     A mistake in the specification, such as an unknown column, raises its error and is not passed over.
@@ -74,8 +52,7 @@ def fallback(
             attempts.iloc[place] = ["failed", outcome]
             continue
         attempts.iloc[place] = ["taken", ""]
-        estimate = FallbackEstimate(outcome.model, outcome.solution, information)
-        estimate.attempts = attempts
+        estimate = Estimate(outcome.model, outcome.solution, information, attempts)
         for caution in (*estimate.problem.cautions, *estimate.cautions):
             if caution not in model.problem.cautions:
                 warn(caution)

@@ -1,0 +1,57 @@
+"""Everything about a model that follows from its data and formulas alone."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from numpy.typing import NDArray
+
+from bayescov.data.panel import Panel
+from bayescov.design.covariance import CovarianceDesign
+from bayescov.design.least_squares import LeastSquares, Scale
+from bayescov.design.mean import MeanDesign
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """The measurements, with the designs of their mean and of their covariance.
+
+    Attributes
+    ----------
+    columns
+        The data's columns that the model reads.
+    subject_columns
+        Those that identify a subject. The panel joins several into one.
+    context
+        The user's own objects that its formulas name, and a mark for each built-in that they call.
+    """
+
+    panel: Panel
+    mean: MeanDesign
+    covariance: CovarianceDesign
+    ols: LeastSquares
+    scale: Scale
+    columns: list[str]
+    subject_columns: Sequence[str]
+    context: Mapping[str, Any]
+
+    @property
+    def p(self) -> int:
+        """The number of mean coefficients."""
+        return len(self.ols.coefficients)
+
+    @property
+    def terms(self) -> list[str]:
+        """The names of β."""
+        return [name for name, kept in zip(self.mean.encoder.columns, self.ols.kept, strict=True) if kept]
+
+    @property
+    def aliased(self) -> list[str]:
+        """The mean's columns that add nothing to earlier ones, and so have no coefficient."""
+        return [name for name, kept in zip(self.mean.encoder.columns, self.ols.kept, strict=True) if not kept]
+
+    def matrix(self, index: NDArray | slice = slice(None)) -> NDArray:
+        """X without its aliased columns, for some of the panel's measurements."""
+        return self.mean.rows(index)[:, self.ols.kept]

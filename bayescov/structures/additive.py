@@ -1,0 +1,50 @@
+"""Terms that are added to a structure's Σ."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from bayescov.design.grid import Grid
+from bayescov.design.least_squares import Scale
+from bayescov.priors import Prior
+from bayescov.structures.base import Values
+from bayescov.structures.parameter import Parameter, Quantity
+
+
+class Addend:
+    """Adds diag(`diagonal`) + `loadings`·`loadings`' to Σ. Values and ``xp`` are as in `Structure.factors`.
+
+    Attributes
+    ----------
+    by_group
+        Whether each group of the structure's ``by`` gets its own parameters.
+    """
+
+    parameters: list[Parameter]
+    by_group: bool = True
+
+    def diagonal(self, values: Values, grid: Grid, xp: Any) -> Any:
+        """Variances, (..., rows), or None."""
+        return None
+
+    def loadings(self, values: Values, grid: Grid, xp: Any) -> Any:
+        """(..., rows, q), or None."""
+        return None
+
+    def quantities(self, values: Values) -> dict[str, Quantity]:
+        """Functions of the parameters that people want to read as well."""
+        return {}
+
+
+class Nugget(Addend):
+    """Measurement error τ²I."""
+
+    def __init__(self, scale: Scale) -> None:
+        # This prior vanishes at zero, where a sampler would meet a funnel.
+        prior = Prior("Gamma", alpha=2, beta=3 / scale.sd)
+        self.parameters = [Parameter("nugget_sd", 0.4 * scale.sd, prior, lower=0.0)]
+
+    def diagonal(self, values: Values, grid: Grid, xp: Any) -> Any:
+        return values["nugget_sd"] ** 2 + np.zeros(grid.n_rows)
