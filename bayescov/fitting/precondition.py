@@ -50,7 +50,7 @@ class Preconditioner:
         return value + log_jacobian, (gradient * slope + by_jacobian).dot(self.root)
 
     def _log_posterior(self, values: NDArray) -> tuple[float, NDArray]:
-        log_likelihood, by_likelihood = self.self.likelihood.joint(values)
+        log_likelihood, by_likelihood = self.likelihood.joint(values)
         log_prior, by_prior = self.problem.space.prior.log_density(values)
         return log_likelihood + log_prior, by_likelihood + by_prior
 

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import bayescov as bc
 from bayescov.likelihood import kernels
+from bayescov.likelihood.compiled import CompiledLikelihood
 from bayescov.likelihood.dense import DenseSolver
 from bayescov.likelihood.innovations import InnovationSolver
 from bayescov.likelihood.plan import make_plan
@@ -56,7 +57,7 @@ def test_an_invalid_sigma_has_no_finite_deviance(correlation):
 def test_a_models_fast_likelihood(name, missing):
     model = make(simulate(missing=missing), STRUCTURES[name])
     likelihood, values = model.problem.likelihood, random_values(model)
-    value, gradient = likelihood.fast_joint(values)
+    value, gradient = CompiledLikelihood(likelihood).joint(values)
     assert value == pytest.approx(dense_log_likelihood(model, values), rel=1e-11)
     assert_allclose(gradient, likelihood.joint(values)[1], rtol=1e-8, atol=1e-9)
     assert len(kernels.deviance.signatures) == 1
@@ -67,15 +68,17 @@ def test_patterns_that_have_lost_their_subjects():
     likelihood = model.problem.variant(subjects=np.arange(len(model.problem.design.panel.subjects)) < 9).likelihood
     assert (likelihood.patterns.counts == 0).any()
     values = random_values(model)
-    for found, expected in zip(likelihood.fast_joint(values), likelihood.joint(values), strict=True):
+    for found, expected in zip(CompiledLikelihood(likelihood).joint(values), likelihood.joint(values), strict=True):
         assert_allclose(found, expected, rtol=1e-9)
 
 
 def test_long_series_with_gaps_stay_with_the_banded_solver():
     model = make(simulate(6, np.arange(1, 41)), bc.Autoregressive())
     likelihood, values = model.problem.likelihood, random_values(model)
-    assert likelihood.plan is None
-    assert likelihood.fast_joint(values)[0] == pytest.approx(dense_log_likelihood(model, values), rel=1e-10)
+    assert CompiledLikelihood(likelihood).plan is None
+    assert CompiledLikelihood(likelihood).joint(values)[0] == pytest.approx(
+        dense_log_likelihood(model, values), rel=1e-10
+    )
 
 
 def test_threads_share_a_plan():

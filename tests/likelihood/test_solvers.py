@@ -9,6 +9,7 @@ from scipy import stats
 
 import bayescov as bc
 from bayescov.likelihood import innovations, normal
+from bayescov.likelihood.compiled import CompiledLikelihood
 from bayescov.likelihood.dense import DenseSolver
 from bayescov.likelihood.information import Information
 from bayescov.likelihood.latent import LatentSolver
@@ -195,8 +196,8 @@ def test_the_kernel_matches_the_solver(name, missing):
     occasions = "own" if missing == "irregular" else "shared"
     model = make(simulate(missing=missing), STRUCTURES[name], occasions=occasions)
     likelihood, values = model.problem.likelihood, random_values(model)
-    assert likelihood.plan is not None
-    for found, expected in zip(likelihood.fast_joint(values), likelihood.joint(values), strict=True):
+    assert CompiledLikelihood(likelihood).plan is not None
+    for found, expected in zip(CompiledLikelihood(likelihood).joint(values), likelihood.joint(values), strict=True):
         np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-9)
 
 
