@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from importlib import import_module
 from typing import Any
 
 # First, as a Ctrl-C during the slow imports below must end the command too.
@@ -121,10 +122,15 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> Any:
-    # This one name needs PyMC, which takes seconds to import.
-    if name == "PrecisionNormal":
-        from bayescov.fitting.distribution import PrecisionNormal
+# These need PyMC, which takes seconds to import, or are seldom used.
+_ON_FIRST_USE = {
+    "PrecisionNormal": "bayescov.fitting.distribution",
+    "RepeatedNormal": "bayescov.api.repeated_normal",
+    "pool": "bayescov.analysis.trials.rubin",
+}
 
-        return PrecisionNormal
+
+def __getattr__(name: str) -> Any:
+    if name in _ON_FIRST_USE:
+        return getattr(import_module(_ON_FIRST_USE[name]), name)
     raise AttributeError(f"module 'bayescov' has no attribute {name!r}")

@@ -12,7 +12,7 @@ from bayescov.api.posterior import Posterior
 from bayescov.api.prior_methods import PriorMethods
 from bayescov.api.pymc_methods import PyMCMethods
 from bayescov.base.tables import paragraphs, wrap
-from bayescov.errors import ConvergenceWarning, check_choice, warn
+from bayescov.errors import ConvergenceWarning, SpecificationError, check_choice, warn
 from bayescov.fitting.laplace import laplace_chains
 from bayescov.fitting.nuts import sample_chains
 from bayescov.fitting.optimise import METHODS, optimise
@@ -98,6 +98,7 @@ class Model(PyMCMethods, PriorMethods):
         engine: str = "pymc",
         cores: int | None = None,
         progress: bool = True,
+        random_seed: int | None = None,
     ) -> Posterior:
         """Draw from the posterior by NUTS. Warns about divergences, R-hat and low effective sample sizes.
 
@@ -105,8 +106,8 @@ class Model(PyMCMethods, PriorMethods):
         ----------
         draws, chains, tune
             Draws kept per chain, and warm-up draws: by default 300, or 500 for `Shrinkage`.
-        seed
-            The same seed gives the same draws. The one used is kept as ``posterior.seed``.
+        seed, random_seed
+            Two names for one thing. The same seed gives the same draws. The one used is kept as ``posterior.seed``.
         target_accept
             Nearer 1 takes smaller steps. The default, 0.8 to 0.99, depends on the structure.
         engine
@@ -117,6 +118,9 @@ class Model(PyMCMethods, PriorMethods):
         progress
             Show the chains' progress.
         """
+        if random_seed is not None and seed is not None:
+            raise SpecificationError("seed and random_seed are two names for one thing. Give one.")
+        seed = random_seed if seed is None else seed
         settings: dict[str, Any] = {"draws": draws, "chains": chains, "tune": tune, "target_accept": target_accept}
         posterior = Posterior(
             self, sample_chains(self.problem, **settings, seed=seed, engine=engine, cores=cores, progress=progress)

@@ -21,7 +21,11 @@ class Reported:
         self.blocks = Blocks()
         self.blocks.extend(problem.space.blocks)
         for name, quantity in problem.bound.quantities(problem.bound.declared.start).items():
-            self.blocks.add(name, quantity, problem.design.covariance.groups)
+            # An added term's quantities are common to the groups, and have one value per label.
+            is_common = quantity.values.shape[-1] < problem.bound.declared.n_groups * (
+                1 if quantity.labels is None else len(quantity.labels)
+            )
+            self.blocks.add(name, quantity, None if is_common else problem.design.covariance.groups)
 
     def __call__(self, values: NDArray) -> NDArray:
         """The reported vector for values of shape (..., p + K)."""

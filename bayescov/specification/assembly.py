@@ -23,12 +23,11 @@ from bayescov.likelihood.normal import Likelihood
 from bayescov.specification.data_cautions import shared_identifiers, zero_baseline
 from bayescov.specification.notes import describe_data, undetermined
 from bayescov.specification.problem import Problem
-from bayescov.specification.space import ParameterSpace
+from bayescov.specification.space import ParameterSpace, covariance_parameters
 from bayescov.specification.time_cautions import miscounted_steps, ranked_visits
 from bayescov.structures import Unstructured
 from bayescov.structures.base import Structure
 from bayescov.structures.bound import BoundStructure
-from bayescov.structures.declared import CovarianceParameters
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -160,7 +159,7 @@ def _design_and_likelihood(arguments: Arguments, reading: Reading) -> tuple[Desi
     ols = fit_least_squares(mean, collapsed)
     centred = replace(collapsed, values=ols.centre(collapsed.values))
     scale = residual_scale(centred, covariance.grid, covariance.patterns, ols.variance)
-    bound = BoundStructure(CovarianceParameters(structure, covariance, scale), covariance)
+    bound = BoundStructure(covariance_parameters(structure, covariance, scale, [], arguments.priors), covariance)
     bound.check_start()
     design = Design(panel, mean, covariance, ols, scale, reading.columns, reading.identifiers, context)
     return design, Likelihood(bound, covariance.patterns, centred, ols)

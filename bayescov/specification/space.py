@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -11,9 +12,13 @@ from numpy.typing import NDArray
 
 from bayescov.base.coordinates import Coordinates
 from bayescov.base.parameter_blocks import Blocks
+from bayescov.design.covariance import CovarianceDesign
+from bayescov.design.least_squares import Scale
 from bayescov.design.whole import Design
 from bayescov.priors.assignment import JointPrior
 from bayescov.priors.scaled import MEAN_SD, coefficient_prior
+from bayescov.structures.additive import Addend
+from bayescov.structures.base import Structure
 from bayescov.structures.declared import CovarianceParameters
 from bayescov.structures.parameter import Parameter
 
@@ -59,6 +64,13 @@ class ParameterSpace:
         start = np.r_[design.ols.coefficients, covariance.start]
         units = np.r_[np.linalg.norm(basis, axis=1), covariance.units]
         return Coordinates(self.prior.bounds, start, units, [(self.beta, basis), *shifted])
+
+
+def covariance_parameters(
+    structure: Structure, design: CovarianceDesign, scale: Scale, addends: Sequence[Addend], priors: Any
+) -> CovarianceParameters:
+    """θ, for a structure and the terms that are added to it."""
+    return CovarianceParameters(structure, design, scale, addends)
 
 
 def _mean_coefficients(design: Design) -> Parameter:

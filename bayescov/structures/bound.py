@@ -149,6 +149,8 @@ class BoundStructure:
         for name, first in each[0].items():
             values = np.concatenate([quantities[name].values for quantities in each], axis=-1)
             joined[name] = Quantity(values, first.labels, first.lower, first.upper, first.dimension)
+        for addend in self.declared.addends:
+            joined |= addend.quantities(self.declared.unpack(theta))
         return joined
 
     def check_values(self, theta: NDArray) -> None:
