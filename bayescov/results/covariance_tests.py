@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any
 
@@ -14,16 +15,22 @@ from bayescov.base.coordinates import Bounds
 from bayescov.base.tables import Table, with_notes
 from bayescov.base.validation import tail_probability
 from bayescov.errors import IdentificationError, SpecificationError
-from bayescov.results.fit import Fit, Interval, to_correlation
+from bayescov.results.effects import Effects
+from bayescov.results.fit import Interval, to_correlation
 from bayescov.results.inference import contrasts, hypotheses
 from bayescov.results.series import choose_series
 from bayescov.results.uncertainty import Uncertainty
 
 
-class CovarianceTests(Fit):
+class CovarianceTests(Effects):
     """Large-sample inference on the covariance, by the delta method."""
 
     uncertainty: Uncertainty
+
+    @property
+    @abstractmethod
+    def _prior_notes(self) -> list[str]:
+        """What the priors, if any, do to the meaning of a p-value."""
 
     def covariance_intervals(
         self, subject: Any = None, *, group: Any = None, correlation: bool = False, level: float = 0.95
@@ -47,7 +54,7 @@ class CovarianceTests(Fit):
         labels = {"earlier": series.labels[earlier], "later": series.labels[later]}
         tests = {"statistic": statistic, "p_value": 2 * special.ndtr(-np.abs(statistic))}
         note = f"{100 * level:g}% large-sample intervals, from the {self.uncertainty.kind} information."
-        return with_notes(pd.DataFrame(labels | interval._asdict() | tests), [note, *self.cautions])
+        return with_notes(pd.DataFrame(labels | interval._asdict() | tests), [note, *self._prior_notes, *self.cautions])
 
     def covariance_test(self, hypothesis: Any, value: Any = 0.0, *, subject: Any = None, group: Any = None) -> Table:
         """The joint Wald χ² test of a hypothesis on the covariance.
@@ -90,15 +97,27 @@ class CovarianceTests(Fit):
             f"Wald χ², from the {uncertainty.kind} information. It depends on the scale of the parameters, and "
             "does not hold for a null on a boundary; bc.likelihood_ratio_test is the safer test."
         )
-        return with_notes(pd.DataFrame(test, index=pd.Index(["Wald"], name="test")), [note, *self.cautions])
+        return with_notes(
+            pd.DataFrame(test, index=pd.Index(["Wald"], name="test")), [note, *self._prior_notes, *self.cautions]
+        )
 
     def _of_parameters(self, hypothesis: Any) -> Callable[[NDArray], NDArray]:
-        reported, p = self.reported, self.design.p
-        blocks = [block for block in reported.blocks if block.name != "beta"]
-        groups = {block.name: list(range(block.place.start - p, block.place.stop - p)) for block in blocks}
-        _, rows = contrasts.read_rows(hypothesis, list(reported.blocks.titles[p:]), groups)
-        used = rows.any(axis=0)
-        return lambda theta: reported(np.pad(theta, [(0, 0), (p, 0)]))[:, p:][:, used] @ rows[:, used].T
+        _, rows = contrasts.read_rows(hypothesis, *self._covariance_names)
+        return self._weighted_quantities(rows)
+
+    def _delta_tests(self, rows: NDArray, level: float) -> tuple[dict[str, NDArray], NDArray]:
+        """A table of sums of the covariance's reported quantities, and a root of their covariance matrix."""
+        function = self._weighted_quantities(rows)
+        estimate, error, lower, upper = self.interval(function, level)
+        # A sum has no standard error if `summary` gives none for a parameter in it that is on a boundary.
+        on_boundary = self.uncertainty.solution.boundary[self.space.theta]
+        unknown = rows[:, : len(on_boundary)][:, on_boundary].any(axis=1) | (error == 0)
+        error, lower, upper = np.where(unknown, np.nan, [error, lower, upper])
+        statistic = estimate / error
+        tests = {"df": np.full(len(rows), np.inf), "statistic": statistic, "p_value": 2 * special.ndtr(-abs(statistic))}
+        slopes = self.uncertainty.slopes(function)
+        variances, axes = np.linalg.eigh(np.nan_to_num(slopes.T @ self.uncertainty.theta_covariance @ slopes))
+        return Interval(estimate, error, lower, upper)._asdict() | tests, axes * np.sqrt(np.maximum(variances, 0))
 
     def _of_sigma(self, hypothesis: Callable[..., Any], subject: Any, group: Any) -> Callable[[NDArray], NDArray]:
         series = choose_series(self.problem, subject, group)

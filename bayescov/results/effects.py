@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from numbers import Real
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -14,13 +13,18 @@ from numpy.typing import NDArray
 from bayescov.base.tables import Table, with_notes
 from bayescov.design.whole import Design
 from bayescov.errors import SpecificationError, listing
-from bayescov.results.fit import Fit, summarise
+from bayescov.results.fit import INTERVALS, Fit, summarise
 from bayescov.results.inference import contrasts
-from bayescov.results.inference.contrasts import Contrasts, as_names
+from bayescov.results.inference.contrasts import Contrasts, Names, as_names
 from bayescov.results.inference.multiplicity import read_method
+from bayescov.results.inference.options import TableOptions
 from bayescov.results.inference.reference_grid import ReferenceGrid
+from bayescov.results.labelled_draws import count_chains, label_cells
 from bayescov.specification.arguments import Specification
 from bayescov.specification.problem import Problem
+
+if TYPE_CHECKING:
+    from xarray import DataArray
 
 Columns = str | Sequence[str] | None
 
@@ -43,7 +47,9 @@ class LinearEffects(ABC):
         threshold: float | None = None,
         level: float = 0.95,
         inference: str | None = None,
-    ) -> Table:
+        interval: str = "eti",
+        draws: bool = False,
+    ) -> Table | DataArray:
         """Least-squares means: averaged over the other factors, with covariates at their means.
 
         Parameters
@@ -57,20 +63,27 @@ class LinearEffects(ABC):
         change_from
             A visit. Each mean becomes the change from that visit.
         threshold
-            Adds ``probability``, the probability that the quantity exceeds this.
+            Adds ``probability``, the probability that the quantity exceeds this, and ``probability_below``.
         level
             The intervals' coverage.
         inference
             For an `Estimate` only; see `Estimate.summary`.
+        interval
+            For a `Posterior`: ``"eti"``, equal-tailed, or ``"hdi"``, of highest density.
+        draws
+            For a `Posterior`: every draw in place of the table, as an ``xarray.DataArray`` with the dimensions
+            ``chain``, ``draw``, and one for each column of ``by`` and ``factor``.
 
         Returns
         -------
         The named columns, ``estimate``, ``standard_error``, ``lower``, ``upper`` and ``estimable``. An
         `Estimate` adds ``df``, ``statistic`` and ``p_value``. A row that is not estimable is NaN.
         """
+        options = TableOptions(threshold, level, inference, interval, draws)
         factors = as_names(factor, "factor")
-        grid = ReferenceGrid(self.design.mean, self.model.data, [*as_names(by, "by"), *factors], weights, at)
-        return self._tabulate(contrasts.grid_means(grid, factors, change_from), threshold, level, inference)
+        grid = self._grid([*as_names(by, "by"), *factors], weights, at)
+        wanted = contrasts.grid_means(grid, factors, change_from)
+        return self._answer(wanted, options, list(grid.named), "marginal_mean")
 
     def differences(
         self,
@@ -87,11 +100,13 @@ class LinearEffects(ABC):
         threshold: float | None = None,
         level: float = 0.95,
         inference: str | None = None,
-    ) -> Table:
+        interval: str = "eti",
+        draws: bool = False,
+    ) -> Table | DataArray:
         """The marginal mean at each level of ``factor``, less that at the first or at ``reference``.
 
         The other arguments and the columns are those of `marginal_means`, and ``contrast`` names each
-        difference.
+        difference. In the draws, the dimension ``contrast`` takes the place of ``factor``.
 
         Parameters
         ----------
@@ -103,11 +118,13 @@ class LinearEffects(ABC):
         family
             The rows that are adjusted together: each group of ``"by"``, or the whole ``"table"``.
         """
+        options = TableOptions(threshold, level, inference, interval, draws)
         if not isinstance(factor, str):
             raise SpecificationError(f"factor must be one column's name, not {factor!r}. Put the others in by=.")
-        grid = ReferenceGrid(self.design.mean, self.model.data, [*as_names(by, "by"), factor], weights, at)
+        grid = self._grid([*as_names(by, "by"), factor], weights, at)
         wanted = contrasts.grid_differences(grid, factor, reference, change_from, pairs, adjust, family)
-        return self._tabulate(wanted, threshold, level, inference)
+        dimensions = [*(name for name in grid.named if name != factor), "contrast"]
+        return self._answer(wanted, options, dimensions, "difference")
 
     def contrast(
         self,
@@ -118,57 +135,110 @@ class LinearEffects(ABC):
         threshold: float | None = None,
         level: float = 0.95,
         inference: str | None = None,
-    ) -> Table:
-        """Any linear functions of the mean coefficients, or of marginal means.
+        interval: str = "eti",
+        draws: bool = False,
+    ) -> Table | DataArray:
+        """Any linear functions of the mean coefficients, of the covariance parameters, or of marginal means.
 
         Parameters
         ----------
         weights
             A dict of weights by coefficient, an array (p,) or (k, p), a data frame with coefficients
             for columns, or the name of a coefficient or term. A list gives several, and a dict names them.
+            Covariance parameters go by their names in `summary`, as in ``"gamma[lag]"``. An `Estimate` gives
+            them large-sample inference, and takes them apart from the mean's.
         over
             Columns whose equally weighted marginal means take the place of the coefficients. A cell is
             named by its level, or by a tuple of levels, and an array follows ``marginal_means(over)``.
         adjust
             As in `differences`. All the rows are one family.
-        threshold, level, inference
+        threshold, level, inference, interval, draws
             As in `marginal_means`.
         """
-        names = as_names(over, "over")
-        grid = ReferenceGrid(self.design.mean, self.model.data, names, "equal", None) if names else None
-        wanted = contrasts.given_contrasts(self.design.mean, self.design.ols, weights, grid)
-        return self._tabulate(wanted.adjusted(read_method(adjust)), threshold, level, inference)
+        options = TableOptions(threshold, level, inference, interval, draws)
+        if names := as_names(over, "over"):
+            grid = self._grid(names, "equal", None)
+            wanted = contrasts.cell_contrasts(weights, grid)
+        else:
+            wanted = contrasts.coefficient_contrasts(self.design.mean, self.design.ols, weights, self._covariance_names)
+        return self._answer(wanted.adjusted(read_method(adjust)), options, ["contrast"], "estimate")
 
-    def _tabulate(self, wanted: Contrasts, threshold: float | None, level: float, inference: str | None) -> Table:
-        if threshold is not None and not (isinstance(threshold, Real) and np.isfinite(threshold)):
-            raise SpecificationError(f"threshold must be one finite number, not {threshold!r}.")
-        ols = self.design.ols
-        estimable = contrasts.estimable(wanted.rows, ols)
-        columns, notes = self._linear_functions(wanted.only(estimable, ols.kept), threshold, level, inference)
+    @property
+    def _covariance_names(self) -> Names:
+        """The covariance's quantities that a contrast may weight."""
+        return [], {}
+
+    def _grid(self, named: Sequence[str], weights: str, at: Mapping[str, Any] | None) -> ReferenceGrid:
+        """The cells whose marginal means are tabulated."""
+        return ReferenceGrid(self.design.mean, self.model.data, named, weights, at)
+
+    def _estimable(self, wanted: Contrasts) -> NDArray:
+        return contrasts.estimable(wanted.rows, self.design.ols)
+
+    def _answer(self, wanted: Contrasts, options: TableOptions, dimensions: list[str], name: str) -> Table | DataArray:
+        """The table, or else the draws, with these columns of the labels as their dimensions."""
+        _refuse_repeats(wanted.labels)
+        if not options.draws:
+            return self._tabulate(wanted, options)
+        n_chains = count_chains(self)
+        estimable = self._estimable(wanted)
+        found = self._linear_draws(wanted.only(estimable, self.design.ols.kept), options)
+        draws = np.full((len(found), len(estimable)), np.nan)
+        draws[:, estimable] = found
+        return label_cells(draws, n_chains, wanted.labels[dimensions], name)
+
+    def _tabulate(self, wanted: Contrasts, options: TableOptions) -> Table:
+        estimable = self._estimable(wanted)
+        columns, notes = self._linear_functions(wanted.only(estimable, self.design.ols.kept), options)
         numbers = pd.DataFrame(columns, index=np.flatnonzero(estimable)).reindex(wanted.labels.index)
         frame = pd.concat([wanted.labels, numbers.assign(estimable=estimable)], axis=1)
-        if len(taken := frame.columns[frame.columns.duplicated()]):
-            raise SpecificationError(f"The table has its own column {listing(taken)}. Rename that column of the data.")
+        _refuse_repeats(frame)
         if not estimable.all():
-            notes.append("Rows of NaN are not estimable: they depend on an empty cell or an aliased term.")
+            cause = "an empty cell or an aliased term" if wanted.covariance_rows is None else "what the data leave open"
+            notes.append(f"Rows of NaN are not estimable: they depend on {cause}.")
         return with_notes(frame, [*wanted.notes, *notes])
 
     @abstractmethod
-    def _linear_functions(
-        self, wanted: Contrasts, threshold: float | None, level: float, inference: str | None
-    ) -> tuple[dict[str, NDArray], list[str]]:
+    def _linear_functions(self, wanted: Contrasts, options: TableOptions) -> tuple[dict[str, NDArray], list[str]]:
         """The columns and notes of a table of Lβ + c, for L of shape (k, p)."""
+
+    def _linear_draws(self, wanted: Contrasts, options: TableOptions) -> NDArray:
+        """The draws of the same, (draws, k), for a fit that has chains."""
+        raise NotImplementedError
+
+
+def _refuse_repeats(frame: pd.DataFrame) -> None:
+    if len(taken := frame.columns[frame.columns.duplicated()]):
+        raise SpecificationError(f"The table has its own column {listing(taken)}. Rename that column of the data.")
 
 
 class Effects(LinearEffects, Fit):
     """Marginal means and contrasts, from a fit's draws."""
 
-    def _linear_functions(
-        self, wanted: Contrasts, threshold: float | None, level: float, inference: str | None
-    ) -> tuple[dict[str, NDArray], list[str]]:
-        if inference is not None:
+    @property
+    def _covariance_names(self) -> Names:
+        p = self.design.p
+        blocks = [block for block in self.reported.blocks if block.name != "beta"]
+        places = {block.name: list(range(block.place.start - p, block.place.stop - p)) for block in blocks}
+        return list(self.reported.blocks.titles[p:]), places
+
+    def _weighted_quantities(self, rows: NDArray) -> Callable[[NDArray], NDArray]:
+        """A function from θ, (points, K), to these sums of the covariance's reported quantities, (points, k)."""
+        p = self.design.p
+        used = rows.any(axis=0)
+        return lambda theta: self.reported(np.pad(theta, [(0, 0), (p, 0)]))[:, p:][:, used] @ rows[:, used].T
+
+    def _estimable(self, wanted: Contrasts) -> NDArray:
+        estimable = super()._estimable(wanted)
+        if wanted.covariance_rows is None:
+            return estimable
+        hidden = self.problem.identification.hidden(self._weighted_quantities(wanted.covariance_rows))
+        return estimable & np.logical_not(hidden)
+
+    def _linear_draws(self, wanted: Contrasts, options: TableOptions) -> NDArray:
+        if options.inference is not None:
             raise SpecificationError(
-                f"inference={inference!r} is for an Estimate, and a posterior needs no degrees of freedom. "
+                f"inference={options.inference!r} is for an Estimate, and a posterior needs no degrees of freedom. "
                 "Leave it out, or fit with optimize('reml')."
             )
         if wanted.adjustment is not None:
@@ -176,10 +246,21 @@ class Effects(LinearEffects, Fit):
                 f"adjust={wanted.adjustment.method!r} controls the error rate of tests, and a posterior has no "
                 "p-values. Leave it out (pairs=True gives all pairs), or fit with optimize('reml')."
             )
-        draws = self.values[:, self.space.beta] @ wanted.rows.T + wanted.offsets
-        columns = summarise(draws, level)._asdict()
-        notes = [f"Posterior means and SDs, with {100 * level:g}% equal-tailed intervals."]
-        if threshold is not None:
+        beta, theta = self.space.split(self.values)
+        draws = beta @ wanted.rows.T + wanted.offsets
+        if wanted.covariance_rows is not None:
+            draws += self._weighted_quantities(wanted.covariance_rows)(theta)
+        return draws
+
+    def _linear_functions(self, wanted: Contrasts, options: TableOptions) -> tuple[dict[str, NDArray], list[str]]:
+        draws = self._linear_draws(wanted, options)
+        columns = summarise(draws, options.level, options.interval)._asdict()
+        notes = [f"Posterior means and SDs, with {100 * options.level:g}% {INTERVALS[options.interval]} intervals."]
+        if (threshold := options.threshold) is not None:
             columns["probability"] = np.mean(draws > threshold, axis=0)
-            notes.append(f"probability is the posterior probability of exceeding {threshold:g}.")
+            columns["probability_below"] = np.mean(draws < threshold, axis=0)
+            notes.append(
+                f"probability is the posterior probability of exceeding {threshold:g}, and probability_below that of "
+                "lying below it."
+            )
         return columns, notes

@@ -5,18 +5,27 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from bayescov.algebra import decompose
-from bayescov.base.tables import Summarised, Table
+from bayescov.base.tables import Summarised, Table, paragraphs, with_notes
 from bayescov.base.validation import tail_probability
+from bayescov.errors import SizeError, check_choice
+from bayescov.results.labelled_draws import count_chains, label_draws, wants_draws
 from bayescov.results.reported import Reported
 from bayescov.results.series import Series, choose_series
 from bayescov.specification.arguments import Specification
+
+if TYPE_CHECKING:
+    from xarray import DataArray
+
+# The kinds of posterior interval, under ArviZ's names.
+INTERVALS = {"eti": "equal-tailed", "hdi": "highest-density"}
+MAX_ENTRIES_DRAWN = 250_000_000
 
 
 class Decomposition(NamedTuple):
@@ -24,6 +33,20 @@ class Decomposition(NamedTuple):
 
     T: pd.DataFrame
     D: pd.DataFrame
+
+    def _parts(self) -> dict[str, Table]:
+        variances = pd.DataFrame({"innovation_variance": np.diag(self.D)}, index=self.D.index)
+        return {
+            # Adding zero turns −0 into 0.
+            "T, with −φ below the diagonal:": with_notes(self.T.round(12) + 0.0, []),
+            "The diagonal of D:": with_notes(variances, []),
+        }
+
+    def __repr__(self) -> str:
+        return "\n\n".join(f"{title}\n{table!r}" for title, table in self._parts().items())
+
+    def _repr_html_(self) -> str:
+        return "".join(paragraphs([title]) + table._repr_html_() for title, table in self._parts().items())
 
 
 class Interval(NamedTuple):
@@ -81,19 +104,28 @@ class Fit(Summarised):
         """(N,) the population mean of each measurement, in the panel's order."""
         return self.problem.means(self.values.mean(axis=0, keepdims=True))[0] + self.design.mean.offsets
 
-    def covariance(self, subject: Any = None, *, group: Any = None) -> pd.DataFrame:
+    def covariance(self, subject: Any = None, *, group: Any = None, draws: bool = False) -> pd.DataFrame | DataArray:
         """Σ, labelled by time; for a posterior, its mean. Entries that the data cannot identify are NaN.
 
         Parameters
         ----------
         subject, group
             Whose Σ, where they differ. Under shared occasions it covers the whole schedule.
+        draws
+            For a `Posterior`: every draw, as an ``xarray.DataArray``. If the time column is ``week``, its
+            dimensions are ``chain``, ``draw``, ``week`` and ``week_2``.
         """
-        return self._matrix(choose_series(self.problem, subject, group), lambda covariance: covariance)
+        series = choose_series(self.problem, subject, group)
+        if wants_draws(draws):
+            return self._matrix_draws(series, np.asarray, "covariance")
+        return self._matrix(series, np.asarray)
 
-    def correlation(self, subject: Any = None, *, group: Any = None) -> pd.DataFrame:
+    def correlation(self, subject: Any = None, *, group: Any = None, draws: bool = False) -> pd.DataFrame | DataArray:
         """The correlation matrix; see `covariance`."""
-        return self._matrix(choose_series(self.problem, subject, group), to_correlation)
+        series = choose_series(self.problem, subject, group)
+        if wants_draws(draws):
+            return self._matrix_draws(series, to_correlation, "correlation")
+        return self._matrix(series, to_correlation)
 
     def decomposition(self, subject: Any = None, *, group: Any = None) -> Decomposition:
         """T and D of TΣT' = D, with any nugget included in Σ; see `covariance`."""
@@ -105,6 +137,18 @@ class Fit(Summarised):
         total = sum(chunk.sum(axis=0) for chunk in series.evaluate(function, theta))
         return pd.DataFrame(total / len(theta), index=series.labels, columns=series.labels)
 
+    def _matrix_draws(self, series: Series, function: Callable[..., NDArray], name: str) -> DataArray:
+        n_chains = count_chains(self)
+        theta = self.values[:, self.space.theta]
+        if (size := len(theta) * len(series.times) ** 2) > MAX_ENTRIES_DRAWN:
+            raise SizeError(
+                f"These draws would hold {size:,} numbers, and the limit is {MAX_ENTRIES_DRAWN:,}. "
+                "Take fewer draws, or read the parameters' draws in idata."
+            )
+        time = str(self.design.panel.clock.column)
+        matrices = np.concatenate(list(series.evaluate(function, theta)))
+        return label_draws(matrices, n_chains, {time: series.labels, f"{time}_2": series.labels}, name)
+
     def _heading(self) -> list[str]:
         return [f"{self.title}: {self.model.formula}", f"Covariance: {self.model.covariance!r}"]
 
@@ -115,7 +159,18 @@ def to_correlation(covariance: NDArray) -> NDArray:
     return np.where(np.eye(sd.shape[-1], dtype=bool), 1.0, covariance / sd[..., None] / sd[..., None, :])
 
 
-def summarise(draws: NDArray, level: float) -> Interval:
-    """The mean, SD and equal-tailed interval of each column."""
+def summarise(draws: NDArray, level: float, interval: str = "eti") -> Interval:
+    """The mean, SD and interval of each column. ``interval`` is one of `INTERVALS`."""
     tail = tail_probability(level)
-    return Interval(draws.mean(axis=0), draws.std(axis=0, ddof=1), *np.quantile(draws, [tail, 1 - tail], axis=0))
+    check_choice("interval", interval, tuple(INTERVALS))
+    ends = _shortest_interval(draws, level) if interval == "hdi" else np.quantile(draws, [tail, 1 - tail], axis=0)
+    return Interval(draws.mean(axis=0), draws.std(axis=0, ddof=1), *ends)
+
+
+def _shortest_interval(draws: NDArray, level: float) -> NDArray:
+    """The ends, (2, ...), of the narrowest range that holds this share of each column, as in ArviZ."""
+    ordered = np.sort(draws, axis=0)
+    span = int(level * len(draws))
+    first = np.argmin(ordered[span:] - ordered[: len(draws) - span], axis=0)
+    ends = np.take_along_axis(ordered, np.stack([first, first + span]), axis=0)
+    return np.where(np.isnan(ordered[-1]), np.nan, ends)

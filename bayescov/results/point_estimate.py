@@ -14,11 +14,12 @@ from bayescov.base.coordinates import Bounds
 from bayescov.base.parameter_blocks import Block, Blocks
 from bayescov.base.tables import Table, with_notes
 from bayescov.base.validation import tail_probability
-from bayescov.errors import listing, suggestion
+from bayescov.errors import SpecificationError, listing, suggestion
 from bayescov.fitting.optimise import Solution, limits_reached
 from bayescov.results.covariance_tests import CovarianceTests, bounded_interval
-from bayescov.results.effects import Effects
 from bayescov.results.fit import Interval
+from bayescov.results.inference.contrasts import Contrasts
+from bayescov.results.inference.options import TableOptions
 from bayescov.results.inference.sampling_distribution import Inference
 from bayescov.results.uncertainty import Uncertainty
 from bayescov.results.wald import WaldTests
@@ -47,7 +48,7 @@ class ByName(Mapping[str, pd.Series]):
         return pd.concat(dict(self)).to_string()
 
 
-class PointEstimate(WaldTests, CovarianceTests, Effects):
+class PointEstimate(WaldTests, CovarianceTests):
     """The numbers of an `Estimate`."""
 
     def __init__(
@@ -185,12 +186,43 @@ class PointEstimate(WaldTests, CovarianceTests, Effects):
             column[:p] = np.where(self.solution.loose[:p] & (name != "estimate"), np.nan, values)
             frame[name] = column
         intervals = f"{100 * level:g}% intervals, from the {self.information} information."
-        return with_notes(frame[reported.shown], [" ".join([intervals, *method.notes]), *self.notes])
+        return with_notes(
+            frame[reported.shown], [" ".join([intervals, *method.notes]), *self._prior_notes, *self.notes]
+        )
 
     def interval(self, function: Callable[[NDArray], NDArray], level: float = 0.95) -> Interval:
         estimate, error = function(self.values[:, self.space.theta])[0], self.uncertainty.standard_errors(function)
         width = -special.ndtri(tail_probability(level)) * error
         return Interval(estimate, error, estimate - width, estimate + width)
+
+    def _t_tests(self, wanted: Contrasts, options: TableOptions) -> tuple[dict[str, NDArray], NDArray, list[str]]:
+        if wanted.covariance_rows is None:
+            return super()._t_tests(wanted, options)
+        if wanted.rows.any():
+            raise SpecificationError(
+                "An Estimate has one kind of inference for the mean and another for the covariance. Ask for their "
+                "contrasts in two calls, or fit with sample()."
+            )
+        if options.inference not in (None, "asymptotic"):
+            raise SpecificationError(
+                f"inference={options.inference!r} is for the mean, and covariance parameters get large-sample "
+                "inference. Leave it out."
+            )
+        columns, root = self._delta_tests(wanted.covariance_rows, options.level)
+        notes = [f"Large-sample (normal) inference, from the {self.information} information."]
+        if np.isnan(columns["standard_error"]).any():
+            notes.append("A row that is fixed, or rests on a parameter on a boundary, has no standard error.")
+        return columns, root, notes
+
+    @property
+    def _prior_notes(self) -> list[str]:
+        if self.method != "map" or all(piece.prior.is_flat for piece in self.space.prior.pieces):
+            return []
+        return [
+            "At the MAP the priors count as evidence, so p_value is no test of the data alone. It is an approximate "
+            "posterior tail area: for one quantity, twice the probability of the opposite sign. For a test, use "
+            "optimize('reml')."
+        ]
 
     @property
     def _beta(self) -> NDArray:

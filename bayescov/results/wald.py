@@ -15,6 +15,7 @@ from bayescov.base.validation import tail_probability
 from bayescov.errors import SpecificationError
 from bayescov.results.effects import LinearEffects
 from bayescov.results.inference import contrasts, hypotheses
+from bayescov.results.inference.options import TableOptions
 from bayescov.results.inference.sampling_distribution import Inference
 from bayescov.results.inference.terms import term_hypotheses
 
@@ -102,21 +103,41 @@ class WaldTests(LinearEffects):
         frame = pd.DataFrame(list(tests.values()), index=pd.Index(list(tests), name=label), columns=F_COLUMNS)
         if (frame["p_value"].isna() & (frame["numerator_df"] > 0)).any():
             notes = [*notes, "A test is NaN where the subjects are too few for this inference on so many rows."]
-        return with_notes(frame, [*notes, *self.cautions])
+        return with_notes(frame, [*notes, *self._prior_notes, *self.cautions])
 
     def _linear_functions(
-        self, wanted: contrasts.Contrasts, threshold: float | None, level: float, inference: str | None
+        self, wanted: contrasts.Contrasts, options: TableOptions
     ) -> tuple[dict[str, NDArray], list[str]]:
-        method = self._inference(inference)
-        columns = method.t_tests(wanted.rows, self._beta, tail_probability(level), wanted.offsets)
-        notes = [" ".join([f"{100 * level:g}% intervals.", *method.notes])]
+        if options.interval != "eti":
+            raise SpecificationError(
+                f"interval={options.interval!r} needs a posterior's draws. Fit with sample(), or leave it out."
+            )
+        columns, root, method_notes = self._t_tests(wanted, options)
+        notes = [" ".join([f"{100 * options.level:g}% intervals.", *method_notes])]
         if wanted.adjustment is not None:
-            columns, note = wanted.adjustment.apply(columns, method.root(wanted.rows), tail_probability(level))
+            columns, note = wanted.adjustment.apply(columns, root, tail_probability(options.level))
             notes.append(note)
-        if threshold is not None:
+        if (threshold := options.threshold) is not None:
             with np.errstate(all="ignore"):
                 excess = (columns["estimate"] - threshold) / columns["standard_error"]
             columns["probability"] = special.stdtr(columns["df"], excess)
+            columns["probability_below"] = special.stdtr(columns["df"], -excess)
             kind = "one-sided" if wanted.adjustment is None else "unadjusted one-sided"
-            notes.append(f"probability is one minus the {kind} p-value for exceeding {threshold:g}.")
-        return columns, [*notes, *self.cautions]
+            notes.append(
+                f"probability is one minus the {kind} p-value for exceeding {threshold:g}, and probability_below "
+                "the same for lying below it."
+            )
+        return columns, [*notes, *self._prior_notes, *self.cautions]
+
+    def _t_tests(
+        self, wanted: contrasts.Contrasts, options: TableOptions
+    ) -> tuple[dict[str, NDArray], NDArray, list[str]]:
+        """The unadjusted columns, a matrix A for which AA' is the estimates' covariance, and the method's notes."""
+        method = self._inference(options.inference)
+        columns = method.t_tests(wanted.rows, self._beta, tail_probability(options.level), wanted.offsets)
+        return columns, method.root(wanted.rows), method.notes
+
+    @property
+    def _prior_notes(self) -> list[str]:
+        """What the priors, if any, do to the meaning of a p-value."""
+        return []

@@ -20,22 +20,30 @@ from bayescov.results.inference.reference_grid import ReferenceGrid
 
 ESTIMABILITY_TOLERANCE = 1e-7
 
+# The names of a vector's entries, and the places that each other accepted name stands for.
+Names = tuple[list[str], dict[str, list[int]]]
+
 
 @dataclass(frozen=True, eq=False)
 class Contrasts:
-    """Functions Lβ + c: rows L, (k, all columns of X), and offsets c, (k,), with labels and notes."""
+    """Functions Lβ + c: rows L, (k, all columns of X), and offsets c, (k,), with labels and notes.
+
+    ``covariance_rows``, (k, the covariance's reported quantities), adds weights on those. None means none.
+    """
 
     labels: pd.DataFrame
     rows: NDArray
     offsets: NDArray
     notes: tuple[str, ...] = ()
     adjustment: Adjustment | None = None
+    covariance_rows: NDArray | None = None
 
     def only(self, chosen: NDArray, columns: NDArray) -> Contrasts:
         """Some rows and some columns, each given by a mask."""
         adjustment = self.adjustment and replace(self.adjustment, families=self.adjustment.families[chosen])
         rows = self.rows[chosen][:, columns]
-        return Contrasts(self.labels[chosen], rows, self.offsets[chosen], self.notes, adjustment)
+        covariance_rows = None if self.covariance_rows is None else self.covariance_rows[chosen]
+        return Contrasts(self.labels[chosen], rows, self.offsets[chosen], self.notes, adjustment, covariance_rows)
 
     def adjusted(self, method: str | None, by: Sequence[str] = ()) -> Contrasts:
         """The same rows, to be adjusted for multiplicity within each combination of some labels."""
@@ -147,11 +155,21 @@ def grid_differences(
     return replace(differences, labels=pd.concat([differences.labels, names], axis=1))
 
 
-def given_contrasts(mean: MeanDesign, ols: LeastSquares, weights: Any, grid: ReferenceGrid | None) -> Contrasts:
-    """A user's weights on the coefficients, or on a grid's means."""
-    if grid is None:
-        titles, rows = read_rows(weights, *mean_columns(mean), ols.kept)
-        return Contrasts(pd.DataFrame({"contrast": titles}), rows, np.zeros(len(rows)))
+def coefficient_contrasts(mean: MeanDesign, ols: LeastSquares, weights: Any, covariance: Names) -> Contrasts:
+    """A user's weights on the mean's coefficients and the covariance's quantities. A name in both is the mean's."""
+    names, groups = mean_columns(mean)
+    further, further_groups = covariance
+    p = len(names)
+    shifted = {name: [p + place for place in places] for name, places in further_groups.items()}
+    shifted |= {name: [p + place] for place, name in enumerate(further)}
+    titles, rows = read_rows(weights, names, shifted | groups, ols.kept, further)
+    covariance_rows = rows[:, p:] if rows[:, p:].any() else None
+    labels = pd.DataFrame({"contrast": titles})
+    return Contrasts(labels, rows[:, :p], np.zeros(len(rows)), covariance_rows=covariance_rows)
+
+
+def cell_contrasts(weights: Any, grid: ReferenceGrid) -> Contrasts:
+    """A user's weights on a grid's means."""
     cells = [row if len(row) > 1 else row[0] for row in grid.cells().itertuples(index=False, name=None)]
     titles, on_cells = read_rows(weights, cells, {})
     means = np.column_stack([grid.rows(), grid.offsets()])
@@ -160,7 +178,7 @@ def given_contrasts(mean: MeanDesign, ols: LeastSquares, weights: Any, grid: Ref
     return Contrasts(pd.DataFrame({"contrast": titles}), rows[:, :-1], rows[:, -1], tuple(grid.notes))
 
 
-def mean_columns(mean: MeanDesign) -> tuple[list[str], dict[str, list[int]]]:
+def mean_columns(mean: MeanDesign) -> Names:
     """The names of X's columns, and the places that each accepted name stands for."""
     columns = mean.encoder.columns
     groups = {str(term): list(places) for term, places in mean.encoder.spec.term_indices.items()}
@@ -170,13 +188,20 @@ def mean_columns(mean: MeanDesign) -> tuple[list[str], dict[str, list[int]]]:
 
 
 def read_rows(
-    given: Any, names: Sequence[str], groups: Mapping[str, list[int]], kept: NDArray | None = None
+    given: Any,
+    names: Sequence[str],
+    groups: Mapping[str, list[int]],
+    kept: NDArray | None = None,
+    further: Sequence[str] = (),
 ) -> tuple[list[str], NDArray]:
     """Titles and rows of weights (k, names), from any of the forms that `Effects.contrast` takes.
 
     ``groups`` names sets of entries. An array may leave out the entries that are not ``kept``.
+    The rows go on with the entries ``further``, which are reached through ``groups`` alone.
     """
     places = {**groups, **{name: [k] for k, name in enumerate(names)}}
+    in_array = names
+    names = [*names, *further]
 
     def locate(name: Any) -> list[int]:
         if name not in places:
@@ -204,7 +229,7 @@ def read_rows(
                 row[place] += weight
             return [(title or _describe(item), row)]
         if len(item) and all(map(types.is_number, item)):
-            return [(title, _widen(np.asarray(item, dtype=float), names, kept))]
+            return [(title, np.pad(_widen(np.asarray(item, dtype=float), in_array, kept), (0, len(further))))]
         return [row for part in item for row in read(part, None)]
 
     found = read(given, None)
