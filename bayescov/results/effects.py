@@ -17,8 +17,8 @@ from bayescov.results.fit import INTERVALS, Fit, summarise
 from bayescov.results.inference import contrasts
 from bayescov.results.inference.contrasts import Contrasts, Names, as_names
 from bayescov.results.inference.multiplicity import read_method
-from bayescov.results.inference.options import TableOptions
 from bayescov.results.inference.reference_grid import ReferenceGrid
+from bayescov.results.inference.table_options import TableOptions
 from bayescov.results.labelled_draws import count_chains, label_cells
 from bayescov.specification.arguments import Specification
 from bayescov.specification.problem import Problem

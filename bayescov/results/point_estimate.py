@@ -19,8 +19,8 @@ from bayescov.fitting.optimise import Solution, limits_reached
 from bayescov.results.covariance_tests import CovarianceTests, bounded_interval
 from bayescov.results.fit import Interval
 from bayescov.results.inference.contrasts import Contrasts
-from bayescov.results.inference.options import TableOptions
 from bayescov.results.inference.sampling_distribution import Inference
+from bayescov.results.inference.table_options import TableOptions
 from bayescov.results.uncertainty import Uncertainty
 from bayescov.results.wald import WaldTests
 from bayescov.specification.arguments import Specification

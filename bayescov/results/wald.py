@@ -15,8 +15,8 @@ from bayescov.base.validation import tail_probability
 from bayescov.errors import SpecificationError
 from bayescov.results.effects import LinearEffects
 from bayescov.results.inference import contrasts, hypotheses
-from bayescov.results.inference.options import TableOptions
 from bayescov.results.inference.sampling_distribution import Inference
+from bayescov.results.inference.table_options import TableOptions
 from bayescov.results.inference.terms import term_hypotheses
 
 TYPES = {2: 2, "II": 2, 3: 3, "III": 3}
