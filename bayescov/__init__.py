@@ -30,6 +30,7 @@ from bayescov.errors import (
 )
 from bayescov.priors import Prior
 from bayescov.structures import (
+    ARMA,
     Antedependence,
     Autoregressive,
     CompoundSymmetry,
@@ -39,6 +40,7 @@ from bayescov.structures import (
     Exponential,
     Hyperspherical,
     Independent,
+    Matern,
     ModifiedCholesky,
     MovingAverageCholesky,
     NonlinearCholesky,
@@ -58,6 +60,7 @@ from bayescov.workflows.loading import load
 from bayescov.workflows.selection import antedependence_tests, equal_covariance_test, fallback, search, variable_order
 
 __all__ = [
+    "ARMA",
     "GEE",
     "Antedependence",
     "Autoregressive",
@@ -75,6 +78,7 @@ __all__ = [
     "Hyperspherical",
     "IdentificationError",
     "Independent",
+    "Matern",
     "Model",
     "ModifiedCholesky",
     "MovingAverageCholesky",

@@ -8,11 +8,11 @@ from typing import Any
 
 from bayescov.analysis.checks.predictive import RegressogramCheck, check_fit
 from bayescov.analysis.checks.residuals import Residuals
+from bayescov.api.random_effect_methods import RandomEffectMethods
 from bayescov.base.tables import Table
-from bayescov.results.fit import Fit
 
 
-class CheckMethods(Fit):
+class CheckMethods(RandomEffectMethods):
     """Model checks, as methods of every fit."""
 
     def check_regressogram(

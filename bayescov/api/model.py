@@ -26,7 +26,8 @@ class Model(PyMCMethods, PriorMethods):
     Parameters
     ----------
     formula
-        The mean, as in ``"weight ~ C(day) * diet"``.
+        The mean, as in ``"weight ~ C(day) * diet"``. Random effects are written as in lme4: ``(1 + day | chick)``,
+        ``(1 + day || chick)``, ``(1 | school/child)``.
     data
         A pandas or Polars frame with one row per measurement, in any order. It is not changed.
     subject
@@ -35,7 +36,8 @@ class Model(PyMCMethods, PriorMethods):
         A column of numbers, dates, durations, ordered categories, or labels that each hold one
         number, such as ``"Week 2"``.
     covariance
-        A structure, such as `ModifiedCholesky`. The default is `Unstructured`.
+        A structure, such as `ModifiedCholesky`. The default is `Unstructured`, or `Independent` beside
+        random effects.
     priors
         None for weakly informative priors scaled to the data, ``"flat"``, or a dict of `Prior` by
         block (``"beta"``) or term (``"beta[age]"``). Whatever it leaves out keeps its default.
@@ -49,6 +51,10 @@ class Model(PyMCMethods, PriorMethods):
         All planned times, if nobody has a row for some of them. It implies shared occasions.
     context
         Your own functions or constants that the formulas name.
+    weights
+        A column of positive numbers. A measurement's error variance is divided by its weight.
+    equal_at_baseline
+        The arm's column. All arms get the same mean at the first visit: the constrained longitudinal analysis.
 
     See Also
     --------

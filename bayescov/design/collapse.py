@@ -6,7 +6,9 @@ with B'B = A'A gives the same sum for every β, and a rank-revealing QR finds th
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,13 +16,22 @@ from scipy import linalg
 
 from bayescov.base.chunks import chunk_length
 from bayescov.design.layout import ranges
-from bayescov.design.limits import check_design_size
 from bayescov.design.mean import MeanDesign
 from bayescov.design.occasions import Patterns
+from bayescov.design.shared_effects import SharedEffects
 
 MAX_COLLAPSED_VALUES = 1_000_000_000
 # Columns of unit length; what lies below this is rounding error.
 RANK_TOLERANCE = 1e-13
+# Clusters are many, and a factorisation for each must save at least this many subjects to repay its cost.
+MIN_SAVING = 20
+
+
+class SharedColumns(NamedTuple):
+    """Z of the shared effects, (M, width), in the columns of each pseudo-subject's ``cluster``, (Q,)."""
+
+    values: NDArray
+    cluster: NDArray
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,42 +47,58 @@ class Collapsed:
 
     values: NDArray
     pattern: NDArray
+    shared: SharedColumns | None = None
 
 
-def collapse(mean: MeanDesign, patterns: Patterns, subjects: NDArray | None = None) -> Collapsed:
-    """Collapse all subjects, or those that the mask ``subjects`` keeps."""
-    members = np.argsort(patterns.of_subject, kind="stable")
+def collapse(
+    mean: MeanDesign,
+    patterns: Patterns,
+    subjects: NDArray | None = None,
+    shared: SharedEffects | None = None,
+    shorten: bool = True,
+) -> Collapsed:
+    """Collapse all subjects, or those that the mask ``subjects`` keeps. Subjects of different clusters stay apart.
+
+    Without ``shorten``, the subjects themselves are put in order of pattern.
+    """
+    n_clusters = 1 if shared is None else shared.n_clusters
+    kind = patterns.of_subject if shared is None else patterns.of_subject * n_clusters + shared.cluster
+    members = np.argsort(kind, kind="stable")
     if subjects is not None:
         members = members[subjects[members]]
-    pattern = patterns.of_subject[members]
-    counts = np.bincount(pattern, minlength=len(patterns.counts))
-    bounds = np.r_[0, np.cumsum(counts)]
+    kinds, firsts, counts = np.unique(kind[members], return_index=True, return_counts=True)
+    visits = patterns.lengths[kinds // n_clusters]
     # The responses alone have rank min(subjects, visits), so small patterns cannot shrink.
-    large = counts > patterns.lengths + 2
-    check_design_size(int((counts * patterns.lengths)[~large].sum()), len(mean.column_sums), MAX_COLLAPSED_VALUES)
-    pieces, owners = [_stack(mean, members[~large[pattern]])], [pattern[~large[pattern]]]
+    large = shorten & (counts > visits + (2 if shared is None else MIN_SAVING))
+
+    def stack(some: NDArray) -> NDArray:
+        rows = ranges(mean.panel.starts[some], mean.panel.counts[some])
+        return np.column_stack(
+            [mean.rows(rows), *([] if shared is None else [shared.local(rows)]), mean.response[rows]]
+        )
+
+    whole = members[~np.repeat(large, counts)]
+    pieces, owners = [stack(whole)], [kind[whole]]
     for k in np.flatnonzero(large):
-        block = _collapse_pattern(mean, members[bounds[k] : bounds[k + 1]], patterns.lengths[k])
+        block = _collapse_pattern(stack, members[firsts[k] : firsts[k] + counts[k]], visits[k], pieces[0].shape[1])
         pieces.append(block.reshape(-1, block.shape[-1]))
-        owners.append(np.full(len(block), k))
+        owners.append(np.full(len(block), kinds[k]))
     owner = np.concatenate(owners)
-    lengths = patterns.lengths[owner]
+    lengths = patterns.lengths[owner // n_clusters]
     order = np.argsort(owner, kind="stable")
-    rows = ranges((np.cumsum(lengths) - lengths)[order], lengths[order])
-    return Collapsed(np.concatenate(pieces)[rows], owner[order])
+    values = np.concatenate(pieces)[ranges((np.cumsum(lengths) - lengths)[order], lengths[order])]
+    pattern, cluster = np.divmod(owner[order], n_clusters)
+    if shared is None:
+        return Collapsed(values, pattern)
+    effects = slice(-1 - shared.width, -1)
+    return Collapsed(np.delete(values, effects, axis=1), pattern, SharedColumns(values[:, effects].copy(), cluster))
 
 
-def _stack(mean: MeanDesign, subjects: NDArray) -> NDArray:
-    rows = ranges(mean.panel.starts[subjects], mean.panel.counts[subjects])
-    return np.column_stack([mean.rows(rows), mean.response[rows]])
-
-
-def _collapse_pattern(mean: MeanDesign, subjects: NDArray, visits: int) -> NDArray:
-    width = len(mean.encoder.columns) + 1
+def _collapse_pattern(stack: Callable[[NDArray], NDArray], subjects: NDArray, visits: int, width: int) -> NDArray:
     step = max(chunk_length(visits * width), 4 * visits)
     block = np.empty((0, visits, width))
     for first in range(0, len(subjects), step):
-        chunk = _stack(mean, subjects[first : first + step]).reshape(-1, visits, width)
+        chunk = stack(subjects[first : first + step]).reshape(-1, visits, width)
         block = _shorten(np.concatenate([block, chunk]) if len(block) else chunk)
     return block
 

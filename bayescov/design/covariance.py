@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -18,10 +18,22 @@ from bayescov.design.layout import ranges
 from bayescov.design.limits import other_structures
 from bayescov.design.occasions import Patterns
 from bayescov.design.rank import independent_columns
+from bayescov.design.weights import WEIGHTS
 from bayescov.errors import DataError, IdentificationError, SizeError, SpecificationError, listing
 
 MAX_FULL_OCCASIONS = 2_000
 MAX_OCCASIONS = 200_000
+
+
+class RowValues(Protocol):
+    """Numbers that each measurement has of its own, and that no other depends on: a weight, or a row of Z."""
+
+    @property
+    def columns(self) -> list[str]:
+        """The data's columns that they are made from."""
+
+    def matrix(self, frame: pd.DataFrame) -> NDArray:
+        """The numbers, (rows, k)."""
 
 
 @dataclass(frozen=True)
@@ -79,6 +91,10 @@ class CovarianceDesign:
         Each series' place in ``groups``, in rising order.
     scheduled
         Under shared occasions, the columns that follow time, with their value at each occasion.
+    row_values
+        By their name among the grid's designs.
+    per_visit
+        Under shared occasions, the columns that only the row values read, and that may change at any visit.
     """
 
     needs: Needs
@@ -89,6 +105,8 @@ class CovarianceDesign:
     groups: pd.Index | None
     series_group: NDArray
     encoders: dict[str, encoding.Encoder]
+    row_values: Mapping[str, RowValues]
+    per_visit: list[str]
 
     @cached_property
     def sections(self) -> list[tuple[int, Grid]]:
@@ -105,25 +123,6 @@ class CovarianceDesign:
             if encoder.depends_on_other_rows(_frame(self.grid, role, encoder.terms), self.grid.designs[role])
         ]
 
-    def for_panel(self, panel: Panel) -> CovarianceDesign:
-        """The design of other subjects, with everything learnt kept as it is.
-
-        Under shared occasions ``panel.times`` must be the model's schedule.
-        """
-        group, labels = occasions.group_codes(panel, self.needs.by)
-        if self.groups is not None and labels is not None:
-            known = self.groups.get_indexer(labels)
-            if (known < 0).any():
-                raise DataError(
-                    f"Column {self.needs.by!r} has {listing(labels[known < 0])}, which the model has not seen. "
-                    f"Its levels are {listing(self.groups)}."
-                )
-            group = known[group]
-        grid, patterns, series_group = occasions.arrange(
-            panel, self.grid.schedule, self.needs.band, self.columns, self.scheduled, group
-        )
-        return self.on_grid(grid, patterns, series_group)
-
     def on_grid(self, grid: Grid, patterns: Patterns, series_group: NDArray) -> CovarianceDesign:
         """The same design on another grid, whose ``designs`` it fills in."""
         for encoder in self._unextendable:
@@ -134,20 +133,35 @@ class CovarianceDesign:
             empty = len(frame) == 0 or role not in self.encoders
             matrix = np.zeros((len(frame), len(grid.terms[role]))) if empty else self.encoders[role].matrix(frame)
             grid.designs[role] = _finite(matrix, role, terms, grid.terms[role])
-        return CovarianceDesign(
-            self.needs, self.columns, self.scheduled, grid, patterns, self.groups, series_group, self.encoders
-        )
+        grid.designs |= {role: each.matrix(grid.covariates) for role, each in self.row_values.items()}
+        return replace(self, grid=grid, patterns=patterns, series_group=series_group)
 
 
 def build_covariance_design(
-    panel: Panel, needs: Needs, columns: list[str], choice: str, context: Mapping[str, Any]
+    panel: Panel,
+    needs: Needs,
+    columns: list[str],
+    choice: str,
+    context: Mapping[str, Any],
+    row_values: Mapping[str, RowValues] | None = None,
 ) -> CovarianceDesign:
     """Choose between shared and own occasions, and evaluate the structure's formulas."""
     scheduled = _choose_occasions(panel, needs, columns, choice)
     schedule = occasions.learn_schedule(panel, shared=scheduled is not None)
     _refuse_many_occasions(needs, schedule)
     group, groups = occasions.group_codes(panel, needs.by)
-    grid, patterns, series_group = occasions.arrange(panel, schedule, needs.band, columns, scheduled or {}, group)
+    row_values, per_visit = row_values or {}, {}
+    further = list(dict.fromkeys(name for each in row_values.values() for name in each.columns if name not in columns))
+    weights = row_values[WEIGHTS].columns if WEIGHTS in row_values else []
+    for name in further if scheduled is not None else []:
+        if name == panel.clock.column:
+            scheduled = {**(scheduled or {}), name: occasions.on_schedule(panel, name)}
+        elif name in weights or not occasions.is_subject_level(panel, name):
+            per_visit[name] = occasions.by_visit(panel, name, 1.0 if name in weights else None)
+    columns = [*columns, *further]
+    grid, patterns, series_group = occasions.arrange(
+        panel, schedule, needs.band, columns, scheduled or {}, group, per_visit
+    )
     encoders = {}
     for role, terms in needs.formulas.items():
         frame = _frame(grid, role, terms)
@@ -157,7 +171,10 @@ def build_covariance_design(
         matrix, encoders[role] = _encode(grid, patterns, role, terms, frame, scheduled or {}, context)
         grid.terms[role] = encoders[role].columns
         grid.designs[role] = _finite(matrix, role, terms, grid.terms[role])
-    design = CovarianceDesign(needs, columns, scheduled or {}, grid, patterns, groups, series_group, encoders)
+    grid.designs |= {role: each.matrix(grid.covariates) for role, each in row_values.items()}
+    design = CovarianceDesign(
+        needs, columns, scheduled or {}, grid, patterns, groups, series_group, encoders, row_values, list(per_visit)
+    )
     _refuse_aliased_terms(design)
     return design
 
@@ -253,8 +270,8 @@ def _finite(matrix: NDArray, role: str, terms: formulas.Terms, names: list[str])
 
 def _refuse_aliased_terms(design: CovarianceDesign) -> None:
     for group, grid in design.sections:
-        for role, matrix in grid.designs.items():
-            if matrix.size and not (kept := independent_columns(matrix)).all():
+        for role in design.needs.formulas:
+            if (matrix := grid.designs[role]).size and not (kept := independent_columns(matrix)).all():
                 where = "" if design.groups is None else f" in group {design.groups[group]}"
                 raise IdentificationError(
                     f"The {role} formula {design.needs.formulas[role].text!r} has more terms than the data can "

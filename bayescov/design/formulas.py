@@ -156,8 +156,8 @@ def _parse(text: str) -> tuple[Terms | None, Terms]:
             )
         if "|" in tokens or any(re.match(MMRM_TERM, token) for token in tokens):
             raise SpecificationError(
-                f"The formula {text!r} has a term with '|'. Leave it out: subject=, time= and covariance= describe the "
-                "repeated measurements. A random intercept is covariance=bc.CompoundSymmetry()."
+                f"The formula {text!r} has a '|' that is not a random term. Add each one in brackets to the mean "
+                "formula, as in 'y ~ age + (1 + age | subject)'. A structure such as mmrm's us() goes in covariance=."
             )
         if "." in tokens:
             raise SpecificationError(f"The formula {text!r} has '.', which is not supported. Name the terms.")

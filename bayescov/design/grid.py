@@ -56,6 +56,8 @@ class Grid(Layout):
         Each pair's two rows.
     covariates
         The data's columns that the structure asked for, by row.
+    unknown : (rows,)
+        Missed visits whose covariates are only placeholders.
     designs, terms
         The matrix and the column names of each of the structure's formulas.
     """
@@ -67,6 +69,7 @@ class Grid(Layout):
         self.time = time
         self.covariates = covariates
         self.schedule = schedule
+        self.unknown = np.zeros(self.n_rows, dtype=bool)
         self.designs: dict[str, NDArray] = {}
         self.terms: dict[str, list[str]] = {}
 

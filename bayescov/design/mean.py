@@ -38,6 +38,8 @@ class MeanDesign:
         X itself or, for large data, the columns that it is made from.
     offset_encoder
         For what stands inside each ``offset(...)``, if anything. ``encoder`` leaves those terms out.
+    constraint
+        A square matrix that multiplies X, to impose linear constraints on β. It has a zero column for each.
     """
 
     panel: Panel
@@ -47,6 +49,7 @@ class MeanDesign:
     column_sums: NDArray
     stored: NDArray | pd.DataFrame
     offset_encoder: encoding.Encoder | None = None
+    constraint: NDArray | None = None
 
     @property
     def response_name(self) -> str:
@@ -56,12 +59,16 @@ class MeanDesign:
     def rows(self, index: NDArray | slice = slice(None)) -> NDArray:
         """X for some of the panel's measurements."""
         if isinstance(self.stored, np.ndarray):
-            return self.stored[index]
+            return self.constrained(self.stored[index])
         frame = self.stored.iloc[index].reset_index(drop=True)
-        return self.encoder.matrix(frame) if len(frame) else np.empty((0, len(self.column_sums)))
+        return self.constrained(self.encoder.matrix(frame)) if len(frame) else np.empty((0, len(self.column_sums)))
+
+    def constrained(self, matrix: NDArray) -> NDArray:
+        """Rows of the formula's own columns, or averages of them, under any constraints."""
+        return matrix if self.constraint is None else matrix @ self.constraint
 
     def matrix(self, frame: pd.DataFrame) -> NDArray:
-        """X for new rows of plain columns."""
+        """X for new rows of plain columns, term by term, so not yet `constrained`."""
         if self._depends_on_other_rows:
             self.encoder.refuse_new_rows()
         return self.encoder.matrix(frame)
@@ -70,7 +77,8 @@ class MeanDesign:
         """See `Encoder.partial_matrix`."""
         if self._depends_on_other_rows:
             self.encoder.refuse_new_rows()
-        return self.encoder.partial_matrix(frame)
+        matrix, outside = self.encoder.partial_matrix(frame)
+        return self.constrained(matrix), outside
 
     @property
     def offset_columns(self) -> list[str]:

@@ -77,6 +77,19 @@ def on_schedule(panel: Panel, name: str) -> pd.Series | None:
     return column.iloc[source].reset_index(drop=True)
 
 
+def by_visit(panel: Panel, name: str, missed: float | None) -> pd.Series:
+    """A column at every subject's every scheduled visit, (m × n,).
+
+    At a missed visit it is ``missed`` if given, else its value at that time if time fixes it, else blank.
+    """
+    source = np.full((len(panel.subjects), len(panel.times)), -1)
+    if missed is None and (fixed := on_schedule(panel, name)) is not None:
+        return fixed.iloc[np.tile(np.arange(len(fixed)), len(source))].reset_index(drop=True)
+    source[panel.subject, panel.occasion] = panel.rows
+    values = panel.table[name].reindex(source.ravel()).reset_index(drop=True)
+    return values if missed is None else values.fillna(missed)
+
+
 def learn_schedule(panel: Panel, shared: bool) -> Schedule:
     """The facts about time that structures may use."""
     if shared:
@@ -110,12 +123,20 @@ def arrange(
     columns: list[str],
     scheduled: dict[str, pd.Series],
     group: NDArray,
+    per_visit: dict[str, pd.Series],
 ) -> tuple[Grid, Patterns, NDArray]:
-    """The grid, the visit patterns, and each series' group. ``scheduled`` holds the columns that follow time."""
-    own = panel.frame([name for name in columns if name not in scheduled])
+    """The grid, the visit patterns, and each series' group. ``scheduled`` holds the columns that follow time.
+
+    ``per_visit`` holds further columns of a shared schedule, as `by_visit` gives them.
+    """
+    own = panel.frame([name for name in columns if name not in scheduled and name not in per_visit])
     first_rows = panel.starts[:-1]
     if schedule.shared:
-        series, exemplars = _classify(group, _row_hashes(own.iloc[first_rows]))
+        hashes, visits = _row_hashes(own.iloc[first_rows]), pd.DataFrame(per_visit)
+        if per_visit:
+            by_cell = _row_hashes(visits).reshape(-1, schedule.size) + _scramble(np.arange(schedule.size))
+            hashes = hashes + _scramble(by_cell.ravel()).reshape(by_cell.shape).sum(axis=1)
+        series, exemplars = _classify(group, hashes)
         lengths = np.full(len(exemplars), schedule.size)
         _check_pairs(lengths, band)
         rows = np.repeat(first_rows[exemplars], schedule.size)
@@ -124,6 +145,8 @@ def arrange(
         covariates = own.iloc[rows].reset_index(drop=True)
         for name, values in scheduled.items():
             covariates[name] = values.values[place]
+        for name, values in per_visit.items():
+            covariates[name] = values.values[np.repeat(exemplars, schedule.size) * schedule.size + place]
     else:
         position = panel.position
         hashes = _scramble(_row_hashes(own) + _scramble(panel.occasion))
@@ -133,6 +156,10 @@ def arrange(
         rows = ranges(first_rows[exemplars], lengths)
         time, covariates = panel.time[rows], own.iloc[rows].reset_index(drop=True)
     grid = Grid(lengths, band, time, covariates, schedule)
+    for name in per_visit:
+        # A missed visit never reaches the likelihood, so any valid value serves there.
+        grid.unknown |= covariates[name].isna().to_numpy()
+        covariates[name] = covariates[name].ffill().bfill().infer_objects()
 
     pattern, examples = _classify(series, np.add.reduceat(_scramble(np.arange(grid.longest))[position], first_rows))
     sizes = panel.counts[examples]

@@ -6,12 +6,15 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from bayescov.data.panel import Panel
 from bayescov.design.covariance import CovarianceDesign
+from bayescov.design.groupings import Grouping
 from bayescov.design.least_squares import LeastSquares, Scale
 from bayescov.design.mean import MeanDesign
+from bayescov.design.shared_effects import SharedEffects
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +29,10 @@ class Design:
         Those that identify a subject. The panel joins several into one.
     context
         The user's own objects that its formulas name, and a mark for each built-in that they call.
+    groupings
+        Those of the random effects.
+    shared
+        The effects of all but the subjects' own, which make subjects dependent.
     """
 
     panel: Panel
@@ -36,6 +43,8 @@ class Design:
     columns: list[str]
     subject_columns: Sequence[str]
     context: Mapping[str, Any]
+    groupings: list[Grouping]
+    shared: SharedEffects | None
 
     @property
     def p(self) -> int:
@@ -50,8 +59,13 @@ class Design:
     @property
     def aliased(self) -> list[str]:
         """The mean's columns that add nothing to earlier ones, and so have no coefficient."""
-        return [name for name, kept in zip(self.mean.encoder.columns, self.ols.kept, strict=True) if not kept]
+        free = True if self.mean.constraint is None else self.mean.constraint.any(axis=0)
+        return [self.mean.encoder.columns[k] for k in np.flatnonzero(~self.ols.kept & free)]
 
     def matrix(self, index: NDArray | slice = slice(None)) -> NDArray:
         """X without its aliased columns, for some of the panel's measurements."""
         return self.mean.rows(index)[:, self.ols.kept]
+
+    def means(self, beta: NDArray, matrix: NDArray) -> NDArray:
+        """The mean less the offset, (D, ...), for β of shape (D, p) and rows of X, (..., p)."""
+        return np.moveaxis(matrix @ beta.T, -1, 0)

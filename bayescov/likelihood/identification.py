@@ -7,11 +7,14 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
+from bayescov.design.whole import Design
 from bayescov.errors import IdentificationError, listing
 from bayescov.likelihood.information import Information
 from bayescov.likelihood.normal import Likelihood
 from bayescov.likelihood.spectra import null_space, submatrix
+from bayescov.structures.random_covariance import RandomEffects
 
 
 class Identification:
@@ -31,6 +34,7 @@ class Identification:
         information = Information(likelihood, self.point, restricted=False)
         self.null = null_space(information.fisher)
         if self.nullity:
+            self._refuse_absorbed_effects()
             self._refuse_redundancy(information.jacobian)
 
     @property
@@ -48,6 +52,20 @@ class Identification:
         values = self.bound.coordinates.values
         change = np.abs(function(values(self.point + directions)) - function(values(self.point - directions)))
         return change[:2].max(axis=0) > 1e-6 * change[2:].max(axis=0)
+
+    def _refuse_absorbed_effects(self) -> None:
+        declared = self.bound.declared
+        hidden = np.asarray(self.hidden(lambda theta: theta))
+        for addend in declared.addends:
+            if isinstance(addend, RandomEffects) and any(
+                hidden[declared.blocks[each.name].place].any() for each in addend.parameters
+            ):
+                raise IdentificationError(
+                    f"The random effects of {addend.grouping.name!r} cannot be identified beside "
+                    f"{declared.structure!r}: {listing(declared.blocks.titles[hidden], 6)} can be traded against each "
+                    "other, because the rest of the model already holds what these effects would add. Leave the term "
+                    "out or simplify it, or pair it with a structure such as Independent() or Autoregressive()."
+                )
 
     def _refuse_redundancy(self, jacobian: Any) -> None:
         bound, titles = self.bound, self.bound.declared.blocks.titles
@@ -87,3 +105,18 @@ def _sees_everything(likelihood: Likelihood) -> bool:
         grid.longest == bound.grid.longest for _, grid in bound.design.sections
     )
     return has_pairs and len(np.unique(patterns.series[complete])) == len(bound.grid.lengths)
+
+
+def refuse_fixed_groupings(design: Design) -> None:
+    """Refuse random effects that the mean also has as fixed ones, as in ``site + (1 | site)``."""
+    for grouping in design.groupings:
+        if len(grouping.levels) > design.p:
+            continue
+        basis = design.matrix() @ design.ols.inverse
+        for term, values in zip(grouping.terms, grouping.values.T, strict=True):
+            columns = sparse.csr_array((values, (grouping.codes, np.arange(len(values)))))
+            if np.sum((columns @ basis) ** 2) > (1 - 1e-9) * (values @ values):
+                raise IdentificationError(
+                    f"The mean already gives each level of {grouping.name!r} its own {term}, so nothing is left for "
+                    "a random one. Keep either the fixed term or the random term."
+                )

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from bayescov.base.coordinates import Coordinates
+from bayescov.likelihood.clusters import ClusterSolver
 from bayescov.likelihood.dense import DenseSolver
 from bayescov.likelihood.innovations import InnovationSolver
 from bayescov.likelihood.normal import Likelihood, Profile
@@ -62,8 +63,7 @@ class Information:
         """The expected information. Under REML it allows for the estimation of β."""
         if not self.restricted or self.dense is None or not self.profile.spread.size:
             return self.fisher
-        outer = self.dense.scatter(self.profile.state, self.likelihood.centred.values @ self.profile.spread)
-        return self.fisher - self.dense.traces(self.profile.state, self.jacobian, outer) + self._mean_term
+        return self.fisher - self._traces(self.likelihood.centred.values @ self.profile.spread) + self._mean_term
 
     @cached_property
     def observed(self) -> NDArray:
@@ -72,7 +72,7 @@ class Information:
             return np.empty((0, 0))
         if self.likelihood.sparse:
             return self.fisher  # built from the residuals, so it is the Hessian at fixed β
-        if self.dense is None:
+        if not isinstance(self.dense, DenseSolver):
             hessian = differentiate(lambda u: self.coordinates.chain(u, self._at(u).gradient), self.u, self._steps)
             return -(hessian + hessian.T) / 2
         dense, state, bound = self.dense, self.profile.state, self.likelihood.bound
@@ -93,7 +93,7 @@ class Information:
     def gram_slopes(self) -> NDArray:
         """The derivatives of `Profile.gram`, (K, p + 1, p + 1)."""
         solver = self.profile.solver
-        if isinstance(solver, DenseSolver | InnovationSolver):
+        if isinstance(solver, DenseSolver | InnovationSolver | ClusterSolver):
             return solver.gram_slopes(self.profile.state, self.jacobian, self.likelihood.centred.values)
         return differentiate(lambda u: self._at(u).gram, self.u, self._steps)
 
@@ -108,6 +108,14 @@ class Information:
         """½ tr(Φ Aₐ Φ Aᵦ)."""
         scaled = (self.profile.spread.T @ self.gram_slopes @ self.profile.spread).reshape(len(self.u), -1)
         return 0.5 * scaled @ scaled.T
+
+    def _traces(self, residuals: NDArray) -> NDArray:
+        """tr(α'ΣₐΣ⁻¹Σᵦα), where α = Σ⁻¹·residuals."""
+        dense, state = self.dense, self.profile.state
+        if isinstance(dense, ClusterSolver):
+            return dense.residual_traces(state, self.jacobian, residuals)
+        assert dense is not None
+        return dense.traces(state, self.jacobian, dense.scatter(state, residuals))
 
     @property
     def _steps(self) -> NDArray:

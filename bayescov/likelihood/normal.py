@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 from bayescov.design.collapse import Collapsed
 from bayescov.design.least_squares import LeastSquares
 from bayescov.design.occasions import Patterns
+from bayescov.design.shared_effects import SharedEffects
+from bayescov.likelihood.clusters import ClusterSolver
 from bayescov.likelihood.dense import DenseSolver
 from bayescov.likelihood.innovations import InnovationSolver
 from bayescov.likelihood.latent import LatentSolver
@@ -35,12 +37,23 @@ class Likelihood:
         Whether information matrices are sparse, which lifts the limit on the number of parameters.
     """
 
-    def __init__(self, bound: BoundStructure, patterns: Patterns, centred: Collapsed, ols: LeastSquares) -> None:
+    def __init__(
+        self,
+        bound: BoundStructure,
+        patterns: Patterns,
+        centred: Collapsed,
+        ols: LeastSquares,
+        shared: SharedEffects | None = None,
+    ) -> None:
         self.bound, self.patterns, self.centred, self.ols = bound, patterns, centred, ols
         self.n_measurements = int(patterns.counts @ patterns.lengths)
         self.n_coefficients = len(ols.coefficients)
         self.layout = bound.layout
-        self.solver = self._build(self._choose_solver())
+        self.solver: Solver
+        if shared is None:
+            self.solver = self._build(self._choose_solver())
+        else:
+            self.solver = ClusterSolver(self._build(DenseSolver), shared, centred)
         self.sparse = bound.linear and self.solver.keeps_sparse(bound.linearise(bound.declared.start)[1])
         if not self.sparse:
             bound.declared.refuse_many_parameters()
@@ -48,7 +61,7 @@ class Likelihood:
     @property
     def is_quadratic(self) -> bool:
         """Whether −2ℓ is a constant plus log|Σ| + r'Σ⁻¹r, with r linear in β and Σ block diagonal by subject."""
-        return True
+        return self.centred.shared is None
 
     def _choose_solver(self) -> type[Solver]:
         grid, patterns = self.bound.grid, self.patterns
@@ -64,9 +77,9 @@ class Likelihood:
         return kind(self.bound.form, self.bound.grid, self.patterns, self.centred.pattern, self.layout)
 
     @cached_property
-    def dense(self) -> DenseSolver | None:
+    def dense(self) -> DenseSolver | ClusterSolver | None:
         """A dense solver, or None where the series are too long for one."""
-        if isinstance(self.solver, DenseSolver):
+        if isinstance(self.solver, DenseSolver | ClusterSolver):
             return self.solver
         sizes = self.bound.grid.lengths[self.patterns.series]
         if sizes.max() > DENSE_OCCASIONS or sizes @ sizes > DENSE_ENTRIES:

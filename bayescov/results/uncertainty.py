@@ -136,6 +136,8 @@ class Uncertainty:
             return Inference(ols, centred, ["Large-sample (normal) inference on the mean."])
         try:
             weights, notes = self._small_sample_covariance
+            if name == "kenward-roger" and self.problem.design.groupings:
+                weights, notes = self.invert(self.information.expected), []  # as in pbkrtest
             if name == "satterthwaite":
                 return Satterthwaite(self.information, centred, weights, ["Satterthwaite degrees of freedom.", *notes])
             notes = ["Kenward-Roger (linear) standard errors and degrees of freedom.", *notes]

@@ -8,10 +8,12 @@ from typing import Any, Self
 
 from bayescov.data.frames import as_frame
 from bayescov.design.formulas import own_objects
+from bayescov.design.random_terms import split_random
 from bayescov.errors import SpecificationError, check_choice, warn
-from bayescov.specification.assembly import Arguments, assemble
+from bayescov.specification.assembly import assemble
+from bayescov.specification.model_arguments import UNSTATED, Arguments
 from bayescov.specification.problem import Problem
-from bayescov.structures import Structure
+from bayescov.structures import Independent, Structure
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,6 +29,13 @@ class Specification(Arguments):
             raise SpecificationError(
                 f"covariance must be a structure, such as bc.Unstructured() with its brackets, not {self.covariance!r}."
             )
+        if self.covariance is UNSTATED and split_random(self.formula)[1]:
+            self.__dict__.update(covariance=Independent())
+        for name in ("weights", "equal_at_baseline"):
+            if not isinstance(column := getattr(self, name), str | None):
+                raise SpecificationError(
+                    f"{name} must be the name of a column of the data, not a {type(column).__name__}."
+                )
         data = as_frame(self.data)
         priors = dict(self.priors) if isinstance(self.priors, Mapping) else self.priors
         schedule = None if self.schedule is None else tuple(self.schedule)

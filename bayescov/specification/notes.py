@@ -7,6 +7,7 @@ import numpy as np
 from bayescov.design.whole import Design
 from bayescov.errors import listing
 from bayescov.likelihood.identification import Identification
+from bayescov.specification.model_arguments import Arguments
 from bayescov.structures.base import Structure
 
 
@@ -47,6 +48,19 @@ def describe_data(design: Design, structure: Structure) -> list[str]:
         )
         notes.append(f"Times are unequally spaced, but this structure counts steps, so spacing is ignored. {remedy}")
     return [*notes, *panel.notes]
+
+
+def describe_options(arguments: Arguments, design: Design) -> list[str]:
+    """The parts of a model that its table of parameters does not show."""
+    notes = []
+    if design.groupings:
+        sizes = ", ".join(f"{len(each.levels):,} of {each.name}" for each in design.groupings)
+        notes.append(f"Random effects are integrated out. Levels: {sizes}.")
+    if arguments.weights is not None:
+        notes.append(f"Each error variance is divided by its weight, {arguments.weights}.")
+    if arguments.equal_at_baseline is not None:
+        notes.append(f"All levels of {arguments.equal_at_baseline} have the same mean at the first visit.")
+    return notes
 
 
 def _unseen(design: Design) -> str:

@@ -1,10 +1,12 @@
 """Covariance structures: maps from parameters to the factors of Σ."""
 
 from bayescov.structures.antedependence import Antedependence, Unstructured
+from bayescov.structures.arma import ARMA
 from bayescov.structures.base import Structure
 from bayescov.structures.cholesky import Hyperspherical, ModifiedCholesky, MovingAverageCholesky
 from bayescov.structures.custom import CovariateMatrices, NonlinearCholesky
 from bayescov.structures.forms import Correlation, Regression, Root
+from bayescov.structures.matern import Matern
 from bayescov.structures.shrinkage import Shrinkage
 from bayescov.structures.stationary import (
     Autoregressive,
@@ -17,6 +19,7 @@ from bayescov.structures.stationary import (
 from bayescov.structures.structured_antedependence import StructuredAntedependence
 
 __all__ = [
+    "ARMA",
     "Antedependence",
     "Autoregressive",
     "CompoundSymmetry",
@@ -26,6 +29,7 @@ __all__ = [
     "Exponential",
     "Hyperspherical",
     "Independent",
+    "Matern",
     "ModifiedCholesky",
     "MovingAverageCholesky",
     "NonlinearCholesky",

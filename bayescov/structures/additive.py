@@ -33,6 +33,10 @@ class Addend:
         """(..., rows, q), or None."""
         return None
 
+    def extra(self, values: Values, xp: Any) -> Any:
+        """Values (..., k) that the likelihood reads beside Σ, or None."""
+        return None
+
     def quantities(self, values: Values) -> dict[str, Quantity]:
         """Functions of the parameters that people want to read as well."""
         return {}

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from bayescov.base.chunks import chunks
 from bayescov.design.covariance import CovarianceDesign
+from bayescov.design.weights import WEIGHTS
 from bayescov.errors import BayescovError, SpecificationError, thread_filter
 from bayescov.structures.declared import CovarianceParameters
 from bayescov.structures.flat import FlatLayout
@@ -41,7 +42,7 @@ class BoundStructure:
         self.declared = declared
         self.structure = declared.structure
         self.size = declared.size
-        self.linear = declared.linear
+        self.linear = declared.linear and WEIGHTS not in design.grid.designs
         self.coordinates = declared.coordinates
         self.design = design
         self.grid = design.grid
@@ -100,7 +101,12 @@ class BoundStructure:
                 diagonals.append(sum(added[1:], added[0]))
             if added := [part for each in addends if (part := each.loadings(values, grid, xp)) is not None]:
                 loadings.append(join(added))
-        return Parts(type(factors)(join(pairs), join(rows)), join(diagonals), join(loadings, -2))
+        factors, diagonal = type(factors)(join(pairs), join(rows)), join(diagonals)
+        if (weights := self.grid.designs.get(WEIGHTS)) is not None:
+            # As in lme4 and nlme, weights scale the errors and not the random effects.
+            factors = factors.scaled(weights[:, 0] ** -0.5, self.grid)
+            diagonal = None if diagonal is None else diagonal / weights[:, 0]
+        return Parts(factors, diagonal, join(loadings, -2))
 
     def matrices(self, theta: Any, series: NDArray, xp: Any = np) -> Any:
         """Σ for some series, (..., series, n, n). Shorter series are padded with the identity."""
@@ -121,14 +127,14 @@ class BoundStructure:
         return covariance
 
     def flat(self, theta: NDArray) -> NDArray:
-        """z, of shape (..., Z)."""
+        """z, of shape (..., Z): what ``layout`` describes, and then whatever the addends hand to the likelihood."""
         factors, diagonal, loadings = self.parts(theta)
         by_row = (
             None if loadings is None else loadings.reshape(*loadings.shape[:-2], self.grid.n_rows * loadings.shape[-1])
         )
-        return np.concatenate(
-            [part for part in (factors.pairs, factors.rows, diagonal, by_row) if part is not None], axis=-1
-        )
+        extras = [addend.extra(self.declared.unpack(theta), np) for addend in self.declared.addends]
+        parts = factors.pairs, factors.rows, diagonal, by_row, *extras
+        return np.concatenate([part for part in parts if part is not None], axis=-1)
 
     def linearise(self, theta: NDArray) -> tuple[NDArray, Any]:
         """z and its Jacobian (Z, K), which is sparse when z only picks entries from a long θ."""

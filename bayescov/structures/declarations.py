@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
+from bayescov.design.formulas import parse_terms
 from bayescov.design.grid import Grid
 from bayescov.design.layout import Layout
 from bayescov.design.least_squares import Scale
+from bayescov.errors import SpecificationError
 from bayescov.priors import Prior
 from bayescov.priors.scaled import LOG_VARIANCE_SD, coefficient_prior, orthonormalising_basis
-from bayescov.structures.base import Structure, Values
+from bayescov.structures.base import Structure, Values, refuse_nugget
 from bayescov.structures.parameter import Parameter
 
 
@@ -43,6 +45,11 @@ def correlation(name: str, start: Any, lower: float = -1.0, **labelling: Any) ->
     return Parameter(name, start, Prior("Uniform", lower=lower, upper=1.0), lower, 1.0, **labelling)
 
 
+def lag_labels(order: int) -> list[str]:
+    """Labels for the lags from 1 to ``order``."""
+    return [str(lag) for lag in range(1, order + 1)]
+
+
 def pair_labels(grid: Grid, pairs: Layout) -> list[str]:
     """Labels of the form ``later | earlier`` for the pairs of one series of occasions."""
     labels = grid.schedule.labels
@@ -61,16 +68,47 @@ def _one_series(size: int, band: int) -> Layout:
 
 @dataclass(frozen=True, repr=False)
 class WithMarginalVariances(Structure):
-    """A correlation between marginal standard deviations ``sigma``: one in all, or one per occasion."""
+    """A correlation between marginal standard deviations ``sigma``: one in all, or one per occasion.
+
+    Parameters
+    ----------
+    variance
+        In place of ``sigma``, a formula for the log variance, with coefficients ``lambda``. It sees ``time``,
+        ``occasion`` and the data's columns.
+    """
+
+    variance: str | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if self.variance is not None:
+            parse_terms(self.variance, "variance")
+            if self.per_occasion_variances:
+                raise SpecificationError(
+                    "heterogeneous=True frees each occasion's variance, and variance= models them all. Pass "
+                    "heterogeneous=False, and put C(time) in the formula if the occasions should differ."
+                )
+        super().__post_init__()
+
+    def formulas(self) -> dict[str, str]:
+        return {} if self.variance is None else {"variance": self.variance}
+
+    def refuse_absorbed_nugget(self, reason: str) -> None:
+        """Refuse a nugget that the structure could absorb, as it can when all variances are equal."""
+        if self.variance is None and not self.per_occasion_variances:
+            refuse_nugget(self, reason)
 
     def standard_deviations(self, grid: Grid, scale: Scale) -> Parameter:
-        """The parameter ``sigma``."""
+        """The parameter ``sigma``, or the coefficients of the variance formula."""
+        if self.variance is not None:
+            return log_variance_coefficients(grid, scale)
         if not self.per_occasion_variances:
             return standard_deviation("sigma", scale.sd)
         return standard_deviation("sigma", np.sqrt(scale.variances), labels=grid.schedule.labels, dimension="occasion")
 
     def log_sd(self, values: Values, grid: Grid, xp: Any) -> Any:
         """log σ for each row."""
+        if self.variance is not None:
+            return values["lambda"] @ grid.designs["variance"].T / 2
         return xp.log(values["sigma"])[..., grid.position * int(self.per_occasion_variances)]
 
     @property

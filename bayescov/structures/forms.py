@@ -12,6 +12,8 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
+from bayescov.design.layout import Layout
+
 
 def append(values: Any, fill: float, xp: Any) -> Any:
     """``values`` with one more entry on its last axis, for indices that point past the end."""
@@ -42,6 +44,10 @@ class Factors(ABC):
         """Strictly lower triangles (..., S, n, n) and diagonals (..., S, n); see `Layout.triangles`."""
         return append(self.pairs, 0.0, xp)[..., pair_index], append(self.rows, self.padding, xp)[..., row_index]
 
+    @abstractmethod
+    def scaled(self, scale: NDArray, grid: Layout) -> Factors:
+        """The factors of SΣS, where S has ``scale`` (rows,) on its diagonal."""
+
     @staticmethod
     @abstractmethod
     def assemble(lower: Any, diagonal: Any, xp: Any = np) -> tuple[Any, tuple[Any, ...]]:
@@ -60,6 +66,9 @@ class Factors(ABC):
 
 class Regression(Factors):
     """TΣT' = D: ``Regression(phi, log_innovation_variance)``. Banded φ costs O(n) per subject."""
+
+    def scaled(self, scale: NDArray, grid: Layout) -> Factors:
+        return Regression(self.pairs * (scale[grid.later] / scale[grid.earlier]), self.rows + 2 * np.log(scale))
 
     @staticmethod
     def assemble(lower: Any, diagonal: Any, xp: Any = np) -> tuple[Any, tuple[Any, ...]]:
@@ -82,6 +91,9 @@ class Regression(Factors):
 class Correlation(Factors):
     """Σ = SRS: ``Correlation(correlation, log_variance)``."""
 
+    def scaled(self, scale: NDArray, grid: Layout) -> Factors:
+        return Correlation(self.pairs, self.rows + 2 * np.log(scale))
+
     @staticmethod
     def assemble(lower: Any, diagonal: Any, xp: Any = np) -> tuple[Any, tuple[Any, ...]]:
         sd = xp.exp(diagonal / 2)
@@ -101,6 +113,9 @@ class Root(Factors):
     """Σ = LL': ``Root(below_the_diagonal, diagonal)`` of a lower-triangular L."""
 
     padding = 1.0
+
+    def scaled(self, scale: NDArray, grid: Layout) -> Factors:
+        return Root(self.pairs * scale[grid.later], self.rows * scale)
 
     @staticmethod
     def assemble(lower: Any, diagonal: Any, xp: Any = np) -> tuple[Any, tuple[Any, ...]]:

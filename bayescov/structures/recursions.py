@@ -24,6 +24,22 @@ def levinson(partial: Any, order: int, xp: Any) -> list[Any]:
     return rows
 
 
+def autocorrelations(partial: Any, order: int, count: int, xp: Any) -> Any:
+    """Those of a stationary AR(``order``) at lags 0 to ``count`` − 1, from its partial autocorrelations."""
+    rows = levinson(partial, order, xp)
+    rho = xp.ones_like(rows[0])
+    # The Yule-Walker equation of order k gives the autocorrelation at k from the shorter ones.
+    for row in rows:
+        rho = xp.concatenate([rho, xp.sum(row * rho[..., ::-1], axis=-1, keepdims=True)], axis=-1)
+    # Later ones follow the autoregression itself. Powers of its companion matrix double their number at each step.
+    step = rows[-1][..., None, :] * np.eye(order, 1) + np.eye(order, k=-1)
+    states = rho[..., :0:-1][..., None]
+    for _ in range(int(np.ceil(np.log2(max(count - order, 1))))):
+        states = xp.concatenate([states, step @ states], axis=-1)
+        step = step @ step
+    return xp.concatenate([rho[..., :order], states[..., 0, :]], axis=-1)[..., :count]
+
+
 def stationary_regressions(partial: Any, order: int, grid: Layout, xp: Any) -> tuple[Any, Any]:
     """φ per pair and the log innovation share per row of a stationary AR(``order``)."""
     if order == 0:

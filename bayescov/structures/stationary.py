@@ -13,10 +13,16 @@ from bayescov.design.least_squares import Scale
 from bayescov.errors import IdentificationError
 from bayescov.priors import Prior
 from bayescov.structures.base import Values, refuse_nugget
-from bayescov.structures.declarations import WithMarginalVariances, correlation
+from bayescov.structures.declarations import WithMarginalVariances, correlation, lag_labels
 from bayescov.structures.forms import Correlation, Regression
 from bayescov.structures.parameter import Parameter, Quantity
-from bayescov.structures.recursions import levinson, markov_regressions, stationary_regressions, with_marginal_sd
+from bayescov.structures.recursions import (
+    autocorrelations,
+    levinson,
+    markov_regressions,
+    stationary_regressions,
+    with_marginal_sd,
+)
 
 
 @dataclass(frozen=True, repr=False)
@@ -26,7 +32,8 @@ class Independent(WithMarginalVariances):
     heterogeneous: bool = False
 
     def validate(self) -> None:
-        refuse_nugget(self, "only σ² + τ² reaches the data")
+        if self.variance is None:
+            refuse_nugget(self, "only σ² + τ² reaches the data")
 
     def parameters(self, grid: Grid, scale: Scale) -> list[Parameter]:
         return [self.standard_deviations(grid, scale)]
@@ -46,8 +53,7 @@ class CompoundSymmetry(WithMarginalVariances):
     heterogeneous: bool = False
 
     def validate(self) -> None:
-        if not self.heterogeneous:
-            refuse_nugget(self, "adding τ²I gives compound symmetry again, with a smaller ρ")
+        self.refuse_absorbed_nugget("adding τ²I gives compound symmetry again, with a smaller ρ")
 
     def parameters(self, grid: Grid, scale: Scale) -> list[Parameter]:
         lower = -1 / max(grid.schedule.size - 1, 1)
@@ -77,7 +83,7 @@ class _PartialAutocorrelations(WithMarginalVariances):
         if self.band == 1:
             return [self.standard_deviations(grid, scale), correlation("rho", scale.correlation)]
         start = scale.correlation * (np.arange(order) == 0)
-        partial = correlation("partial_correlation", start, labels=_lag_labels(order), dimension="steps")
+        partial = correlation("partial_correlation", start, labels=lag_labels(order), dimension="steps")
         return [self.standard_deviations(grid, scale), partial]
 
     def factors(self, values: Values, grid: Grid, xp: Any) -> Regression:
@@ -89,23 +95,16 @@ class _PartialAutocorrelations(WithMarginalVariances):
         order = self.lags(grid)
         if self.band == 1 or order == 0:
             return {}
-        rows = levinson(values["partial_correlation"], order, np)
-        # The Yule-Walker equation of order k gives the autocorrelation at k from the shorter ones.
-        rho = np.ones_like(rows[0])
-        for row in rows:
-            rho = np.concatenate([rho, np.sum(row * rho[..., ::-1], axis=-1, keepdims=True)], axis=-1)
-        reported = {"rho": Quantity(rho[..., 1:], _lag_labels(order), -1.0, 1.0, "steps")}
+        partial = values["partial_correlation"]
+        rho = autocorrelations(partial, order, order + 1, np)
+        reported = {"rho": Quantity(rho[..., 1:], lag_labels(order), -1.0, 1.0, "steps")}
         if self.band is not None:
-            reported["phi"] = Quantity(rows[-1], _lag_labels(order), dimension="steps")
+            reported["phi"] = Quantity(levinson(partial, order, np)[-1], lag_labels(order), dimension="steps")
         return reported
 
     @property
     def counts_steps(self) -> bool:
         return True
-
-
-def _lag_labels(order: int) -> list[str]:
-    return [str(lag) for lag in range(1, order + 1)]
 
 
 @dataclass(frozen=True, repr=False)
@@ -142,8 +141,7 @@ class Toeplitz(_PartialAutocorrelations):
     heterogeneous: bool = False
 
     def validate(self) -> None:
-        if not self.heterogeneous:
-            refuse_nugget(self, "adding τ²I gives a Toeplitz matrix again, with smaller correlations")
+        self.refuse_absorbed_nugget("adding τ²I gives a Toeplitz matrix again, with smaller correlations")
 
     def check_grid(self, grid: Grid) -> None:
         if grid.longest > grid.schedule.size:

@@ -19,6 +19,7 @@ from bayescov.analysis.regressograms.significance import Significance
 from bayescov.api.model import Model
 from bayescov.base.tables import Summarised, Table, with_notes
 from bayescov.base.validation import check_count
+from bayescov.design.random_terms import split_random
 from bayescov.errors import SpecificationError, held_warnings
 from bayescov.likelihood.normal import Profile
 from bayescov.results.fit import to_correlation
@@ -202,4 +203,5 @@ def regressogram(
     """
     if bins is not None:
         check_count("bins", bins, 1)
-    return Regressogram(Model(formula, data, subject, time, Independent(), **options), bins)
+    # A regressogram shows the whole covariance, so random terms play no part in it.
+    return Regressogram(Model(split_random(formula)[0], data, subject, time, Independent(), **options), bins)

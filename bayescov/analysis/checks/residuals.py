@@ -11,6 +11,7 @@ from bayescov.base.tables import Table, with_notes
 from bayescov.base.validation import check_count
 from bayescov.errors import SpecificationError
 from bayescov.results.fit import Fit
+from bayescov.results.shared_conditional import fitted_with_effects
 from bayescov.results.standardise import standardise
 
 # Averages of residuals settle long before a posterior's draws run out.
@@ -33,7 +34,7 @@ class Residuals:
         self.problem, self.index = fit.problem, fit.model.data.index
         problem, panel = fit.problem, fit.design.panel
         self.fitted = fit.fitted_means
-        values = fit.values[:: -(-len(fit.values) // MAX_DRAWS)]
+        values = fitted_with_effects(fit)[:: -(-len(fit.values) // MAX_DRAWS)]
         self.innovation = np.zeros(len(panel.rows))
         self.squared_distance, self.tail_probability = np.zeros((2, len(panel.subjects)))
         for chunk in standardise(problem, values):
@@ -42,6 +43,10 @@ class Residuals:
             self.squared_distance += distance.sum(axis=0) / len(values)
             self.tail_probability += special.chdtrc(panel.counts, distance).sum(axis=0) / len(values)
         self.notes = [f"Averages over {len(values):,} posterior draws."] if len(values) > 1 else []
+        if fit.design.shared is not None:
+            self.notes.append(
+                f"Innovations and distances are given the predicted effects of {fit.design.shared.names}."
+            )
 
     @property
     def frame(self) -> pd.DataFrame:

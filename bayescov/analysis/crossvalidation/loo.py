@@ -21,6 +21,7 @@ from bayescov.base.validation import resolve_seed
 from bayescov.errors import ConvergenceWarning, SpecificationError, listing, warn
 from bayescov.fitting.nuts import sample_chains
 from bayescov.results.posterior_draws import PosteriorDraws
+from bayescov.results.shared_conditional import fitted_with_effects, with_effects
 from bayescov.specification.problem import Problem
 
 # A refit gives one average, which can stand a looser limit than a posterior's intervals.
@@ -104,6 +105,8 @@ class Loo(Summarised):
         total = f"Expected log predictive density {self.elpd:.2f}, standard error {self.se:.2f}."
         method = f"Each of {len(self.pointwise):,} {self.unit}s is left out in turn"
         refitted = f", {count} by refitting." if (count := self.pointwise["refitted"].sum()) else "."
+        if (shared := self.problem.design.shared) is not None:
+            refitted += f" The others inform the effects of {shared.names}, so this is not the score for a new level."
         return with_notes(pd.DataFrame([row], ["loo"]), [total, method + refitted, *self.cautions, *self.fit_cautions])
 
     def plot(self, axes: Any = None) -> Any:
@@ -121,7 +124,7 @@ def leave_one_out(
     executor: Executor | None = None,
 ) -> Loo:
     """See `Posterior.loo`. It leaves the warning about Pareto k to its caller."""
-    problem, values = posterior.problem, posterior.values
+    problem, values = posterior.problem, fitted_with_effects(posterior)
     labels, seed = unit_labels(problem.design.panel, unit), resolve_seed(posterior.seed if seed is None else seed)
     if unit == "subject":
         problem.design.panel.require_subjects("Leaving out a subject", "Pass unit='observation'.")
@@ -166,8 +169,9 @@ def _refit(problem: Problem, settings: dict[str, Any], task: tuple[int, np.rando
     """log p(a subject's data | everyone else's), and whether the sampler was sound."""
     subject, seed = task
     others = np.arange(len(problem.design.panel.subjects)) != subject
-    chains = sample_chains(problem.variant(subjects=others), **settings, seed=np.random.default_rng(seed))
-    values = chains.values.reshape(-1, chains.values.shape[-1])
+    rest, random = problem.variant(subjects=others), np.random.default_rng(seed)
+    chains = sample_chains(rest, **settings, seed=random)
+    values = with_effects(rest, chains.values.reshape(-1, chains.values.shape[-1]), random)
     density = log_likelihood(problem, values, "subject", range(subject, subject + 1))
     r_hat = compat.convergence(density.reshape(*chains.values.shape[:2], 1))["r_hat"][0]
     return float(_log_mean(density)[0]), not (chains.statistics["diverging"].any() or r_hat > MAX_REFIT_R_HAT)

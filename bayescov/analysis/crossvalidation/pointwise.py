@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from bayescov.base.chunks import chunks
 from bayescov.data.panel import Panel
 from bayescov.errors import check_choice
+from bayescov.results.shared_conditional import with_effects
 from bayescov.results.standardise import standardise
 from bayescov.specification.problem import Problem
 
@@ -26,8 +27,13 @@ def unit_labels(panel: Panel, unit: str) -> pd.Index:
 
 
 def log_likelihood(problem: Problem, values: NDArray, unit: str, subjects: range | None = None) -> NDArray:
-    """(draws, units) for the rows of (β, θ), and a run of subjects, by default all."""
+    """(draws, units) for the rows of (β, θ), and a run of subjects, by default all.
+
+    It is conditional on any shared effects: those that follow θ in each row, or else draws of them.
+    """
     check_choice("unit", unit, UNITS)
+    if values.shape[1] == problem.space.size:
+        values = with_effects(problem, values, np.random.default_rng(0))
     starts = (
         problem.design.panel.starts[:-1]
         if subjects is None

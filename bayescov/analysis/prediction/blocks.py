@@ -32,6 +32,7 @@ class Block:
     """
 
     def __init__(self, cases: Cases, members: list[Case]) -> None:
+        self.effects_only = cases.effects_only
         times, source, self.observed, self.observed_place = (
             np.array([getattr(member, name) for member in members])
             for name in ("times", "source", "observed", "observed_place")
@@ -55,8 +56,9 @@ class Block:
         for draws in self._chunks(len(theta), values.shape[-1]):
             mean, variance = self._condition(theta[draws], values[draws])
             # A visit that was observed is known exactly, whatever the rounding error.
-            cells = slice(None), np.arange(len(self.series))[:, None], self.observed_place
-            mean[cells], variance[cells] = values[draws], 0.0
+            if not self.effects_only:
+                cells = slice(None), np.arange(len(self.series))[:, None], self.observed_place
+                mean[cells], variance[cells] = values[draws], 0.0
             means.append(mean[:, self.case, self.place])
             variances.append(np.maximum(variance[:, self.case, self.place], 0.0))
         return np.concatenate(means), np.concatenate(variances)
@@ -80,15 +82,35 @@ class Block:
             raise _invalid()
         return covariance
 
+    def gain(self, theta: NDArray) -> tuple[NDArray, NDArray]:
+        """`condition` at one θ, as the weights of the observed visits, (T, k), and the variances, (T,)."""
+        count, k = self.observed.shape
+        weights, variance = self.condition(theta[None], np.broadcast_to(np.eye(k), (1, count, k, k)))
+        return weights[0], variance[0]
+
+    def observed_covariance(self, theta: NDArray) -> NDArray:
+        """Σₒₒ, (D, C, k, k)."""
+        seen = self.observed_place
+        return self._covariance(theta)[:, self.series[:, None, None], seen[:, :, None], seen[:, None, :]]
+
+    def _of_effects(self, theta: NDArray) -> NDArray:
+        """ZGZ', laid out as Σ."""
+        loadings = self.bound.parts(theta).loadings
+        if loadings is None:
+            return np.zeros((len(theta), len(self.bound.grid.lengths), self.n, self.n))
+        loadings = loadings.reshape(len(theta), -1, self.n, loadings.shape[-1])
+        return loadings @ loadings.mT
+
     def _condition(self, theta: NDArray, values: NDArray) -> tuple[NDArray, NDArray]:
         if self.is_banded:
             return Autoregression(self.bound, theta, self.series).smooth(self.observed_place, values)
         covariance = self._covariance(theta)
         series, seen = self.series[self._examples], self.observed_place[self._examples]
-        cross = covariance[:, series[:, None], seen]
+        target = self._of_effects(theta) if self.effects_only else covariance
+        cross = target[:, series[:, None], seen]
         within = covariance[:, series[:, None, None], seen[:, :, None], seen[:, None, :]]
         weights = np.linalg.solve(within, cross)
-        marginal = np.diagonal(covariance, axis1=-2, axis2=-1)[:, series]
+        marginal = np.diagonal(target, axis1=-2, axis2=-1)[:, series]
         variance = marginal - np.einsum("dpkn,dpkn->dpn", weights, cross)
         if np.any(variance < -1e-6 * marginal):
             raise _invalid()
@@ -146,7 +168,7 @@ def _width(cases: Cases, n: int) -> int:
     bound = cases.problem.bound
     if (
         bound.form is Regression
-        and not bound.layout.n_loadings
+        and not cases.problem.design.groupings
         and band is not None
         and n > LONG_FOR_BAND * max(band, 1)
     ):

@@ -47,11 +47,16 @@ class Cases:
     ----------
     covariates
         The columns that Σ needs: the history's rows, and then the targets'.
+    effects_only
+        Whether a target is its subject's random effects alone, without its own error.
     kind : (rows of covariates,)
         Equal for rows with the same values.
     """
 
-    def __init__(self, problem: Problem, targets: Visits, gaps: Gaps, history: Visits | None = None) -> None:
+    def __init__(
+        self, problem: Problem, targets: Visits, gaps: Gaps, history: Visits | None = None, effects_only: bool = False
+    ) -> None:
+        self.effects_only = effects_only
         self.problem, self.targets, self.timeline = problem, targets, Timeline(problem)
         self.gaps = gaps
         self.history = history = targets.take(slice(0)) if history is None else history
@@ -60,9 +65,9 @@ class Cases:
         self.covariates = pd.concat([visits.table[names] for visits in parts], ignore_index=True)
         self.time = np.r_[history.time, targets.time]
         self._on_schedule = set(self.timeline.schedule.times.tolist())
-        self.kind = np.zeros(len(self.time), dtype=int)
-        if names:
-            self.kind = self.covariates.groupby(names, observed=True, sort=False).ngroup().to_numpy()
+        self.kind = self._kinds(names)
+        # Under shared occasions a subject keeps these columns throughout.
+        self.constant = [name for name in names if name not in problem.design.covariance.per_visit]
         self.group, by = np.zeros(len(self.time), dtype=int), problem.design.covariance.needs.by
         if by is not None and (groups := problem.design.covariance.groups) is not None:
             self.group = groups.get_indexer(self.covariates[by].astype(object))
@@ -103,8 +108,8 @@ class Cases:
                 np.append(base, np.nan)[np.searchsorted(base, time)] == time,
                 observed if conditional else NOTHING,
             )
-            if known.any():
-                yield self._case(observed, wanted[known], base, seen)
+            for rows in self._layers(wanted[known]) if known.any() else ():
+                yield self._case(observed, rows, base, seen)
             if known.all():
                 continue
             new = np.unique(time[~known])
@@ -187,6 +192,21 @@ class Cases:
         source[np.searchsorted(times, self.time[visited])] = visited
         return Case(times, source, observed, np.searchsorted(times, self.time[observed]), wanted, place)
 
+    def _kinds(self, names: list[str]) -> NDArray:
+        """For each row of ``covariates``, a number that rows with equal values in these columns share."""
+        if not names:
+            return np.zeros(len(self.time), dtype=int)
+        return self.covariates.groupby(names, observed=True, sort=False).ngroup().to_numpy()
+
+    def _layers(self, wanted: NDArray) -> Iterator[NDArray]:
+        """The targets in groups, within which rows at one time have the same covariates."""
+        pairs = np.column_stack([self.targets.time[wanted], self.kind[len(self.history) + wanted]])
+        if np.ptp(pairs[:, 1]) == 0:
+            return iter([wanted])
+        distinct, place = np.unique(pairs, axis=0, return_inverse=True)
+        layer = np.arange(len(distinct)) - np.searchsorted(distinct[:, 0], distinct[:, 0])
+        return (rows for _, rows in _grouped(layer[place.ravel()], wanted))
+
     def _by_kind(self) -> Iterator[tuple[object, NDArray, NDArray]]:
         for kind, rows in _grouped(self.kind, np.arange(len(self.kind))):
             yield kind, NOTHING, rows
@@ -197,13 +217,13 @@ class Cases:
         labels = [visits.table[subject].to_numpy(dtype=object) for visits in (self.history, self.targets)]
         codes, names = pd.factorize(np.concatenate(labels), use_na_sentinel=False)
         order = np.argsort(self.time, kind="stable")
-        fixed = self.kind if self.shared else self.group
+        fixed = self._kinds(self.constant) if self.shared else self.group
         for code, rows in _grouped(codes[order], order):
             observed, wanted = rows[rows < size], rows[rows >= size] - size
             if len(wanted) == 0:
                 continue
             if np.any(fixed[rows] != fixed[rows[0]]):
-                columns = list(self.covariates) if self.shared else [self.problem.design.covariance.needs.by]
+                columns = self.constant if self.shared else [self.problem.design.covariance.needs.by]
                 raise DataError(
                     f"The covariance takes {listing(columns)} as constant within a subject, but the rows of "
                     f"{subject} {names[code]} disagree. Correct them, or give the new rows a new subject."

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from scipy import sparse
 
 from bayescov.analysis.prediction.gaps import Gaps
 from bayescov.analysis.prediction.response import Response
@@ -22,10 +23,19 @@ class History:
     design: NDArray
     response: NDArray
     offset: NDArray
+    shared: tuple[sparse.csr_array, NDArray] | None = None
 
     def residuals(self, beta: NDArray, observed: NDArray) -> NDArray:
         """y − Xβ, (D, C, k), for β of shape (D, p) and rows (C, k)."""
-        return self.response[observed] - np.moveaxis(self.design[observed] @ beta.T, -1, 0)
+        residuals = self.response[observed] - np.moveaxis(self.design[observed] @ beta.T, -1, 0)
+        if self.shared is None:
+            return residuals
+        matrix, effects = self.shared
+        return residuals - (effects @ matrix[observed.ravel()].T).reshape(residuals.shape)
+
+    def given_effects(self, matrix: sparse.csr_array, effects: NDArray) -> History:
+        """The same visits, whose residuals also lose Zu, for shared effects u of shape (D, E)."""
+        return replace(self, shared=(matrix, effects))
 
 
 def model_history(design: Design) -> History:

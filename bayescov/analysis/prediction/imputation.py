@@ -14,6 +14,7 @@ from bayescov.analysis.prediction.gaps import Gaps
 from bayescov.analysis.prediction.history import model_history, read_history
 from bayescov.analysis.prediction.parameter_values import uncertain_values
 from bayescov.analysis.prediction.response import Response
+from bayescov.analysis.prediction.shared_rows import refuse_other_visits
 from bayescov.analysis.prediction.simulation import draw_rows, fill_response
 from bayescov.base.validation import check_count, generator
 from bayescov.data.frames import as_frame, plain_column
@@ -27,6 +28,8 @@ def impute(fit: Fit, count: int, new_data: Any, indicator: str | None, seed: int
     """Completed copies of the data, each from its own draw of the parameters."""
     check_count("count", count, 1)
     model, problem, response, random = fit.model, fit.problem, Response(fit.design), generator(seed)
+    if new_data is not None:
+        refuse_other_visits(problem.design, "impute without new_data")
     frame = model.data if new_data is None else as_frame(new_data)
     if indicator is not None and (not isinstance(indicator, str) or indicator in frame.columns):
         raise SpecificationError(f"indicator must name a new column, such as 'imputed', not {indicator!r}.")

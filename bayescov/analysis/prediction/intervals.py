@@ -2,16 +2,24 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
 from bayescov.analysis.prediction.blocks import Block
 from bayescov.analysis.prediction.history import History
+from bayescov.analysis.prediction.shared_rows import SharedRows
 from bayescov.base.validation import tail_probability
 from bayescov.results.fit import Fit, Interval, summarise
 from bayescov.results.inference.small_sample import Satterthwaite
 from bayescov.results.point_estimate import PointEstimate
+from bayescov.results.shared_conditional import SharedConditional, fitted_with_effects
+
+# With more observed visits than this, a target's own leverage stands for the mean one.
+MAX_PREDECESSORS = 40
+MAX_SHARE_SPENT = 0.8
 
 
 class FromDraws:
@@ -24,7 +32,7 @@ class FromDraws:
     """
 
     def __init__(self, fit: Fit, level: float) -> None:
-        self.level, self.tail = level, tail_probability(level)
+        self.fit, self.level, self.tail = fit, level, tail_probability(level)
         self.beta, self.theta = fit.space.split(fit.values)
         self.depth = max(len(self.beta), fit.design.p)
         self.description = "equal-tailed posterior intervals"
@@ -33,13 +41,31 @@ class FromDraws:
         """For x'β, with x the rows of ``design``."""
         return summarise(self.beta @ design.T, self.level)
 
-    def subject(self, block: Block, design: NDArray, history: History, measurement: bool) -> Interval:
-        """For a block's targets, whose X is ``design``: their conditional mean, or a measurement."""
+    def conditional_means(
+        self, block: Block, design: NDArray, history: History, shared: SharedRows | None
+    ) -> tuple[NDArray, NDArray, NDArray]:
+        """For a block's targets and each draw: x'β, what the observed visits add to it, and the variance left."""
+        means = self.beta @ design.T
+        if shared is not None and shared.known.nnz + block.observed.size:
+            effects = fitted_with_effects(self.fit)[:, self.fit.space.size :]
+            history = history.given_effects(shared.shared.matrix, effects)
+            means = means + effects @ shared.known[block.wanted].T
         shift, variance = block.condition(self.theta, history.residuals(self.beta, block.observed)[..., None])
-        means = self.beta @ design.T + shift[..., 0]
+        return (
+            means,
+            shift[..., 0],
+            variance if shared is None else variance + shared.new_variance(self.theta, block.wanted),
+        )
+
+    def subject(
+        self, block: Block, design: NDArray, history: History, measurement: bool, shared: SharedRows | None
+    ) -> Interval:
+        """For a block's targets, whose X is ``design``: their conditional mean, or a measurement."""
+        population, shift, variance = self.conditional_means(block, design, history, shared)
+        means = population + shift
         found = summarise(means, self.level)
         # An observed visit is the same in every draw, but for rounding error.
-        found.standard_error[np.ptp(means, axis=0) <= 1e-14 * np.abs(means - shift[..., 0]).max(axis=0)] = 0.0
+        found.standard_error[np.ptp(means, axis=0) <= 1e-14 * np.abs(population).max(axis=0)] = 0.0
         if measurement and (noisy := (variance > 0).all(axis=0)).any():
             means, variance = means[:, noisy], variance[:, noisy]
             found.standard_error[noisy] = np.sqrt(found.standard_error[noisy] ** 2 + variance.mean(axis=0))
@@ -77,25 +103,75 @@ class FromMaximum:
         self.fit, self.uncertainty, self.tail = fit, fit.uncertainty, tail_probability(level)
         self.beta, self.theta = fit.space.split(fit.values)
         self.depth = 2 * fit.values.size
+        self._conditionals: dict[bytes, SharedConditional] = {}
         self.description = "t intervals with Satterthwaite's df"
 
     def population(self, design: NDArray) -> Interval:
         """For x'β, with x the rows of ``design``."""
         return self._interval(design @ self.beta[0], design, 0.0, 0.0, 0.0)
 
-    def subject(self, block: Block, design: NDArray, history: History, measurement: bool) -> Interval:
+    def subject(
+        self, block: Block, design: NDArray, history: History, measurement: bool, shared: SharedRows | None
+    ) -> Interval:
         """For a block's targets, whose X is ``design``: their conditional mean, or a measurement."""
         residuals = history.residuals(self.beta, block.observed)[..., None]
-        columns = np.concatenate([residuals, history.design[block.observed][None]], axis=-1)
-        (shift,), (variance,) = block.condition(self.theta, columns)
-        slopes = self.uncertainty.slopes(lambda theta: conditional_moments(block, theta, residuals))
-        of_mean, of_variance = np.split(slopes, 2, axis=1)
-        from_theta = np.sum(of_mean * (self.uncertainty.theta_covariance @ of_mean), axis=0)
-        # A fitted conditional variance is too small by about the same term on average, so it counts twice.
-        from_theta *= 1 + measurement
         # β enters through the observed residuals too, so its weights are x − Σₜₒ Σₒₒ⁻¹ Xₒ.
-        estimate, weights = design @ self.beta[0] + shift[:, 0], design - shift[:, 1:]
-        return self._interval(estimate, weights, from_theta, measurement * variance, measurement * of_variance)
+        weights = design - block.condition(self.theta, history.design[block.observed][None])[0][0]
+        moments = partial(conditional_moments, block, residuals=residuals, measurement=measurement)
+        if shared is not None:
+            through = shared.through(block.gain(self.theta[0])[0], block.wanted, block.observed[block.case])
+            weights = weights + through @ self._effects(self.theta[0]).slopes
+            moments = partial(self._with_shared, block, shared, residuals[0, ..., 0], measurement)
+        shift, variance = np.split(moments(self.theta)[0], 2)
+        of_mean, of_variance = np.split(self.uncertainty.slopes(moments), 2, axis=1)
+        from_theta = np.sum(of_mean * (self.uncertainty.theta_covariance @ of_mean), axis=0)
+        spent = (
+            self._share_spent(block, variance, from_theta)
+            if measurement and not block.effects_only
+            else np.zeros(len(shift))
+        )
+        return self._interval(
+            design @ self.beta[0] + shift, weights, from_theta / (1 - spent), variance, of_variance, spent
+        )
+
+    def _share_spent(self, block: Block, variance: NDArray, from_theta: NDArray) -> NDArray:
+        """The share of its degrees of freedom that a conditional variance has spent on fitting its regression.
+
+        It is the regression's mean leverage: k/m for a free one on k visits of m subjects. The fitted variance is
+        too small by this share.
+        """
+        if 0 < block.observed.shape[1] <= MAX_PREDECESSORS and not block.is_banded:
+            roots = np.linalg.cholesky(block.observed_covariance(self.theta))
+            slopes = self.uncertainty.slopes(
+                lambda theta: block.condition(theta, np.broadcast_to(roots, (len(theta), *roots.shape[1:])))[0].reshape(
+                    len(theta), -1
+                )
+            )
+            from_theta = (
+                np.sum(slopes * (self.uncertainty.theta_covariance @ slopes), axis=0)
+                .reshape(len(variance), -1)
+                .sum(axis=1)
+            )
+        share = np.divide(from_theta, variance, out=np.zeros(len(variance)), where=variance > 0)
+        return np.clip(share, 0.0, MAX_SHARE_SPENT)
+
+    def _effects(self, theta: NDArray) -> SharedConditional:
+        if (key := theta.tobytes()) not in self._conditionals:
+            self._conditionals[key] = SharedConditional(self.fit.problem, theta)
+        return self._conditionals[key]
+
+    def _with_shared(
+        self, block: Block, shared: SharedRows, residuals: NDArray, measurement: bool, thetas: NDArray
+    ) -> NDArray:
+        """`conditional_moments`, given everyone's visits."""
+        moments = []
+        for theta in thetas:
+            gain, noise = block.gain(theta)
+            through, effects = shared.through(gain, block.wanted, block.observed[block.case]), self._effects(theta)
+            shift = np.sum(gain * residuals[block.case], axis=1) + through @ effects.mean(self.beta[0])
+            noise = noise + shared.new_variance(theta[None], block.wanted)[0]
+            moments.append(np.r_[shift, effects.variances(through) + measurement * noise])
+        return np.array(moments)
 
     def _interval(
         self,
@@ -104,8 +180,12 @@ class FromMaximum:
         extra: NDArray | float,
         noise: NDArray | float,
         slopes: NDArray | float,
+        spent: NDArray | float = 0.0,
     ) -> Interval:
-        """``noise`` is a variance with ``slopes`` (K, T) in θ's coordinates, and ``extra`` one taken as known."""
+        """``noise`` is a variance with ``slopes`` (K, T) in θ's coordinates, and ``extra`` one taken as known.
+
+        ``spent`` is as `_share_spent` gives it.
+        """
         variance = np.sum(weights @ self.uncertainty.beta_covariance * weights, axis=1) + noise
         df = np.full(len(estimate), np.inf)
         if isinstance(law := self.uncertainty.inference("satterthwaite"), Satterthwaite):
@@ -114,16 +194,19 @@ class FromMaximum:
             change = [np.sum(moved @ slope * moved, axis=1) for slope in law.slopes]
             gradient = slopes - np.reshape(change, (len(change), len(estimate)))
             doubt = np.sum(gradient * (law.theta_covariance @ gradient), axis=0)
-            np.divide(2 * (variance + extra) ** 2, doubt, out=df, where=(doubt > 0) & (variance > 0))
-        error = np.sqrt(np.maximum(variance + extra, 0))
-        width = -special.stdtrit(df, self.tail) * error
+            np.divide(2 * variance**2, doubt, out=df, where=(doubt > 0) & (variance > 0))
+        error = np.sqrt(np.maximum(variance + extra, 0) / (1 - spent))
+        width = -special.stdtrit(df * (1 - spent), self.tail) * error
         return Interval(estimate, error, estimate - width, estimate + width)
 
 
-def conditional_moments(block: Block, theta: NDArray, residuals: NDArray) -> NDArray:
-    """The targets' conditional mean errors and then their variances, (D, 2T), at fixed residuals (1, C, k, 1)."""
+def conditional_moments(block: Block, theta: NDArray, residuals: NDArray, measurement: bool) -> NDArray:
+    """The targets' conditional mean errors and then their variances, (D, 2T), at fixed residuals (1, C, k, 1).
+
+    The variances are zero unless a ``measurement`` is wanted.
+    """
     shift, variance = block.condition(theta, np.broadcast_to(residuals, (len(theta), *residuals.shape[1:])))
-    return np.hstack([shift[..., 0], variance])
+    return np.hstack([shift[..., 0], measurement * variance])
 
 
 def unidentified(fit: Fit, block: Block, history: History, measurement: bool) -> NDArray:
@@ -131,6 +214,6 @@ def unidentified(fit: Fit, block: Block, history: History, measurement: bool) ->
     if not fit.problem.identification.nullity:
         return np.zeros(len(block.wanted), dtype=bool)
     residuals = history.residuals(fit.values[:1, fit.space.beta], block.observed)[..., None]
-    hidden = fit.problem.identification.hidden(lambda theta: conditional_moments(block, theta, residuals))
+    hidden = fit.problem.identification.hidden(lambda theta: conditional_moments(block, theta, residuals, True))
     of_mean, of_variance = np.split(np.asarray(hidden), 2)
     return of_mean | (of_variance & measurement)

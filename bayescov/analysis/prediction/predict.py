@@ -2,25 +2,28 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from bayescov.analysis.prediction import visits
-from bayescov.analysis.prediction.blocks import gather
+from bayescov.analysis.prediction.blocks import Block, gather
 from bayescov.analysis.prediction.cases import Cases
 from bayescov.analysis.prediction.gaps import Gaps
 from bayescov.analysis.prediction.history import History, model_history, read_history
 from bayescov.analysis.prediction.intervals import FromDraws, FromMaximum, unidentified
 from bayescov.analysis.prediction.response import Response
+from bayescov.analysis.prediction.shared_rows import SharedRows, refuse_other_visits, shared_rows
 from bayescov.analysis.prediction.times import Timeline
 from bayescov.analysis.prediction.visits import Visits
 from bayescov.base.chunks import chunks
 from bayescov.base.tables import Table, with_notes
 from bayescov.data.frames import as_frame
 from bayescov.data.subject_columns import with_subject
+from bayescov.design.groupings import level_labels
 from bayescov.errors import ConvergenceWarning, SpecificationError, check_choice, listing, warn
 from bayescov.results.fit import Fit, Interval
 from bayescov.results.point_estimate import PointEstimate
@@ -29,14 +32,32 @@ from bayescov.specification.problem import Problem
 Summariser = FromDraws | FromMaximum
 
 
-def predict(fit: Fit, new_data: Any, kind: str | None, given: Any, level: float) -> Table:
-    """One row for each of ``new_data``."""
+class Request(NamedTuple):
+    """What is to be predicted. ``history`` is None for the population's mean."""
+
+    frame: pd.DataFrame
+    kind: str
+    conditional: bool
+    targets: Visits
+    history: History | None
+    gaps: Gaps
+
+
+def read_request(fit: Fit, new_data: Any, kind: str | None, given: Any) -> Request:
+    """The arguments of `Estimate.predict`, checked and read."""
     problem, conditional = fit.problem, given is not None
     kind = ("measurement" if conditional else "mean") if kind is None else kind
-    check_choice("kind", kind, ("mean", "measurement"))
-    summariser: Summariser = FromMaximum(fit, level) if isinstance(fit, PointEstimate) else FromDraws(fit, level)
+    check_choice("kind", kind, ("mean", "measurement", "subject"))
+    if kind == "subject":
+        if not problem.design.groupings:
+            raise SpecificationError(
+                "kind='subject' adds random effects to the mean, and this model has none. Use 'mean'."
+            )
+        conditional, given = True, "data" if given is None else given
     frame = fit.model.data if new_data is None else as_frame(new_data)
     source = _source(given, frame)
+    if source is not None:
+        refuse_other_visits(problem.design, "pass given='data'")
     origins = visits.first_visits(problem.design, fit.model.data, frame, *([] if source is None else [source]))
     by_subject = conditional or kind == "measurement"
     needed = visits.measurement_columns(problem.design)[0 if conditional else 1 :] if by_subject else None
@@ -44,23 +65,40 @@ def predict(fit: Fit, new_data: Any, kind: str | None, given: Any, level: float)
     needed = visits.mean_columns(problem.design) if needed is None else needed
     targets = visits.read_visits(problem.design, frame, needed, origins, gaps)
 
-    found = np.full((4, len(frame)), np.nan)
     gaps.add(Gaps.MISSING, np.setdiff1d(np.arange(len(frame)), targets.rows, assume_unique=True))
+    history = None
     if by_subject:
         history = model_history(problem.design) if source is None else read_history(problem.design, source, origins)
         if conditional and source is not frame:
             _warn_of_strangers(problem, targets, fit.model.data if source is None else source)
-        _by_subject(fit, summariser, targets, history, kind == "measurement", conditional, found, gaps)
-    else:
+    return Request(frame, kind, conditional, targets, history, gaps)
+
+
+def predict(fit: Fit, new_data: Any, kind: str | None, given: Any, level: float) -> Table:
+    """One row for each of ``new_data``."""
+    summariser: Summariser = FromMaximum(fit, level) if isinstance(fit, PointEstimate) else FromDraws(fit, level)
+    request = read_request(fit, new_data, kind, given)
+    problem, (frame, kind, conditional, targets, history, gaps) = fit.problem, request
+    found = np.full((4, len(frame)), np.nan)
+    if history is None:
         for some in chunks(len(targets), summariser.depth):
             part, design, offset = visits.with_mean(problem.design, targets.take(some), gaps)
             if len(part):
                 found[:, part.rows] = _shifted(summariser.population(design), offset)
+    else:
+        for rows, block, design, offset, shared, hidden in target_blocks(fit, request, summariser.depth):
+            # A subject's own curve is uncertain by the conditional variance of its effects.
+            summary = summariser.subject(block, design, history, kind != "mean", shared)
+            found[:, rows] = np.where(hidden, np.nan, _shifted(summary, offset))
     gaps.refuse_if_empty(found)
     gaps.warn()
     warn_unless_converged(fit)
 
-    what = "A new measurement of" if kind == "measurement" else "The mean of"
+    what = {
+        "mean": "The mean of",
+        "measurement": "A new measurement of",
+        "subject": "The mean, with random effects, of",
+    }[kind]
     whom = "given each subject's observed visits" if conditional else "in the population"
     notes = [f"{what} {problem.design.mean.response_name} {whom}, with {100 * level:g}% {summariser.description}."]
     if not Response(problem.design).is_plain:
@@ -100,17 +138,22 @@ def _warn_of_strangers(problem: Problem, targets: Visits, source: pd.DataFrame) 
         )
 
 
-def _by_subject(
-    fit: Fit,
-    summariser: Summariser,
-    targets: Visits,
-    history: History,
-    measurement: bool,
-    conditional: bool,
-    found: NDArray,
-    gaps: Gaps,
-) -> None:
-    """Fill ``found`` (4, rows) for the targets."""
+def _warn_of_new_levels(shared: SharedRows, targets: Visits) -> None:
+    for grouping, matrix in zip(shared.shared.groupings, shared.new, strict=True):
+        if matrix.shape[1]:
+            labels = level_labels(targets.table, grouping.keys)[1]
+            warn(
+                f"The model's data have no {grouping.name} {listing(labels[~labels.isin(grouping.levels)])}, so its "
+                "effect is that of a new level. If that is not meant, check the spelling and the type of the labels."
+            )
+
+
+def target_blocks(
+    fit: Fit, request: Request, depth: int
+) -> Iterator[tuple[NDArray, Block, NDArray, NDArray, SharedRows | None, NDArray]]:
+    """The targets a block at a time: their rows, X, offsets and shared effects, and a mask of the unidentified."""
+    _, kind, conditional, targets, history, gaps = request
+    assert history is not None
     problem, timeline = fit.problem, Timeline(fit.problem)
     targets, design, offset = visits.with_mean(problem.design, targets, gaps)
     if len(targets) == 0:
@@ -118,9 +161,11 @@ def _by_subject(
     # Under own occasions even a marginal variance may depend on which visits came before.
     follows = visits.subject_column(problem.design) in targets.table and not timeline.schedule.shared
     uses_history = conditional or (follows and not timeline.is_continuous)
-    cases = Cases(problem, targets, gaps, history.visits if uses_history else None)
-    for block in gather(cases, cases.marginal(conditional), summariser.theta, summariser.depth, divide=True):
-        rows, hidden = targets.rows[block.wanted], unidentified(fit, block, history, measurement)
-        interval = summariser.subject(block, design[block.wanted], history, measurement)
-        found[:, rows] = np.where(hidden, np.nan, _shifted(interval, offset[block.wanted]))
+    cases = Cases(problem, targets, gaps, history.visits if uses_history else None, effects_only=kind == "subject")
+    shared = shared_rows(problem, targets, conditional)
+    if shared is not None and conditional:
+        _warn_of_new_levels(shared, targets)
+    for block in gather(cases, cases.marginal(conditional), fit.values[:, fit.space.theta], depth, divide=True):
+        rows, hidden = targets.rows[block.wanted], unidentified(fit, block, history, kind != "mean")
         gaps.add(Gaps.HIDDEN, rows[hidden])
+        yield rows, block, design[block.wanted], offset[block.wanted], shared, hidden

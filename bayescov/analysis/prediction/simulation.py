@@ -18,12 +18,14 @@ from bayescov.analysis.prediction.intervals import unidentified
 from bayescov.analysis.prediction.parameter_values import fitted_values, given_values
 from bayescov.analysis.prediction.predict import warn_unless_converged
 from bayescov.analysis.prediction.response import Response
+from bayescov.analysis.prediction.shared_rows import shared_rows
 from bayescov.analysis.prediction.visits import Visits
 from bayescov.base.validation import check_count, generator
 from bayescov.data.frames import as_frame
 from bayescov.errors import DataError, SpecificationError, warn
 from bayescov.priors.prior_draws import draw_prior
 from bayescov.results.fit import Fit
+from bayescov.results.shared_conditional import with_effects
 from bayescov.specification.arguments import Specification
 from bayescov.specification.problem import Problem
 
@@ -144,6 +146,12 @@ def draw_rows(
     if len(targets) == 0:
         return targets, drawn
     cases = Cases(problem, targets, gaps, None if history is None else history.visits)
+    if (shared := shared_rows(problem, targets, conditional=history is not None)) is not None:
+        means += problem.draw_effects(theta, shared.new, random)
+        if history is not None:
+            effects = with_effects(problem, values, random)[:, problem.space.size :]
+            means += effects @ shared.known.T
+            history = history.given_effects(shared.shared.matrix, effects)
     history = history or model_history(problem.design)
     depth = max(len(values), problem.design.p)
     for block in gather(cases, cases.joint(), theta, depth, divide=False):

@@ -70,12 +70,25 @@ def covariance_columns(design: Design) -> list[str]:
 
 def measurement_columns(design: Design) -> list[str]:
     """The columns that the distribution of a subject's measurement needs."""
+    shared = [name for each in design.groupings if not each.of_subjects for name in (*each.keys, *each.columns)]
     return [
         subject_column(design),
         design.panel.clock.column,
         *mean_columns(design),
         *covariance_columns(design),
+        *shared,
     ]
+
+
+def _open_columns(design: Design) -> set[str]:
+    """The columns that may hold labels which the model has not seen: the subject, and factors that are only random."""
+    keys = {name for each in design.groupings for name in each.keys}
+    coded = {
+        *mean_columns(design),
+        *covariance_columns(design),
+        *(name for each in design.groupings for name in each.columns),
+    }
+    return {subject_column(design), *(keys - coded - {design.panel.clock.column})}
 
 
 def own_columns(design: Design, names: Iterable[str]) -> list[str]:
@@ -116,7 +129,7 @@ def read_visits(
         frames.refuse_infinite(table[name], frame.index)
         complete &= table[name].notna().to_numpy()
     for name in needed:
-        if name != subject and frames.is_factor(model := design.panel.table[name]):
+        if name not in _open_columns(design) and frames.is_factor(model := design.panel.table[name]):
             levels = model.cat.categories
             unseen = complete & (levels.get_indexer(table[name].astype(object)) < 0)
             if unseen.any():
@@ -131,7 +144,7 @@ def read_visits(
         if clock.kind != "label":
             table[clock.column] = pd.Series(time)
     for name in needed if len(rows) else []:
-        if name != subject:
+        if name not in _open_columns(design):
             table[name] = _as_in_model(table[name], design.panel.table[name])
     found = Visits(rows, pd.DataFrame(table, index=pd.RangeIndex(len(rows))), time)
     if clock.per_subject and subject in table and (early := time < 0).any():

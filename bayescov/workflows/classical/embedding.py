@@ -21,6 +21,7 @@ from bayescov.fitting.optimise import climb
 from bayescov.likelihood.normal import LOG_2PI, Likelihood
 from bayescov.likelihood.subjects import subject_covariances
 from bayescov.specification.problem import Problem
+from bayescov.workflows.classical.shared_nesting import within_clusters
 
 MAX_PSEUDO_VALUES = 5_000_000
 # Losses in expected log likelihood that count as none: after a fit, and after a move to a bound with no refit.
@@ -51,13 +52,14 @@ class Embedding:
 
 def embed(smaller: Estimate, larger: Estimate, subjects: NDArray) -> Embedding | None:
     """None if the series are too long to tell. ``subjects`` (m,) places the smaller's subjects in the larger."""
-    matched = _pseudo_problem(smaller, larger.problem, subjects)
+    small, large = within_clusters(smaller), within_clusters(larger)
+    matched = _pseudo_problem(small, smaller.uncertainty.theta[: small.bound.size], large, subjects)
     if matched is None:
         return None
-    (pseudo, best), coordinates = matched, larger.problem.bound.coordinates
+    (pseudo, best), coordinates = matched, large.bound.coordinates
     objective = partial(likelihood_at, pseudo, False)
     with np.errstate(all="ignore"):
-        for start in (np.zeros(coordinates.size), larger.uncertainty.u):
+        for start in (np.zeros(coordinates.size), larger.uncertainty.u[: coordinates.size]):
             optimum = climb(pseudo, objective, coordinates, [start])[0]
             if exact := best - optimum.point.value < NO_LOSS + 1e-11 * abs(best):
                 break
@@ -69,22 +71,24 @@ def embed(smaller: Estimate, larger: Estimate, subjects: NDArray) -> Embedding |
         for k in np.flatnonzero(coordinates.bounds.limited & exact):
             moves = [objective(optimum.u + sign * 8 * np.eye(1, coordinates.size, k)[0]) for sign in (-1, 1)]
             at_limit[k] = any(move and optimum.point.value - move.value < NO_LOSS_AT_BOUND for move in moves)
-    at_limit &= ~np.asarray(larger.problem.identification.hidden(lambda theta: theta))
-    return Embedding(optimum.u, bool(exact), approached, list(larger.problem.bound.declared.blocks.titles[at_limit]))
+    at_limit &= ~np.asarray(large.identification.hidden(lambda theta: theta))
+    return Embedding(optimum.u, bool(exact), approached, list(large.bound.declared.blocks.titles[at_limit]))
 
 
-def _pseudo_problem(smaller: Estimate, larger: Problem, subjects: NDArray) -> tuple[Problem, float] | None:
+def _pseudo_problem(
+    smaller: Problem, theta: NDArray, larger: Problem, subjects: NDArray
+) -> tuple[Problem, float] | None:
     """The larger model on the pseudo-data, and the log likelihood that the smaller fit's Σ has on them."""
-    ours, patterns = smaller.problem.design.covariance.patterns, larger.design.covariance.patterns
+    ours, patterns = smaller.design.covariance.patterns, larger.design.covariance.patterns
     theirs = patterns.of_subject[subjects]
     _, examples, counts = np.unique(ours.of_subject * len(patterns.counts) + theirs, True, return_counts=True)
-    longest = smaller.problem.design.covariance.grid.longest
+    longest = smaller.design.covariance.grid.longest
     if max(np.sum(ours.lengths[ours.of_subject[examples]] ** 2), longest**2) > MAX_PSEUDO_VALUES:
         return None
     weight = np.zeros(len(subjects))
     weight[examples] = counts
     values, owners, deviance = [], [], larger.likelihood.n_measurements * (LOG_2PI + 1)
-    for _, batch, covariance in subject_covariances(smaller.problem.bound, smaller.uncertainty.theta[None]):
+    for _, batch, covariance in subject_covariances(smaller.bound, theta[None]):
         chosen = weight[batch.subjects] > 0
         roots, count = np.linalg.cholesky(covariance[0, batch.pattern[chosen]]), weight[batch.subjects[chosen]]
         deviance += 2 * count @ np.log(roots.diagonal(axis1=1, axis2=2)).sum(axis=1)

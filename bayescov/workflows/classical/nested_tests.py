@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ from bayescov.likelihood.information import Information
 from bayescov.likelihood.spectra import generalised_inverse, null_space
 from bayescov.workflows.alignment import SPAN_TOLERANCE, align, recoding_constant
 from bayescov.workflows.classical.embedding import Embedding, embed
+from bayescov.workflows.classical.shared_nesting import added_shared_effects
 
 BOTH = "The two fits"
 
@@ -43,6 +44,23 @@ class Nested:
         """Whether there is one more covariance parameter, so that none can lose its effect at another's bound."""
         return self.larger.n_covariance_parameters == self.smaller.n_covariance_parameters + 1
 
+    @property
+    def adds_one_variance(self) -> bool:
+        """Whether the null is one parameter at its bound, or one random effect with its correlations.
+
+        The ratio then follows an equal mixture of two χ² (Stram and Lee 1994).
+        """
+        boundary = [] if self.embedding is None else self.embedding.boundary
+        if self.adds_one:
+            return len(boundary) == 1
+        counts = [sum(len(each.terms) for each in fit.design.groupings) for fit in (self.smaller, self.larger)]
+        is_sd = [name.startswith("sd_") for name in boundary]
+        return (
+            counts[1] == counts[0] + 1
+            and sum(is_sd) == 1
+            and self.smaller.model.covariance == self.larger.model.covariance
+        )
+
     def table(self, name: str, statistic: float) -> Table:
         """The test as one row, with its notes."""
         df = self.larger.n_parameters - self.smaller.n_parameters
@@ -56,7 +74,7 @@ class Nested:
             notes.append("The series are too long to check that the structures are nested, or for a boundary.")
         elif boundary := self.embedding.boundary:
             notes.append(f"The null lies on the boundary for {listing(boundary)}, so the χ² p-value is not exact.")
-            if self.adds_one and len(boundary) == 1 and not self.smaller.boundary and name != "score":
+            if self.adds_one_variance and not self.smaller.boundary and name != "score":
                 fewer = special.chdtrc(df - 1, statistic) if df > 1 else float(statistic < 1e-6)
                 notes[-1] += f" An equal mixture of χ² on {df - 1} and {df} df gives p = {(p_value + fewer) / 2:.4g}."
             if self.embedding.approached:
@@ -91,6 +109,10 @@ def score_test(first: Estimate, second: Estimate) -> Table:
     It takes and returns the same as `likelihood_ratio_test`.
     """
     pair = _nest(first, second)
+    if not pair.larger.problem.likelihood.is_quadratic:
+        raise SpecificationError(
+            "The score test needs independent, normal subjects and a linear mean. Use bc.likelihood_ratio_test."
+        )
     if pair.embedding is None:
         raise SizeError("These series are too long for the score test. Use bc.likelihood_ratio_test.")
     problem, u, restricted = pair.larger.problem, pair.embedding.u, pair.larger.method == "reml"
@@ -143,7 +165,10 @@ def _nest(first: Estimate, second: Estimate) -> Nested:
             f"The fits are not nested: the mean {larger.model.formula!r} does not contain "
             f"{smaller.model.formula!r}. Use bc.compare."
         )
+    added = added_shared_effects(smaller, larger, alignment.measurements)
     embedding = embed(smaller, larger, alignment.subjects)
+    if embedding is not None:
+        embedding = replace(embedding, boundary=[*embedding.boundary, *added])
     fewer = larger.n_covariance_parameters < smaller.n_covariance_parameters
     if fewer or (embedding is not None and not (embedding.exact or embedding.approached)):
         raise SpecificationError(

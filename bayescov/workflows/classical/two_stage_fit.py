@@ -17,6 +17,7 @@ from bayescov.base.validation import tail_probability
 from bayescov.data.panel import Panel
 from bayescov.design import encoding, formulas
 from bayescov.design.occasions import is_subject_level
+from bayescov.design.random_terms import split_random
 from bayescov.design.rank import ALIASING_TOLERANCE, independent_columns
 from bayescov.errors import IdentificationError, SpecificationError, listing, warn
 from bayescov.structures import Independent
@@ -76,6 +77,10 @@ def two_stage(
         Terms that are constant within subjects, as in ``"sex"``. Subjects count equally, and those
         whose measurements cannot determine the first stage are left out with a warning.
     """
+    if split_random(formula)[1]:
+        raise SpecificationError(
+            "two_stage gives each subject their own coefficients, and takes no random terms. Leave them out."
+        )
     within, across = formulas.parse_mean(formula)[1], formulas.parse_terms(between, "between")
     # One model of both formulas checks the data, and drops the same rows from both stages.
     problem = Model(

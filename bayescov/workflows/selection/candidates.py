@@ -13,6 +13,7 @@ import numpy as np
 from bayescov.api.model import Model
 from bayescov.base.validation import check_count
 from bayescov.design import formulas
+from bayescov.design.random_terms import split_random, write_random
 from bayescov.errors import SpecificationError, listing
 from bayescov.structures import (
     Antedependence,
@@ -109,7 +110,8 @@ def polynomial_structures(model: Model, variance: Degrees | None, dependence: De
 
 def mean_formulas(model: Model, mean: Degrees) -> dict[str, str]:
     """The model's mean formula at each degree in time. Formulas are taken as they stand."""
-    left, right = formulas.parse_mean(model.formula)
+    fixed, random = split_random(model.formula)
+    left, right = formulas.parse_mean(fixed)
     response, found = _source(left.factors[0]), {}
     for choice in _choices("mean", mean):
         if isinstance(choice, str):
@@ -120,7 +122,7 @@ def mean_formulas(model: Model, mean: Degrees) -> dict[str, str]:
                 "Use a numeric time column, or list formulas in mean=."
             )
         else:
-            found[f"mean {choice}"] = f"{response} ~ {_with_degree(right, (model.time,), choice)}"
+            found[f"mean {choice}"] = f"{response} ~ {_with_degree(right, (model.time,), choice)}{write_random(random)}"
     return found
 
 

@@ -1,0 +1,106 @@
+"""Parse a model's formulas, and take from its data the measurements that they can use."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bayescov.data.frames import plain_column, require_columns
+from bayescov.data.panel import Panel, build_panel
+from bayescov.data.subject_columns import joint_name, subject_columns, with_subject
+from bayescov.design import formulas
+from bayescov.design.covariance import Needs
+from bayescov.design.random_terms import RandomTerm, split_random
+from bayescov.design.weights import Weights
+from bayescov.errors import SpecificationError, listing
+from bayescov.specification.model_arguments import Arguments
+
+
+class Reading(NamedTuple):
+    """The formulas, parsed, and the measurements that they can use."""
+
+    left: formulas.Terms
+    right: formulas.Terms
+    random: list[RandomTerm]
+    needs: Needs
+    context: dict[str, Any]
+    identifiers: list[str]
+    covariates: list[str]
+    covariance_columns: list[str]
+    columns: list[str]
+    panel: Panel
+
+
+def read_arguments(arguments: Arguments) -> Reading:
+    """Refuse formulas that do not suit the data, and apply one mask of missing values for them all."""
+    data, time, structure = arguments.data, arguments.time, arguments.covariance
+    fixed, random = split_random(arguments.formula)
+    left, right = formulas.parse_mean(fixed)
+    slopes = [formulas.parse_terms(term.terms, "A random term") for term in random]
+    parsed = {role: formulas.parse_terms(text, role) for role, text in structure.formulas().items()}
+    name = type(structure).__name__
+    needs = Needs(
+        name,
+        parsed,
+        structure.variables(),
+        structure.band,
+        structure.by,
+        structure.per_occasion,
+        structure.most_occasions,
+    )
+    context = formulas.resolve_functions([left, right, *parsed.values(), *slopes], arguments.context)
+    for side in (left, *parsed.values(), *slopes):
+        if formulas.calls_offset(side, context):
+            raise SpecificationError(
+                f"offset() belongs right of '~' in the mean formula only. Take it out of {side.text!r}."
+            )
+    identifiers = subject_columns(arguments.subject, data)
+    constants = formulas.own_objects(context)
+    response, covariates, *varying = (
+        [name for name in side.names.variables if name in data.columns or name not in constants]
+        for side in (left, right, *slopes)
+    )
+    covariance_columns = needs.columns(data, time, context)
+    by = [] if structure.by is None else [structure.by]
+    keys = [name for term in random for name in term.columns]
+    random_columns = [*(name for names in varying for name in names), *keys]
+    weights = [] if arguments.weights is None else [arguments.weights]
+    roles = {
+        "subject": identifiers,
+        "time": [time],
+        "The mean formula": [*response, *covariates],
+        "The covariance": covariance_columns,
+        "by": by,
+        "A random term": random_columns,
+        "weights": weights,
+    }
+    for role, names in roles.items():
+        require_columns(data, names, role)
+    columns = list(dict.fromkeys(name for names in roles.values() for name in names))
+    subject = joint_name(identifiers)
+    if len(identifiers) > 1 and time in identifiers:
+        raise SpecificationError(f"subject and time both name {time!r}. Leave it out of subject.")
+    if len(identifiers) > 1 and subject in columns:
+        raise SpecificationError(f"{subject!r} is the name of the joint subject column. Rename the data's column.")
+    # In I(score - baseline) ~ baseline, only the score is the response.
+    measured = [name for name in response if name not in (*covariates, *identifiers, time)] or response
+    if own := [name for name in measured if name in (*covariance_columns, *by, *random_columns, *weights)]:
+        raise SpecificationError(
+            f"The covariance uses the response {listing(own)}, and a Σ that depends on the measurements gives no "
+            "likelihood. To let the variance follow the mean, transform the response, or use the mean's covariates."
+        )
+    for name in weights:
+        Weights(name).check(data, np.all([plain_column(data[each]).notna() for each in measured], axis=0))
+    factors = [name for terms in (right, *parsed.values(), *slopes) for name in terms.names.factors]
+    panel = build_panel(
+        with_subject(data, identifiers),
+        subject,
+        time,
+        measured,
+        [*response, *covariates, *covariance_columns, *by, *identifiers, *random_columns, *weights],
+        declared_factors=[*by, *identifiers, *factors, *keys],
+        per_subject_origin=arguments.time_origin == "subject",
+        schedule=arguments.schedule,
+    )
+    return Reading(left, right, random, needs, context, identifiers, covariates, covariance_columns, columns, panel)

@@ -1,0 +1,88 @@
+"""The covariance G = ΛΛ' of one grouping's random effects: its parameters, priors and root."""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+import numpy as np
+
+from bayescov.design.grid import Grid
+from bayescov.design.groupings import Grouping
+from bayescov.design.layout import Layout
+from bayescov.design.least_squares import Scale
+from bayescov.priors import Prior
+from bayescov.priors.scaled import orthonormalising_basis
+from bayescov.structures.additive import Addend
+from bayescov.structures.base import Values
+from bayescov.structures.declarations import correlation
+from bayescov.structures.forms import append
+from bayescov.structures.parameter import Parameter, Quantity
+from bayescov.structures.recursions import spherical_root
+
+
+class RandomEffects(Addend):
+    """An SD for each term, and a partial correlation for each pair within one ``|`` term.
+
+    A subject's own effects add ZGZ' to Σ. Any other grouping ties subjects together, and hands Λ to the likelihood.
+    """
+
+    by_group = False
+
+    def __init__(self, grouping: Grouping, scale: Scale) -> None:
+        self.grouping = grouping
+        self.size = len(grouping.terms)
+        self.layout = Layout(np.array([self.size]))
+        self.free = grouping.block[self.layout.later] == grouping.block[self.layout.earlier]
+        name = re.sub(r"\W", "_", grouping.name)
+        self.sd_name = f"sd_{name}"
+        self.correlation_name = f"correlation_{name}"
+        # Between two terms a partial correlation is the correlation itself.
+        self.partial_name = (
+            f"partial_{self.correlation_name}" if np.bincount(grouping.block).max() > 2 else self.correlation_name
+        )
+        self.pair_dimension = f"{name}_pair"
+        terms, later, earlier = grouping.terms, self.layout.later[self.free], self.layout.earlier[self.free]
+        self.pair_labels = [f"{terms[j]}, {terms[t]}" for j, t in zip(earlier, later, strict=True)]
+        # The SD at which a term alone would account for the residuals, allowing for collinear terms.
+        typical = scale.sd * np.linalg.norm(orthonormalising_basis(grouping.values), axis=1)
+        # This prior vanishes at zero, where a correlation would lose its meaning.
+        prior = Prior("Gamma", alpha=2, beta=2 / typical)
+        start = typical * (0.6 if grouping.of_subjects else 0.35) / np.sqrt(self.size)
+        self.parameters = [Parameter(self.sd_name, start, prior, 0.0, labels=terms, dimension=f"{name}_term")]
+        if self.pair_labels:
+            zeros = np.zeros(len(self.pair_labels))
+            labelling: dict[str, Any] = {"labels": self.pair_labels, "dimension": self.pair_dimension}
+            self.parameters.append(correlation(self.partial_name, zeros, **labelling))
+
+    def root(self, values: Values, xp: Any = np) -> Any:
+        """Λ, lower triangular, (..., q, q)."""
+        sd = values[self.sd_name]
+        if not self.pair_labels:
+            return sd[..., None] * np.eye(self.size)
+        place = np.where(self.free, np.cumsum(self.free) - 1, self.free.sum())
+        partial = append(values[self.partial_name], 0.0, xp)[..., place]
+        factors = spherical_root(partial, xp.sqrt((1 - partial) * (1 + partial)), sd, self.layout, xp)
+        lower, diagonal = factors.arrange(*self.layout.triangles(np.array([0]), self.size), xp)
+        return (lower + np.eye(self.size) * diagonal[..., None])[..., 0, :, :]
+
+    def covariance(self, values: Values) -> Any:
+        """G, (..., q, q)."""
+        root = self.root(values)
+        return root @ root.mT
+
+    def loadings(self, values: Values, grid: Grid, xp: Any) -> Any:
+        return grid.designs[self.grouping.role] @ self.root(values, xp) if self.grouping.of_subjects else None
+
+    def extra(self, values: Values, xp: Any) -> Any:
+        if self.grouping.of_subjects:
+            return None
+        return self.root(values, xp)[..., *np.divmod(np.arange(self.size**2), self.size)]
+
+    def quantities(self, values: Values) -> dict[str, Quantity]:
+        if self.partial_name == self.correlation_name:
+            return {}
+        later, earlier = self.layout.later[self.free], self.layout.earlier[self.free]
+        sd = values[self.sd_name]
+        rho = self.covariance(values)[..., later, earlier] / (sd[..., later] * sd[..., earlier])
+        return {self.correlation_name: Quantity(rho, self.pair_labels, -1.0, 1.0, self.pair_dimension)}
