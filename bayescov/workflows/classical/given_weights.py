@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,11 +12,22 @@ from numpy.typing import NDArray
 from bayescov.design.batching import SubjectBatch
 from bayescov.errors import DataError, listing
 from bayescov.likelihood.dense import invert_lower
-from bayescov.workflows.classical.working import Clusters
+from bayescov.workflows.classical.working import Clusters, Weighting, Whitener
 
 
-def given_whitener(weights: Any, clusters: Clusters, shared: bool) -> Callable[[SubjectBatch], NDArray]:
-    """See `Clusters.fit`. ``weights`` is one matrix for all occasions, or a mapping from subject to matrix."""
+class GivenWeights(Weighting):
+    """One matrix for all occasions, or a mapping from subject to matrix."""
+
+    has_scale = True
+
+    def __init__(self, weights: Any, clusters: Clusters, shared: bool) -> None:
+        self._whitener = _read_weights(weights, clusters, shared)
+
+    def whitener(self, cluster: SubjectBatch) -> NDArray:
+        return self._whitener(cluster)
+
+
+def _read_weights(weights: Any, clusters: Clusters, shared: bool) -> Whitener:
     panel = clusters.panel
     if isinstance(weights, Mapping):
         if missing := [subject for subject in panel.subjects if subject not in weights]:

@@ -18,7 +18,11 @@ from bayescov.results.inference.sandwich import WeightedFit
 MAX_ITERATIONS = 200
 MAX_OCCASIONS = 5_000
 # Steps in standard errors: the longest that may end the iteration, and one that always does.
-SHORT_STEP, NO_STEP = 0.01, 1e-9
+SHORT_STEP = 0.01
+NO_STEP = 1e-9
+
+# Gives a cluster's matrices B, (s, k, k), with W = B'B.
+Whitener = Callable[[SubjectBatch], NDArray]
 
 
 class Clusters:
@@ -43,21 +47,42 @@ class Clusters:
         """The residual sum of squares over N − p."""
         return float(residual @ residual) / (len(residual) - self.basis.shape[1])
 
-    def fit(self, response: NDArray, whitener: Callable[[SubjectBatch], NDArray] | None) -> WeightedFit:
-        """Weighted least squares. ``whitener`` gives a cluster's matrices B, (s, k, k), with W = B'B."""
+    def fit(self, response: NDArray, whitener: Whitener | None, slopes: NDArray | None = None) -> WeightedFit:
+        """Weighted least squares, with each row of X multiplied by its entry of ``slopes`` (N,)."""
         if whitener is not None and (longest := self.panel.counts.max()) > MAX_OCCASIONS:
             raise SizeError(
                 f"Weights take at most {MAX_OCCASIONS:,} measurements per subject, and one has {longest:,}. "
                 "Use working='independence', or a Model with a banded structure."
             )
-        values = np.column_stack([self.basis, response])
+        values = np.column_stack([self.basis if slopes is None else self.basis * slopes[:, None], response])
         blocks = [values[group.measurements] for group in self.groups]
         if whitener is not None:
             blocks = [whitener(group) @ block for group, block in zip(self.groups, blocks, strict=True)]
         return WeightedFit(blocks)
 
 
-class Working(ABC):
+class Weighting(ABC):
+    """The weight matrices W of the estimating equations.
+
+    Attributes
+    ----------
+    has_scale
+        Whether W⁻¹ is a covariance, and not a correlation that the scale multiplies.
+    """
+
+    has_scale = False
+
+    @abstractmethod
+    def whitener(self, cluster: SubjectBatch) -> NDArray:
+        """See `Whitener`. Raises LinAlgError unless W is positive definite."""
+
+    @property
+    def weights(self) -> Whitener | None:
+        """`whitener`, or None where W is the identity."""
+        return self.whitener
+
+
+class Working(Weighting):
     """A working correlation, estimated from residuals (N,)."""
 
     def __init__(self, clusters: Clusters, residual: NDArray) -> None:
@@ -73,7 +98,6 @@ class Working(ABC):
         """The correlation between two visits."""
 
     def whitener(self, cluster: SubjectBatch) -> NDArray:
-        """See `Clusters.fit`. Raises LinAlgError unless the correlation is positive definite."""
         matrices = self.between(cluster.visits[:, :, None], cluster.visits[:, None, :])
         whitener = invert_lower(np.linalg.cholesky(matrices))
         return whitener if len(whitener) == 1 else whitener[cluster.pattern]
@@ -84,6 +108,10 @@ class Working(ABC):
 
 class Independence(Working):
     """No correlation."""
+
+    @property
+    def weights(self) -> None:
+        return None
 
     def moments(self, residual: NDArray) -> NDArray:
         return np.zeros(())
@@ -151,9 +179,15 @@ class Solved(NamedTuple):
 
     beta: NDArray
     fit: WeightedFit
-    working: Working | None
+    working: Weighting
     scale: float
     converged: bool
+
+
+def has_settled(distance: float, step: NDArray, beta: NDArray, tolerance: float, longest: float = SHORT_STEP) -> bool:
+    """Whether a step in β, which is ``distance`` standard errors long, ends the iteration."""
+    # The relative rule is that of R's gee. Alone it would stop at once under a large mean, and never at a zero.
+    return bool(distance < NO_STEP or (distance < longest and all(np.abs(step) <= tolerance * np.abs(beta))))
 
 
 def iterate(clusters: Clusters, response: NDArray, kind: type[Working], tolerance: float) -> Solved:
@@ -162,11 +196,10 @@ def iterate(clusters: Clusters, response: NDArray, kind: type[Working], toleranc
     residual, beta = response - clusters.basis @ start, clusters.ols.inverse @ start
     for _ in range(MAX_ITERATIONS):
         working = kind(clusters, residual)
-        fit = clusters.fit(residual, None if kind is Independence else working.whitener)
+        fit = clusters.fit(residual, working.weights)
         step = clusters.ols.inverse @ fit.shift
         residual, beta, scale = residual - clusters.basis @ fit.shift, beta + step, clusters.scale(residual)
         distance = np.linalg.norm(np.linalg.solve(fit.root, fit.shift)) / np.sqrt(scale)
-        # The relative rule is that of R's gee. Alone it would stop at once under a large mean, and never at a zero.
-        if settled := distance < NO_STEP or (distance < SHORT_STEP and all(np.abs(step) <= tolerance * np.abs(beta))):
+        if settled := has_settled(distance, step, beta, tolerance):
             break
-    return Solved(beta, fit, working, clusters.scale(residual), bool(settled))
+    return Solved(beta, fit, working, clusters.scale(residual), settled)
