@@ -172,8 +172,18 @@ def test_true_and_false_are_a_binomial_response():
     expected = fit_to(data, family="binomial").coefficients
     assert_allclose(fit_to(data.astype({"y": bool}), family="binomial").coefficients, expected)
     words = data.assign(y=np.where(data["y"] == 1, "yes", "no"))
-    compared = fit_to(words, formula=FORMULA.replace("y", "I(y == 'yes')"), family="binomial")
-    assert_allclose(compared.coefficients, expected)
+    with pytest.raises(DataError, match="Code a yes/no response as 1 and 0"):
+        fit_to(words, family="binomial")
+    counts = simulate("poisson")
+    with pytest.raises(SpecificationError, match="To make a comparison 0 or 1"):
+        fit_to(counts, formula="I(y > 3) ~ arm", family="binomial")
+    compared = fit_to(counts, formula=FORMULA.replace("y", "I(1 * (y > 3))"), family="binomial")
+    assert_allclose(compared.coefficients, fit_to(counts.eval("y = y > 3"), family="binomial").coefficients)
+    gapped = data.astype({"y": "boolean"})
+    gapped.loc[7, "y"] = pd.NA
+    assert_allclose(
+        fit_to(gapped, family="binomial").coefficients, fit_to(data.drop(7), family="binomial").coefficients
+    )
 
 
 def test_a_visit_without_events_is_no_change_from_baseline():

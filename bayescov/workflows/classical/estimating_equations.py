@@ -15,6 +15,7 @@ from formulaic.parser.algos.tokenize import tokenize
 from bayescov.api.model import Model
 from bayescov.design.quoting import hide_names
 from bayescov.errors import (
+    BayescovError,
     BayescovWarning,
     ConvergenceWarning,
     DataError,
@@ -102,13 +103,11 @@ def gee(
     with held_warnings() as messages:
         try:
             model = Model(formula, data, subject, time, structure, context=context, **timing)
-        except DataError as error:
-            if chosen.name == "binomial" and "The mean formula reproduces" in str(error):
-                raise IdentificationError(f"Separation: no coefficient has a finite estimate. {error}") from None
-            raise
+        except BayescovError as error:
+            raise (_for_yes_or_no(error) if chosen.name == "binomial" else error) from None
     design = model.problem.design
     equations = Equations(design, chosen, chosen_link)
-    range_doubts = check_range(chosen, equations.response, design, model.data.index)
+    range_doubts = [] if equations.is_linear else check_range(chosen, equations.response, design, model.data.index)
     # A visit at which nobody has an event is no change from baseline.
     idle = [] if equations.is_linear else zero_baseline(design.panel, design.mean.response, design.mean.response_name)
     for message in [*messages, *range_doubts]:
@@ -142,6 +141,17 @@ def refuse_random_effects(formula: str) -> None:
             "covariance describes a subject's measurements. For a few sites, add them as a factor; for a normal "
             "response, fit a Model."
         )
+
+
+def _for_yes_or_no(error: BayescovError) -> BayescovError:
+    """A model's complaint about its data, with what it means for a binomial response."""
+    if "The mean formula reproduces" in str(error):
+        return IdentificationError(f"Separation: no coefficient has a finite estimate. {error}")
+    if "should hold numbers" in str(error):
+        return DataError(f"{error} Code a yes/no response as 1 and 0, as in .map({{'yes': 1, 'no': 0}}).")
+    if "must give one column of numbers" in str(error):
+        return SpecificationError(f"{error} To make a comparison 0 or 1, write I(1 * (score > 3)).")
+    return error
 
 
 def _name_working(working: str | Structure | None, weights: Any) -> str:

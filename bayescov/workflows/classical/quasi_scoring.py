@@ -17,13 +17,7 @@ from bayescov.design.whole import Design
 from bayescov.results.inference.sandwich import WeightedFit
 from bayescov.workflows.classical.response_families import Family, Link, observed_response
 from bayescov.workflows.classical.separation import outside_range, refuse_limits
-from bayescov.workflows.classical.working import (
-    MAX_ITERATIONS,
-    Clusters,
-    Solved,
-    Weighting,
-    has_settled
-)
+from bayescov.workflows.classical.working import MAX_ITERATIONS, Clusters, Solved, Weighting, has_settled
 
 MAX_HALVINGS = 40
 # In standard errors: the longest steps that end the fit under independence, and the whole iteration.
@@ -86,9 +80,7 @@ class Equations:
         refuse_limits(self.design, self.family, self.link, self.response, state.means)
         return state
 
-    def solve(
-        self, state: MeanState, weigh: Callable[[NDArray], Weighting], tolerance: float
-    ) -> Solved:
+    def solve(self, state: MeanState, weigh: Callable[[NDArray], Weighting], tolerance: float) -> Solved:
         """Alternate a step in β with ``weigh`` of the Pearson residuals. Raises LinAlgError as `iterate` does."""
         clusters, inverse = self.clusters, self.design.ols.inverse
         for _ in range(MAX_ITERATIONS):

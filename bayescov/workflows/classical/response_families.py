@@ -60,7 +60,9 @@ LINKS = {
         Link("inverse", np.reciprocal, np.reciprocal, lambda eta: -1 / eta**2, least=0.0),
         Link("sqrt", np.sqrt, np.square, lambda eta: 2 * eta, least=0.0),
         _probability_link("logit", special.logit, special.expit, lambda eta: special.expit(eta) * special.expit(-eta)),
-        _probability_link("probit", special.ndtri, special.ndtr, lambda eta: np.exp(-(eta**2) / 2) / np.sqrt(2 * np.pi)),
+        _probability_link(
+            "probit", special.ndtri, special.ndtr, lambda eta: np.exp(-(eta**2) / 2) / np.sqrt(2 * np.pi)
+        ),
         _probability_link(
             "cloglog",
             lambda mean: np.log(-np.log1p(-mean)),
@@ -159,12 +161,18 @@ def check_range(family: Family, response: NDArray, design: Design, index: pd.Ind
     """Refuse a response outside the family's range, and return any caution. ``index`` names the input's rows."""
 
     def where(mask: NDArray) -> str:
-        values = listing((float(f"{value:.6g}") for value in np.unique(response[mask])), 3)
+        values = ", ".join(f"{value:.10g}" for value in np.unique(response[mask])[:3])
+        values += ", ..." * (len(np.unique(response[mask])) > 3)
         return f"{design.mean.response_name!r} is {values} in {describe_rows(index, np.sort(design.panel.rows[mask]))}"
 
     below = response < family.lower if family.is_discrete else response <= family.lower
     if (outside := below | (response > family.upper)).any():
         raise DataError(f"The response {where(outside)}, but the {family.name} family needs {family.needs}.")
+    if np.ptp(response) == 0:
+        raise DataError(
+            f"The response {design.mean.response_name!r} is constant ({response[0]:g}), so there is nothing to "
+            "estimate. Check that the formula names the right column."
+        )
     if family.is_discrete and (fractional := np.abs(response - np.round(response)) > 1e-9).any():
         return [
             f"The response {where(fractional)}, but the {family.name} family expects whole numbers. The fit takes "

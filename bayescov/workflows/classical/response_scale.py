@@ -67,9 +67,11 @@ def back_transformed(tabulate: Callable[[float | None], Any], link: Link, thresh
     notes = [note, *(text for text in table.attrs["notes"] if not text.startswith("probability is"))]
     if threshold is not None:
         if link.slope(np.ones(1))[0] < 0:
-            for name in frame.columns.intersection(["probability", "probability_below"]):
-                frame[name] = 1 - frame[name]
-        notes.append(f"probability is one minus the unadjusted one-sided p-value for exceeding {threshold:g}.")
+            frame[["probability", "probability_below"]] = frame[["probability_below", "probability"]].to_numpy()
+        notes.append(
+            f"probability is one minus the unadjusted one-sided p-value for exceeding {threshold:g}, and "
+            "probability_below the same for lying below it."
+        )
     if (outside := frame["estimable"] & np.isnan(eta)).any():
         frame.loc[outside, frame.columns[frame.columns.get_loc("estimate") : -1]] = np.nan
         frame.loc[outside, "estimable"] = False

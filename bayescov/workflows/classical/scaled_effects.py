@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from typing import Any, Self
 
@@ -34,7 +34,7 @@ class ScaledEffects(WaldTests, EffectPlots):
             tests made, on the link's scale, and then transformed. Changes from a visit use the delta method.
         """
         check_choice("scale", scale, ("link", "response"))
-        tabulate = super().marginal_means
+        tabulate: Callable[..., Any] = super().marginal_means
         if scale == "link" or self._link.name == "identity":
             return self._on_link_scale(tabulate(factor, by, **options))
         if options.get("change_from") is not None:
@@ -108,7 +108,7 @@ class ScaledEffects(WaldTests, EffectPlots):
             return table
         return _noted(table, f"On the {self._link.name} scale, not the response's.")
 
-    def _ratios(self, tabulate: Any, options: dict[str, Any]) -> Table:
+    def _ratios(self, tabulate: Callable[..., Any], options: dict[str, Any]) -> Table:
         if self._link.ratio is None:
             raise SpecificationError(
                 f"scale='ratio' needs the log or the logit link, not {self._link.name!r}. Use scale='response'."
@@ -129,7 +129,7 @@ class ScaledEffects(WaldTests, EffectPlots):
     def _grid(self, named: Sequence[str], weights: str, at: Mapping[str, Any] | None) -> ReferenceGrid:
         if self._is_linearised:
             return LinearisedGrid(self.model, named, weights, at, self._link, self._beta)
-        return ReferenceGrid(self.design.mean, self.model.data, named, weights, at)
+        return super()._grid(named, weights, at)
 
 
 def _noted(table: Any, note: str) -> Table:
