@@ -11,8 +11,11 @@ import numpy as np
 import pandas as pd
 from formulaic.errors import FormulaicError
 from formulaic.parser.algos.tokenize import tokenize
+from pandas.api import types
 
 from bayescov.api.model import Model
+from bayescov.data.frames import as_frame
+from bayescov.design.formulas import parse_mean
 from bayescov.design.quoting import hide_names
 from bayescov.errors import (
     BayescovError,
@@ -98,6 +101,8 @@ def gee(
         raise SpecificationError(f"tolerance must be at least 0 and below 1, not {tolerance!r}.")
     chosen, chosen_link = read_family(family, link)
     refuse_random_effects(formula)
+    if chosen.name == "binomial":
+        data = _truths_as_numbers(formula, data)
     structure = working if isinstance(working, Structure) else Independent()
     timing: dict[str, Any] = {"occasions": occasions, "time_origin": time_origin, "schedule": schedule}
     with held_warnings() as messages:
@@ -141,6 +146,14 @@ def refuse_random_effects(formula: str) -> None:
             "covariance describes a subject's measurements. For a few sites, add them as a factor; for a normal "
             "response, fit a Model."
         )
+
+
+def _truths_as_numbers(formula: str, data: pd.DataFrame) -> pd.DataFrame:
+    """A response of True and False as 1 and 0. With missing values it would otherwise be read as labels."""
+    data = as_frame(data)
+    names = [name for name in parse_mean(formula)[0].names.variables if list(data.columns).count(name) == 1]
+    truths = [name for name in names if types.infer_dtype(data[name], skipna=True) == "boolean"]
+    return data.assign(**{name: data[name].astype("boolean").to_numpy(float, na_value=np.nan) for name in truths})
 
 
 def _for_yes_or_no(error: BayescovError) -> BayescovError:
