@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 
@@ -10,12 +10,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bayescov.base.coordinates import Bounds, Coordinates
+from bayescov.base.delayed_progress import progress_if_slow
 from bayescov.errors import SpecificationError
 from bayescov.fitting.boundaries import NO_INFORMATION
 from bayescov.fitting.exact_visits import SUSPECT_VARIANCE, refuse_vanishing_visits
 from bayescov.fitting.kinks import maximise_piecewise
 from bayescov.fitting.objectives import likelihood_at, posterior_at
-from bayescov.fitting.scoring import Objective, Optimum, relative_curvature
+from bayescov.fitting.saturated import fit_saturated
+from bayescov.fitting.scoring import Objective, Optimum, Point, relative_curvature
+from bayescov.likelihood.monotone import is_saturated
 from bayescov.likelihood.normal import Profile
 from bayescov.likelihood.spectra import null_space, submatrix
 from bayescov.specification.problem import Problem
@@ -23,6 +26,10 @@ from bayescov.specification.problem import Problem
 METHODS = ("map", "ml", "reml")
 # Checking for a saddle costs one gradient per parameter.
 MAX_PARAMETERS_FOR_SADDLE_CHECK = 40
+# An unstructured Σ with this many parameters is fitted quicker without its information matrix.
+MANY_PARAMETERS = 100
+# With this many, scoring from the usual start takes minutes.
+VERY_MANY_PARAMETERS = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,8 +56,17 @@ class Solution:
     loose: NDArray
 
 
-def optimise(problem: Problem, method: str) -> Solution:
-    """Maximise the posterior, the likelihood or the restricted likelihood."""
+def optimise(problem: Problem, method: str, progress: bool = False) -> Solution:
+    """Maximise the posterior, the likelihood or the restricted likelihood.
+
+    With ``progress``, a fit that lasts says so on standard error.
+    """
+    message = f"Fitting {problem.bound.size:,} covariance parameters by {method.upper()}"
+    with progress_if_slow(message if progress else None) as tick:
+        return _optimise(problem, method, tick)
+
+
+def _optimise(problem: Problem, method: str, tick: Callable[[], None]) -> Solution:
     bound = problem.bound
     if method != "map" and any(parameter.role for parameter in bound.declared.parameters):
         raise SpecificationError(
@@ -61,19 +77,38 @@ def optimise(problem: Problem, method: str) -> Solution:
         bound.declared.pack(values, bound.declared.start)
         for values in bound.structure.other_starts(bound.grid, problem.design.scale)
     ]
-    objective: Objective
+    from_origin = True
+    iterations = 0
+    if bound.size >= (VERY_MANY_PARAMETERS if method == "map" else MANY_PARAMETERS) and _is_free(problem):
+        near = fit_saturated(problem, method == "reml", tick)
+        if near.regular and method != "map":
+            values = np.r_[Profile(problem.likelihood, near.theta, restricted=False).beta, near.theta]
+            nothing = np.zeros(len(values), dtype=bool)
+            return Solution(method, values, near.iterations, None, nothing, nothing)
+        if near.converged or (method != "map" and near.iterations and bound.size >= VERY_MANY_PARAMETERS):
+            thetas = [near.theta]
+            from_origin = False
+            iterations = near.iterations
+    criterion: Objective
     if method == "map":
-        objective = partial(posterior_at, problem, False)
+        criterion = partial(posterior_at, problem, False)
         coordinates = problem.space.coordinates
         other_starts = [np.r_[problem.design.ols.coefficients, theta] for theta in thetas]
         kinks = problem.space.prior.kinks
     else:
-        objective = partial(likelihood_at, problem, method == "reml")
+        criterion = partial(likelihood_at, problem, method == "reml")
         coordinates = bound.coordinates
         other_starts = thetas
         kinks = {}
+
+    def objective(u: NDArray) -> Point | None:
+        tick()
+        return criterion(u)
+
     with np.errstate(all="ignore"):
-        starts = [np.zeros(coordinates.size), *(coordinates.locate(values) for values in other_starts)]
+        starts = [coordinates.locate(values) for values in other_starts]
+        if from_origin:
+            starts.insert(0, np.zeros(coordinates.size))
         optimum, failure = climb(problem, objective, coordinates, starts, kinks)
     values = coordinates.values(optimum.u)
     refuse_vanishing_visits(problem, values[len(values) - bound.size :], optimum.point, failure is not None)
@@ -86,7 +121,12 @@ def optimise(problem: Problem, method: str) -> Solution:
     profiled = np.zeros(len(values) - coordinates.size, dtype=bool)
     boundary = np.r_[profiled, optimum.boundary & (failure is None)]
     flat = np.r_[profiled, optimum.flat & (failure is None)]
-    return Solution(method, values, optimum.iterations, failure, boundary, flat)
+    return Solution(method, values, iterations + optimum.iterations, failure, boundary, flat)
+
+
+def _is_free(problem: Problem) -> bool:
+    """Whether Σ is unrestricted, and the visits identify all of it."""
+    return is_saturated(problem.likelihood) and not problem.identification.nullity
 
 
 def limits_reached(problem: Problem, solution: Solution) -> list[str]:

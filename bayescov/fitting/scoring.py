@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
-from scipy.linalg import lapack
 
 from bayescov.base.coordinates import Coordinates
 from bayescov.fitting.boundaries import FAR, NO_INFORMATION, classify
-from bayescov.likelihood.spectra import is_finite, submatrix
+from bayescov.fitting.secants import Secant
+from bayescov.fitting.steps import RIDGE, QuadraticModel, bounded_step, factorise
+from bayescov.likelihood.spectra import is_finite
 
 MAX_ITERATIONS = 300
 # Limits on the score statistic g'I⁻¹g: the aim, and the most that counts as converged.
@@ -26,7 +26,6 @@ FURTHEST = 24.0
 FURTHEST_TOWARDS_ZERO = 400.0
 # A shorter step is rounding error. Without this limit, a fit with no maximum would use every iteration.
 SHORTEST_STEP = 1e-12
-RIDGE = 1e-13
 SECANT_MEMORY = 10
 # Past this many iterations a small problem takes Newton steps, which cost a gradient per parameter.
 NEWTON_AFTER = 30
@@ -105,7 +104,7 @@ def maximise(
     fixed = np.zeros(len(u), dtype=bool) if fixed is None else fixed
     unidentified = np.zeros(len(u), dtype=bool) if unidentified is None else unidentified
     floor = -np.where(coordinates.bounds.lower == 0, FURTHEST_TOWARDS_ZERO, FURTHEST)
-    secants: list[tuple[NDArray, NDArray]] = []
+    secants: list[Secant] = []
     radius = 3.0
     previous_gain = np.inf
     failure: str | None = f"it reached {MAX_ITERATIONS} iterations"
@@ -123,7 +122,8 @@ def maximise(
             low = np.clip(box[0] - u, low, 0)
             high = np.clip(box[1] - u, 0, high)
             held = fixed | (np.where(gradient > 0, box[1] - u, u - box[0]) < SHORTEST_STEP)
-        step = bounded_step(information, gradient, low, high)
+        model = QuadraticModel(information, gradient, low, high)
+        step = model.step()
         gain = float(gradient @ step)
         drifting = limited & ~fixed & ((np.abs(step) > 0.1) | (position >= FURTHEST) | (position <= floor))
         if point.collapsing or not is_finite(information):
@@ -142,8 +142,7 @@ def maximise(
             newton = bounded_step(_positive_hessian(objective, u, point, ~held), gradient, low, high)
             moved = _line_search(objective, u, point, newton, radius)
         elif secants and isinstance(information, np.ndarray) and (gain < 4 or iteration > 10):
-            corrected = bounded_step(_bfgs_update(information, secants), gradient, low, high)
-            moved = _line_search(objective, u, point, corrected, radius)
+            moved = _line_search(objective, u, point, model.corrected_step(secants), radius)
         if moved is None:
             secants.clear()
             moved = _line_search(objective, u, point, step, radius)
@@ -154,7 +153,7 @@ def maximise(
         u = u + step
         radius = max(3.0, 2 * np.abs(step).max())
         if gain < 4 or iteration >= 10:
-            secants = [*secants[1 - SECANT_MEMORY :], (step, gradient - point.gradient)]
+            secants = [*secants[1 - SECANT_MEMORY :], Secant(step, gradient - point.gradient)]
     if failure is not None:
         nothing = np.zeros(len(u), dtype=bool)
         return Optimum(u, point, iteration, failure, nothing, nothing)
@@ -170,46 +169,9 @@ def _step_limits(position: NDArray, floor: NDArray, limited: NDArray, fixed: NDA
     return np.where(fixed, 0, low), np.where(fixed, 0, high)
 
 
-def bounded_step(information: NDArray, gradient: NDArray, low: NDArray, high: NDArray) -> NDArray:
-    """The maximiser of g's − ½s'Is within low ≤ s ≤ high, by the active-set method."""
-    step = np.zeros(len(gradient))
-    free = low < high
-    for _ in range(3 * int((np.isfinite(low) | np.isfinite(high)).sum()) + 1):
-        move = np.zeros(len(step))
-        remaining_gradient = gradient - information @ step
-        move[free] = solve(submatrix(information, free), remaining_gradient[free])
-        with np.errstate(all="ignore"):
-            room = np.where(move > 0, (high - step) / move, np.where(move < 0, (low - step) / move, np.inf))
-        if len(room) and room.min() < 1:
-            blocked = room.argmin()
-            step += room[blocked] * move
-            step[blocked] = (high if move[blocked] > 0 else low)[blocked]
-            free[blocked] = False
-            continue
-        step += move
-        remaining_gradient = gradient - information @ step
-        released = ~free & (low < high) & np.where(step <= low, remaining_gradient > 0, remaining_gradient < 0)
-        if not released.any():
-            break
-        free[released.argmax()] = True
-    return step
-
-
 def solve(information: NDArray, right: NDArray) -> NDArray:
     """information⁻¹·right, with the least ridge that makes the matrix positive definite."""
-    ridge = RIDGE
-    if len(right) == 0:
-        return right
-    diagonal = np.abs(information.diagonal())
-    diagonal = diagonal + 1e-5 * min(diagonal.max(), 1.0) + 1e-300
-    if sparse.issparse(information):
-        return sparse.linalg.spsolve(sparse.csc_array(information + sparse.diags_array(ridge * diagonal)), right)
-    while ridge < 1e20:
-        root, failed = lapack.dpotrf(information + np.diag(ridge * diagonal), lower=1)
-        if not failed:
-            return lapack.dpotrs(root, right, lower=1)[0]
-        ridge *= 100
-    return np.zeros(len(right))
+    return factorise(information)(right)
 
 
 def relative_curvature(objective: Objective, u: NDArray, point: Point, among: NDArray) -> tuple[NDArray, NDArray]:
@@ -240,20 +202,6 @@ def _positive_hessian(objective: Objective, u: NDArray, point: Point, free: NDAr
     hessian = point.information.copy()
     hessian[np.ix_(informed, informed)] = inverse.T * np.maximum(np.abs(values), 1e-4) @ inverse
     return hessian
-
-
-def _bfgs_update(information: NDArray, secants: list[tuple[NDArray, NDArray]]) -> NDArray:
-    for step, change in secants:
-        predicted = information @ step
-        expected = step @ predicted
-        seen = step @ change
-        if expected > 0:
-            # Powell's damping keeps the matrix positive definite.
-            weight = 1.0 if seen >= 0.1 * expected else 0.9 * expected / (expected - seen)
-            change = weight * change + (1 - weight) * predicted
-            information = information + np.outer(change, change / (step @ change))
-            information -= np.outer(predicted, predicted / expected)
-    return information
 
 
 def _line_search(

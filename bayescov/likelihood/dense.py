@@ -208,6 +208,17 @@ class DenseSolver(Solver[DenseFactors]):
             total += _bucket_traces(*arguments)
         return (total + total.T) / 2
 
+    def bending(self, state: DenseFactors, jacobian: Matrix, weights: list[NDArray]) -> NDArray | None:
+        """The Hessian (K, K) of Σ tr(weight·Σ), if z is linear in u. None where differences are as quick."""
+        if not self._is_entrywise(jacobian):
+            return None
+        total = np.zeros((jacobian.shape[1],) * 2)
+        by_series = (weight for bucket in weights for weight in bucket)
+        for (_, _, entries), weight in zip(self._entries(state), by_series, strict=True):
+            slopes = jacobian[entries.places].T
+            total += slopes @ (slopes @ entries.bending(weight)).T
+        return total
+
     def gram_slopes(self, state: DenseFactors, jacobian: Matrix, values: NDArray) -> NDArray:
         """∂(V'Σ⁻¹V)/∂uₐ = −V'Σ⁻¹ΣₐΣ⁻¹V, of shape (K, c, c)."""
         width = values.shape[1]

@@ -49,6 +49,8 @@ class Entries:
 
     def __init__(self, grid: Layout, rows: NDArray, covariance: NDArray, inverse: NDArray, scaled: NDArray) -> None:
         n = len(rows)
+        self.covariance = covariance
+        self.scaled = scaled
         self.a_vectors = inverse
         self.b_vectors = np.stack([scaled / 2, covariance], axis=-1).reshape(n, 2 * n)
         sizes = grid.predecessors[rows] + 1
@@ -107,6 +109,31 @@ class Entries:
         crossed = left.ab[t, : 2 * t + 1] @ right.ab[: t + 1].take(own, axis=1).reshape(-1, count).T
         block = straight.reshape(-1, len(own)).take(a * (2 * t + 1) + b, axis=0)
         return block + crossed.reshape(-1, len(own)).take(b * (t + 1) + a, axis=0)
+
+    def bending(self, weight: NDArray) -> NDArray:
+        """The Hessian (E, E) of tr(weight·Σ) by the entries, for a symmetric weight (n, n)."""
+        inverse = self.a_vectors
+        later = self.a_index
+        earlier = self.b_index // 2
+        is_variance = self.b_index % 2 == 0
+        # With U = T⁻¹, A = U'WU and B = U'WΣ, the entry for φₜⱼ and φₛₖ is 2(AₜₛΣⱼₖ + UₖₜBₛⱼ + UⱼₛBₜₖ).
+        by_a = inverse.T @ weight @ inverse
+        by_b = inverse.T @ weight @ self.covariance
+        hessian = np.empty((len(later),) * 2)
+        for t, mine in self._by_occasion():
+            own = earlier[mine]
+            hessian[mine] = (
+                self.covariance[own].take(earlier, axis=1) * by_a[t, later]
+                + by_b.T[own].take(later, axis=1) * inverse[earlier, t]
+                + inverse[own].take(later, axis=1) * by_b[t, earlier]
+            )
+        # For φₜⱼ and log σ²ₛ it is 2AₜₛUⱼₛσ²ₛ, and two log variances do not interact.
+        mixed = by_a[later] * self.scaled[earlier]
+        mixed[is_variance] = np.diag(by_a.diagonal() * self.scaled.diagonal() / 2)
+        hessian[:, is_variance] = mixed
+        hessian[is_variance] = mixed.T
+        hessian *= 2
+        return hessian
 
     def quadratic_forms(self, values: NDArray) -> NDArray:
         """Σᵢ Vᵢ'ΣₑVᵢ for each entry, (E, c, c), from values (n, subjects, c)."""

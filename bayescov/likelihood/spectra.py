@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
+from scipy.linalg import lapack
 
 from bayescov.likelihood.solver import Matrix, as_dense
 
@@ -72,6 +73,12 @@ def generalised_inverse(information: Matrix, nullity: int, kept: NDArray | None 
     if not is_finite(inner):
         return information * np.nan
     scale = equilibration(inner)
+    if not nullity and isinstance(inner, np.ndarray) and (inverse := _regular_inverse(inner, scale)) is not None:
+        if kept.all():
+            return inverse
+        whole = np.zeros(information.shape)
+        whole[np.ix_(kept, kept)] = inverse
+        return whole
     if nullity and len(scale):  # rounding error on a diagonal that should be zero must stay small
         scale = np.maximum(scale, 1e-4 * np.median(scale))
     values, vectors = scaled_eigh(inner, scale)
@@ -82,3 +89,20 @@ def generalised_inverse(information: Matrix, nullity: int, kept: NDArray | None 
     if not kept.all():
         root = sparse.eye_array(len(kept), format="csc")[:, kept] @ root
     return root @ root.T
+
+
+def _regular_inverse(information: NDArray, scale: NDArray) -> NDArray | None:
+    """The inverse by Cholesky, which is many times quicker than by eigenvectors. None if it is nearly singular."""
+    if not len(scale):
+        return None
+    root, failed = lapack.dpotrf(information / scale / scale[:, None], lower=1)
+    if failed:
+        return None
+    lower, failed = lapack.dpotri(root, lower=1, overwrite_c=1)
+    # The inverse's trace is at least the reciprocal of the least eigenvalue.
+    if failed or not lower.trace() < 1 / NULL_EIGENVALUE:
+        return None
+    inverse = lower + np.tril(lower, -1).T
+    inverse /= scale
+    inverse /= scale[:, None]
+    return inverse

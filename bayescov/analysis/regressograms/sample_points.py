@@ -14,7 +14,9 @@ from bayescov.algebra import compose, decompose
 from bayescov.base.binning import quantile_edges
 from bayescov.errors import DataError, IdentificationError, held_warnings
 from bayescov.fitting.optimise import optimise
+from bayescov.fitting.saturated import fit_saturated
 from bayescov.likelihood.exact import refuse_exact_visits
+from bayescov.likelihood.monotone import is_saturated
 from bayescov.specification.assembly import Arguments, assemble
 from bayescov.specification.problem import Problem
 from bayescov.structures import Independent, ModifiedCholesky, Structure, Unstructured
@@ -145,16 +147,26 @@ class SampleRegressogram:
         return Points(-unit[np.tril_indices(n, -1)], np.log(variances), covariance)
 
     def _maximum_likelihood(self, problem: Problem) -> Points:
-        solution = optimise(problem, "ml")
-        if solution.failure:
+        theta = self._ml_parameters(problem)
+        if theta is None:
             return Points(np.full(len(self.pairs), np.nan), np.full(len(self.rows), np.nan))
-        values = problem.bound.declared.unpack(solution.values[problem.space.theta])
+        values = problem.bound.declared.unpack(theta)
         if self.method == "binned":
             return Points(values["gamma"], values["lambda"])
         unit = np.eye(len(self.times))
         unit[np.tril_indices(len(self.times), -1)] = -values["phi"]
         log_variance = values["log_innovation_variance"]
         return Points(values["phi"], log_variance, compose(unit, np.exp(log_variance)))
+
+    def _ml_parameters(self, problem: Problem) -> NDArray | None:
+        """θ, or None if its fit does not converge."""
+        # Points need no β and no information matrix, so the quick fit serves any number of visits.
+        if self.method == "ml" and is_saturated(problem.likelihood):
+            fit = fit_saturated(problem, restricted=False)
+            if fit.regular:
+                return fit.theta
+        solution = optimise(problem, "ml")
+        return None if solution.failure else solution.values[problem.space.theta]
 
 
 def sample_regressograms(problem: Problem, bins: int | None = None) -> list[SampleRegressogram]:
