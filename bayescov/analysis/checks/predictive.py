@@ -85,7 +85,8 @@ class RegressogramCheck(Summarised):
     def plot(self, axes: Any = None, *, against: str | None = None) -> Any:
         """Draw each point on its predictive interval, with φ ``against`` ``"lag"`` or ``"steps"``.
 
-        Takes two axes or makes them, and returns them.
+        Takes two axes, or under ``by=`` two for each group, or makes them, and returns them in one flat array.
+        Groups that are given only two axes share them.
         """
         from bayescov.plots.check_plot import plot_check
 
