@@ -7,6 +7,7 @@ the ECME algorithm (Liu and Rubin 1994), and a block-diagonal information, witho
 from __future__ import annotations
 
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -67,7 +68,8 @@ class MonotoneData:
         self.at_risk = self.followed @ weights
 
         starts = np.flatnonzero(np.diff(reach, prepend=0))
-        self.cohorts = [slice(*ends) for ends in zip(starts, [*starts[1:], count], strict=True)]
+        edges = np.r_[starts, count]
+        self.cohorts = [slice(*ends) for ends in pairwise(edges)]
         self.cohort_of_visit = self.followed[:, starts].sum(axis=1).astype(int) - 1
         self.cohort_reach = reach[starts]
 
@@ -79,7 +81,7 @@ class MonotoneData:
         self.gaps = (rank[:, :, None] == np.arange(1, rank.max(initial=0) + 1)).astype(float)
         self.padding = np.eye(self.gaps.shape[2]) * (1 - self.gaps.sum(axis=1))[:, None]
         self.gap_weights = weights[self.gapped]
-        self.gap_cohorts = [slice(*np.searchsorted(self.gapped, [run.start, run.stop])) for run in self.cohorts]
+        self.gap_cohorts = [slice(*ends) for ends in pairwise(np.searchsorted(self.gapped, edges))]
         self.below = np.tri(n, k=-1)
 
 
