@@ -81,7 +81,8 @@ class MonotoneData:
         self.gaps = (rank[:, :, None] == np.arange(1, rank.max(initial=0) + 1)).astype(float)
         self.padding = np.eye(self.gaps.shape[2]) * (1 - self.gaps.sum(axis=1))[:, None]
         self.gap_weights = weights[self.gapped]
-        self.gap_cohorts = [slice(*ends) for ends in pairwise(np.searchsorted(self.gapped, edges))]
+        gap_edges = np.array(np.searchsorted(self.gapped, edges))
+        self.gap_cohorts = [slice(*ends) for ends in pairwise(gap_edges)]
         self.below = np.tri(n, k=-1)
 
 
