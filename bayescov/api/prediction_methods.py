@@ -6,13 +6,14 @@ from typing import Any
 
 import pandas as pd
 
-from bayescov.analysis.prediction.imputation import impute
 from bayescov.analysis.prediction.predict import predict
 from bayescov.analysis.prediction.simulation import simulate_fit
-from bayescov.results.fit import Fit
+from bayescov.analysis.trials.completed import impute_trial
+from bayescov.analysis.trials.events import Delta
+from bayescov.api.trial_methods import TrialMethods
 
 
-class PredictionMethods(Fit):
+class PredictionMethods(TrialMethods):
     """Predictions and simulations, as methods of every fit."""
 
     def predict(
@@ -54,9 +55,19 @@ class PredictionMethods(Fit):
         return predict(self, new_data, kind, given, level)
 
     def impute(
-        self, count: int = 20, *, new_data: Any = None, indicator: str | None = None, seed: int | None = None
+        self,
+        count: int = 20,
+        *,
+        strategy: str = "MAR",
+        arm: str | None = None,
+        reference: object = None,
+        events: pd.DataFrame | None = None,
+        delta: Delta = 0,
+        new_data: Any = None,
+        indicator: str | None = None,
+        seed: int | None = None,
     ) -> list[pd.DataFrame]:
-        """Multiple imputations of missed visits, assuming that they are missing at random.
+        """Multiple imputations of missed visits: missing at random, or under a trial's other assumptions.
 
         Each has its own draw of the parameters, from the posterior or from an estimate's large-sample
         distribution, so Rubin's rules apply.
@@ -65,6 +76,9 @@ class PredictionMethods(Fit):
         ----------
         count
             The number of completed data sets.
+        strategy, arm, reference, events, delta
+            As in `imputed_differences`. ``"JR"``, ``"CR"``, ``"CIR"`` and ``delta`` need the ``arm``. They need the
+            ``reference`` too, unless the arm is a categorical column whose first level it is.
         new_data
             Other subjects' rows to complete; by default, the model's data.
         indicator
@@ -77,8 +91,24 @@ class PredictionMethods(Fit):
         list of DataFrame
             The data's rows and columns with empty responses filled in. Under shared occasions they are followed by
             a row for each absent visit whose covariates are constant within subjects or fixed by time.
+
+        See Also
+        --------
+        imputed_differences : Imputes and analyses in one call.
+        pool : Combines your own analyses.
         """
-        return impute(self, count, new_data, indicator, seed)
+        return impute_trial(
+            self,
+            count,
+            strategy=strategy,
+            arm=arm,
+            reference=reference,
+            events=events,
+            delta=delta,
+            new_data=new_data,
+            indicator=indicator,
+            seed=seed,
+        )
 
     def simulate(self, new_data: Any = None, *, count: int | None = None, seed: int | None = None) -> Any:
         """Draw the response afresh: at the estimate, or with one posterior draw for each data set.

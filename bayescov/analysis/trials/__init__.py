@@ -1,0 +1,1 @@
+"""Missing data in randomised trials: reference-based imputation, its analysis, and tipping points."""

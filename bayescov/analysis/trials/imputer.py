@@ -1,0 +1,170 @@
+"""The normal law of a trial's missing values given its measurements, under each subject's strategy."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from bayescov.analysis.prediction import visits
+from bayescov.analysis.prediction.blocks import Block
+from bayescov.analysis.prediction.cases import Cases
+from bayescov.analysis.prediction.gaps import Gaps
+from bayescov.analysis.prediction.times import Timeline
+from bayescov.analysis.prediction.visits import Visits
+from bayescov.analysis.trials.counterfactual import in_reference_arm
+from bayescov.analysis.trials.events import REFERENCE_BASED, Events
+from bayescov.analysis.trials.trial_data import Arms, Refusals, Trial
+from bayescov.base.chunks import chunks
+from bayescov.errors import SpecificationError
+from bayescov.specification.problem import Problem
+
+
+def require_normal(problem: Problem, method: str) -> None:
+    """Refuse a model whose subjects are not independent and normal about a linear mean."""
+    if not problem.likelihood.is_quadratic:
+        raise SpecificationError(
+            f"{method} needs independent, normal subjects and a linear mean, and this model has effects that subjects "
+            "share, heavy tails or a nonlinear mean. Fit it without them (a site can be a fixed effect), or use "
+            "impute() with no strategy, events or delta, and bc.pool()."
+        )
+
+
+class Imputer:
+    """Completes the k subjects who lack a value, at any parameters of ``problem``.
+
+    Each strategy's mean is linear in β, so it is held as a design. Its Σ is held as rows of D^−½T, each of which
+    is one visit's regression on the earlier ones: the subject's own before the event, and the reference arm's from
+    it on (Carpenter, Roger and Kenward, 2013).
+
+    Parameters
+    ----------
+    without
+        A subject who is left as they are.
+    """
+
+    def __init__(self, problem: Problem, events: Events, arms: Arms | None, without: int = -1) -> None:
+        self.problem = problem
+        self.trial = trial = events.trial
+        self.subjects = np.setdiff1d(np.flatnonzero(trial.missing.any(axis=1)), [without])
+        if len(self.subjects) == 0:
+            return
+        self.missing = trial.missing[self.subjects]
+        strategy = events.strategy[self.subjects]
+        event = events.visit[self.subjects]
+        own = _own_visits(problem, trial, self.subjects)
+        count, n = self.missing.shape
+
+        # Each subject's reference copy is a further series; one who needs none is their own copy.
+        copy = np.arange(count)
+        both = own
+        if arms is not None and events.use_reference:
+            borrowers = np.isin(strategy, REFERENCE_BASED) & (arms.codes[self.subjects] != arms.reference)
+            copy[borrowers] = count + np.arange(borrowers.sum())
+            other = in_reference_arm(trial, arms, own.take(np.flatnonzero(np.repeat(borrowers, n))))
+            table = pd.concat([own.table, other.table], ignore_index=True) if len(other) else own.table
+            both = Visits(np.r_[own.rows, other.rows], table, np.r_[own.time, other.time])
+        _, matrix, offset = visits.with_mean(problem.design, both, Refusals(trial))
+        means = np.column_stack([matrix, offset]).reshape(-1, n, matrix.shape[1] + 1)
+        self.design = _strategy_means(means[:count], means[copy], strategy, event)
+
+        block = _series(problem, trial, both)
+        self.bound = block.bound
+        self.places = block.place[:n]
+        switch = np.where(strategy == "CR", 0, event)
+        # For each subject and visit, the series that supplies that row of T and D.
+        source = np.where(np.arange(n) < switch[:, None], block.series[:count, None], block.series[copy, None])
+        kinds, kind = np.unique(np.column_stack([source, self.missing]), axis=0, return_inverse=True)
+        self.kind = kind.ravel()
+        self.kind_source = kinds[:, :n]
+        self.kind_missing = kinds[:, n:].astype(bool)
+        self._refuse_unidentified()
+
+    def complete(self, values: NDArray, random: np.random.Generator | None = None) -> NDArray:
+        """The response (D, m, n) for D rows of (β, θ): with conditional means, or with draws if ``random`` is given."""
+        completed = np.tile(self.trial.response, (len(values), 1, 1))
+        if len(self.subjects) == 0:
+            return completed
+        observed = self.trial.response[self.subjects]
+        for some in chunks(len(values), 2 * self.missing.size * self.bound.grid.longest):
+            beta, theta = self.problem.space.split(values[some])
+            means = np.moveaxis(self.design[..., :-1] @ beta.T + self.design[..., -1:], -1, 0)
+            slopes, root = self._regressions(theta)
+            errors = slopes[:, self.kind] @ np.where(self.missing, 0.0, observed - means)[..., None]
+            if random is not None:
+                errors += root[:, self.kind] @ random.normal(size=errors.shape)
+            completed[some, self.subjects] = np.where(self.missing, means + errors[..., 0], observed)
+        return completed
+
+    def _regressions(self, theta: NDArray) -> tuple[NDArray, NDArray]:
+        """−Pₘₘ⁻¹Pₘₒ and a root of Pₘₘ⁻¹, with P = T'D⁻¹T, in the missing rows of arrays (D, kinds, n, n)."""
+        n = len(self.places)
+        covariance = self.bound.matrices(theta, np.arange(len(self.bound.grid.lengths)))
+        covariance = covariance[..., self.places[:, None], self.places]
+        rows = self.kind_missing[:, :, None]
+        columns = self.kind_missing[:, None, :]
+        try:
+            whitening = np.linalg.inv(np.linalg.cholesky(covariance))[:, self.kind_source, np.arange(n)]
+            precision = whitening.mT @ whitening
+            root = np.linalg.inv(np.linalg.cholesky(np.where(rows & columns, precision, np.eye(n)))).mT * rows
+        except np.linalg.LinAlgError:
+            raise SpecificationError(
+                "Σ is singular at these parameters, so nothing can be imputed. Fit a structure with fewer parameters."
+            ) from None
+        return -root @ root.mT @ (precision * (rows & ~columns)), root
+
+    def _refuse_unidentified(self) -> None:
+        def moments(theta: NDArray) -> NDArray:
+            slopes, root = self._regressions(theta)
+            return np.concatenate([slopes, root @ root.mT], axis=-1)
+
+        identification = self.problem.identification
+        if identification.nullity:
+            # Summed over a kind's entries, so that rounding error in an exact zero counts for nothing.
+            weights = np.random.default_rng(0).uniform(1, 2, (len(self.places), 2 * len(self.places)))
+            hidden = np.asarray(identification.hidden(lambda theta: (moments(theta) * weights).sum(axis=(-2, -1))))
+            Refusals(self.trial).add(Gaps.HIDDEN, self.trial.rows[self.subjects[hidden[self.kind]], 0])
+
+
+def _own_visits(problem: Problem, trial: Trial, subjects: NDArray) -> Visits:
+    """Every visit of some subjects, by subject and then time."""
+    design = problem.design
+    needed = visits.measurement_columns(design)
+    for name in visits.own_columns(design, needed):
+        if name in trial.frame.columns:
+            trial.refuse_blank(name, subjects, "their missing values must be imputed")
+    rows = trial.rows[subjects].ravel()
+    gaps = Refusals(trial)
+    # Blank rows elsewhere are passed over, so that positions stay those of the frame.
+    is_wanted = np.isin(np.arange(len(trial.frame)), rows)
+    frame = trial.frame.assign(**{trial.model.time: trial.frame[trial.model.time].where(is_wanted)})
+    found = visits.read_visits(design, frame, needed, trial.origins, gaps)
+    return found.take(np.searchsorted(found.rows, rows))
+
+
+def _series(problem: Problem, trial: Trial, both: Visits) -> Block:
+    """The structure on each run of n rows."""
+    n = len(trial.times)
+    timeline = Timeline(problem)
+    if not (timeline.schedule.shared or timeline.is_continuous or np.all(np.diff(trial.missing * 1) >= 0)):
+        raise SpecificationError(
+            f"{type(timeline.structure).__name__} builds Σ on each subject's own visits here, so filling a gap would "
+            "change the Σ that was fitted. Fit with occasions='shared'."
+        )
+    table = both.table.assign(**{visits.subject_column(problem.design): np.arange(len(both)) // n})
+    cases = Cases(problem, Visits(both.rows, table, both.time), Refusals(trial))
+    return Block(cases, list(cases.joint()))
+
+
+def _strategy_means(own: NDArray, reference: NDArray, strategy: NDArray, event: NDArray) -> NDArray:
+    """Each subject's design, (k, n, c), from those in their own arm and in the reference arm."""
+    before = np.arange(len(own)), np.maximum(event - 1, 0)
+    last = own[before][:, None]
+    benefit = (last - reference[before][:, None]) * (event > 0)[:, None, None]
+    after = (np.arange(own.shape[1]) >= event[:, None])[..., None]
+    chosen = strategy[:, None, None]
+    return np.select(
+        [chosen == "CR", after & (chosen == "JR"), after & (chosen == "CIR"), after & (chosen == "LMCF")],
+        [reference, reference, reference + benefit, last],
+        own,
+    )
