@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Sequence
 
 import pandas as pd
 
 from bayescov.analysis.trials.events import Delta
 from bayescov.analysis.trials.imputed_effects import imputed_differences
+from bayescov.analysis.trials.side_by_side import analyse_trial
 from bayescov.analysis.trials.tipping import DeltaRange, TippingPoint, tipping_point
 from bayescov.base.tables import Table
-from bayescov.results.fit import Fit
+from bayescov.base.writing import check_destination
+from bayescov.results.effects import Effects
 
 
-class TrialMethods(Fit):
+class TrialMethods(Effects):
     """A trial's missing-data analyses, as methods of every fit."""
 
     def imputed_differences(
@@ -139,3 +142,50 @@ class TrialMethods(Fit):
             seed=seed,
             level=level,
         )
+
+    def trial_report(
+        self,
+        path: str | os.PathLike[str],
+        arm: str,
+        *,
+        reference: object = None,
+        strategies: str | Sequence[str] | None = None,
+        covariates: str | Sequence[str] | None = None,
+        events: pd.DataFrame | None = None,
+        delta: DeltaRange = None,
+        visit: object = None,
+        inference: str | None = None,
+        count: int | None = None,
+        seed: int | None = None,
+        level: float = 0.95,
+        title: str | None = None,
+    ) -> None:
+        """Write one self-contained HTML page: dropout, the model's differences, each strategy's, and the tipping point.
+
+        The other arguments are those of `tipping_point`.
+
+        Parameters
+        ----------
+        strategies
+            Those to set side by side; by default, all five. The tipping point starts from the first.
+        inference
+            For the model's own differences, as in `differences`.
+        """
+        from bayescov.report.trial_page import write_trial_page
+
+        check_destination(path)
+        analysis = analyse_trial(
+            self,
+            arm,
+            reference=reference,
+            strategies=strategies,
+            covariates=covariates,
+            events=events,
+            delta=delta,
+            visit=visit,
+            inference=inference,
+            count=count,
+            seed=seed,
+            level=level,
+        )
+        write_trial_page(analysis, path, title)

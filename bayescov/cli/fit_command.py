@@ -22,6 +22,7 @@ from bayescov.cli.printing import write_csv, write_json, write_table
 from bayescov.errors import SpecificationError
 from bayescov.report.choice import choose_effects
 from bayescov.report.verdict import has_converged
+from bayescov.structures import Structure
 
 METHODS = ("nuts", "map", "ml", "reml")
 TABLES = ("parameters", "covariance", "correlation", "means", "differences")
@@ -33,18 +34,14 @@ def run(arguments: Namespace, results: TextIO) -> bool:
     """Fit, write the files and print. Returns whether the fit converged."""
     _refuse_idle_flags(arguments)
     seed = resolve_seed(arguments.seed)
-    structure, priors = parse_structure(arguments.covariance), parse_priors(arguments.prior)
+    structures, priors = stated_structure(arguments), parse_priors(arguments.prior)
     check_destinations(arguments.file, {"--save": arguments.save, "--report": arguments.report})
-    model = build_model(arguments, [structure], priors)
+    model = build_model(arguments, structures, priors)
     heading = model.formula + describe_rows(arguments)
     effect = _choose_effect(model, arguments)
-    fit: Estimate | Posterior
-    if arguments.method == "nuts":
-        fit = model.sample(**sampling_options(arguments), seed=seed, progress=not arguments.quiet)
-    else:
-        fit = model.optimize(arguments.method, information=arguments.information or "expected")
+    fit = fit_model(model, arguments, seed)
     inference = {} if arguments.inference is None else {"inference": arguments.inference}
-    table = _table(fit, arguments.show, effect, inference)
+    table = _table(fit, arguments.show, effect, inference, arguments.adjust)
     # Files first, so that a reader who closes the pipe early does not lose them.
     if arguments.save:
         fit.save(arguments.save)
@@ -61,7 +58,7 @@ def run(arguments: Namespace, results: TextIO) -> bool:
             **inference,
         )
     if arguments.format == "json":
-        about = _describe(fit, arguments.method) | {"where": arguments.where or []}
+        about = describe_fit(fit, arguments.method) | {"where": arguments.where or []}
         write_json(results, {**about, arguments.show: table, "notes": _notes(fit, table)})
     elif arguments.format == "csv":
         write_csv(results, table)
@@ -75,6 +72,18 @@ def run(arguments: Namespace, results: TextIO) -> bool:
     return has_converged(fit)
 
 
+def stated_structure(arguments: Namespace) -> list[Structure]:
+    """That of ``--covariance``, or none, which leaves the choice to the model."""
+    return [] if arguments.covariance is None else [parse_structure(arguments.covariance)]
+
+
+def fit_model(model: Model, arguments: Namespace, seed: int) -> Estimate | Posterior:
+    """Fit by ``--method``."""
+    if arguments.method == "nuts":
+        return model.sample(**sampling_options(arguments), seed=seed, progress=not arguments.quiet)
+    return model.optimize(arguments.method, information=arguments.information or "expected")
+
+
 def sampling_options(arguments: Namespace) -> dict[str, Any]:
     """The sampler's settings that were given."""
     return {name: value for name in SAMPLING if (value := getattr(arguments, name)) is not None}
@@ -86,13 +95,24 @@ def announce(arguments: Namespace, message: str) -> None:
         print(message, file=sys.stderr)
 
 
-def _refuse_idle_flags(arguments: Namespace) -> None:
+def refuse_idle_settings(arguments: Namespace) -> None:
+    """Refuse the flags of other methods."""
     method = arguments.method
     idle = [name for name in (OPTIMISING if method == "nuts" else SAMPLING) if getattr(arguments, name) is not None]
     if method in ("ml", "reml") and arguments.prior:
         idle.append("prior")
     if idle:
         raise SpecificationError(f"--{idle[0].replace('_', '-')} does not apply to --method {method}. Leave it out.")
+
+
+def _refuse_idle_flags(arguments: Namespace) -> None:
+    refuse_idle_settings(arguments)
+    if arguments.adjust is not None and arguments.method == "nuts":
+        raise SpecificationError(
+            "--adjust controls the error rate of tests, which --method nuts has not. Leave it out."
+        )
+    if arguments.adjust is not None and arguments.show != "differences":
+        raise SpecificationError("--adjust needs --show differences. Add it, or leave this out.")
     if arguments.replicates is not None:
         check_count("--replicates", arguments.replicates, MIN_REPLICATES)
         if not arguments.report:
@@ -117,9 +137,13 @@ def _choose_effect(model: Model, arguments: Namespace) -> tuple[str, str | None]
     return effects[0]
 
 
-def _table(fit: Any, name: str, effect: tuple[str, str | None] | None, inference: dict[str, Any]) -> pd.DataFrame:
+def _table(
+    fit: Any, name: str, effect: tuple[str, str | None] | None, inference: dict[str, Any], adjust: str | None
+) -> pd.DataFrame:
+    if effect is not None and name == "means":
+        return fit.marginal_means(effect[0], by=effect[1], **inference)
     if effect is not None:
-        return (fit.marginal_means if name == "means" else fit.differences)(effect[0], by=effect[1], **inference)
+        return fit.differences(effect[0], by=effect[1], adjust=adjust, **inference)
     if name == "parameters":
         return fit.summary(**inference)
     groups, matrix = fit.design.covariance.groups, getattr(fit, name)
@@ -133,7 +157,8 @@ def _notes(fit: Estimate | Posterior, table: pd.DataFrame) -> list[str]:
     return [with_flags(note) for note in dict.fromkeys([*table.attrs.get("notes", ()), *fit.notes])]
 
 
-def _describe(fit: Estimate | Posterior, method: str) -> dict[str, Any]:
+def describe_fit(fit: Estimate | Posterior, method: str) -> dict[str, Any]:
+    """What a JSON result says of any fit."""
     model, panel = fit.model, fit.design.panel
     about = {
         "bayescov": __version__,

@@ -4,16 +4,20 @@ from __future__ import annotations
 
 import argparse
 import unicodedata
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, NoReturn
 
 from bayescov.base.version import __version__
+from bayescov.cli import adam
 from bayescov.cli import demo_command as demo
 from bayescov.cli import explore_command as explore
 from bayescov.cli import fit_command as fit
+from bayescov.cli import trial_command as trial
 from bayescov.cli.printing import FORMATS
 from bayescov.errors import SpecificationError
 from bayescov.fitting.nuts import ENGINES
+from bayescov.results.inference.multiplicity import METHODS as ADJUSTMENTS
 from bayescov.results.uncertainty import INFERENCES
 from bayescov.workflows.selection.searching import CRITERIA
 
@@ -22,6 +26,9 @@ EXAMPLE = """example:
       --covariance Unstructured --method reml --report report.html
 
 exit status: 0 done, 2 bad input, 3 the fit did not converge, 130 interrupted"""
+
+TRIAL_EXAMPLE = """example:
+  bayescov trial adqs.xpt --where PARAMCD=ACTOT --where DTYPE= --reference Placebo --report trial.html"""
 
 # The reader spells accents this way, and some keyboards do not.
 _name = partial(unicodedata.normalize, "NFC")
@@ -52,6 +59,7 @@ def build_parser() -> Parser:
 
     _add_fit(command("fit", "fit one model to a file", fit.run))
     _add_explore(command("explore", "show the regressogram, and rank covariance structures", explore.run))
+    _add_trial(command("trial", "analyse a trial with dropout, under several assumptions", trial.run))
     example = command("demo", "sample a shipped data set, and draw its regressogram", demo.run)
     example.add_argument("--output", default="demo", metavar="FOLDER", help="for the picture (default: demo)")
     _add_sampling(example, "numpy")
@@ -60,28 +68,59 @@ def build_parser() -> Parser:
 
 def _add_fit(parser: Any) -> None:
     parser.epilog = EXAMPLE
-    add = _add_model(parser)
-    add(
-        "--covariance",
-        type=_name,
-        default="Unstructured",
-        metavar="C",
-        help='a name, or a call such as "Antedependence(order=2)" (default: Unstructured)',
-    )
-    add("--method", type=str.lower, choices=fit.METHODS, default="nuts", help="default: nuts")
-    add("--prior", action="append", default=[], help="flat, or as in 'beta=Normal(mu=0, sigma=10)'; may be repeated")
-    add("--information", choices=("expected", "observed"), help="for map, ml and reml (default: expected)")
-    add("--inference", type=str.lower, choices=INFERENCES, help="for the mean's tests (default: satterthwaite)")
+    _add_fitting(_add_model(parser), fit.METHODS, "nuts", INFERENCES)
     add = parser.add_argument_group("results").add_argument
     add("--show", choices=fit.TABLES, default="parameters", help="the table to print (default: parameters)")
     add("--format", type=str.lower, choices=FORMATS, default="table", help="default: table")
     add("--factor", type=_name, metavar="COLUMN", help="whose means and differences to give, such as the arm")
     add("--by", type=_name, metavar="COLUMN", help="give them at each level of this (default: each visit)")
+    add(
+        "--adjust",
+        type=str.lower,
+        choices=list(ADJUSTMENTS),
+        help="for multiplicity, among the differences at each --by",
+    )
     add("--save", metavar="FIT.nc", help="write the model, its data and the fit, for bayescov.load")
     add("--report", metavar="REPORT.html", help="write a report as one page")
     add("--replicates", type=int, metavar="N", help="for the report's regressogram check; fewer are quicker")
     _add_sampling(parser, "pymc")
     _add_reading(parser)
+
+
+def _add_trial(parser: Any) -> None:
+    parser.epilog = TRIAL_EXAMPLE
+    _add_fitting(_add_model(parser, for_adam=True), fit.METHODS, "reml", INFERENCES)
+    add = parser.add_argument_group("trial").add_argument
+    lists: dict[str, Any] = {"type": _name, "action": "append"}
+    add("--arm", type=_name, default=adam.ARM, metavar="COLUMN", help=f"the randomised group (default: {adam.ARM})")
+    add("--reference", type=_name, required=True, metavar="ARM", help="the arm to compare with, and to borrow from")
+    add("--baseline", **lists, default=[], metavar="T1,...", help="visits whose rows only say who is in the trial")
+    add(
+        "--covariates", **lists, metavar="A,B,...", help="to adjust for (default: the formula's, fixed within subjects)"
+    )
+    add("--strategy", **lists, default=[], metavar="MAR,JR,...", help="from MAR, JR, CR, CIR and LMCF (default: all)")
+    add("--events", metavar="FILE", help="each event's subject, first affected visit and, optionally, strategy")
+    add("--visit", type=_name, metavar="T", help="the visit of chief interest (default: the last)")
+    add("--delta", **lists, default=[], metavar="[ARM=]D1,D2,...", help="the tipping point's range; two make a grid")
+    add("--imputations", type=int, metavar="N", help="use Rubin's rules, as nuts does with 1000, and not the jackknife")
+    add = parser.add_argument_group("results").add_argument
+    add("--format", type=str.lower, choices=FORMATS, default="table", help="csv holds the strategies alone")
+    add("--report", metavar="REPORT.html", help="write the analysis as one page")
+    _add_sampling(parser, "pymc")
+    _add_reading(parser)
+
+
+def _add_fitting(add: Any, methods: Sequence[str], method: str, inferences: Sequence[str]) -> None:
+    add(
+        "--covariance",
+        type=_name,
+        metavar="C",
+        help='a name, or a call such as "Antedependence(order=2)" (default: Unstructured)',
+    )
+    add("--method", type=str.lower, choices=methods, default=method, help=f"default: {method}")
+    add("--prior", action="append", default=[], help="flat, or as in 'beta=Normal(mu=0, sigma=10)'; may be repeated")
+    add("--information", choices=("expected", "observed"), help="for map, ml and reml (default: expected)")
+    add("--inference", type=str.lower, choices=inferences, help="for the mean's tests (default: satterthwaite)")
 
 
 def _add_explore(parser: Any) -> None:
@@ -103,19 +142,29 @@ def _add_explore(parser: Any) -> None:
     _add_reading(parser)
 
 
-def _add_model(parser: Any) -> Any:
+def _add_model(parser: Any, for_adam: bool = False) -> Any:
     parser.add_argument("file", metavar="FILE", help="CSV, TSV, Excel, Parquet, R, SAS, SPSS or Stata")
     add = parser.add_argument_group("model").add_argument
-    add("--formula", type=_name, required=True, metavar="F", help='the mean, as in "weight ~ diet * C(day)"')
+    mean = "(default: CHG on BASE and the arm, at each visit)" if for_adam else 'as in "weight ~ diet * C(day)"'
+    add("--formula", type=_name, required=not for_adam, metavar="F", help=f"the mean {mean}")
     add(
         "--subject",
         type=_name,
         action="append",
-        required=True,
+        required=not for_adam,
         metavar="COLUMN",
-        help="says who was measured; or several that do so together, as in site,id",
+        help="says who was measured; or several that do so together, as in site,id"
+        + f" (default: {adam.SUBJECT})" * for_adam,
     )
-    add("--time", type=_name, required=True, metavar="COLUMN", help="says when")
+    when = "says when" + f" (default: {adam.TIME})" * for_adam
+    add(
+        "--time",
+        type=_name,
+        required=not for_adam,
+        default=adam.TIME if for_adam else None,
+        metavar="COLUMN",
+        help=when,
+    )
     add(
         "--where",
         action="append",

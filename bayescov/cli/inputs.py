@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import csv
 from argparse import Namespace
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
@@ -39,27 +39,51 @@ READING = (
 
 
 def build_model(arguments: Namespace, structures: Sequence[Structure], priors: Any = None) -> Model:
-    """The model with the first structure, on the columns that any of them reads."""
-    left, right = formulas.parse_mean(arguments.formula)
+    """The model with the first structure, if there is one, on the columns that any of them reads."""
+    return make_model(arguments, *read_data(arguments, structures), structures, priors)
+
+
+def read_data(
+    arguments: Namespace,
+    structures: Sequence[Structure],
+    further: Mapping[str, list[str]] | None = None,
+    optional: Sequence[str] = (),
+) -> tuple[pd.DataFrame, list[str]]:
+    """The table and its subject's columns. ``further`` has other columns that are needed, by flag."""
+    left, right = formula_columns(arguments.formula)
     levels = dict(map(_split_levels, arguments.levels))
     named = [name for structure in structures for name in _names_in(structure)]
     roles = {
         "--time": [arguments.time],
-        "--formula": [*left.names.variables, *right.names.variables],
+        "--formula": [*left, *right],
         "--covariance": [name for name in named if name not in (*ROW_VARIABLES, *PAIR_VARIABLES)],
         "--levels": list(levels),
+        **(further or {}),
     }
     if arguments.wide:
-        data, subject = _read_wide(arguments, roles, named, left.names.variables[0])
+        data, subject = _read_wide(arguments, roles, named, left[0])
     else:
         # A column called "lag" is read too, so that the model can refuse a formula that is ambiguous.
-        data, subject = _read_long(arguments, roles, named, left.names.variables)
+        data, subject = _read_long(arguments, roles, [*named, *optional], left)
     for name, labels in levels.items():
         data[name] = _put_in_order(data[name], labels)
-    schedule = None if arguments.schedule is None else _as_values(data[arguments.time], _split(arguments.schedule))
+    return data, subject
+
+
+def make_model(
+    arguments: Namespace, data: pd.DataFrame, subject: list[str], structures: Sequence[Structure], priors: Any
+) -> Model:
+    """The model that the flags describe, for a table that has been read."""
+    schedule = None if arguments.schedule is None else as_values(data[arguments.time], split_list(arguments.schedule))
     options = {"occasions": arguments.occasions, "time_origin": arguments.time_origin, "schedule": schedule}
     key = subject[0] if len(subject) == 1 else subject
-    return Model(arguments.formula, data, key, arguments.time, structures[0], priors=priors, **options)
+    return Model(arguments.formula, data, key, arguments.time, *structures[:1], priors=priors, **options)
+
+
+def formula_columns(formula: str) -> tuple[list[str], list[str]]:
+    """The names on the left of a mean formula, and those on its right."""
+    left, right = formulas.parse_mean(formula)
+    return list(left.names.variables), list(right.names.variables)
 
 
 def describe_rows(arguments: Namespace) -> str:
@@ -82,7 +106,7 @@ def _read(arguments: Namespace, chooser: Chooser) -> pd.DataFrame:
 def _subject_columns(texts: list[str], columns: Sequence[str]) -> list[str]:
     """Commas separate columns, unless the file has one of that whole name."""
     known = set(map(fold, columns))
-    names = [name for text in texts for name in ([text] if fold(text) in known else _split(text) or [text])]
+    names = [name for text in texts for name in ([text] if fold(text) in known else split_list(text) or [text])]
     return list(dict.fromkeys(names))
 
 
@@ -148,19 +172,20 @@ def _require(columns: list[str], roles: dict[str, list[str]]) -> None:
         require_columns(pd.DataFrame(columns=columns), names, role)
 
 
-def _split(text: str) -> list[str]:
+def split_list(text: str) -> list[str]:
+    """The items between commas."""
     return [tidy(item) for item in next(csv.reader([" ".join(text.splitlines())], skipinitialspace=True), [])]
 
 
 def _split_levels(text: str) -> tuple[str, list[str]]:
     name, _, listed = text.partition("=")
-    labels = _split(listed)
+    labels = split_list(listed)
     if not labels or len(set(labels)) < len(labels):
         raise SpecificationError(f"--levels {text!r} must list a column's labels once each, as in arm=Placebo,Drug.")
     return tidy(name), labels
 
 
-def _as_values(column: pd.Series, texts: list[str]) -> list[Any]:
+def as_values(column: pd.Series, texts: list[str]) -> list[Any]:
     """Typed values as the column holds them."""
     dated = types.is_datetime64_any_dtype(column)
     try:
@@ -174,7 +199,7 @@ def _as_values(column: pd.Series, texts: list[str]) -> list[Any]:
 
 
 def _put_in_order(column: pd.Series, labels: list[str]) -> pd.Categorical:
-    values = list(dict.fromkeys(_as_values(column, labels)))
+    values = list(dict.fromkeys(as_values(column, labels)))
     if unlisted := [value for value in column.dropna().unique() if value not in values]:
         raise DataError(f"Column {column.name!r} has {listing(unlisted)}, which --levels leaves out. List every label.")
     return pd.Categorical(column, values, ordered=True)

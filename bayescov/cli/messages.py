@@ -8,7 +8,7 @@ import shlex
 
 _OPTIONS = (
     "sheet|header|encoding|delimiter|decimal|dayfirst|missing|text|subject|occasions|time_origin|schedule|"
-    "target_accept|engine|bins|factor|inference|numbers|dates|where"
+    "target_accept|engine|bins|factor|inference|numbers|dates|where|arm|reference|events|strategy|visit|adjust"
 )
 _TEXT = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 # Quoted text is matched too, so that a user's own words are passed over.
@@ -22,6 +22,7 @@ _REMEDIES = {
     r"priors with sample\(\)": "--method nuts",
     r"Use sample\(\) or optimize\('map'\)": "Use --method nuts or --method map",
     r", or pass your own with context=\{.*?\}": "",
+    r"use model\.sample\(\)|use multiple imputation from model\.sample\(\)": "use --method nuts",
     r"set them to NaN": "leave them empty",
 }
 

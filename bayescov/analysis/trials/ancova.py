@@ -40,7 +40,9 @@ class Ancova:
         frames.require_columns(trial.frame, self.covariates, "covariates")
         reserved = {arms.column, trial.model.time, *Response(trial.design).measured}
         if taken := [name for name in self.covariates if name in reserved]:
-            raise SpecificationError(f"covariates has {listing(taken)}: the arm, the time or the response. Leave it out.")
+            raise SpecificationError(
+                f"covariates has {listing(taken)}: the arm, the time or the response. Leave it out."
+            )
         m, n = trial.rows.shape
         adjustments = np.concatenate([np.ones((m, n, 1)), *(self._encode(name) for name in self.covariates)], axis=-1)
         indicators = (arms.codes[:, None] == arms.others).astype(float)

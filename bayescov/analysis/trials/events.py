@@ -55,21 +55,24 @@ class Events:
     def use_reference(self) -> bool:
         return bool(np.isin(self.strategy, REFERENCE_BASED).any())
 
-    def notes(self, arms: Arms) -> list[str]:
+    def notes(self, arms: Arms, by_strategy: bool = True) -> list[str]:
         """What was assumed, and of how many."""
         trial = self.trial
         affected = self.visit < len(trial.times)
         used = pd.Series(self.strategy[affected]).value_counts(sort=False)
         counts = ", ".join(f"{count:,} under {name} ({STRATEGIES[str(name)]})" for name, count in used.items())
+        counts = counts if by_strategy or len(used) > 1 else ""
         event = "a listed event" if self.is_given else "an event, at the visit after their last measurement"
         notes = [f"Of {len(affected):,} subjects, {affected.sum():,} have {event}{': ' if counts else ''}{counts}."]
         if self.use_reference:
             notes.append(f"The reference arm is {arms.levels[arms.reference]}.")
-        notes.append(f"Imputed: {trial.missing.sum():,} of {trial.missing.size:,} values.")
-        if others := (trial.missing & ~affected[:, None]).sum():
-            notes[-1] += f" The {others:,} of subjects with no event are missing at random."
+        others = (trial.missing & ~affected[:, None]).sum()
+        eventless = f", {others:,} of them as missing at random in subjects with no event" if others else ""
+        notes.append(f"Imputed: {trial.missing.sum():,} of {trial.missing.size:,} values{eventless}.")
         if withheld := self.withheld.sum():
-            notes.append(f"{withheld:,} measurements after an event are analysed, but left out of the imputation model.")
+            notes.append(
+                f"{withheld:,} measurements after an event are analysed, but left out of the imputation model."
+            )
         return notes
 
 

@@ -146,7 +146,9 @@ class MultipleImputation(ImputedEffects):
         return rubin.combine(estimates, variances, np.full(estimates.shape[1], df), tail)
 
     def method_notes(self, level: float) -> list[str]:
-        notes = [f"Parameters are drawn from {self.source}, seed {self.seed}. {rubin.describe(len(self.squares), level)}"]
+        notes = [
+            f"Parameters are drawn from {self.source}, seed {self.seed}. {rubin.describe(len(self.squares), level)}"
+        ]
         if np.any(self.events.strategy != "MAR"):
             notes.append(
                 "Under these strategies Rubin's variance is by design larger than the estimate's variance in repeated "

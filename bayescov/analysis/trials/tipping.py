@@ -39,10 +39,13 @@ class TippingPoint(Table):
     boundary : DataFrame
         For each contrast, the δ nearest to zero at which its interval ends at zero; NaN if the range holds none.
         Over a grid, that is the first arm's δ, at each of the second's.
+    verdicts : list of str
+        The same in words, for one range.
     """
 
-    _metadata = ["boundary", "_labels"]  # noqa: RUF012
+    _metadata = ["boundary", "verdicts", "_labels"]  # noqa: RUF012
     boundary: pd.DataFrame
+    verdicts: list[str]
     _labels: dict[str, Any]
 
     @property
@@ -149,8 +152,9 @@ def tip(effects: ImputedEffects, ranges: tuple[list[Axis], NDArray], visit: int,
     affected = [" and ".join(map(str, arms.levels[axis.arms > 0])) for axis in axes]
     quantity = f"{trial.design.mean.response_name} at {trial.model.time} {trial.labels[visit]}"
     result._labels = {"deltas": columns, "arms": affected, "quantity": quantity, "level": level}
+    result.verdicts = [] if rest else _verdicts(rows, result.boundary, first)
     result.attrs["notes"] = (
-        *(_verdicts(rows, result.boundary, first) if not rest else ["The δ at which each test turns is in .boundary."]),
+        *result.verdicts,
         f"δ is added to each imputed value from the event on, in {' and in '.join(affected)}.",
         *describe_delta(arms, fixed),
         *effects.notes(level),
@@ -214,7 +218,9 @@ def _default_axis(effects: ImputedEffects, visit: int, tail: float) -> Axis:
     rough = np.ptp(limits) / DEFAULT_STEPS
     power = 10.0 ** np.floor(np.log10(rough))
     step = power * min(multiple for multiple in (1, 2, 5, 10) if multiple * power >= 0.7 * rough)
-    return Axis("delta", direction, step * np.arange(np.floor(min(limits) / step), np.ceil(max(limits) / step) + 1) + 0.0)
+    return Axis(
+        "delta", direction, step * np.arange(np.floor(min(limits) / step), np.ceil(max(limits) / step) + 1) + 0.0
+    )
 
 
 def _verdicts(unshifted: pd.DataFrame, boundary: pd.DataFrame, axis: Axis) -> list[str]:
@@ -226,5 +232,7 @@ def _verdicts(unshifted: pd.DataFrame, boundary: pd.DataFrame, axis: Axis) -> li
             span = f"{min(axis.values.min(), 0):g} to {max(axis.values.max(), 0):g}"
             verdicts.append(f"{state}, and that holds from {span}.")
         else:
-            verdicts.append(f"{state}, and {'ceases to be' if is_significant else 'becomes so'} at δ = {show_number(turn)}.")
+            verdicts.append(
+                f"{state}, and {'ceases to be' if is_significant else 'becomes so'} at δ = {show_number(turn)}."
+            )
     return verdicts

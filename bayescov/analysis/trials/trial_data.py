@@ -158,7 +158,8 @@ def read_trial(model: Specification, new_data: object = None) -> Trial:
     with held_warnings():  # a visit that gets no row is an error later, if it is needed
         frame = _with_absent_visits(model, frame, response, [identifier, model.time], origins)
 
-    codes, subjects = pd.factorize(frames.plain_column(with_subject(frame, design.subject_columns)[identifier]))
+    labels = frames.plain_column(with_subject(frame, design.subject_columns)[identifier])
+    codes, subjects = pd.factorize(labels, sort=True)
     subjects = pd.Index(subjects.tolist(), name=identifier)
     times = panel.times[np.unique(panel.occasion)]
     timed = visits.read_visits(design, frame, [identifier, model.time], origins)

@@ -1,0 +1,125 @@
+"""A trial's analysis as one page. See `Estimate.trial_report`."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from functools import partial
+from html import escape
+from importlib.resources import files
+
+import pandas as pd
+
+from bayescov.analysis.trials.side_by_side import SHOWN, TrialAnalysis
+from bayescov.base.version import __version__
+from bayescov.base.writing import write_atomically
+from bayescov.plots.trial_plots import plot_dropout, plot_strategies
+from bayescov.report.markup import facts, figure, heading, paragraphs, table
+from bayescov.report.page import PAGE
+from bayescov.report.verdict import has_converged
+from bayescov.results.point_estimate import PointEstimate
+from bayescov.results.posterior_draws import PosteriorDraws
+
+HEADINGS = {"missing_information": "missing information", "delta": "δ"}
+
+
+def write_trial_page(
+    analysis: TrialAnalysis, path: str | os.PathLike[str], title: str | None, data_notes: tuple[str, ...] = ()
+) -> None:
+    """Write the page. ``data_notes`` say what was done to the rows before the model saw them."""
+    fit = analysis.fit
+    assert isinstance(fit, PointEstimate | PosteriorDraws)
+    sections = {
+        "Dropout": _dropout(analysis, data_notes),
+        "Primary analysis": _primary(analysis),
+        "Strategies for missing data": _strategies(analysis),
+        "Tipping point": _tipping(analysis),
+        "Model": _model(fit),
+    }
+    verdict = [] if has_converged(fit) else ["This fit did not converge. Do not use its numbers."]
+    cautions = [*verdict, *fit.problem.cautions, *fit.cautions, *analysis.cautions]
+    arms = analysis.arms
+    opening = (
+        f"{len(arms.codes):,} subjects in {len(arms.levels)} arms. The reference is {arms.levels[arms.reference]}, "
+        f"and the chief outcome is {_quantity(analysis)}."
+    )
+    anchors = {name: name.split()[0].lower() for name in sections}
+    page = PAGE.format(
+        title=escape(fit.model.formula if title is None else str(title)),
+        style=(files("bayescov.report") / "style.css").read_text(encoding="utf-8"),
+        opening=paragraphs([opening], "plain") + paragraphs(cautions, "caution"),
+        links="".join(f'<a href="#{anchors[name]}">{name}</a>' for name in sections),
+        sections="\n".join(
+            f'<section id="{anchors[name]}"><h2>{name}</h2>\n{"".join(pieces)}</section>'
+            for name, pieces in sections.items()
+        ),
+    )
+    write_atomically(path, page.encode("utf-8", "replace"))
+
+
+def _quantity(analysis: TrialAnalysis) -> str:
+    trial = analysis.trial
+    return f"{trial.design.mean.response_name} at {trial.model.time} {trial.labels[analysis.visit]}"
+
+
+def _numbers(frame: pd.DataFrame, labels: list[str]) -> str:
+    return table(frame[[*labels, *(name for name in SHOWN if name in frame)]].rename(columns=HEADINGS))
+
+
+def _dropout(analysis: TrialAnalysis, data_notes: tuple[str, ...]) -> Iterator[str]:
+    trial, attendance = analysis.trial, analysis.attendance()
+    means, response = analysis.means_by_last_visit(), trial.design.mean.response_name
+    draw = partial(plot_dropout, attendance, means, trial.times, trial.design.panel.clock, response)
+    yield figure(draw, 2, "Who stayed, and how those who left were faring. Each dotted line ends at a last visit.")
+    yield table(attendance.rename(columns={"arm": analysis.arms.column, "visit": trial.model.time}))
+    unmeasured = int((trial.dropout == 0).sum())
+    notes = [f"Subjects with no measurement: {unmeasured:,}. They are imputed and analysed under every strategy."]
+    yield paragraphs([*data_notes, *notes * bool(unmeasured)])
+
+
+def _primary(analysis: TrialAnalysis) -> Iterator[str]:
+    yield paragraphs(["The model's own differences, which assume that values are missing at random."], "plain")
+    yield _numbers(analysis.primary, ["contrast", analysis.fit.model.time])
+    yield paragraphs(analysis.primary.attrs["notes"])
+
+
+def _strategies(analysis: TrialAnalysis) -> Iterator[str]:
+    rows, quantity, time = analysis.at_visit, _quantity(analysis), analysis.fit.model.time
+    primary = analysis.primary[analysis.primary[time] == analysis.trial.labels[analysis.visit]]
+    both = pd.concat([primary.assign(strategy="primary"), pd.DataFrame(rows)], ignore_index=True)
+    caption = f"Differences in {quantity}, with {100 * analysis.level:g}% intervals."
+    yield figure(partial(plot_strategies, both, quantity), 1, caption)
+    yield _numbers(rows, ["strategy", "contrast"])
+    yield paragraphs(rows.attrs["notes"])
+    yield heading("At every visit")
+    yield _numbers(analysis.strategies.sort_values(time, key=_in_order, kind="stable"), [time, "strategy", "contrast"])
+
+
+def _in_order(visits: pd.Series) -> pd.Series:
+    return pd.Series(pd.factorize(visits)[0], visits.index)
+
+
+def _tipping(analysis: TrialAnalysis) -> Iterator[str]:
+    if (tipping := analysis.tipping) is None:
+        yield paragraphs(analysis.cautions[-1:], "plain")
+        return
+    deltas = list(tipping.columns[: tipping.columns.get_loc(analysis.arms.column)])
+    is_grid = len(deltas) == 2
+    contrasts = len(analysis.arms.others)
+    yield paragraphs(tipping.verdicts, "plain")
+    caption = (
+        f"The differences under {analysis.strategies['strategy'].iloc[0]}, as the imputed values are shifted by δ."
+    )
+    yield figure(tipping.plot, contrasts if is_grid else 1, caption)
+    if is_grid:
+        yield heading("Where each test turns") + table(tipping.boundary) + heading("The whole grid")
+    yield _numbers(tipping, [*deltas, "contrast"])
+    yield paragraphs(tipping.attrs["notes"][len(tipping.verdicts) :])
+
+
+def _model(fit: PointEstimate | PosteriorDraws) -> Iterator[str]:
+    model = fit.model
+    yield facts(
+        {"Mean": model.formula, "Covariance": repr(model.covariance), "Fit": fit.title, "bayescov": __version__}
+    )
+    yield paragraphs(fit.notes)
