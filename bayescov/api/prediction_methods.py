@@ -2,23 +2,35 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from bayescov.analysis.prediction.predict import predict
+from bayescov.analysis.prediction.predicted_draws import predicted_draws
 from bayescov.analysis.prediction.simulation import simulate_fit
 from bayescov.analysis.trials.completed import impute_trial
 from bayescov.analysis.trials.events import Delta
 from bayescov.api.trial_methods import TrialMethods
+from bayescov.errors import SpecificationError
+from bayescov.results.labelled_draws import wants_draws
+
+if TYPE_CHECKING:
+    from xarray import DataArray
 
 
 class PredictionMethods(TrialMethods):
     """Predictions and simulations, as methods of every fit."""
 
     def predict(
-        self, new_data: Any = None, *, kind: str | None = None, given: Any = None, level: float = 0.95
-    ) -> pd.DataFrame:
+        self,
+        new_data: Any = None,
+        *,
+        kind: str | None = None,
+        given: Any = None,
+        level: float = 0.95,
+        draws: bool = False,
+    ) -> pd.DataFrame | DataArray:
         """Predict the mean or a new measurement, in the population or given a subject's observed visits.
 
         Values are on the scale of the formula's left side. Nothing is random, and no row alters another's result.
@@ -30,12 +42,16 @@ class PredictionMethods(TrialMethods):
             columns. A measurement also needs the time and the covariance's columns, and ``given`` the subject.
         kind
             ``"mean"``, or ``"measurement"``, whose interval includes the scatter about the mean. The default is
-            the mean, but a measurement when ``given`` is set.
+            the mean, but a measurement when ``given`` is set. ``"subject"`` is the mean plus the predicted random
+            effects of the row's subject and site, as lme4's ``predict`` gives it.
         given
             The responses to condition on: ``"data"`` for the model's, ``"new_data"`` for those in ``new_data``,
             or a data frame of visits. A row at a visit that was observed gets that value back.
         level
             The intervals' probability.
+        draws
+            For a `Posterior`: return an ``xarray.DataArray`` (chain, draw, row) in place of the table. Measurements
+            are then drawn jointly, from the posterior's seed.
 
         Returns
         -------
@@ -52,6 +68,10 @@ class PredictionMethods(TrialMethods):
         >>> list(model.optimize("reml").predict(later, given="data"))
         ['estimate', 'standard_error', 'lower', 'upper']
         """
+        if wants_draws(draws):
+            if level != 0.95:
+                raise SpecificationError("level sets a table's intervals, and draws=True gives none. Leave it out.")
+            return predicted_draws(self, new_data, kind, given)
         return predict(self, new_data, kind, given, level)
 
     def impute(

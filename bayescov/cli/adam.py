@@ -88,8 +88,8 @@ def _refuse_derived_rows(data: pd.DataFrame, where: list[str] | None) -> None:
     is_chosen = any(fold(condition.column) == fold(DERIVED) for condition in parse_conditions(where))
     if DERIVED in data and data[DERIVED].notna().any() and not is_chosen:
         raise DataError(
-            f"{data[DERIVED].notna().sum():,} rows are derived ({DERIVED} is {listing(data[DERIVED].dropna().unique())})"
-            f", and would pass for measurements. Leave them out with --where {DERIVED}= or name the kinds to keep."
+            f"Rows whose {DERIVED} is {listing(data[DERIVED].dropna().unique())} are derived, and would pass for "
+            f"measurements. Leave them out with --where {DERIVED}= or name the kinds to keep."
         )
 
 

@@ -12,6 +12,7 @@ from bayescov.analysis.checks.predictive import MIN_REPLICATES
 from bayescov.api.estimate import Estimate
 from bayescov.api.model import Model
 from bayescov.api.posterior import Posterior
+from bayescov.base.tables import with_notes
 from bayescov.base.validation import check_count, resolve_seed
 from bayescov.base.version import __version__
 from bayescov.cli.constructors import parse_priors, parse_structure
@@ -25,7 +26,7 @@ from bayescov.report.verdict import has_converged
 from bayescov.structures import Structure
 
 METHODS = ("nuts", "map", "ml", "reml")
-TABLES = ("parameters", "covariance", "correlation", "means", "differences")
+TABLES = ("parameters", "covariance", "correlation", "means", "differences", "random-effects", "variance-components")
 OPTIMISING = ("information", "inference")
 SAMPLING = ("draws", "chains", "tune", "target_accept", "engine")
 
@@ -130,6 +131,8 @@ def _choose_effect(model: Model, arguments: Namespace) -> tuple[str, str | None]
         and len(problem.design.covariance.grid.lengths) > problem.bound.declared.n_groups
     ):
         raise SpecificationError(f"Subjects differ in their {show} matrices here. Use --show parameters, or --save.")
+    if show in ("random-effects", "variance-components") and not problem.design.groupings:
+        raise SpecificationError(f"--show {show} needs a random term in the formula, such as (1 | site). Add one.")
     if show not in ("means", "differences"):
         return None
     if len(effects) != 1:
@@ -146,11 +149,24 @@ def _table(
         return fit.differences(effect[0], by=effect[1], adjust=adjust, **inference)
     if name == "parameters":
         return fit.summary(**inference)
+    if name == "variance-components":
+        return fit.variance_components()
+    if name == "random-effects":
+        return _random_effects(fit)
     groups, matrix = fit.design.covariance.groups, getattr(fit, name)
     if groups is None:
         return matrix().rename_axis(columns=None)
     stacked = pd.concat({group: matrix(group=group) for group in groups}, names=[fit.model.covariance.by])
     return stacked.rename_axis(columns=None).reset_index()
+
+
+def _random_effects(fit: Estimate | Posterior) -> pd.DataFrame:
+    """Those of every grouping, one below another."""
+    tables = {name: fit.random_effects(name) for name in dict.fromkeys(each.name for each in fit.design.groupings)}
+    notes = dict.fromkeys(note for table in tables.values() for note in table.attrs["notes"])
+    frames = [pd.DataFrame(table).set_axis(["level", *table.columns[1:]], axis=1) for table in tables.values()]
+    stacked = pd.concat(frames, keys=list(tables), names=["group"]).reset_index("group")
+    return with_notes(stacked.reset_index(drop=True), notes)
 
 
 def _notes(fit: Estimate | Posterior, table: pd.DataFrame) -> list[str]:

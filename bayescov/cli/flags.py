@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any, NoReturn
 
 from bayescov.base.version import __version__
-from bayescov.cli import adam
+from bayescov.cli import adam, gee_command
 from bayescov.cli import demo_command as demo
 from bayescov.cli import explore_command as explore
 from bayescov.cli import fit_command as fit
@@ -57,7 +57,7 @@ def build_parser() -> Parser:
         added.set_defaults(run=run)
         return added
 
-    _add_fit(command("fit", "fit one model to a file", fit.run))
+    _add_fit(command("fit", "fit one model to a file", partial(gee_command.dispatch, fit.run)))
     _add_explore(command("explore", "show the regressogram, and rank covariance structures", explore.run))
     _add_trial(command("trial", "analyse a trial with dropout, under several assumptions", trial.run))
     example = command("demo", "sample a shipped data set, and draw its regressogram", demo.run)
@@ -68,7 +68,10 @@ def build_parser() -> Parser:
 
 def _add_fit(parser: Any) -> None:
     parser.epilog = EXAMPLE
-    _add_fitting(_add_model(parser), fit.METHODS, "nuts", INFERENCES)
+    add = _add_model(parser)
+    _add_fitting(add, (*fit.METHODS, "gee"), "nuts", (*INFERENCES, *gee_command.INFERENCES))
+    families = ("normal", *gee_command.FAMILIES)
+    add("--family", type=str.lower, choices=families, help="the last three need --method gee (default: normal)")
     add = parser.add_argument_group("results").add_argument
     add("--show", choices=fit.TABLES, default="parameters", help="the table to print (default: parameters)")
     add("--format", type=str.lower, choices=FORMATS, default="table", help="default: table")
@@ -85,6 +88,7 @@ def _add_fit(parser: Any) -> None:
     add("--replicates", type=int, metavar="N", help="for the report's regressogram check; fewer are quicker")
     _add_sampling(parser, "pymc")
     _add_reading(parser)
+    gee_command.add_flags(parser)
 
 
 def _add_trial(parser: Any) -> None:
@@ -115,7 +119,7 @@ def _add_fitting(add: Any, methods: Sequence[str], method: str, inferences: Sequ
         "--covariance",
         type=_name,
         metavar="C",
-        help='a name, or a call such as "Antedependence(order=2)" (default: Unstructured)',
+        help='a name, or a call such as "ARMA(1, 1)" (default: Unstructured, or Independent beside random terms)',
     )
     add("--method", type=str.lower, choices=methods, default=method, help=f"default: {method}")
     add("--prior", action="append", default=[], help="flat, or as in 'beta=Normal(mu=0, sigma=10)'; may be repeated")
@@ -171,6 +175,8 @@ def _add_model(parser: Any, for_adam: bool = False) -> Any:
         metavar="COLUMN=VALUE",
         help="use only these rows, as in PARAMCD=ACTOT; also A,B for either, and != < <= > >=; may be repeated",
     )
+    add("--weights", type=_name, metavar="COLUMN", help="known weights, which divide each measurement's variance")
+    add("--equal-at-baseline", type=_name, metavar="COLUMN", help="the arm, whose levels share the first visit's mean")
     add("--occasions", choices=("auto", "shared", "own"), default="auto", help="one schedule, or each subject's own")
     add("--time-origin", choices=("study", "subject"), default="study", help="subject: from each one's first visit")
     add("--schedule", metavar="T1,T2,...", help="all planned times, if nobody has a row for some")

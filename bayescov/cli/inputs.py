@@ -20,6 +20,7 @@ from bayescov.data.files.wide import repeated_measurements
 from bayescov.data.frames import require_columns
 from bayescov.design import formulas
 from bayescov.design.grid import PAIR_VARIABLES, ROW_VARIABLES
+from bayescov.design.random_terms import split_random
 from bayescov.errors import DataError, SpecificationError, listing, warn
 from bayescov.structures import Structure
 
@@ -51,22 +52,25 @@ def read_data(
 ) -> tuple[pd.DataFrame, list[str]]:
     """The table and its subject's columns. ``further`` has other columns that are needed, by flag."""
     left, right = formula_columns(arguments.formula)
+    groupings = [name for term in split_random(arguments.formula)[1] for name in term.columns]
     levels = dict(map(_split_levels, arguments.levels))
     named = [name for structure in structures for name in _names_in(structure)]
     roles = {
         "--time": [arguments.time],
-        "--formula": [*left, *right],
+        "--formula": [*left, *right, *groupings],
         "--covariance": [name for name in named if name not in (*ROW_VARIABLES, *PAIR_VARIABLES)],
         "--levels": list(levels),
+        "--weights": [] if arguments.weights is None else [arguments.weights],
         **(further or {}),
     }
     if arguments.wide:
         data, subject = _read_wide(arguments, roles, named, left[0])
     else:
         # A column called "lag" is read too, so that the model can refuse a formula that is ambiguous.
-        data, subject = _read_long(arguments, roles, [*named, *optional], left)
-    for name, labels in levels.items():
-        data[name] = _put_in_order(data[name], labels)
+        labels = [name for name in groupings if name not in (*left, *right, *named, arguments.time)]
+        data, subject = _read_long(arguments, roles, [*named, *optional], left, labels)
+    for name, order in levels.items():
+        data[name] = _put_in_order(data[name], order)
     return data, subject
 
 
@@ -76,14 +80,17 @@ def make_model(
     """The model that the flags describe, for a table that has been read."""
     schedule = None if arguments.schedule is None else as_values(data[arguments.time], split_list(arguments.schedule))
     options = {"occasions": arguments.occasions, "time_origin": arguments.time_origin, "schedule": schedule}
+    options |= {"weights": arguments.weights, "equal_at_baseline": arguments.equal_at_baseline}
     key = subject[0] if len(subject) == 1 else subject
     return Model(arguments.formula, data, key, arguments.time, *structures[:1], priors=priors, **options)
 
 
 def formula_columns(formula: str) -> tuple[list[str], list[str]]:
-    """The names on the left of a mean formula, and those on its right."""
-    left, right = formulas.parse_mean(formula)
-    return list(left.names.variables), list(right.names.variables)
+    """The names on the left of a mean formula, and those on its right, random slopes included."""
+    fixed, random = split_random(formula)
+    left, right = formulas.parse_mean(fixed)
+    slopes = [formulas.parse_terms(term.terms, "A random term") for term in random]
+    return list(left.names.variables), [name for terms in (right, *slopes) for name in terms.names.variables]
 
 
 def describe_rows(arguments: Namespace) -> str:
@@ -111,7 +118,7 @@ def _subject_columns(texts: list[str], columns: Sequence[str]) -> list[str]:
 
 
 def _read_long(
-    arguments: Namespace, roles: dict[str, list[str]], also: list[str], response: Sequence[str]
+    arguments: Namespace, roles: dict[str, list[str]], also: list[str], response: Sequence[str], labels: list[str]
 ) -> tuple[pd.DataFrame, list[str]]:
     """The table and its subject's columns. Only those in use are read, so a stray word in another does no harm."""
     subject: list[str] = []
@@ -127,7 +134,7 @@ def _read_long(
         names = {column: respelt.get(column, column) for column in columns}
         _require(list(names.values()), {"--subject": subject, **roles})
         return {
-            column: _role(name, subject, response, arguments.time)
+            column: _role(name, [*subject, *labels], response, arguments.time)
             for column, name in names.items()
             if name in needed or name in also
         }

@@ -60,6 +60,9 @@ def _draw_range(ax: Axes, table: pd.DataFrame, boundary: pd.DataFrame) -> None:
 
 def _draw_grid(ax: Axes, p_values: pd.DataFrame, alpha: float) -> None:
     edges = [0, alpha / 50, alpha / 5, alpha, min(4 * alpha, (1 + alpha) / 2), 1]
-    colours = {"cmap": ListedColormap(SHADES), "norm": BoundaryNorm(edges, len(SHADES))}
-    mesh = ax.pcolormesh(p_values.columns, p_values.index, p_values.to_numpy(), shading="nearest", **colours)
+    colours = ListedColormap(SHADES)
+    bands = BoundaryNorm(edges, len(SHADES))
+    mesh = ax.pcolormesh(
+        p_values.columns, p_values.index, p_values.to_numpy(), shading="nearest", cmap=colours, norm=bands
+    )
     ax.figure.colorbar(mesh, ax=ax, label="p-value", format="%.3g")

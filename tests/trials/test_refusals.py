@@ -115,3 +115,12 @@ def test_irregular_times_have_no_missing_visits():
     data = DATA.assign(week=DATA["week"] + DATA["id"] / 100)
     with pytest.raises(bc.SpecificationError, match="nominal visit"):
         fitted(data, "y ~ arm * week").imputed_differences("arm")
+
+
+def test_shared_effects_allow_only_the_plain_imputation():
+    fit = fitted(DATA.assign(site=DATA["id"] % 4), by_hand.FORMULA + " + (1 | site)")
+    with pytest.raises(bc.SpecificationError, match="under JR needs independent"):
+        fit.impute(1, strategy="JR", arm="arm", reference="control")
+    with pytest.raises(bc.SpecificationError, match="tipping_point needs independent"):
+        fit.tipping_point("arm")
+    assert fit.impute(1, arm="arm", reference="control")[0]["y"].notna().all()

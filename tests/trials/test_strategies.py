@@ -173,3 +173,22 @@ def test_new_subjects_borrow_from_the_fitted_reference(fit):
 def test_missing_at_random_is_the_plain_imputation(fit):
     named = fit.impute(1, strategy="mar", arm="arm", reference="control", seed=1)[0]
     assert named.equals(fit.impute(1, seed=1)[0])
+
+
+def test_equal_baselines():
+    data = DATA.query("id not in (1, 4)").assign(base=lambda rows: rows.groupby("id")["y"].transform("first"))
+    formula = "y ~ arm * C(week)"
+    fit = by_hand.model(data, bc.Unstructured(), formula, equal_at_baseline="arm").optimize("reml")
+    table = fit.imputed_differences("arm", strategy="CIR", **OPTIONS)
+    assert_allclose(table["estimate"], by_hand.estimates(fit, data, "CIR"), atol=1e-9)
+    # The baseline is its own covariate, so the first visit has no test.
+    assert table["p_value"].isna().tolist() == [True] * 2 + [False] * 6
+
+
+def test_random_effects_and_weights_reach_the_imputations():
+    data = DATA.query("id < 24").assign(w=1 + DATA.index.to_series() % 3)
+    formula = by_hand.FORMULA + " + (1 | id)"
+    fit = by_hand.model(data, bc.Independent(), formula, weights="w").optimize("reml")
+    completed = data.assign(y=fit.predict(data, given="data")["estimate"])
+    table = fit.imputed_differences("arm", **OPTIONS)
+    assert_allclose(table["estimate"], by_hand.least_squares(completed)["estimate"], atol=1e-9)

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -24,7 +26,7 @@ STRATEGIES = {
 }
 REFERENCE_BASED = ("JR", "CR", "CIR")
 
-Delta = float | Mapping[object, float]
+Delta = float | Mapping[Any, float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,8 +113,8 @@ def read_events(trial: Trial, strategy: str, events: object) -> Events:
 def read_delta(arms: Arms | None, delta: Delta) -> NDArray:
     """δ for each arm. A number serves every arm but the reference."""
     by_arm = dict(delta) if isinstance(delta, Mapping | pd.Series) else None
-    given = [delta] if by_arm is None else list(by_arm.values())
-    if not all(isinstance(value, Real) and not isinstance(value, bool) and np.isfinite(value) for value in given):
+    given: list[Any] = [delta] if by_arm is None else list(by_arm.values())
+    if not all(isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value) for value in given):
         raise SpecificationError(
             f"delta must be a finite number, or a dict of them by arm, not {delta!r}. For a range use tipping_point()."
         )
@@ -122,7 +124,7 @@ def read_delta(arms: Arms | None, delta: Delta) -> NDArray:
         return np.zeros(1)
     shifts = np.zeros(len(arms.levels))
     if by_arm is None:
-        shifts[arms.others] = delta
+        shifts[arms.others] = given
     for level, value in (by_arm or {}).items():
         shifts[arms.locate(level, "delta")] = value
     return shifts

@@ -121,7 +121,8 @@ def read_ranges(arms: Arms, delta: DeltaRange) -> tuple[list[Axis], NDArray]:
         Axis("delta" if len(ranges) == 1 else f"delta_{level}", read_delta(arms, {level: 1.0}), values)
         for level, values in ranges.items()
     ]
-    return axes, read_delta(arms, {level: value for level, value in delta.items() if level not in ranges})
+    numbers: dict[Any, Any] = {level: value for level, value in delta.items() if level not in ranges}
+    return axes, read_delta(arms, numbers)
 
 
 def tip(effects: ImputedEffects, ranges: tuple[list[Axis], NDArray], visit: int, level: float) -> TippingPoint:
@@ -162,9 +163,9 @@ def tip(effects: ImputedEffects, ranges: tuple[list[Axis], NDArray], visit: int,
     return result
 
 
-def _values(given: object) -> NDArray:
+def _values(given: Any) -> NDArray:
     try:
-        values = np.array(list(given), dtype=float)  # type: ignore[call-overload]
+        values = np.array(list(given), dtype=float)
     except (TypeError, ValueError):
         values = np.empty(0)
     if isinstance(given, str) or values.ndim != 1 or len(set(values)) < 2 or not np.isfinite(values).all():

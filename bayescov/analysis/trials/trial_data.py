@@ -223,7 +223,7 @@ def _with_untimed_subjects(model: Specification, frame: pd.DataFrame, response: 
     rows = np.flatnonzero(untimed)
     if len(measured := rows[frame[response.measured].iloc[rows].notna().all(axis=1)]):
         raise DataError(
-            f"{subject.name} {listing(subject[measured].tolist())} has a measurement, but no {model.time!r}. Fill it in."
+            f"{subject.name} {listing(subject[measured].tolist())} is measured at no {model.time!r}. Fill it in."
         )
     first = design.panel.rows[design.panel.occasion.argmin()]
     frame = frame.copy()
