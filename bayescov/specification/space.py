@@ -13,10 +13,12 @@ from numpy.typing import NDArray
 from bayescov.base.coordinates import Coordinates
 from bayescov.base.parameter_blocks import Blocks
 from bayescov.design.covariance import CovarianceDesign
-from bayescov.design.least_squares import Scale
+from bayescov.design.least_squares import LeastSquares, Scale
+from bayescov.design.mean import MeanDesign
 from bayescov.design.whole import Design
+from bayescov.priors import Prior
 from bayescov.priors.assignment import JointPrior
-from bayescov.priors.scaled import MEAN_SD, coefficient_prior
+from bayescov.priors.scaled import MEAN_REACH, MEAN_SD, WEAK, within_reach
 from bayescov.structures.additive import Addend
 from bayescov.structures.base import Structure
 from bayescov.structures.declared import CovarianceParameters
@@ -40,7 +42,7 @@ class ParameterSpace:
         self.size = design.p + covariance.size
         self.beta = slice(0, design.p)
         self.theta = slice(design.p, self.size)
-        coefficients = _mean_coefficients(design)
+        coefficients = mean_coefficients(design.mean, design.ols)
         self.blocks = Blocks()
         self.blocks.add("beta", coefficients)
         self.blocks.extend(covariance.blocks)
@@ -73,14 +75,20 @@ def covariance_parameters(
     return CovarianceParameters(structure, design, scale, addends)
 
 
-def _mean_coefficients(design: Design) -> Parameter:
+def mean_coefficients(mean: MeanDesign, ols: LeastSquares) -> Parameter:
     """β, with a prior centred on the coefficients that fit the response's overall mean."""
-    response, ols = design.mean.response, design.ols
-    sums = design.mean.column_sums[ols.kept] @ ols.inverse
+    response, count = mean.response, len(mean.response)
+    sums = mean.column_sums[ols.kept] @ ols.inverse
     centre = response.mean() * ols.inverse @ sums
-    basis = ols.inverse * np.sqrt(len(response))
     # Where X cannot fit a constant, the mean itself is part of what β must reach.
-    unfitted = 1 - sums @ sums / len(response)
+    unfitted = 1 - sums @ sums / count
     spread = np.sqrt(response.var() + (unfitted > 1e-9) * unfitted * response.mean() ** 2)
-    centre[np.abs(centre) < 1e-9 * spread * np.linalg.norm(basis, axis=1)] = 0.0
-    return Parameter("beta", ols.coefficients, coefficient_prior(centre, basis, MEAN_SD * spread), labels=design.terms)
+    errors = np.linalg.norm(ols.inverse, axis=1)
+    largest = spread * np.sqrt(count) * errors
+    centre[np.abs(centre) < 1e-9 * largest] = 0.0
+    # Many terms add up to an absurd mean, so their priors narrow, as far as the data would not notice.
+    floor = np.maximum(WEAK * np.sqrt(ols.variance) * errors, 2 * np.abs(ols.coefficients - centre))
+    sizes = np.linalg.norm(ols.triangle, axis=0) / np.sqrt(count)
+    widths = within_reach(MEAN_SD * largest, sizes, MEAN_REACH * spread, floor)
+    terms = [name for name, kept in zip(mean.encoder.columns, ols.kept, strict=True) if kept]
+    return Parameter("beta", ols.coefficients, Prior("Normal", mu=centre, sigma=widths), labels=terms)

@@ -13,8 +13,7 @@ from bayescov.base.validation import check_count
 from bayescov.design.grid import Grid
 from bayescov.design.least_squares import Scale
 from bayescov.errors import SpecificationError
-from bayescov.priors import Prior
-from bayescov.priors.scaled import LOG_VARIANCE_SD
+from bayescov.priors.scaled import LOG_VARIANCE_SD, autoregression_prior, innovation_prior
 from bayescov.structures.base import Values, refuse_nugget
 from bayescov.structures.declarations import WithMarginalVariances, correlation, occasion_pairs, pair_labels
 from bayescov.structures.forms import Factors, Regression, append
@@ -49,11 +48,14 @@ class _FreePairs(WithMarginalVariances):
         # φ carries the units of the later measurement over those of the earlier.
         ratio = np.sqrt(scale.variances[pairs.later] / scale.variances[pairs.earlier])[free]
         level = np.log(scale.variances)
-        prior = Prior("Normal", mu=level, sigma=LOG_VARIANCE_SD)
+        predecessors = np.bincount(pairs.later[free], minlength=len(level))
+        on_phi = autoregression_prior(ratio, pairs.steps[free], predecessors[pairs.later[free]], scale.correlation)
+        on_variances = innovation_prior(level, predecessors, scale.correlation)
+        by_occasion: dict[str, Any] = {"labels": grid.schedule.labels, "dimension": "occasion"}
         # From φ = 0, the coefficients of a visit that nobody attended never move.
         return [
-            Parameter("phi", np.zeros(len(ratio)), Prior("Normal", mu=0, sigma=ratio), **labelling),
-            Parameter("log_innovation_variance", level, prior, labels=grid.schedule.labels, dimension="occasion"),
+            Parameter("phi", np.zeros(len(ratio)), on_phi, unit=ratio, **labelling),
+            Parameter("log_innovation_variance", level, on_variances, unit=LOG_VARIANCE_SD, **by_occasion),
         ]
 
     def other_starts(self, grid: Grid, scale: Scale) -> list[dict[str, Any]]:

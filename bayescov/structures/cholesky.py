@@ -13,10 +13,11 @@ from bayescov.design.formulas import parse_terms
 from bayescov.design.grid import Grid
 from bayescov.design.least_squares import Scale
 from bayescov.structures.base import Structure, Values
-from bayescov.structures.declarations import log_variance_coefficients, regression_coefficients
+from bayescov.structures.declarations import regression_coefficients
 from bayescov.structures.forms import Regression, Root
 from bayescov.structures.parameter import Parameter
 from bayescov.structures.recursions import spherical_root
+from bayescov.structures.regression_priors import autoregression_coefficients, variance_coefficients
 
 
 @dataclass(frozen=True, repr=False)
@@ -34,7 +35,8 @@ class TwoRegressions(Structure):
         return {"variance": self.variance, "dependence": self.dependence}
 
     def parameters(self, grid: Grid, scale: Scale) -> list[Parameter]:
-        return [log_variance_coefficients(grid, scale), regression_coefficients("gamma", grid, "dependence", 0.0, 1.0)]
+        gamma = regression_coefficients("gamma", grid, "dependence", 0.0, 1.0)
+        return [variance_coefficients(grid, scale, innovations=False), gamma]
 
     def predictors(self, values: Values, grid: Grid) -> tuple[Any, Any]:
         """z'γ for each pair, and z'λ for each row."""
@@ -81,10 +83,7 @@ class ModifiedCholesky(TwoRegressions):
             check_count("order", self.order, 0)
 
     def parameters(self, grid: Grid, scale: Scale) -> list[Parameter]:
-        # A row's φ act together, so an SD of one for each would make long series explode.
-        spread = np.sqrt(np.count_nonzero(grid.predecessors) / grid.n_pairs) if grid.n_pairs else 1.0
-        gamma = regression_coefficients("gamma", grid, "dependence", 0.0, spread)
-        return [log_variance_coefficients(grid, scale), gamma]
+        return [variance_coefficients(grid, scale, innovations=True), autoregression_coefficients(grid, scale)]
 
     def factors(self, values: Values, grid: Grid, xp: Any) -> Regression:
         return Regression(*self.predictors(values, grid))
@@ -138,7 +137,7 @@ class Hyperspherical(TwoRegressions):
         # Angles repeat outside (0, π), which lies three prior SDs either side of π/2.
         angles = regression_coefficients("gamma", grid, "dependence", np.pi / 2, 0.5)
         start = np.asarray(angles.start) * np.arccos(np.clip(scale.correlation / 2, 0, 0.4)) / (np.pi / 2)
-        return [log_variance_coefficients(grid, scale), replace(angles, start=start)]
+        return [variance_coefficients(grid, scale, innovations=False), replace(angles, start=start)]
 
     def factors(self, values: Values, grid: Grid, xp: Any) -> Root:
         angle, log_variance = self.predictors(values, grid)

@@ -97,7 +97,9 @@ class CovarianceParameters:
 
 
 def _unit(parameter: Parameter) -> Any:
-    """The size of a large change: the default prior's SD, else the range, else the start value."""
+    """See `Parameter.unit`."""
+    if parameter.unit is not None:
+        return parameter.unit
     if parameter.prior.name == "Normal":
         return parameter.prior.arguments["sigma"]
     size = np.abs(np.asarray(parameter.start, dtype=float))

@@ -34,6 +34,8 @@ class Parameter:
     role
         ``"deviation"`` marks the standardised effects of a hierarchical prior, and ``"spread"`` their scale.
         Both keep their prior under ``priors="flat"``, and rule out ML and REML.
+    unit : optional
+        The size of a large change. By default it is a normal prior's SD, else the range, else the start value.
     """
 
     name: str
@@ -45,6 +47,7 @@ class Parameter:
     dimension: str | None = None
     basis: NDArray | None = None
     role: str | None = None
+    unit: ArrayLike | None = None
 
     def __post_init__(self) -> None:
         start = np.asarray(self.start, dtype=float)
