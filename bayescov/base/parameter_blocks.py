@@ -14,6 +14,9 @@ from numpy.typing import NDArray
 
 from bayescov.errors import SpecificationError
 
+# The suffix and the role of the fitted part of a block whose other entries are fixed.
+FREE = "free"
+
 
 class Declaration(Protocol):
     """What a block is made from: a parameter, or a quantity derived from the parameters."""
@@ -38,6 +41,21 @@ class Block:
     lower: float = -np.inf
     upper: float = np.inf
     role: str | None = None
+    grouped: bool = False
+
+    @property
+    def groups(self) -> list[str]:
+        """The groups that each have their own values, along the first axis, if any."""
+        return next(iter(self.axes.values())) if self.grouped else []
+
+    @property
+    def terms(self) -> list[str]:
+        """The labels of one group's entries. A scalar has the block's name."""
+        return list(self.axes.values())[-1] if len(self.axes) > self.grouped else [self.name]
+
+    def holds(self, entry: int) -> bool:
+        """Whether a place in the flat vector lies in this block."""
+        return bool(self.place.start <= entry < self.place.stop)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -73,7 +91,9 @@ class Blocks:
             axes[source.dimension or f"{name}_term"] = [str(label) for label in source.labels]
         size = int(np.prod([len(labels) for labels in axes.values()]))
         place = slice(self.size, self.size + size)
-        self.by_name[name] = Block(name, place, axes, source.lower, source.upper, getattr(source, "role", None))
+        role = getattr(source, "role", None)
+        self.by_name[name] = Block(name, place, axes, source.lower, source.upper, role, groups is not None)
+        self.__dict__.pop("titles", None)
         self.size += size
         return self.by_name[name]
 
@@ -85,12 +105,14 @@ class Blocks:
             place = slice(block.place.start + self.size, block.place.stop + self.size)
             self.by_name[block.name] = replace(block, place=place)
         self.size += others.size
+        self.__dict__.pop("titles", None)
 
     def __iter__(self) -> Iterator[Block]:
         return iter(self.by_name.values())
 
     def __getitem__(self, name: str) -> Block:
-        return self.by_name[name]
+        """A block or, if some of its entries are fixed, the rest of it."""
+        return self.by_name.get(name) or self.by_name.get(f"{name}_{FREE}") or self.by_name[name]
 
     @cached_property
     def titles(self) -> NDArray:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import inspect
+import math
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -26,6 +27,7 @@ SHORT_NAMES = {
     "toeph": "Toeplitz(heterogeneous=True)",
     "ante1": "Antedependence(1)",
 }
+PRIOR_VALUES = (ast.Call, ast.Constant, ast.UnaryOp, ast.List)
 
 
 def _fold(name: str) -> str:
@@ -54,24 +56,59 @@ def parse_structure(text: str) -> Structure:
         ) from None
 
 
-def parse_priors(texts: Sequence[str]) -> dict[str, Prior | str] | str | None:
-    """The ``priors`` of a model, from ``flat`` or from entries such as ``beta=Normal(sigma=10)``."""
+def parse_priors(texts: Sequence[str]) -> dict[str, Any] | str | None:
+    """The ``priors`` of a model, from ``flat`` or from entries such as ``beta=Normal(sigma=10)`` and ``rho=0.5``."""
     if list(texts) == ["flat"]:
         return "flat"
-    priors: dict[str, Prior | str] = {}
+    priors: dict[str, Any] = {}
     for text in texts:
-        match = re.fullmatch(r"\s*(.+?)\s*=\s*(flat|\w+\([^()]*\))\s*", text)
-        if match is None:
-            raise SpecificationError(
-                f"--prior {text!r} cannot be read. Write 'beta=Normal(mu=0, sigma=10)', or give 'flat' alone."
-            )
-        if match[1] in priors:
-            raise SpecificationError(f"{match[1]!r} is given two priors. Keep one.")
-        name, positional, keywords = _parse_call(match[2], "--prior", "Normal(mu=0, sigma=10)")
-        if positional:
-            raise SpecificationError(f"--prior {text!r} must name its arguments, as in Normal(mu=0, sigma=10).")
-        priors[match[1]] = "flat" if name == "flat" else Prior(name, **keywords)
+        key, value = _split_entry(text)
+        if key in priors:
+            raise SpecificationError(f"{key!r} is given two priors. Keep one.")
+        priors[key] = value.id if isinstance(value, ast.Name) else _prior_value(value, text)
     return priors or None
+
+
+def _split_entry(text: str) -> tuple[str, ast.expr]:
+    """The key and the value. A key may hold an equals sign too, so it ends at the first that a value follows."""
+    for sign in re.finditer("=", text):
+        try:
+            value = ast.parse(text[sign.end() :].strip(), mode="eval").body
+        except (SyntaxError, ValueError, RecursionError):
+            continue
+        is_word = isinstance(value, ast.Name) and value.id in ("flat", "pooled")
+        if (key := text[: sign.start()].strip()) and (is_word or isinstance(value, PRIOR_VALUES)):
+            return key, value
+    raise _unreadable_prior(text)
+
+
+def _prior_value(node: ast.expr, text: str) -> Any:
+    """Numbers, or a distribution whose arguments are such values."""
+    if not isinstance(node, ast.Call) or ast.unparse(node.func) == "float":
+        try:
+            return _literal(node)
+        except (ValueError, TypeError):
+            raise _unreadable_prior(text) from None
+    if not isinstance(node.func, ast.Name) or not all(keyword.arg for keyword in node.keywords):
+        raise _unreadable_prior(text)
+    if node.args:
+        raise SpecificationError(f"--prior {text!r} must name its arguments, as in Normal(mu=0, sigma=10).")
+    return Prior(node.func.id, **{str(keyword.arg): _prior_value(keyword.value, text) for keyword in node.keywords})
+
+
+def _unreadable_prior(text: str) -> SpecificationError:
+    return SpecificationError(
+        f"--prior {text!r} cannot be read. Write 'beta=Normal(mu=0, sigma=10)', 'rho=0.5' or 'gamma=pooled', "
+        "or give 'flat' alone."
+    )
+
+
+def _literal(node: ast.expr) -> Any:
+    """A Python literal, or infinity."""
+    typed = ast.unparse(node)
+    if re.fullmatch(r"-?(inf|float\('inf'\))", typed):
+        return -math.inf if typed.startswith("-") else math.inf
+    return ast.literal_eval(node)
 
 
 def _parse_call(text: str, flag: str, example: str) -> tuple[str, list[Any], dict[str, Any]]:
@@ -80,10 +117,10 @@ def _parse_call(text: str, flag: str, example: str) -> tuple[str, list[Any], dic
         call = ast.parse(f"call({rest if bracket else ')'}", mode="eval").body
         if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Name)):
             raise ValueError
-        keywords = {keyword.arg: ast.literal_eval(keyword.value) for keyword in call.keywords if keyword.arg}
+        keywords = {keyword.arg: _literal(keyword.value) for keyword in call.keywords if keyword.arg}
         if len(keywords) < len(call.keywords):
             raise ValueError
-        return name.strip(), [ast.literal_eval(argument) for argument in call.args], keywords
+        return name.strip(), [_literal(argument) for argument in call.args], keywords
     except (SyntaxError, ValueError, TypeError, RecursionError):
         raise SpecificationError(
             f'{flag} {text!r} cannot be read. Write a name, or one call such as "{example}". Its arguments are '

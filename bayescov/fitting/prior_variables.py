@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,9 +13,14 @@ from pytensor.tensor import TensorVariable
 
 from bayescov.base.parameter_blocks import Block
 from bayescov.errors import SpecificationError, listing
-from bayescov.priors.assignment import Piece
+from bayescov.priors.links import Link
+from bayescov.priors.normalising import LOCATION_AND_SCALE
+from bayescov.priors.pieces import Piece
 from bayescov.priors.symbolic import pymc_arguments
 from bayescov.specification.space import ParameterSpace
+
+# From places in one block of the flat vector to their values.
+Entries = Callable[[NDArray], TensorVariable]
 
 
 def declare_parameters(
@@ -25,11 +30,18 @@ def declare_parameters(
 
     ``prefix`` starts the name of every variable and dimension. A supplied tensor has its block's shape.
     """
-    supplied = supplied or {}
-    beta, *theta = (
-        supplied[block.name].ravel() if block.name in supplied else _block_variable(space, block, prefix)
-        for block in space.blocks
-    )
+    vectors = {name: tensor.ravel() for name, tensor in (supplied or {}).items()}
+
+    def vector(block: Block) -> TensorVariable:
+        if block.name not in vectors:
+            vectors[block.name] = _block_variable(space, block, prefix, entries)
+        return vectors[block.name]
+
+    def entries(places: NDArray) -> TensorVariable:
+        block = next(block for block in space.blocks if block.holds(places[0]))
+        return vector(block)[places - block.place.start]
+
+    beta, *theta = map(vector, space.blocks)
     return beta, pt.concatenate(theta)
 
 
@@ -48,18 +60,46 @@ def add_dimensions(axes: Mapping[str, list[str]], prefix: str = "") -> tuple[str
     return tuple(prefix + axis for axis in axes)
 
 
-def _block_variable(space: ParameterSpace, block: Block, prefix: str) -> Any:
+def _block_variable(space: ParameterSpace, block: Block, prefix: str, entries: Entries) -> Any:
     """Register a block under its name, and return it as a vector."""
-    pieces = space.prior.by_block[block.name]
-    if not pieces:
+    links = [link for link in space.prior.links if block.holds(link.index[0])]
+    priors: list[Piece | Link] = [*space.prior.by_block[block.name], *links]
+    if not priors:
         return pt.zeros(0)
+
+    def declare(name: str, prior: Piece | Link, shape: tuple[int, ...], **options: Any) -> Any:
+        if isinstance(prior, Link):
+            return _linked_variable(name, prior, entries, shape, **options)
+        return _variable(space, name, prior, shape, **options)
+
     name = prefix + block.name
     dims = add_dimensions(block.axes, prefix) or None
-    if len(pieces) == 1 and not (pieces[0].prior.multivariate and len(block.shape) != 1):
-        return _variable(space, name, pieces[0], block.shape, dims=dims).ravel()
-    parts = [_variable(space, f"{name}_{k + 1}", piece, piece.index.shape) for k, piece in enumerate(pieces)]
-    joined = pt.concatenate(parts)[np.argsort(np.concatenate([piece.index for piece in pieces]))]
+    is_multivariate = isinstance(priors[0], Piece) and priors[0].prior.multivariate
+    if len(priors) == 1 and not (is_multivariate and len(block.shape) != 1):
+        return declare(name, priors[0], block.shape, dims=dims).ravel()
+    parts = [declare(f"{name}_{k + 1}", prior, prior.index.shape) for k, prior in enumerate(priors)]
+    joined = pt.concatenate(parts)[np.argsort(np.concatenate([prior.index for prior in priors]))]
     return pm.Deterministic(name, joined.reshape(block.shape), dims=dims).ravel()
+
+
+def _linked_variable(name: str, link: Link, entries: Entries, shape: tuple[int, ...], **options: Any) -> Any:
+    """One level of a hierarchy: non-centred, through ``<name>_offset``, where it has a location and no limits."""
+    given = link.arguments({key: entries(places) for key, places in link.parents.items()})
+    arguments = {key: value.reshape(shape) for key, value in given.items() if key not in ("lower", "upper")}
+    family = "Normal" if link.family == "TruncatedNormal" else link.family
+    if link.is_truncated:
+        ends = {"lower": link.lower, "upper": link.upper}
+        limits = {key: end.reshape(shape) if np.isfinite(end).any() else None for key, end in ends.items()}
+        if family == "Normal":
+            return pm.TruncatedNormal(name, **arguments, **limits, shape=shape, **options)
+        return pm.Truncated(name, getattr(pm, family).dist(**arguments), **limits, shape=shape, **options)
+    if family not in LOCATION_AND_SCALE or family.startswith("Half"):
+        return getattr(pm, family)(name, **arguments, shape=shape, **options)
+    location, scale = LOCATION_AND_SCALE[family]
+    standard = getattr(pm, "Normal" if family == "LogNormal" else family)
+    offset = standard(f"{name}_offset", **{**arguments, location: 0.0, scale: 1.0}, shape=shape, **options)
+    value = arguments[location] + arguments[scale] * offset
+    return pm.Deterministic(name, pt.exp(value) if family == "LogNormal" else value, **options)
 
 
 def _variable(space: ParameterSpace, name: str, piece: Piece, shape: tuple[int, ...], **options: Any) -> Any:

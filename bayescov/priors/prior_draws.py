@@ -1,4 +1,4 @@
-"""Independent draws from the priors, truncated as they are in the posterior."""
+"""Draws from the priors, truncated as they are in the posterior."""
 
 from __future__ import annotations
 
@@ -10,7 +10,9 @@ import scipy  # scipy.stats is slow to import, and loads when first used
 from numpy.typing import NDArray
 
 from bayescov.errors import SpecificationError, listing
-from bayescov.priors.assignment import JointPrior, Piece
+from bayescov.priors.assignment import JointPrior
+from bayescov.priors.links import Link
+from bayescov.priors.pieces import Piece
 
 # Each family of `FAMILIES` that is not flat. The bounds do the halving and the truncation.
 DISTRIBUTIONS: dict[str, Callable[..., Any]] = {
@@ -40,23 +42,28 @@ def draw_prior(prior: JointPrior, count: int, random: np.random.Generator) -> ND
             "Give a proper prior, or use the defaults (priors=None)."
         )
     values = np.empty((count, prior.blocks.size))
-    for piece in prior.pieces:
-        lower, upper = prior.bounds.lower[piece.index], prior.bounds.upper[piece.index]
-        draws = (_by_inversion if piece.prior.in_numpy else _by_rejection)(piece, lower, upper, count, random)
+    parts: list[Piece | Link] = [*prior.pieces, *prior.links]
+    for part in parts:
+        lower, upper = prior.bounds.lower[part.index], prior.bounds.upper[part.index]
+        name = part.family if isinstance(part, Link) else part.prior.name
+        if isinstance(part, Piece) and not part.prior.in_numpy:
+            draws = _by_rejection(part, lower, upper, count, random)
+        else:
+            arguments = part.arguments_at(values) if isinstance(part, Link) else part.prior.arguments
+            draws = _by_inversion(name, arguments, lower, upper, random.uniform(size=(count, len(lower))))
         if (failed := ~np.isfinite(draws).all(axis=0)).any():
             raise SpecificationError(
-                f"The {piece.prior.name} prior on {listing(titles[piece.index[failed]], 4)} has almost no mass on "
+                f"The {name} prior on {listing(titles[part.index[failed]], 4)} has almost no mass on "
                 "finite values that the parameter can take, so it cannot be drawn from. Move or narrow it."
             )
-        values[:, piece.index] = np.clip(draws, np.nextafter(lower, upper), np.nextafter(upper, lower))
+        values[:, part.index] = np.clip(draws, np.nextafter(lower, upper), np.nextafter(upper, lower))
     return values
 
 
-def _by_inversion(piece: Piece, lower: NDArray, upper: NDArray, count: int, random: np.random.Generator) -> NDArray:
-    share = random.uniform(size=(count, len(lower)))
-    if piece.prior.is_flat or piece.prior.name == "Uniform":
+def _by_inversion(name: str, arguments: dict[str, NDArray], lower: NDArray, upper: NDArray, share: NDArray) -> NDArray:
+    if name not in DISTRIBUTIONS:
         return lower + share * (upper - lower)
-    law = DISTRIBUTIONS[piece.prior.name](**piece.prior.arguments)
+    law = DISTRIBUTIONS[name](**arguments)
     # Probabilities near one have no digits left, so a range in the upper tail is measured from above.
     from_below = law.ppf(law.cdf(lower) + share * (law.cdf(upper) - law.cdf(lower)))
     from_above = law.isf(law.sf(upper) + share * (law.sf(lower) - law.sf(upper)))

@@ -9,8 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bayescov.base.chunks import chunks
-from bayescov.base.parameter_blocks import Blocks
+from bayescov.base.parameter_blocks import FREE, Blocks
+from bayescov.specification.held_mean import held_coefficients
 from bayescov.specification.problem import Problem
+from bayescov.structures.parameter import Quantity
 
 
 class Reported:
@@ -20,21 +22,30 @@ class Reported:
         self.problem = problem
         self.blocks = Blocks()
         self.blocks.extend(problem.space.blocks)
-        for name, quantity in problem.bound.quantities(problem.bound.declared.start).items():
+        for name, quantity in self._derived(problem.bound.declared.start).items():
+            if name in problem.bound.declared.fixed:
+                self.blocks.by_name.pop(name, None)  # the empty block of a parameter that is wholly fixed
             # An added term's quantities are common to the groups, and have one value per label.
             is_common = quantity.values.shape[-1] < problem.bound.declared.n_groups * (
                 1 if quantity.labels is None else len(quantity.labels)
             )
             self.blocks.add(name, quantity, None if is_common else problem.design.covariance.groups)
 
+    def _derived(self, theta: NDArray) -> dict[str, Quantity]:
+        """The blocks that have fixed values, whole, and then the structure's own quantities."""
+        declared, derived = self.problem.bound.declared, {}
+        if held := held_coefficients(self.problem.design.mean):
+            derived["beta_fixed"] = Quantity(np.zeros((*theta.shape[:-1], 1)) + list(held.values()), list(held))
+        for name, entries in declared.fixed.items():
+            derived[name] = entries.quantity(theta[..., declared.blocks[name].place])
+        return derived | self.problem.bound.quantities(theta)
+
     def __call__(self, values: NDArray) -> NDArray:
         """The reported vector for values of shape (..., p + K)."""
         problem, rows = self.problem, values.reshape(math.prod(values.shape[:-1]), values.shape[-1])
         parts = []
         for some in chunks(max(len(rows), 1), min(problem.design.covariance.grid.longest, 200) ** 2):
-            derived = [
-                quantity.values for quantity in problem.bound.quantities(rows[some, problem.space.theta]).values()
-            ]
+            derived = [quantity.values for quantity in self._derived(rows[some, problem.space.theta]).values()]
             parts.append(np.concatenate([rows[some], *derived], axis=1))
         return np.concatenate(parts).reshape(*values.shape[:-1], self.blocks.size)
 
@@ -47,5 +58,6 @@ class Reported:
 
     @cached_property
     def shown(self) -> NDArray:
-        """A mask of the entries that belong in a summary: all but the deviations of a hierarchical prior."""
-        return np.array([block.role != "deviation" for block in self.blocks for _ in block.titles], dtype=bool)
+        """A mask of the entries that belong in a summary: not a hierarchy's deviations, nor any that is there twice."""
+        roles = [block.role for block in self.blocks for _ in block.titles]
+        return np.array([role not in ("deviation", FREE) for role in roles], dtype=bool)

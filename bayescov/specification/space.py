@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from copy import copy
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -17,12 +19,15 @@ from bayescov.design.least_squares import LeastSquares, Scale
 from bayescov.design.mean import MeanDesign
 from bayescov.design.whole import Design
 from bayescov.priors import Prior
-from bayescov.priors.assignment import JointPrior
 from bayescov.priors.scaled import MEAN_REACH, MEAN_SD, WEAK, within_reach
+from bayescov.specification.held_mean import held_coefficients
 from bayescov.structures.additive import Addend
 from bayescov.structures.base import Structure
 from bayescov.structures.declared import CovarianceParameters
 from bayescov.structures.parameter import Parameter
+from bayescov.structures.prior_plan import PriorPlan
+
+MOST_LISTED = 8
 
 
 class ParameterSpace:
@@ -34,6 +39,8 @@ class ParameterSpace:
         Where the mean's coefficients and the covariance's parameters lie in it.
     blocks
         Where each named parameter lies.
+    plan
+        What the user's priors make of the declared parameters.
     """
 
     def __init__(self, design: Design, covariance: CovarianceParameters, priors: Any) -> None:
@@ -44,10 +51,25 @@ class ParameterSpace:
         self.theta = slice(design.p, self.size)
         coefficients = mean_coefficients(design.mean, design.ols)
         self.blocks = Blocks()
-        self.blocks.add("beta", coefficients)
+        self.blocks.add("beta", replace(coefficients, start=0.0, labels=design.terms))
         self.blocks.extend(covariance.blocks)
-        defaults = {parameter.name: parameter.prior for parameter in (coefficients, *covariance.parameters)}
-        self.prior = JointPrior(self.blocks, defaults, priors)
+        self.plan = PriorPlan([(coefficients, None), *covariance.declarations], priors)
+        assert self.plan.free.sum() == self.size, "the design and θ were made for other priors"
+        self.prior = self.plan.joint_prior(self.blocks)
+
+    def given(self, values: NDArray) -> ParameterSpace:
+        """The same vector, under the priors that are left when the hyperparameters have these values."""
+        other = copy(self)
+        other.prior = self.prior.given(values)
+        other.__dict__.pop("coordinates", None)
+        return other
+
+    @property
+    def notes(self) -> list[str]:
+        """What a reader of any fit should know about the parameters."""
+        fixed = [f"{title} = {value:g}" for title, value in self.plan.fixed_by_title.items()]
+        more = f", and {len(fixed) - MOST_LISTED} more" * (len(fixed) > MOST_LISTED)
+        return [f"Held fixed, and not counted as parameters: {', '.join(fixed[:MOST_LISTED])}{more}."] * bool(fixed)
 
     def split(self, values: NDArray) -> tuple[NDArray, NDArray]:
         """β and θ, from the last axis."""
@@ -55,7 +77,11 @@ class ParameterSpace:
 
     def prior_table(self) -> pd.DataFrame:
         """The prior of every single parameter."""
-        return pd.DataFrame({"prior": self.prior.entries()}, index=pd.Index(self.blocks.titles, name="parameter"))
+        plan = self.plan
+        texts = np.empty(plan.whole.size, dtype=object)
+        texts[plan.free] = self.prior.entries()
+        texts[list(plan.fixed)] = [f"fixed at {value:g}" for value in plan.fixed.values()]
+        return pd.DataFrame({"prior": list(texts)}, index=pd.Index(plan.whole.titles, name="parameter"))
 
     @cached_property
     def coordinates(self) -> Coordinates:
@@ -69,10 +95,15 @@ class ParameterSpace:
 
 
 def covariance_parameters(
-    structure: Structure, design: CovarianceDesign, scale: Scale, addends: Sequence[Addend], priors: Any
+    structure: Structure,
+    design: CovarianceDesign,
+    scale: Scale,
+    addends: Sequence[Addend],
+    priors: Any,
+    coefficients: Parameter | None = None,
 ) -> CovarianceParameters:
-    """θ, for a structure and the terms that are added to it."""
-    return CovarianceParameters(structure, design, scale, addends)
+    """θ, for a structure and the terms that are added to it. With β's declaration, it holds β's hyperparameters."""
+    return CovarianceParameters(structure, design, scale, addends, priors, coefficients)
 
 
 def mean_coefficients(mean: MeanDesign, ols: LeastSquares) -> Parameter:
@@ -90,5 +121,9 @@ def mean_coefficients(mean: MeanDesign, ols: LeastSquares) -> Parameter:
     floor = np.maximum(WEAK * np.sqrt(ols.variance) * errors, 2 * np.abs(ols.coefficients - centre))
     sizes = np.linalg.norm(ols.triangle, axis=0) / np.sqrt(count)
     widths = within_reach(MEAN_SD * largest, sizes, MEAN_REACH * spread, floor)
-    terms = [name for name, kept in zip(mean.encoder.columns, ols.kept, strict=True) if kept]
-    return Parameter("beta", ols.coefficients, Prior("Normal", mu=centre, sigma=widths), labels=terms)
+    # A fixed coefficient keeps its place among the labels, so that the priors can name it.
+    declared = ols.kept | np.isin(mean.encoder.columns, list(held_coefficients(mean)))
+    start, mu, sigma = table = np.ones((3, declared.sum()))
+    table[:, ols.kept[declared]] = ols.coefficients, centre, widths
+    labels = [mean.encoder.columns[k] for k in np.flatnonzero(declared)]
+    return Parameter("beta", start, Prior("Normal", mu=mu, sigma=sigma), labels=labels)

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from bayescov.base.coordinates import Bounds, Coordinates
@@ -16,7 +17,9 @@ from bayescov.design.limits import other_structures
 from bayescov.errors import SizeError
 from bayescov.structures.additive import Addend, Nugget
 from bayescov.structures.base import Structure
+from bayescov.structures.fixed_entries import FixedEntries, basis_of_some
 from bayescov.structures.parameter import Parameter
+from bayescov.structures.prior_plan import Declaration, PriorPlan
 
 MAX_PARAMETERS = 4_000
 
@@ -27,9 +30,13 @@ class CovarianceParameters:
     Attributes
     ----------
     parameters
-        As declared, for one group.
+        As declared, for one group, and then the hyperparameters of any hierarchical priors, β's too.
+    declarations
+        The former, each with its groups.
     blocks
-        Their places in θ.
+        The places in θ. A fixed value has none.
+    fixed
+        The blocks that have fixed values.
     start, units : (K,)
         Start values, and the size of a large change in each.
     linear
@@ -37,32 +44,57 @@ class CovarianceParameters:
     """
 
     def __init__(
-        self, structure: Structure, design: CovarianceDesign, scale: Scale, addends: Sequence[Addend] = ()
+        self,
+        structure: Structure,
+        design: CovarianceDesign,
+        scale: Scale,
+        addends: Sequence[Addend] = (),
+        priors: Any = None,
+        coefficients: Parameter | None = None,
     ) -> None:
         self.structure = structure
         self.addends = [Nugget(scale), *addends] if structure.nugget else list(addends)
-        self.parameters = [
-            *structure.parameters(design.grid, scale),
-            *(each for addend in self.addends for each in addend.parameters),
-        ]
-        self._common = {each.name for addend in self.addends if not addend.by_group for each in addend.parameters}
         self.n_groups = 1 if design.groups is None else len(design.groups)
-        self.size = sum(each.size * (1 if each.name in self._common else self.n_groups) for each in self.parameters)
-        self.linear = structure.linear and not self.addends
-        if not (self.linear and structure.per_occasion and structure.band is not None):
-            self.refuse_many_parameters()
-        self.blocks = Blocks()
-        for parameter in self.parameters:
-            self.blocks.add(parameter.name, parameter, None if parameter.name in self._common else design.groups)
-        self.start = self.pack({parameter.name: parameter.start for parameter in self.parameters})
-        self.units = self.pack({parameter.name: _unit(parameter) for parameter in self.parameters})
-        self.bases = [
-            (slice(first, first + parameter.size), parameter.basis)
-            for parameter in self.parameters
-            if parameter.basis is not None and parameter.size
-            for first in range(*self.blocks[parameter.name].place.indices(self.size)[:2], parameter.size)
+        self.declarations: list[Declaration] = [
+            *((each, design.groups) for each in structure.parameters(design.grid, scale)),
+            *((each, design.groups if term.by_group else None) for term in self.addends for each in term.parameters),
         ]
+        self.size = sum(each.size * (1 if groups is None else len(groups)) for each, groups in self.declarations)
+        may_be_sparse = structure.linear and not self.addends and structure.per_occasion and structure.band is not None
+        if not may_be_sparse:
+            self.refuse_many_parameters()
+        mean: list[Declaration] = [] if coefficients is None else [(coefficients, None)]
+        plan = PriorPlan([*mean, *self.declarations], priors, complete=bool(mean))
+        self.parameters = [*(each for each, _ in self.declarations), *plan.hyperparameters]
+        self._lay_out(plan, design.groups)
+        self.size = self.blocks.size
+        shifted = any(each.constants.any() for each in self.fixed.values())
+        self.linear = structure.linear and not self.addends and not shifted and self.size > 0
+        self.start = self.pack({parameter.name: parameter.start for parameter in self.parameters})
+        self.units = self.pack({parameter.name: parameter.large_change for parameter in self.parameters})
         self.coordinates = Coordinates(Bounds(*self.blocks.bounds()), self.start, self.units, self.bases)
+
+    def _lay_out(self, plan: PriorPlan, groups: pd.Index | None) -> None:
+        """Give each entry that is not fixed its place."""
+        self._whole = plan.whole
+        self.blocks = Blocks()
+        self.fixed: dict[str, FixedEntries] = {}
+        self.bases: list[tuple[slice, NDArray]] = []
+        values = np.full(plan.whole.size, np.nan)
+        values[list(plan.fixed)] = list(plan.fixed.values())
+        for parameter in self.parameters:
+            whole, first = plan.whole[parameter.name], self.blocks.size
+            entries = FixedEntries(whole, values[whole.place])
+            if entries.free.all():
+                self.blocks.add(parameter.name, parameter, groups if whole.grouped else None)
+            else:
+                self.fixed[parameter.name] = entries
+                self.blocks.add(entries.remainder.name, entries.remainder)
+            if parameter.basis is not None and parameter.size:
+                for kept in filter(np.any, entries.free.reshape(-1, parameter.size)):
+                    last = first + int(kept.sum())
+                    self.bases.append((slice(first, last), basis_of_some(parameter.basis, kept)))
+                    first = last
 
     def refuse_many_parameters(self) -> None:
         """For work that needs K × K matrices."""
@@ -79,30 +111,22 @@ class CovarianceParameters:
         """θ from values by name. One group's values serve all; missing names keep ``base``."""
         theta = np.full(self.size, np.nan) if base is None else base.copy()
         for name, value in values.items():
-            block = self.blocks[name]
+            block = self._whole[name]
             value = np.asarray(value, dtype=float)
-            whole = value.size == block.place.stop - block.place.start
-            theta[block.place] = value.ravel() if whole else np.broadcast_to(value, block.shape or (1,)).ravel()
+            if value.size != block.place.stop - block.place.start:
+                value = np.broadcast_to(value, block.shape or (1,))
+            theta[self.blocks[name].place] = value.ravel()[self.fixed[name].free if name in self.fixed else ...]
         return theta
 
     def unpack(self, theta: Any, group: int = 0) -> dict[str, Any]:
-        """One group's values by name, each of shape (..., entries)."""
+        """One group's values by name, fixed ones included, each of shape (..., entries)."""
         values = {}
-        for parameter in self.parameters:
-            first = self.blocks[parameter.name].place.start + group * parameter.size * (
-                parameter.name not in self._common
-            )
-            values[parameter.name] = theta[..., first : first + parameter.size]
+        for parameter, groups in self.declarations:
+            place = self.blocks[parameter.name].place
+            first = 0 if groups is None else group * parameter.size
+            if parameter.name in self.fixed:
+                whole = self.fixed[parameter.name].fill(theta[..., place])
+                values[parameter.name] = whole[..., first : first + parameter.size]
+            else:
+                values[parameter.name] = theta[..., place.start + first : place.start + first + parameter.size]
         return values
-
-
-def _unit(parameter: Parameter) -> Any:
-    """See `Parameter.unit`."""
-    if parameter.unit is not None:
-        return parameter.unit
-    if parameter.prior.name == "Normal":
-        return parameter.prior.arguments["sigma"]
-    size = np.abs(np.asarray(parameter.start, dtype=float))
-    if np.isfinite(parameter.upper - parameter.lower):
-        return parameter.upper - parameter.lower
-    return np.where(size > 0, size, 1.0)

@@ -62,6 +62,18 @@ class Parameter:
         """The number of entries."""
         return 1 if self.labels is None else len(self.labels)
 
+    @property
+    def large_change(self) -> ArrayLike:
+        """``unit``, or its default."""
+        if self.unit is not None:
+            return self.unit
+        if self.prior.name == "Normal" and "sigma" in self.prior.arguments:
+            return self.prior.arguments["sigma"]
+        if np.isfinite(self.upper - self.lower):
+            return self.upper - self.lower
+        size = np.abs(np.asarray(self.start, dtype=float))
+        return np.where(size > 0, size, 1.0)
+
 
 @dataclass(frozen=True, eq=False)
 class Quantity:

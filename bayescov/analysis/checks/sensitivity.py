@@ -23,7 +23,7 @@ CONFLICT, DOMINANT = "both matter; check for conflict", "strong prior, weak like
 def log_priors(problem: Problem, values: NDArray) -> dict[str, NDArray]:
     """Each block's log prior density at the rows of (β, θ), up to a constant.
 
-    The deviations of a hierarchical prior are part of the model, not a choice of prior, and are left out.
+    Only the top of a hierarchy is a choice of prior. Its lower levels are part of the model, and are left out.
     """
     densities = {}
     for name, pieces in problem.space.prior.by_block.items():

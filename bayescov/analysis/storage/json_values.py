@@ -93,7 +93,8 @@ def _read_array(stored: dict[str, Any]) -> Any:
 
 
 def _write_prior(prior: Prior) -> dict[str, Any]:
-    return {"name": prior.name, "arguments": {key: encode(value.tolist()) for key, value in prior.arguments.items()}}
+    arguments = {key: value.tolist() for key, value in prior.arguments.items()} | prior.nested
+    return {"name": prior.name, "arguments": {key: encode(value) for key, value in arguments.items()}}
 
 
 def _read_prior(stored: dict[str, Any]) -> Prior:

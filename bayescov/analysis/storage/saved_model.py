@@ -56,11 +56,12 @@ def _describe_structure(structure: Structure) -> dict[str, Any]:
 
 
 def _priors_in_force(problem: Problem) -> dict[str, Any]:
-    """Every prior, defaults included: by term, or by block if it is multivariate."""
-    priors = {}
-    for name, pieces in problem.space.prior.by_block.items():
-        for piece in pieces:
-            titles, prior = problem.space.blocks.titles[piece.index], piece.prior
+    """Every prior, defaults included: by entry, or under its own key if it ties entries together."""
+    plan = problem.space.plan
+    priors = {key: encode(value) for key, value in (plan.hierarchies | plan.fixed_by_title).items()}
+    for name, piece in plan.pieces:
+        if piece.index[0] < plan.declared_size:
+            titles, prior = plan.whole.titles[piece.index], piece.prior
             for place, title in [(..., name)] if prior.multivariate else enumerate(titles):
                 numbers = {key: encode(value[place].tolist()) for key, value in prior.arguments.items()}
                 priors[title] = {"prior": {"name": prior.name, "arguments": numbers}}
@@ -155,22 +156,28 @@ def _format_1_model(build: Callable[..., Specification], context: dict[str, Any]
 
 
 def _titles_known(priors: dict[str, Any], problem: Problem) -> bool:
-    return set(priors) <= {*problem.space.blocks.by_name, *problem.space.blocks.titles}
+    plan = problem.space.plan
+    return set(priors) <= {*plan.whole.by_name, *plan.whole.titles, *plan.hierarchies, *dict(plan.pieces)}
 
 
-def _alike(saved: dict[str, Any], current: dict[str, Any]) -> bool:
-    """Whether two sets of priors differ by rounding error at most."""
+def _alike(saved: Any, current: Any) -> bool:
+    """Whether two stored priors, or sets of them, differ by rounding error at most."""
+    if not (isinstance(saved, dict) and isinstance(current, dict)):
+        return bool(saved == current)
     if saved.keys() != current.keys():
         return False
-    for title in saved:
-        old, new = saved[title]["prior"], current[title]["prior"]
-        if (old["name"], old["arguments"].keys()) != (new["name"], new["arguments"].keys()):
-            return False
-        first, second = (
-            np.concatenate([[], *(np.ravel(decode(prior["arguments"][key])) for key in old["arguments"])])
-            for prior in (old, new)
+    if saved.keys() != {"prior"}:
+        return all(_alike(saved[key], current[key]) for key in saved)
+    old, new = saved["prior"], current["prior"]
+    if (old["name"], old["arguments"].keys()) != (new["name"], new["arguments"].keys()):
+        return False
+    nested = [key for key, value in old["arguments"].items() if isinstance(value, dict) and "prior" in value]
+    first, second = (
+        np.concatenate(
+            [[], *(np.ravel(decode(prior["arguments"][key])) for key in old["arguments"] if key not in nested)]
         )
-        size = np.abs(first[np.isfinite(first)]).max(initial=0)
-        if first.shape != second.shape or not np.allclose(first, second, 1e-6, 1e-12 * size):
-            return False
-    return True
+        for prior in (old, new)
+    )
+    size = np.abs(first[np.isfinite(first)]).max(initial=0)
+    close = first.shape == second.shape and np.allclose(first, second, 1e-6, 1e-12 * size)
+    return close and all(_alike(old["arguments"][key], new["arguments"][key]) for key in nested)

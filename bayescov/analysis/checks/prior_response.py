@@ -1,0 +1,89 @@
+"""Responses simulated from the priors, beside the data, on the response's own scale."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from bayescov.base.tables import Table, with_notes
+from bayescov.base.validation import check_count, resolve_seed, tail_probability
+from bayescov.priors.prior_draws import draw_prior
+from bayescov.specification.problem import Problem
+
+MIN_REPLICATES = 20
+# Quantiles need no more of one data set's measurements than this.
+MOST_MEASUREMENTS = 2_000
+# A prior whose predictions reach further than this many SDs from the data's mean is called vague.
+VAGUE = 15
+# The data's mean is in conflict with a prior on β that puts less than this on one side of it.
+CONFLICT = 0.002
+
+
+def check_prior_response(problem: Problem, replicates: int, seed: int | None, level: float) -> Table:
+    """See `Model.check_prior_response`."""
+    check_count("replicates", replicates, MIN_REPLICATES)
+    tail, seed = tail_probability(level), resolve_seed(seed)
+    random, mean = np.random.default_rng(seed), problem.design.mean
+    observed, offsets = mean.observed, mean.offsets
+    some = random.permutation(len(observed))[:MOST_MEASUREMENTS]
+    statistics, measurements = [], []
+    with np.errstate(all="ignore"):
+        for values in draw_prior(problem.space.prior, replicates, random):
+            response = _response(problem, values, random) + offsets
+            if np.isfinite(response @ response):
+                statistics.append(list(_statistics(response).values()))
+                measurements.append(response[some])
+    own = pd.Series(_statistics(observed))
+    simulated = np.reshape(statistics or np.full(len(own), np.nan), (-1, len(own)))
+    frame = pd.DataFrame({"observed": own}).rename_axis("statistic")
+    frame[["lower", "median", "upper"]] = np.quantile(simulated, [tail, 0.5, 1 - tail], axis=0).T
+    frame["share_below"] = (simulated < own.to_numpy()).mean(axis=0)
+
+    notes = [f"{mean.response_name} in {replicates} data sets from the priors, seed {seed}: {100 * level:g}% ranges."]
+    if lost := replicates - len(statistics):
+        notes.append(f"{lost} of them overflowed or had a singular Σ, and are left out. The priors on Σ are too wide.")
+    reach = np.inf
+    if measurements:
+        lower, upper = np.quantile(measurements, [tail, 1 - tail])
+        reach = np.quantile(np.abs(np.array(measurements) - observed.mean()), level) / observed.std()
+        notes.append(
+            f"{100 * level:g}% of the simulated measurements lie between {lower:.4g} and {upper:.4g}, and "
+            f"{100 * level:g}% within {reach:.3g} SDs of the data's mean."
+        )
+    if reach > VAGUE:
+        notes.append("The priors allow values far beyond the data's. Narrow them, or centre the formulas' covariates.")
+    if outside := list(frame.index[(own < frame["lower"]) | (own > frame["upper"])]):
+        notes.append(f"The data lie outside the range in: {', '.join(outside)}. Check the priors' centres and units.")
+    table = with_notes(frame, notes)
+    table.attrs["reach"] = float(reach)
+    return table
+
+
+def mean_conflict(problem: Problem, seed: int | None) -> str | None:
+    """A caution if the priors put the response's mean far from the data's, which no regressogram shows."""
+    design, random = problem.design, np.random.default_rng(resolve_seed(seed))
+    values = draw_prior(problem.space.prior, 500, random)
+    rows = slice(None, None, 1 + len(design.mean.response) // MOST_MEASUREMENTS)
+    observed = design.mean.response[rows].mean()
+    with np.errstate(all="ignore"):
+        # The error of the data's mean is at most that of a subject's.
+        noise = design.scale.sd * random.normal(size=len(values))
+        below = np.mean(problem.means(values, rows).mean(axis=1) + noise < observed)
+    if CONFLICT < below < 1 - CONFLICT:
+        return None
+    return (
+        f"The prior on beta puts the mean of {design.mean.response_name} far {'below' if below > 0.5 else 'above'} "
+        "the data's, which a regressogram does not show. See check_prior_response()."
+    )
+
+
+def _response(problem: Problem, values: NDArray, random: np.random.Generator) -> NDArray:
+    try:
+        return problem.draw_response(values, random)
+    except np.linalg.LinAlgError:
+        return np.full(len(problem.design.mean.response), np.nan)
+
+
+def _statistics(response: NDArray) -> dict[str, float]:
+    return {"mean": response.mean(), "sd": response.std(), "minimum": response.min(), "maximum": response.max()}
