@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -75,6 +75,14 @@ class PriorPlan:
     def fixed_by_title(self) -> dict[str, float]:
         """The fixed values, as ``priors`` takes them."""
         return {self.whole.titles[entry]: value for entry, value in sorted(self.fixed.items())}
+
+    def keys_of(self, name: str, priors: Mapping[str, Any]) -> dict[str, Any]:
+        """The part of the ``priors`` argument that concerns one block."""
+        return {
+            key: value
+            for key, value in priors.items()
+            if any(choice.block.name == name for choice in read_choices(self.whole, {key: value}))
+        }
 
     def joint_prior(self, blocks: Blocks) -> JointPrior:
         """The prior of the fitted entries, which ``blocks`` lays out in the same order."""
