@@ -12,7 +12,6 @@ from scipy import stats
 import bayescov as bc
 from bayescov.base.parallel import run_tasks
 from bayescov.fitting.nuts import sample_chains
-from bayescov.likelihood.subjects import draw_errors
 from bayescov.priors.prior_draws import draw_prior
 from benchmarks.common import dropout, long_format, print_table
 
@@ -25,7 +24,11 @@ CASES = [
     "ModifiedCholesky, shared",
     "ModifiedCholesky, own",
     "Unstructured, dropout",
+    "Unstructured, default priors",
     "StructuredAntedependence",
+    "Random intercept and slope",
+    "ModifiedCholesky, pooled by arm",
+    "Unstructured, horseshoe",
     BROKEN,
 ]
 
@@ -40,7 +43,8 @@ def template(case: str, subjects: int = SUBJECTS) -> bc.Model:
     random, shape = np.random.default_rng(0), (subjects, 5)
     times, kept = np.arange(1.0, 6), dropout(shape, 0.1, random)
     structure: bc.Structure = bc.ModifiedCholesky("time", "lag")
-    priors = {
+    formula = "y ~ time + arm"
+    priors: dict[str, object] = {
         "lambda": bc.Prior("Normal", sigma=[1, 0.2]),
         "gamma": bc.Prior("Normal", mu=[0.4, -0.1], sigma=[0.2, 0.05]),
     }
@@ -48,6 +52,17 @@ def template(case: str, subjects: int = SUBJECTS) -> bc.Model:
         kept &= random.random(shape) > 0.1
     elif case.endswith("own"):
         times = np.sort(random.uniform(1, 5, shape), axis=1)
+    elif case.endswith("default priors"):
+        structure, priors = bc.Unstructured(), {}
+    elif case.endswith("horseshoe"):
+        structure = bc.Unstructured()
+        priors = {"phi": bc.Prior("Horseshoe", scale=0.1, slab=0.5), "log_innovation_variance": normal(0.7)}
+    elif case.endswith("pooled by arm"):
+        structure = bc.ModifiedCholesky("time", "lag", by="arm")
+        priors["gamma"] = bc.Prior("Normal", mu=priors["gamma"], sigma=bc.Prior("HalfNormal", sigma=[0.1, 0.03]))
+    elif case.startswith("Random"):
+        formula, structure = "y ~ time + arm + (1 + time | id)", bc.Independent()
+        priors = {"sigma": bc.Prior("LogNormal", sigma=0.4), "sd_id": bc.Prior("Gamma", alpha=2, beta=[2, 6])}
     elif case.startswith("Unstructured"):
         structure, priors = bc.Unstructured(), {"phi": normal(0.4), "log_innovation_variance": normal(0.7)}
     elif case.startswith("Structured"):
@@ -58,7 +73,11 @@ def template(case: str, subjects: int = SUBJECTS) -> bc.Model:
             "power": bc.Prior("Normal", mu=1, sigma=0.5),
         }
     data = long_format(random.normal(size=shape), times, kept)
-    return bc.Model("y ~ time + arm", data, "id", "time", structure, priors={"beta": normal(1), **priors})
+    if not priors:
+        # The defaults for these data, kept for every simulated data set.
+        declared = bc.Model(formula, data, "id", "time", structure).problem.bound.declared
+        priors = {parameter.name: parameter.prior for parameter in declared.parameters}
+    return bc.Model(formula, data, "id", "time", structure, priors={"beta": normal(1), **priors})
 
 
 def ranks(task: tuple[str, int], subjects: int = SUBJECTS) -> np.ndarray:
@@ -68,8 +87,8 @@ def ranks(task: tuple[str, int], subjects: int = SUBJECTS) -> np.ndarray:
     source = model.problem
     random = np.random.default_rng([1, seed])
     truth = draw_prior(source.prior, 1, random)
-    y = source.design_matrix() @ truth[0, : source.p] + draw_errors(source.bound, truth[:, source.p :], random)[0]
-    problem = model.replace(data=source.panel.frame().assign(y=y)).problem
+    y = source.draw_response(truth[0], random)
+    problem = model.replace(data=source.design.panel.frame().assign(y=y)).problem
     if case == BROKEN:
         problem.likelihood.solver.attendance *= COUNTED
     chains = sample_chains(problem, draws=DRAWS * THIN, chains=1, seed=seed)

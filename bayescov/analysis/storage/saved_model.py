@@ -23,11 +23,13 @@ from bayescov.errors import (
     suggestion,
 )
 from bayescov.specification.arguments import Specification
+from bayescov.specification.model_arguments import Arguments
 from bayescov.specification.problem import Problem
 from bayescov.structures import Structure
 from bayescov.structures.registry import STRUCTURES
 
-ARGUMENTS = ("formula", "subject", "time", "priors", "occasions", "time_origin", "schedule")
+# The others are stored in ways of their own.
+ARGUMENTS = [each.name for each in dataclasses.fields(Arguments) if each.name not in ("data", "covariance", "context")]
 
 
 def describe_model(model: Specification) -> dict[str, Any]:
@@ -71,7 +73,8 @@ def _priors_in_force(problem: Problem) -> dict[str, Any]:
 def requirements(description: dict[str, Any], columns: Any) -> dict[str, str]:
     """The arguments that `load` needs, as they would be typed. For ``trusted``, what calls for it."""
     needs, structure, functions = {}, description["covariance"], description["functions"]
-    formulas = [description["formula"]]
+    nonlinear = decode(description.get("nonlinear")) or {}
+    formulas = [description["formula"], *nonlinear.values()]
     if structure["arguments"] is None:
         needs["covariance"] = f"covariance={structure['shown']}"
     else:
@@ -79,7 +82,7 @@ def requirements(description: dict[str, Any], columns: Any) -> dict[str, str]:
         formulas += [text for key, text in structure["arguments"].items() if isinstance(text, str) and key != "by"]
     if functions:
         needs["context"] = f"context={{{', '.join(f'{name!r}: {name}' for name in functions)}}}"
-    names = {*columns, *description["constants"], *ROW_VARIABLES, *PAIR_VARIABLES}
+    names = {*columns, *description["constants"], *nonlinear, *ROW_VARIABLES, *PAIR_VARIABLES}
     faults = {formula: found for formula in formulas if (found := unlisted(formula, names, functions))}
     if faults:
         needs["trusted"] = "; ".join(f"{listing(found)} in {formula!r}" for formula, found in faults.items())
