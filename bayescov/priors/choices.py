@@ -53,12 +53,12 @@ class Choice:
 
     def fixed_values(self) -> NDArray:
         """One for each used entry."""
+        values = np.asarray(self.value)
         try:
-            values = np.asarray(self.value)
             fitted = values if values.shape == self.named.shape else np.broadcast_to(values, self.shape or (1,))
         except ValueError:
             raise SpecificationError(
-                f"{self.key!r} has shape {self.shape}, and cannot be fixed at {np.size(self.value)} values. "
+                f"{self.key!r} has shape {self.shape}, and cannot be fixed at {values.size} values. "
                 "Give one number, or one per term."
             ) from None
         values = fitted.ravel()[self.used]

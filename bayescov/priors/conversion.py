@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pymc as pm
@@ -17,21 +16,21 @@ from pytensor.tensor.random.op import RandomVariable
 from bayescov.errors import SpecificationError
 from bayescov.priors.symbolic import INTERPRETED, MULTIVARIATE, UNLISTED, own_graphs
 
-Argument = NDArray | TensorVariable
+Argument: TypeAlias = NDArray | TensorVariable
 REMEDY = "Write it as bc.Prior(name, ...), or supply the parameter to bc.RepeatedNormal in a PyMC model of your own."
-# Where PyMC's variable has other inputs than the first arguments of ``dist``.
-INPUTS: dict[str, Callable[..., dict[str, Any]]] = {
-    "HalfNormal": lambda *inputs: {"sigma": inputs[-1]},
-    "HalfCauchy": lambda *inputs: {"beta": inputs[-1]},
-    "Exponential": lambda scale: {"lam": _reciprocal(scale)},
-    "Gamma": lambda alpha, scale: {"alpha": alpha, "beta": _reciprocal(scale)},
-    "StudentT": lambda nu, mu, sigma: {"nu": nu, "mu": mu, "sigma": sigma},
-    "TruncatedNormal": lambda mu, sigma, lower, upper: {"mu": mu, "sigma": sigma, "lower": lower, "upper": upper},
-    "MvStudentT": lambda nu, mu, scale: {"nu": nu, "mu": mu, "scale": scale},
-    "Triangular": lambda lower, c, upper: {"lower": lower, "c": c, "upper": upper},
-    "SkewNormal": lambda mu, sigma, alpha: {"mu": mu, "sigma": sigma, "alpha": alpha},
-    "AsymmetricLaplace": lambda b, kappa, mu: {"b": b, "kappa": kappa, "mu": mu},
+# Where PyMC's variable has other inputs than the first arguments of ``dist``, the names of its last inputs.
+INPUTS = {
+    "HalfNormal": ("sigma",),
+    "HalfCauchy": ("beta",),
+    "StudentT": ("nu", "mu", "sigma"),
+    "TruncatedNormal": ("mu", "sigma", "lower", "upper"),
+    "MvStudentT": ("nu", "mu", "scale"),
+    "Triangular": ("lower", "c", "upper"),
+    "SkewNormal": ("mu", "sigma", "alpha"),
+    "AsymmetricLaplace": ("b", "kappa", "mu"),
 }
+# The rates that it keeps as scales.
+RATES = {"Exponential": "lam", "Gamma": "beta"}
 
 
 def describe_distribution(variable: TensorVariable) -> tuple[str, dict[str, Argument]]:
@@ -49,9 +48,11 @@ def describe_distribution(variable: TensorVariable) -> tuple[str, dict[str, Argu
     inputs = _inputs(variable)
     with own_graphs():
         if name in INPUTS:
-            given = INPUTS[name](*inputs)
+            given = dict(zip(INPUTS[name], inputs[-len(INPUTS[name]) :], strict=True))
         else:
             given = dict(zip(inspect.signature(getattr(pm, name).dist).parameters, inputs, strict=False))
+        if name in RATES:
+            given[RATES[name]] = _reciprocal(given[RATES[name]])
         arguments = {key: _argument(name, key, value) for key, value in given.items()}
         if not any(isinstance(value, TensorVariable) for value in arguments.values()):
             _verify(name, arguments, variable)
