@@ -1,13 +1,19 @@
-"""The modified Cholesky decomposition TΣT' = D, its link function, and first-order antedependence."""
+"""The modified Cholesky decomposition TΣT' = D, its link function, and first-order antedependence.
+
+`compose`, `decompose`, `inverse_link` and the two ``ad1_`` functions also take PyTensor's tensors, and then return one.
+A tensor's values are not checked.
+"""
 
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
+from bayescov.base.tensors import as_tensor, holds_tensor, known_shape
 from bayescov.errors import DataError
 
 
@@ -33,6 +39,8 @@ def decompose(covariance: ArrayLike) -> tuple[NDArray, NDArray]:
     >>> D.diagonal()
     array([1., 4., 9.])
     """
+    if holds_tensor(covariance):
+        return _decompose_tensor(as_tensor(covariance))
     matrix = _square(covariance, "covariance")
     sd = np.sqrt(np.abs(np.diagonal(matrix, axis1=-2, axis2=-1)))
     if np.any(np.abs(matrix - matrix.mT) > 1e-8 * sd[..., None] * sd[..., None, :]):
@@ -52,6 +60,8 @@ def decompose(covariance: ArrayLike) -> tuple[NDArray, NDArray]:
 
 def compose(T: ArrayLike, D: ArrayLike) -> NDArray:
     """Σ = T⁻¹DT⁻ᵀ, the inverse of `decompose`. ``D`` may be given as its diagonal."""
+    if holds_tensor(T, D):
+        return _compose_tensors(as_tensor(T), as_tensor(D))
     unit, variances = _square(T, "T"), np.asarray(D, dtype=float)
     identity = np.eye(unit.shape[-1])
     if not np.allclose(np.triu(unit), identity):
@@ -79,11 +89,10 @@ def link(covariance: ArrayLike) -> NDArray:
 
 def inverse_link(values: ArrayLike) -> NDArray:
     """The positive-definite Σ whose link is ``values``: any n(n + 1)/2 real numbers."""
+    if holds_tensor(values):
+        return _inverse_link_tensor(as_tensor(values))
     vector = np.atleast_1d(np.asarray(values, dtype=float))
-    count = vector.shape[-1]
-    n = (math.isqrt(8 * count + 1) - 1) // 2
-    if n == 0 or n * (n + 1) // 2 != count:
-        raise DataError(f"A link has n(n + 1)/2 values (1, 3, 6, 10, ...), not {count}.")
+    n = _link_size(vector.shape[-1])
     unit = np.zeros((*vector.shape[:-1], n, n)) + np.eye(n)
     later, earlier = np.tril_indices(n, -1)
     unit[..., later, earlier] = -vector[..., :-n]
@@ -92,7 +101,7 @@ def inverse_link(values: ArrayLike) -> NDArray:
 
 def link_matrix(covariance: ArrayLike) -> NDArray:
     """The link as a symmetric matrix, with log σ² on the diagonal and φ off it."""
-    unit, diagonal = decompose(covariance)
+    unit, diagonal = decompose(_square(covariance, "covariance"))
     identity = np.eye(unit.shape[-1])
     return 2 * identity - unit - unit.mT + identity * np.log(np.diagonal(diagonal, axis1=-2, axis2=-1))[..., None]
 
@@ -114,17 +123,29 @@ def ad1_log_determinant(sd: ArrayLike, correlation: ArrayLike) -> float:
     correlation : (n − 1,)
         Between neighbours.
     """
-    return float(np.log(_ad1_factors(sd, correlation)[1]).sum())
+    total = np.log(_ad1_factors(sd, correlation)[1]).sum()
+    return total if holds_tensor(total) else float(total)
 
 
 def ad1_precision(sd: ArrayLike, correlation: ArrayLike) -> sparse.csr_array:
-    """The tridiagonal Σ⁻¹ under first-order antedependence, as a sparse array; see `ad1_log_determinant`."""
+    """The tridiagonal Σ⁻¹ under first-order antedependence, as a sparse array or a dense tensor.
+
+    The arguments are those of `ad1_log_determinant`.
+    """
     phi, variances = _ad1_factors(sd, correlation)
+    if holds_tensor(phi):
+        import pytensor.tensor as pt
+
+        n = variances.shape[0]
+        dense = pt.eye(n) - pt.eye(n, k=-1) * pt.concatenate([pt.zeros(1), phi])[:, None]
+        return dense.T @ (dense / variances[:, None])
     unit = sparse.diags_array([np.ones(len(variances)), -phi], offsets=[0, -1], shape=(len(variances),) * 2)
     return sparse.csr_array(unit.T @ sparse.diags_array(1 / variances) @ unit)
 
 
 def _ad1_factors(sd: ArrayLike, correlation: ArrayLike) -> tuple[NDArray, NDArray]:
+    if holds_tensor(sd, correlation):
+        return _ad1_tensors(as_tensor(sd), as_tensor(correlation))
     sigma, rho = np.asarray(sd, dtype=float), np.asarray(correlation, dtype=float)
     if sigma.ndim != 1 or rho.shape != (len(sigma) - 1,):
         raise DataError(f"Give n standard deviations and n − 1 correlations, not {sigma.size} and {rho.size}.")
@@ -133,7 +154,59 @@ def _ad1_factors(sd: ArrayLike, correlation: ArrayLike) -> tuple[NDArray, NDArra
     return rho * sigma[1:] / sigma[:-1], sigma**2 * np.r_[1, 1 - rho**2]
 
 
+def _ad1_tensors(sigma: Any, rho: Any) -> tuple[Any, Any]:
+    import pytensor.tensor as pt
+
+    sizes = known_shape(sigma), known_shape(rho)
+    if (sigma.ndim, rho.ndim) != (1, 1) or (sizes[0] and sizes[1] and sizes[0][0] != sizes[1][0] + 1):
+        raise DataError(f"Give n standard deviations and n − 1 correlations, not shapes {sizes[0]} and {sizes[1]}.")
+    return rho * sigma[1:] / sigma[:-1], sigma**2 * pt.concatenate([pt.ones(1), 1 - rho**2])
+
+
+def _decompose_tensor(covariance: Any) -> tuple[Any, Any]:
+    import pytensor.tensor as pt
+
+    root = pt.linalg.cholesky(covariance)
+    innovation_sd = pt.diagonal(root, axis1=-2, axis2=-1)
+    identity = pt.eye(covariance.shape[-1])
+    unit = pt.tril(pt.linalg.inv(root / innovation_sd[..., None, :]), -1) + identity
+    return unit, identity * innovation_sd[..., None] ** 2
+
+
+def _compose_tensors(unit: Any, variances: Any) -> Any:
+    import pytensor.tensor as pt
+
+    if unit.ndim < 2 or variances.ndim not in (unit.ndim, unit.ndim - 1):
+        raise DataError("T must be a square matrix, and D a diagonal matrix of the same shape, or that diagonal.")
+    if variances.ndim == unit.ndim:
+        variances = pt.diagonal(variances, axis1=-2, axis2=-1)
+    inverse = pt.linalg.inv(unit)
+    return (inverse * variances[..., None, :]) @ inverse.mT
+
+
+def _inverse_link_tensor(values: Any) -> Any:
+    import pytensor.tensor as pt
+
+    vector = pt.atleast_1d(values)
+    count = vector.type.shape[-1] or (known_shape(vector) or (None,))[-1]
+    if count is None:
+        raise DataError("inverse_link needs the length of the tensor's last axis. Give it with pt.specify_shape.")
+    n = _link_size(count)
+    place = np.zeros((n, n), dtype=int)
+    place[np.tril_indices(n, -1)] = np.arange(count - n)
+    return _compose_tensors(np.eye(n) - vector[..., place] * np.tri(n, k=-1), pt.exp(vector[..., -n:]))
+
+
+def _link_size(count: int) -> int:
+    n = (math.isqrt(8 * count + 1) - 1) // 2
+    if n == 0 or n * (n + 1) // 2 != count:
+        raise DataError(f"A link has n(n + 1)/2 values (1, 3, 6, 10, ...), not {count}.")
+    return n
+
+
 def _square(values: ArrayLike, name: str) -> NDArray:
+    if holds_tensor(values):
+        raise DataError(f"The {name} must be numbers here. compose, decompose and inverse_link take tensors.")
     matrix = np.asarray(values, dtype=float)
     if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2]:
         raise DataError(f"The {name} must be a square matrix, but has shape {matrix.shape}.")

@@ -42,9 +42,19 @@ def make_idata(groups: Mapping[str, Any]) -> Any:
 
 def groups_of(idata: Any) -> dict[str, Any]:
     """One xarray Dataset per group; the inverse of `make_idata`."""
-    if uses_datatree():
+    if hasattr(idata, "children"):
         return {name: node.to_dataset() for name, node in idata.children.items()}
     return {name: idata[name] for name in idata.groups()}
+
+
+def is_idata(value: object) -> bool:
+    """Whether this is the container of either generation."""
+    return any(kind.__name__ in ("InferenceData", "DataTree") for kind in type(value).__mro__)
+
+
+def comparison_columns(elpd: Any, p: Any) -> dict[str, Any]:
+    """The further columns that ArviZ 0.23's ``plot_compare`` reads."""
+    return {} if uses_datatree() else {"elpd_loo": elpd, "p_loo": p, "scale": "log"}
 
 
 def convergence(draws: NDArray) -> dict[str, NDArray]:
@@ -90,19 +100,22 @@ def psis(log_ratios: NDArray, relative_ess: float = 1.0) -> tuple[NDArray, NDArr
 
 def power_scaling(draws: NDArray, log_density: NDArray) -> NDArray:
     """ArviZ's sensitivity of each column of ``draws`` to a power of the density that has these logs."""
-    powers = 1 / (1 + POWER_STEP), 1 + POWER_STEP
-    # ArviZ's own front ends smooth these weights differently, so they are made here.
-    lower, upper = (np.exp(psis((power - 1) * log_density)[0]) for power in powers)
     sensitivity = np.zeros(draws.shape[1])
-    for entry in np.flatnonzero(np.ptp(draws, axis=0) != 0) if np.ptp(log_density) > 0 else ():
-        column = draws[:, entry]
-        if uses_datatree():
-            from arviz_stats.base import array_stats
+    varying = np.flatnonzero(np.ptp(draws, axis=0) != 0)
+    if not (len(varying) and np.ptp(log_density) > 0):
+        return sensitivity
+    # ArviZ 1's own front end smooths these weights differently from 0.23's, so they are made here.
+    powers = 1 / (1 + POWER_STEP), 1 + POWER_STEP
+    lower, upper = (np.exp(psis((power - 1) * log_density)[0]) for power in powers)
+    if uses_datatree():
+        from arviz_stats.base import array_stats
 
-            sensitivity[entry] = array_stats.power_scale_sense(column[None], lower[None], upper[None], *powers)
-        else:
-            distance = arviz().stats.stats._powerscale_sens
-            sensitivity[entry] = distance(column, lower_weights=lower, upper_weights=upper, delta=POWER_STEP)
+        for entry in varying:
+            sensitivity[entry] = array_stats.power_scale_sense(draws[None, :, entry], lower[None], upper[None], *powers)
+    else:
+        with thread_filter("ignore"), np.errstate(all="ignore"):
+            data = arviz().from_dict({"x": draws[None, :, varying]}, log_likelihood={"y": log_density[None, :, None]})
+            sensitivity[varying] = arviz().psens(data, component="likelihood", delta=POWER_STEP)["x"]
     return sensitivity
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -13,11 +13,15 @@ from numpy.typing import NDArray
 from bayescov.base import compat
 from bayescov.base.tables import Table, with_notes
 from bayescov.base.version import __version__
+from bayescov.data.panel import Panel
 from bayescov.fitting.laplace import effective_size
 from bayescov.fitting.nuts import Chains
 from bayescov.results.effects import Effects
-from bayescov.results.fit import Interval, summarise
+from bayescov.results.fit import INTERVALS, Interval, summarise
 from bayescov.specification.arguments import Specification
+
+if TYPE_CHECKING:
+    import xarray
 
 MAX_R_HAT = 1.01
 MIN_ESS = 400
@@ -40,7 +44,7 @@ class PosteriorDraws(Effects):
 
     @property
     def method(self) -> str:
-        """``"nuts"`` or ``"laplace"``."""
+        """``"nuts"``, ``"laplace"``, or ``"trace"`` for the draws of some other sampler."""
         return str(self.chains.settings.get("method", "nuts"))
 
     @property
@@ -51,45 +55,72 @@ class PosteriorDraws(Effects):
 
     @property
     def seed(self) -> int:
-        """The seed that reproduces these draws."""
-        return int(self.chains.settings["seed"])
+        """The seed that reproduces these draws. For a trace it is 0, and seeds only what is done with them."""
+        return int(self.chains.settings.get("seed", 0))
+
+    @property
+    def has_model_priors(self) -> bool:
+        """False for a trace that was drawn under priors of the user's own."""
+        return self.chains.settings.get("priors") != "other"
 
     @cached_property
     def idata(self) -> Any:
         """The draws for ArviZ: an ``InferenceData`` under ArviZ 0.23, and a ``DataTree`` under ArviZ 1."""
+        return compat.make_idata(self.arviz_groups())
+
+    def arviz_groups(self) -> dict[str, xarray.Dataset]:
+        """New copies of the groups that `idata` starts with."""
         import xarray
 
-        shape, sample = self.chains.values.shape[:2], ("chain", "draw")
+        panel, shape = self.design.panel, self.chains.values.shape[:2]
+        attrs = {"inference_library": "bayescov", "inference_library_version": __version__, **self.chains.settings}
+        statistics = {name: np.ravel(values) for name, values in self.chains.statistics.items()}
+        observations = unit_coordinates(panel, "observation")
+        design = {"subject": unit_coordinates(panel, "subject")["subject"][panel.subject], "time": panel.time}
+        groups = {
+            "posterior": self.label_parameters(self._draws).assign_attrs(attrs),
+            "sample_stats": label_by_draw(statistics, shape, {}),
+            "observed_data": xarray.Dataset({"y": ("observation", self.design.mean.observed)}, observations),
+            "constant_data": xarray.Dataset(
+                {name: ("observation", each) for name, each in design.items()}, observations
+            ),
+        }
+        return {name: group.copy(deep=True) for name, group in groups.items()}
+
+    def label_parameters(self, draws: NDArray) -> xarray.Dataset:
+        """One variable per block, from the reported vector's draws, (chains, draws, entries)."""
+        import xarray
+
+        shape, sample = draws.shape[:2], ("chain", "draw")
         coords = {name: np.arange(size) for name, size in zip(sample, shape, strict=True)}
         blocks = [block for block in self.reported.blocks if block.labels]
         variables = {
-            block.name: ((*sample, *block.axes), self._draws[..., block.place].reshape(*shape, *block.shape))
+            block.name: ((*sample, *block.axes), draws[..., block.place].reshape(*shape, *block.shape))
             for block in blocks
         }
         axes = {name: labels for block in blocks for name, labels in block.axes.items()}
-        attrs = {"inference_library": "bayescov", "inference_library_version": __version__, **self.chains.settings}
-        statistics = {name: (sample, values) for name, values in self.chains.statistics.items()}
-        groups = {"posterior": xarray.Dataset(variables, {**coords, **axes}, attrs)}
-        groups["sample_stats"] = xarray.Dataset(statistics, coords)
-        panel, observations = self.design.panel, self._unit_labels("observation")
-        groups["observed_data"] = xarray.Dataset({"y": ("observation", self.design.mean.observed)}, observations)
-        design = {"subject": self._unit_labels("subject")["subject"][panel.subject], "time": panel.time}
-        design_variables = {name: ("observation", column) for name, column in design.items()}
-        return compat.make_idata({**groups, "constant_data": xarray.Dataset(design_variables, observations)})
+        return xarray.Dataset(variables, {**coords, **axes})
 
-    def summary(self, level: float = 0.95) -> Table:
-        """Means, SDs and equal-tailed intervals, with ArviZ's Monte Carlo error, effective sample sizes and R-hat."""
+    def summary(self, level: float = 0.95, *, interval: str = "eti") -> Table:
+        """Means, SDs and intervals, with ArviZ's Monte Carlo error, effective sample sizes and R-hat.
+
+        Parameters
+        ----------
+        interval
+            ``"eti"``, equal-tailed, or ``"hdi"``, of highest density.
+        """
         reported = self.reported
         draws = self._draws.reshape(len(self.values), -1)
-        columns = dict(zip(("mean", "sd", "lower", "upper"), summarise(draws, level), strict=True))
+        columns = dict(zip(("mean", "sd", "lower", "upper"), summarise(draws, level, interval), strict=True))
         frame = pd.DataFrame(columns | self._convergence, index=pd.Index(reported.blocks.titles, name="parameter"))
         frame[reported.hidden] = np.nan
-        return with_notes(frame[reported.shown], [f"{100 * level:g}% equal-tailed intervals.", *self.notes])
+        return with_notes(frame[reported.shown], [f"{100 * level:g}% {INTERVALS[interval]} intervals.", *self.notes])
 
     def diagnostics(self) -> pd.Series:
         """The number of divergences and, over the sampled parameters, the worst R-hat and effective sample sizes.
 
         A Laplace posterior has no chains, and gives its ``pareto_k``, ``ess`` and number of ``proposals`` instead.
+        A count that a trace does not record is NaN.
         """
         if self.method == "laplace":
             settings = self.chains.settings
@@ -97,12 +128,15 @@ class PosteriorDraws(Effects):
             return pd.Series({**found, "proposals": settings["proposals"]}, dtype=object, name="diagnostics")
         size, statistics = self.space.size, self.chains.statistics
         sampled = {name: pd.Series(values[:size]) for name, values in self._convergence.items()}
+        counts = {
+            name: int(statistics[name].sum()) for name in ("diverging", "reached_max_treedepth") if name in statistics
+        }
         diagnostics = {
-            "divergences": int(statistics["diverging"].sum()),
+            "divergences": counts.get("diverging", np.nan),
             "max_r_hat": sampled["r_hat"].max(),
             "min_ess_bulk": sampled["ess_bulk"].min(),
             "min_ess_tail": sampled["ess_tail"].min(),
-            "at_max_tree_depth": int(statistics["reached_max_treedepth"].sum()),
+            "at_max_tree_depth": counts.get("reached_max_treedepth", np.nan),
         }
         return pd.Series(diagnostics, dtype=object, name="diagnostics")
 
@@ -111,9 +145,10 @@ class PosteriorDraws(Effects):
         """Reasons to distrust these draws, each with what to try."""
         if self.method == "laplace":
             return self._laplace_cautions()
-        found, cautions = self.diagnostics(), []
+        found = self.diagnostics()
+        cautions = [doubt] if (doubt := self.chains.settings.get("doubt")) else []
         size, titles = self.space.size, self.space.blocks.titles
-        if found["divergences"]:
+        if found["divergences"] > 0:
             cautions.append(
                 f"{found['divergences']} of {len(self.values):,} draws diverged, so part of the posterior may be "
                 "missed. Try target_accept=0.99, tighter priors, or a structure with fewer parameters."
@@ -143,6 +178,8 @@ class PosteriorDraws(Effects):
                 f"Laplace approximation: {draws:,} draws, {source}, seed {self.seed}, "
                 f"Pareto k {found['pareto_k']:.2f}. There are no chains, so R-hat does not apply."
             )
+        elif self.chains.settings.get("source") == "trace":
+            run = self._trace_note()
         else:
             run = f"NUTS: {chains} × {draws:,} draws, seed {self.seed}, {found['divergences']} divergences."
         return [run, *self.problem.notes, *self.cautions]
@@ -181,20 +218,32 @@ class PosteriorDraws(Effects):
             ]
         return []
 
-    def _unit_labels(self, unit: str) -> dict[str, NDArray]:
-        """Coordinates that a netCDF file can hold."""
-        panel = self.design.panel
-        if unit == "observation":
-            return {unit: np.arange(len(panel.rows))}
-        numeric = panel.subjects.dtype.kind in "iuf"
-        return {unit: np.array(panel.subjects.tolist() if numeric else [str(label) for label in panel.subjects])}
+    def _trace_note(self) -> str:
+        settings = self.chains.settings
+        chains, draws, _ = self.chains.values.shape
+        divergences = self.diagnostics()["divergences"]
+        count = "" if np.isnan(divergences) else f", {divergences} divergences"
+        likelihood = (
+            "Its likelihood is taken to be this model's, unchecked, as it has no log_likelihood group."
+            if settings["likelihood"] == "unchecked"
+            else "Its likelihood was checked to be this model's."
+        )
+        priors = "" if self.has_model_priors else " Its priors are its own, and not those that the model lists."
+        return f"From a trace: {chains} × {draws:,} draws{count}. {likelihood}{priors}"
 
-    def _add_group(self, group: str, arrays: dict[str, NDArray], coords: dict[str, NDArray]) -> Any:
-        """Arrays with one row per draw, and further axes as in ``coords``."""
-        import xarray
 
-        shape = self.chains.values.shape[:2]
-        coords = {"chain": np.arange(shape[0]), "draw": np.arange(shape[1]), **coords}
-        variables = {name: (tuple(coords), each.reshape(*shape, *each.shape[1:])) for name, each in arrays.items()}
-        compat.set_group(self.idata, group, xarray.Dataset(variables, coords))
-        return self.idata
+def unit_coordinates(panel: Panel, unit: str) -> dict[str, NDArray]:
+    """The subjects or the measurements, as coordinates that a netCDF file can hold."""
+    if unit == "observation":
+        return {unit: np.arange(len(panel.rows))}
+    numeric = panel.subjects.dtype.kind in "iuf"
+    return {unit: np.array(panel.subjects.tolist() if numeric else [str(label) for label in panel.subjects])}
+
+
+def label_by_draw(arrays: dict[str, NDArray], shape: tuple[int, ...], coords: dict[str, NDArray]) -> xarray.Dataset:
+    """Arrays with one row per draw, as (chains, draws) of ``shape`` and further axes as in ``coords``."""
+    import xarray
+
+    coords = {"chain": np.arange(shape[0]), "draw": np.arange(shape[1]), **coords}
+    variables = {name: (tuple(coords), each.reshape(*shape, *each.shape[1:])) for name, each in arrays.items()}
+    return xarray.Dataset(variables, coords)

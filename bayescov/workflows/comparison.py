@@ -11,10 +11,13 @@ from numpy.typing import NDArray
 from scipy import optimize, special
 
 from bayescov.analysis.crossvalidation.loo import Loo, leave_one_out
+from bayescov.analysis.crossvalidation.pointwise import UNITS
 from bayescov.api.estimate import Estimate
 from bayescov.api.posterior import Posterior
+from bayescov.base import compat
 from bayescov.errors import ConvergenceWarning, SpecificationError, check_choice, listing, warn
 from bayescov.workflows.alignment import Alignment, align, recoding_constant
+from bayescov.workflows.loo_terms import arviz_terms, own_terms
 from bayescov.workflows.ranking import CRITERIA, Ranking, as_ranking, criteria_frame
 
 # Those that count the mean's parameters, so that they serve any two fits.
@@ -22,7 +25,11 @@ GENERAL_CRITERIA = ["aic", "aicc", "bic"]
 
 
 def compare(
-    fits: Mapping[Any, Posterior | Loo | Estimate], criterion: str | None = None, *, unit: str | None = None
+    fits: Mapping[Any, Posterior | Loo | Estimate | Any],
+    criterion: str | None = None,
+    *,
+    unit: str | None = None,
+    var_name: str | None = None,
 ) -> Ranking:
     """Rank fits of the same measurements, best first.
 
@@ -30,10 +37,13 @@ def compare(
     ----------
     fits
         By name: all estimates, or all posteriors. The result of `Posterior.loo` may stand for its posterior.
+        So may ArviZ data whose log likelihood has one term per unit, as that of `RepeatedNormal` has per subject.
     criterion
         ``"aic"`` (the default), ``"aicc"`` or ``"bic"`` for estimates, and ``"loo"`` for posteriors.
     unit
         What LOO leaves out: ``"subject"`` (the default) or ``"observation"``.
+    var_name
+        The observed variable to compare, in ArviZ data that have several.
 
     Returns
     -------
@@ -54,9 +64,12 @@ def compare(
     """
     if not isinstance(fits, Mapping) or not fits:
         raise SpecificationError("compare takes a dict of fits by name, such as {'AR(1)': first, 'AR(2)': second}.")
-    if strangers := [name for name, fit in fits.items() if not isinstance(fit, Posterior | Loo | Estimate)]:
+    traces = [name for name, fit in fits.items() if compat.is_idata(fit)]
+    if strangers := [
+        name for name, fit in fits.items() if not isinstance(fit, Posterior | Loo | Estimate) and name not in traces
+    ]:
         raise SpecificationError(
-            f"{listing(strangers)} is not a fit. Pass the result of model.sample() or model.optimize()."
+            f"{listing(strangers)} is not a fit. Pass the result of model.sample() or model.optimize(), or ArviZ data."
         )
     estimates = {name: fit for name, fit in fits.items() if isinstance(fit, Estimate)}
     posteriors = {name: fit for name, fit in fits.items() if not isinstance(fit, Estimate)}
@@ -70,43 +83,58 @@ def compare(
     valid = GENERAL_CRITERIA if estimates else ["loo"]
     criterion = valid[0] if criterion is None else str(criterion).lower()
     check_choice("criterion", criterion, valid)
-    lead = next(iter(fits))
-    aligned = {
-        name: align(fits[lead].problem.design, fit.problem.design, f"{lead!r} and {name!r}")
-        for name, fit in fits.items()
-    }
-    frame, notes = _by_criterion(estimates, aligned, criterion) if estimates else _by_loo(posteriors, aligned, unit)
+    if var_name is not None and not traces:
+        raise SpecificationError("var_name= chooses a log likelihood in ArviZ data, and there are none. Leave it out.")
+    designs = {name: fit.problem.design for name, fit in fits.items() if name not in traces}
+    lead = next(iter(designs), None)
+    aligned = {name: align(designs[lead], design, f"{lead!r} and {name!r}") for name, design in designs.items()}
+    frame, notes = (
+        _by_criterion(estimates, aligned, criterion) if estimates else _by_loo(posteriors, aligned, unit, var_name)
+    )
     frame.insert(0, "rank", np.arange(len(frame)))
     return as_ranking(frame, fits, criterion, notes)
 
 
 def _by_loo(
-    fits: Mapping[Any, Posterior | Loo], aligned: Mapping[Any, Alignment], unit: str | None
+    fits: Mapping[Any, Any], aligned: Mapping[Any, Alignment], unit: str | None, var_name: str | None
 ) -> tuple[pd.DataFrame, list[str]]:
     units = {fit.unit for fit in fits.values() if isinstance(fit, Loo)} | ({unit} if unit is not None else set())
     if len(units) > 1:
         raise SpecificationError(f"These leave out different units: {listing(sorted(units))}. Use one unit for all.")
     unit = units.pop() if units else "subject"
-    results = [fit if isinstance(fit, Loo) else leave_one_out(fit, unit) for fit in fits.values()]
-    orders = [each.subjects if unit == "subject" else each.measurements for each in aligned.values()]
-    terms = np.array([loo.elpd_i.to_numpy()[order] for loo, order in zip(results, orders, strict=True)])
-    elpd = np.array([loo.elpd for loo in results])
+    check_choice("unit", unit, UNITS)
+    found = {}
+    for name, each in aligned.items():
+        loo = fits[name] if isinstance(fits[name], Loo) else leave_one_out(fits[name], unit)
+        found[name] = own_terms(loo).take(each.subjects if unit == "subject" else each.measurements)
+    for name in [name for name in fits if name not in found]:
+        outside = arviz_terms(fits[name], name, unit, var_name)
+        # The fit to match is one whose data are known, if there is one.
+        lead = min(found, key=lambda other: found[other].totals is None, default=None)
+        found[name] = outside.matched(found[lead], f"{lead!r} and {name!r}") if found else outside
+    first = next(iter(found.values()))
+    results = [found[name] for name in fits]
+    terms = np.array([each.elpd for each in results])
+    elpd = terms.sum(axis=1)
     columns = {
         "elpd": elpd,
-        "se": [loo.se for loo in results],
-        "p": [loo.p for loo in results],
+        "se": [first.standard_error(row) for row in terms],
+        "p": [each.p for each in results],
         "elpd_diff": elpd - elpd.max(),
-        "dse": [results[0].standard_error(row) for row in terms - terms[elpd.argmax()]],
+        "dse": [first.standard_error(row) for row in terms - terms[elpd.argmax()]],
         "weight": _stacking_weights(terms),
-        "high_pareto_k": [len(loo.unreliable) for loo in results],
+        "high_pareto_k": [each.high_pareto_k for each in results],
     }
+    columns |= compat.comparison_columns(elpd, columns["p"])
     frame = pd.DataFrame(columns, pd.Index(list(fits), name="name", tupleize_cols=False))
     notes = [f"Ranked by leaving out one {unit}. A difference within about twice its dse is not clear."]
-    if doubtful := [name for name, loo in zip(fits, results, strict=True) if loo.unreliable]:
+    if doubtful := [name for name in fits if found[name].high_pareto_k]:
         remedy = "Pass posterior.loo(refit=True) in its place." if unit == "subject" else "Look at posterior.loo()."
+        if all(name not in aligned for name in doubtful):
+            remedy = "az.loo(trace, pointwise=True) shows which."
         notes.append(f"Pareto k is high for some {unit}s in {listing(doubtful)}, so the elpd may be too high. {remedy}")
         warn(notes[-1])
-    notes += [f"{name}: {caution}" for name, loo in zip(fits, results, strict=True) for caution in loo.fit_cautions]
+    notes += [f"{name}: {caution}" for name in fits for caution in found[name].cautions]
     return frame.sort_values("elpd", ascending=False, kind="stable"), notes
 
 

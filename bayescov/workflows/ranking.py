@@ -41,7 +41,8 @@ class Ranking(Table):
 
     def _shown(self) -> tuple[pd.DataFrame, dict[str, Any]]:
         # Reasons are in the notes. Criteria are read by their differences, so they keep their decimals.
-        return pd.DataFrame(self).drop(columns="reason", errors="ignore"), {"float_format": "{:.2f}".format}
+        hidden = ["reason", "elpd_loo", "p_loo", "scale"]  # the last three are for ArviZ 0.23
+        return pd.DataFrame(self).drop(columns=hidden, errors="ignore"), {"float_format": "{:.2f}".format}
 
 
 def as_ranking(frame: pd.DataFrame, fits: Mapping[Any, Any], criterion: str, notes: list[str]) -> Ranking:

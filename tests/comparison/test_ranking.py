@@ -80,7 +80,7 @@ def test_posteriors_are_paired_by_subject(unit):
     plain = dental(bc.Independent()).sample(200, **QUICK)
     equal = dental(bc.ModifiedCholesky("1", "1"), data=REORDERED).sample(200, **QUICK)
     table = bc.compare({"plain": plain, "equal": equal.loo(unit)})
-    assert list(table.columns) == ["rank", "elpd", "se", "p", "elpd_diff", "dse", "weight", "high_pareto_k"]
+    assert list(table.columns[:8]) == ["rank", "elpd", "se", "p", "elpd_diff", "dse", "weight", "high_pareto_k"]
     assert list(table.index) == ["equal", "plain"]
     terms = [each.loo(unit).elpd_i.groupby(level=0).sum().rename(str) for each in (plain, equal)]
     difference = pd.Series(terms[0].to_dict()) - pd.Series(terms[1].to_dict())

@@ -1,0 +1,221 @@
+"""Another sampler's draws as a model's chains, if they are draws of that model."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray
+from numpy.typing import NDArray
+
+from bayescov.analysis.crossvalidation.pointwise import UNITS, log_likelihood
+from bayescov.base import compat
+from bayescov.base.parameter_blocks import Block
+from bayescov.errors import DataError, SpecificationError, listing, suggestion
+from bayescov.fitting.block_order import SUPPLIED, block_order
+from bayescov.fitting.nuts import Chains
+from bayescov.results.effect_blocks import effect_blocks
+from bayescov.results.reported import Reported
+from bayescov.specification.problem import Problem
+
+SAMPLE = ("chain", "draw")
+CHECKED_DRAWS = 50
+MIN_DRAWS = 4
+# nutpie's names for PyMC's statistics.
+STATISTICS = {"maxdepth_reached": "reached_max_treedepth", "logp": "lp"}
+
+
+def read_trace(problem: Problem, trace: object, names: Mapping[str, str] | None, prefix: str) -> Chains:
+    """See `Model.posterior_from`. The settings say what could be verified, and hold any ``doubt`` that remains."""
+    groups = _groups(trace)
+    posterior = groups["posterior"]
+    has_terms = bool(groups.get("log_likelihood"))
+    blocks = [block for block in problem.space.blocks if block.labels]
+    # A likelihood is conditional on the effects that subjects share, so it cannot be checked without them.
+    effects = effect_blocks(problem)
+    if has_terms or all(block.name in {*posterior.data_vars, *(names or ())} for block in effects):
+        blocks += effects
+    sources = _sources(posterior, blocks, {} if names is None else names, prefix)
+    values = np.concatenate([_draws(posterior[sources[block.name]], block) for block in blocks], axis=-1)
+    chains, draws, size = values.shape
+    if draws < MIN_DRAWS:
+        raise DataError(f"The trace has {draws} draws in each chain, and a posterior needs {MIN_DRAWS} or more.")
+    statistics = {
+        STATISTICS.get(name, name): _aligned(variable, posterior)
+        for name, variable in groups.get("sample_stats", {}).items()
+        if set(variable.dims) == set(SAMPLE) and variable.dtype.kind in "biuf"
+    }
+    rows = np.unique(np.linspace(0, chains * draws - 1, CHECKED_DRAWS).astype(int))
+
+    def checked(variable: xarray.DataArray) -> NDArray:
+        return _aligned(variable, posterior).reshape(chains * draws, -1)[rows].astype(float)
+
+    points = values.reshape(-1, size)[rows]
+    total = log_likelihood(problem, points, "subject").sum(axis=1)
+    is_single = any(posterior[name].dtype == np.float32 for name in sources.values())
+    tolerance = (1e-5 if is_single else 1e-7) * (np.abs(total) + len(problem.design.panel.rows))
+    standard = [name for block in effects if (name := block.name.replace("effect_", "z_", 1)) in posterior]
+    extra = [name for name in _extra_variables(problem, posterior, sources, prefix) if name not in standard]
+    if has_terms:
+        totals = [checked(each).sum(axis=1) for each in groups["log_likelihood"].values()]
+        _verify_likelihood(problem, points, totals, tolerance, extra)
+
+    priors = "other" if extra else "unchecked"
+    if "lp" in statistics:
+        points = points[:, : problem.space.size]
+        if effects and not standard:  # the sampler integrated the effects out
+            total = np.array([problem.likelihood.joint(point)[0] for point in points])
+        total = total - 0.5 * sum((checked(posterior[name]) ** 2).sum(axis=1) for name in standard)
+        is_same = _has_density(problem, points, total, statistics["lp"].ravel()[rows], tolerance)
+        priors = "the model's" if is_same else "other"
+    is_verified = has_terms or priors == "the model's"
+    settings = {"method": "nuts" if "diverging" in statistics else "trace", "draws": draws, "chains": chains}
+    settings |= {"source": "trace", "likelihood": "the model's" if is_verified else "unchecked", "priors": priors}
+    if not is_verified and (doubt := _doubt(problem, groups, extra)):
+        settings["doubt"] = doubt
+    elif effects and extra and priors == "other":
+        settings["doubt"] = (
+            f"The trace has variables that this model lacks: {listing(extra)}. The shared effects are drawn afresh "
+            "as normal, so if yours have another distribution, then loo and predictions are wrong."
+        )
+    return Chains(values[..., : problem.space.size], statistics, settings)
+
+
+def _groups(trace: object) -> dict[str, xarray.Dataset]:
+    if isinstance(trace, xarray.Dataset):
+        groups = {"posterior": trace}
+    elif compat.is_idata(trace):
+        groups = compat.groups_of(trace)
+        if not groups and hasattr(trace, "to_dataset"):  # one group of a DataTree
+            groups = {"posterior": trace.to_dataset()}
+    elif isinstance(trace, Mapping) and all(np.ndim(each) >= 2 for each in trace.values()):
+        variables = {
+            name: ([*SAMPLE, *(f"{name}_dim_{k}" for k in range(np.ndim(each) - 2))], np.asarray(each))
+            for name, each in trace.items()
+        }
+        if len({each.shape[:2] for _, each in variables.values()}) > 1:
+            raise DataError("The arrays differ in their first two axes. Give each the shape (chains, draws, ...).")
+        groups = {"posterior": xarray.Dataset(variables)}
+    else:
+        raise SpecificationError(
+            "posterior_from takes ArviZ data, as pm.sample returns, or a dict of arrays of shape (chains, draws, ...), "
+            f"not this {type(trace).__name__}."
+        )
+    if "posterior" not in groups:
+        raise DataError(f"The trace has no posterior group, only {listing(groups)}. Pass the result of pm.sample.")
+    return groups
+
+
+def _sources(posterior: xarray.Dataset, blocks: list[Block], names: Mapping[str, str], prefix: str) -> dict[str, str]:
+    """The trace's variable for each block."""
+    valid = [block.name for block in blocks]
+    if not isinstance(names, Mapping):
+        raise SpecificationError("names must be a dict from the model's blocks to your variables: {'beta': 'b'}.")
+    if unknown := [name for name in names if name not in valid]:
+        raise SpecificationError(f"The model has no block {unknown[0]!r}. {suggestion(unknown[0], valid)}")
+    sources = {}
+    for name in valid:
+        options = [names[name]] if name in names else [SUPPLIED.format(prefix + name), prefix + name]
+        if not (found := [option for option in options if option in posterior.data_vars]):
+            raise DataError(
+                f"The trace has no variable {options[-1]!r}, only {listing(posterior.data_vars, 20)}. Say which is "
+                f"{name} with names={{{name!r}: ...}} or prefix=, or record it with pm.Deterministic."
+            )
+        sources[name] = found[0]
+    return sources
+
+
+def _draws(variable: xarray.DataArray, block: Block) -> NDArray:
+    """(chains, draws, entries), in the block's order."""
+    source = f"The trace's {variable.name!r}"
+    if not set(SAMPLE) <= set(variable.dims):
+        raise DataError(f"{source} lacks the dimensions 'chain' and 'draw'. Pass the trace without stacking them.")
+    variable = variable.transpose(*SAMPLE, ...)
+    labels = [variable[dim].to_numpy().tolist() for dim in variable.dims[2:]]
+    order = block_order(block, variable.shape[2:], labels, source).ravel()
+    values = variable.to_numpy().astype(float).reshape(*variable.shape[:2], -1)[..., order]
+    if not np.all(np.isfinite(values) & (block.lower <= values) & (values <= block.upper)):
+        raise DataError(
+            f"{source} has draws that are missing or outside ({block.lower}, {block.upper}). Give {block.name} on the "
+            "scale that summary() reports."
+        )
+    return values
+
+
+def _aligned(variable: xarray.DataArray, posterior: xarray.Dataset) -> NDArray:
+    """The values at the posterior's own chains and draws, which the user may have thinned."""
+    try:
+        return variable.sel({dim: posterior[dim].to_numpy() for dim in SAMPLE}).transpose(*SAMPLE, ...).to_numpy()
+    except (KeyError, ValueError, IndexError):
+        raise DataError(
+            f"The trace's {variable.name!r} does not cover the posterior's draws. Select the same from every group."
+        ) from None
+
+
+def _extra_variables(problem: Problem, posterior: xarray.Dataset, sources: dict[str, str], prefix: str) -> list[str]:
+    """Those that the model knows nothing of."""
+    known = {
+        *sources.values(),
+        *(prefix + block.name for block in Reported(problem).blocks if block.name not in sources),
+    }
+    if all(prefix + name in posterior for name in ("T", "D", "precision")):
+        known |= {prefix + name for name in ("mu", "T", "D", "precision")}
+    # A block with several priors is joined from numbered pieces, and PyMC's transformed variables end in "__".
+    several = [prefix + name for name, pieces in problem.space.prior.by_block.items() if len(pieces) > 1]
+    return [
+        name
+        for name in posterior.data_vars
+        if name not in known and not name.endswith("__") and re.sub(r"_\d+$", "", name) not in several
+    ]
+
+
+def _verify_likelihood(
+    problem: Problem, points: NDArray, totals: list[NDArray], tolerance: NDArray, extra: list[str]
+) -> None:
+    """One of the trace's observed variables, or all together, must have the model's log likelihood."""
+    candidates = np.array([*totals, np.sum(totals, axis=0)])
+    gaps = []
+    for unit in UNITS:
+        gaps.append(np.abs(candidates - log_likelihood(problem, points, unit).sum(axis=1)))
+        if (gaps[-1] <= tolerance).all(axis=1).any():
+            return
+    cause = f"It also has {listing(extra)}, which the model lacks. " if extra else ""
+    raise DataError(
+        f"The trace's log likelihood differs from this model's by up to {gaps[0].max(axis=1).min():.3g}, so the "
+        f"model's loo, checks and predictions would be wrong for it. {cause}Use the Model with the same data, mean "
+        f"and covariance, and beta in the order {listing(problem.design.terms)}. If there is none, use ArviZ and "
+        "pm.sample_posterior_predictive; bc.compare takes the trace as it is."
+    )
+
+
+def _has_density(problem: Problem, points: NDArray, likelihood: NDArray, lp: NDArray, tolerance: NDArray) -> bool:
+    """Whether a sampler's log density is the model's, on the unconstrained scale and up to a constant."""
+    prior = problem.space.prior
+    with np.errstate(all="ignore"):
+        jacobian = np.log(np.abs(prior.bounds.slope(prior.bounds.release(points)))).sum(axis=1)
+        ours = likelihood + jacobian + [prior.log_density(point)[0] for point in points]
+        # NumPyro records the potential energy, which is minus the log density.
+        return any(np.ptp(ours - sign * lp) <= tolerance.max() < np.ptp(ours) for sign in (1, -1))
+
+
+def _doubt(problem: Problem, groups: dict[str, Any], extra: list[str]) -> str:
+    """Any sign that a trace which cannot be checked has another likelihood."""
+    remedy = "Call pm.compute_log_likelihood(trace) first, and posterior_from will check."
+    if extra:
+        return (
+            f"The trace has variables that this model lacks: {listing(extra)}. If they enter the mean or Σ other than "
+            f"through the model's own blocks, then loo, checks, effects and predictions are wrong. {remedy}"
+        )
+    if observed := [each.to_numpy().ravel() for each in groups.get("observed_data", {}).values()]:
+        ours = _measured(problem.design.mean.observed)
+        candidates = [_measured(each) for each in (*observed, np.concatenate(observed))]
+        if not any(each.shape == ours.shape and np.allclose(each, ours, 1e-6, 0) for each in candidates):
+            return f"The trace's observed data are not this model's, so every result may be wrong. {remedy}"
+    return ""
+
+
+def _measured(values: NDArray) -> NDArray:
+    """In order, and without the zeros or NaN that stand for missed visits."""
+    return np.sort(values[(values != 0) & np.isfinite(values)])
