@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import multiprocessing
+import os
 import threading
 import warnings
 from collections.abc import Callable, Iterable
@@ -14,6 +16,13 @@ from bayescov.errors import SpecificationError
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
+
+
+def default_threads() -> int:
+    """One for each core that this process may use, but only one in a worker of someone else's pool."""
+    if multiprocessing.parent_process() or threading.current_thread() is not threading.main_thread():
+        return 1
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def run_tasks(

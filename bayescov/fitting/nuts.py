@@ -8,9 +8,11 @@ from typing import Any
 from numpy.typing import NDArray
 
 from bayescov.base.interrupts import interruptible
+from bayescov.base.progress import progress_bar
 from bayescov.base.validation import check_count, resolve_seed
 from bayescov.errors import SpecificationError, check_choice, listing
-from bayescov.fitting.chains import Run
+from bayescov.fitting.chains import run_chains
+from bayescov.fitting.density import PosteriorDensity, UnfaithfulTape
 from bayescov.fitting.precondition import precondition
 from bayescov.specification.problem import Problem
 
@@ -62,8 +64,11 @@ def sample_chains(
     seed = resolve_seed(seed)
     settings: dict[str, Any] = {"draws": int(draws), "chains": int(chains), "tune": int(tune)}
     settings |= {"target_accept": target_accept, "seed": seed}
-    with interruptible():
+    message = f"Sampling {chains} chains" if progress else None
+    with interruptible(), progress_bar(message, chains * (draws + tune)) as show:
         preconditioner = precondition(problem)
-        run = Run(preconditioner.log_density, problem.space.size, **settings)
-        statistics = run.all_chains(cores, progress)
+        try:
+            statistics = run_chains(PosteriorDensity(preconditioner), cores, show, **settings)
+        except UnfaithfulTape:
+            statistics = run_chains(PosteriorDensity(preconditioner, traced=False), cores, show, **settings)
     return Chains(preconditioner.values(statistics.pop("v")), statistics, {**settings, "engine": engine})

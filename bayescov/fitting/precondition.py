@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,10 +15,11 @@ from bayescov.fitting.exact_visits import refuse_vanishing_visits
 from bayescov.fitting.kinks import maximise_piecewise
 from bayescov.fitting.objectives import posterior_at
 from bayescov.fitting.scoring import Objective, Optimum
-from bayescov.likelihood.compiled import CompiledLikelihood
 from bayescov.likelihood.solver import as_dense
 from bayescov.likelihood.spectra import equilibration, null_space
 from bayescov.specification.problem import Problem
+
+Density = Callable[[NDArray], tuple[float, NDArray]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,29 +30,25 @@ class Preconditioner:
     centre: NDArray
     root: NDArray
 
-    @cached_property
-    def likelihood(self) -> CompiledLikelihood:
-        """The problem's likelihood, ready for many evaluations."""
-        return CompiledLikelihood(self.problem.likelihood)
-
     def values(self, v: NDArray) -> NDArray:
         """(β, θ) for v of shape (..., p + K)."""
         return self.problem.space.prior.bounds.constrain(self.centre + v @ self.root.T)
 
-    def log_density(self, v: NDArray) -> tuple[float, NDArray]:
-        """The log posterior density of v, up to a constant, and its gradient."""
+    def log_density(self, v: NDArray, likelihood: Density | None = None) -> tuple[float, NDArray]:
+        """The log posterior density of v, up to a constant, and its gradient. ``likelihood`` stands in for `joint`."""
+        likelihood = likelihood or self.problem.likelihood.joint
         bounds = self.problem.space.prior.bounds
         # Here and in the calls below, dot starts faster than @, and small arrays cost little else.
         free = self.centre + self.root.dot(v)
         if bounds.trivial:
-            value, gradient = self._log_posterior(free)
+            value, gradient = self._log_posterior(free, likelihood)
             return value, gradient.dot(self.root)
         values, slope, log_jacobian, by_jacobian = bounds.linearise(free)
-        value, gradient = self._log_posterior(values)
+        value, gradient = self._log_posterior(values, likelihood)
         return value + log_jacobian, (gradient * slope + by_jacobian).dot(self.root)
 
-    def _log_posterior(self, values: NDArray) -> tuple[float, NDArray]:
-        log_likelihood, by_likelihood = self.likelihood.joint(values)
+    def _log_posterior(self, values: NDArray, likelihood: Density) -> tuple[float, NDArray]:
+        log_likelihood, by_likelihood = likelihood(values)
         log_prior, by_prior = self.problem.space.prior.log_density(values)
         return log_likelihood + log_prior, by_likelihood + by_prior
 

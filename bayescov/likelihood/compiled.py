@@ -2,35 +2,109 @@
 
 from __future__ import annotations
 
-import math
+import ctypes
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from bayescov.likelihood.normal import Likelihood
-from bayescov.likelihood.plan import make_plan
+from bayescov.likelihood.frame import make_frame, pack
+from bayescov.likelihood.normal import LOG_2PI, Likelihood
+from bayescov.likelihood.plan import Plan, make_plan
+from bayescov.likelihood.tape import Tape
+from bayescov.likelihood.tracing import Namespace, Traced, trace
+
+# Calls through ctypes release the interpreter lock.
+KERNEL = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_uint64, *[ctypes.c_void_p] * 4)
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """The parts of a `Frame` that threads share."""
+
+    plan: Plan
+    tape: Tape
+    columns: NDArray
+
+
+class Evaluator:
+    """Runs a program, for one thread at a time. The first one made loads Numba and the kernel.
+
+    Attributes
+    ----------
+    address, words
+        The kernel's address and its last argument, for callers in C.
+    """
+
+    def __init__(self, program: Program, differentiate: bool = True) -> None:
+        from bayescov.likelihood import kernels
+
+        self.frame = make_frame(program.plan, program.tape, program.columns, differentiate)
+        self.words = np.array(pack(self.frame), dtype=np.uint64)
+        self.address: int = kernels.log_density().address
+        self._kernel = KERNEL(self.address)
+        self._point = np.zeros(program.tape.n_inputs)
+        self._gradient = np.zeros(program.tape.n_inputs)
+        self._value = np.zeros(1)
+        self._addresses = [each.ctypes.data for each in (self._point, self._gradient, self._value, self.words)]
+
+    def __call__(self, point: NDArray) -> tuple[float, NDArray]:
+        """The value and its gradient, or −inf and zeros unless both are finite."""
+        self._point[:] = point
+        if self._kernel(len(self._point), *self._addresses):
+            return -np.inf, np.zeros(len(self._point))
+        return float(self._value[0]), self._gradient.copy()
+
+    def __reduce__(self) -> Any:
+        raise TypeError("An Evaluator holds addresses, so it cannot be copied. Make another from its Program.")
+
+    def stop(self) -> None:
+        """Make every later call give −inf at once. Any thread may do this."""
+        self.frame.work.stopped[0] = 1
 
 
 class CompiledLikelihood:
     """A likelihood laid out as the kernel takes it. ``plan`` is None where the kernel does not serve."""
 
     def __init__(self, likelihood: Likelihood) -> None:
+        from numba import config
+
         self.likelihood = likelihood
-        self.plan = make_plan(likelihood.solver) if likelihood.is_quadratic else None
-        self.columns = likelihood.centred.values.flatten("F")
+        serves = likelihood.is_quadratic and not config.DISABLE_JIT  # type: ignore[attr-defined]
+        self.plan = make_plan(likelihood.solver) if serves else None
+
+    def program(self, outputs: Callable[[Traced, Namespace], Sequence[Any]], size: int) -> Program:
+        """The program of a function of ``size`` numbers that gives the outputs which a `Frame` describes."""
+        assert self.plan is not None
+        return Program(self.plan, trace(outputs, size), self._columns)
+
+    def outputs(self, values: Traced, xp: Namespace) -> list[Any]:
+        """Those of the log likelihood at (β, θ)."""
+        likelihood = self.likelihood
+        p = likelihood.n_coefficients
+        factors, diagonal, loadings = likelihood.bound.parts(values[p:], xp)
+        flat = [part for part in (factors.pairs, factors.rows, diagonal, loadings) if part is not None]
+        column = likelihood.ols.triangle @ (likelihood.ols.coefficients - values[:p])
+        return [*flat, column, 1.0, -0.5 * likelihood.n_measurements * LOG_2PI]
 
     def joint(self, values: NDArray) -> tuple[float, NDArray]:
-        """As `Likelihood.joint`. The first call loads Numba, which takes a second or so."""
+        """As `Likelihood.joint`, with the map from θ to z left to NumPy. It serves one thread at a time."""
         if self.plan is None:
             return self.likelihood.joint(values)
-        from bayescov.likelihood import kernels
-
         p = self.likelihood.n_coefficients
         flat, jacobian = self.likelihood.bound.linearise(values[p:])
-        flat = np.ascontiguousarray(flat)
-        deviance, _, product, by_flat = kernels.deviance(
-            self.plan, flat, self.columns, self.likelihood.column(values[:p])
-        )
-        if not math.isfinite(deviance):
+        value, gradient = self._from_factors(np.concatenate([flat, self.likelihood.column(values[:p])]))
+        if value == -np.inf:
             return -np.inf, np.zeros(len(values))
-        return self.likelihood.from_deviance(deviance, product, by_flat @ jacobian)
+        return self.likelihood.from_deviance(-2 * value, -gradient[len(flat) :], gradient[: len(flat)] @ jacobian)
+
+    @cached_property
+    def _columns(self) -> NDArray:
+        return np.ascontiguousarray(self.likelihood.centred.values.T, dtype=float)
+
+    @cached_property
+    def _from_factors(self) -> Evaluator:
+        return Evaluator(self.program(lambda given, xp: [given, 0.0], self.likelihood.layout.size + len(self._columns)))

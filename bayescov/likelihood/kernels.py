@@ -1,54 +1,71 @@
-"""The log likelihood and its gradient as Numba kernels, for samplers.
+"""The log density and its gradient as one Numba kernel, for samplers.
 
-They know no structure and no data shape, so a machine compiles them once. They keep no state and release the
-interpreter lock, so threads can share a `Plan`. All are in this file because Numba's cache watches only the
-file of the function that it stores.
+It knows no structure, prior or data shape, so a machine compiles it once. It is a C function that keeps no state and
+needs no interpreter lock. All its parts are in this file because Numba's cache watches only the file of the function
+that it stores.
 
-Matrices lie by rows in flat arrays. Importing Numba takes about a second, so import this module only to sample.
+Arrays arrive as bare pointers, which compile fastest, and matrices lie by rows. Importing Numba takes about a second,
+so import this module only to sample.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from functools import cache
+from typing import Any, TypeVar, cast, get_type_hints
 
 import numba
-import numpy as np
+from numba import types
+from numba.core.ccallback import CFunc
+from numba.extending import intrinsic, register_jitable
 from numpy.typing import NDArray
 
-from bayescov.likelihood.plan import CORRELATION, INNOVATIONS, REGRESSION, ROOT, Plan
+from bayescov.likelihood import tape as op
+from bayescov.likelihood.frame import Frame, Work, entry_type
+from bayescov.likelihood.plan import CORRELATION, INNOVATIONS, MARKOV, REGRESSION, ROOT, Plan
+from bayescov.likelihood.tape import Tape
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
 # Sums may be reordered, but NaN and infinity keep their meaning.
-OPTIONS: dict[str, Any] = {
-    "nogil": True,
-    "fastmath": {"reassoc", "contract"},
-    "error_model": "numpy",
-    "no_cfunc_wrapper": True,
-}
-
-
-def kernel(function: Function) -> Function:
-    """Compile on first use. The cache is beside the source, else in the user's cache folder, else there is none."""
-    try:
-        return cast(Function, numba.jit(cache=True, **OPTIONS)(function))
-    except RuntimeError:
-        return cast(Function, numba.jit(**OPTIONS)(function))
+OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy", "_nrt": False}
+NUMBERS = types.CPointer(types.float64)
+SIGNATURE = types.int64(types.uint64, NUMBERS, NUMBERS, NUMBERS, types.voidptr)
+# Variances are multiplied up to this size, or down to its inverse, before one logarithm serves them all.
+LARGE = 1e100
 
 
 def subroutine(function: Function) -> Function:
-    """Compile as part of the kernels that call it. It may not allocate, which spares it all reference counting."""
-    return cast(Function, numba.extending.register_jitable(_nrt=False, **OPTIONS)(function))
+    """Compile as part of the kernel."""
+    return cast(Function, register_jitable(no_cfunc_wrapper=True, **OPTIONS)(function))
+
+
+def _numba_type(kind: Any) -> Any:
+    """The type of one of a `Frame`'s members."""
+    if kind is int:
+        return types.int64
+    if hasattr(kind, "_fields"):
+        return types.BaseTuple.from_types([_numba_type(field) for field in get_type_hints(kind).values()], kind)
+    return types.CPointer(numba.from_dtype(entry_type(kind)))
+
+
+@intrinsic
+def _frame_at(typing_context: Any, address: Any) -> Any:
+    """The `Frame` that `pack` laid out at an address."""
+    frame = _numba_type(Frame)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(builder.bitcast(arguments[0], context.get_value_type(frame).as_pointer()))
+
+    return frame(address), generate
 
 
 @subroutine
 def _dot(x: NDArray, x_start: int, y: NDArray, y_start: int, size: int) -> float:
     total = 0.0
     for i in range(size):
-        # Unsigned indices need no test for wrapping round, so the loop is vectorised.
-        total += x[np.uintp(x_start + i)] * y[np.uintp(y_start + i)]
+        total += x[x_start + i] * y[y_start + i]
     return total
 
 
@@ -56,31 +73,230 @@ def _dot(x: NDArray, x_start: int, y: NDArray, y_start: int, size: int) -> float
 def _add(y: NDArray, y_start: int, scale: float, x: NDArray, x_start: int, size: int) -> None:
     """y += scale·x."""
     for i in range(size):
-        y[np.uintp(y_start + i)] += scale * x[np.uintp(x_start + i)]
+        y[y_start + i] += scale * x[x_start + i]
 
 
 @subroutine
-def _innovations(
-    plan: Plan, flat: NDArray, residual: NDArray, solved: NDArray, gradient: NDArray, precision: NDArray
-) -> float:
-    """`deviance` straight from T and D."""
-    rows, pair_starts, attendance = plan.rows, plan.pair_starts, plan.counts
+def _clear(x: NDArray, start: int, size: int) -> None:
+    for i in range(size):
+        x[start + i] = 0.0
+
+
+@subroutine
+def _forwards(tape: Tape, values: NDArray) -> None:
+    """Fill the registers, given the inputs."""
+    operands = tape.operands
+    for step in range(tape.n_steps):
+        operation = tape.operations[step]
+        out = tape.result_starts[step]
+        size = tape.result_starts[step + 1] - out
+        left = tape.operand_starts[step]
+        end = tape.operand_starts[step + 1]
+        if operation == op.PRODUCT:
+            _clear(values, out, size)
+            for j in range(end - left):
+                _add(values, out, values[operands[left + j]], tape.matrices, tape.matrix_starts[step] + j * size, size)
+            continue
+        for i in range(size):
+            x = values[operands[left + i]]
+            y = values[operands[end - size + i]]
+            values[out + i] = _value(operation, x, y)
+
+
+@subroutine
+def _value(operation: int, x: float, y: float) -> float:
+    if operation == op.COPY:
+        return x
+    if operation == op.MULTIPLY:
+        return x * y
+    if operation == op.ADD:
+        return x + y
+    if operation == op.SUBTRACT:
+        return x - y
+    if operation == op.DIVIDE:
+        return x / y
+    if operation == op.EXP:
+        return math.exp(x)
+    if operation == op.LOG:
+        return math.log(x)
+    if operation == op.EXPM1:
+        # The subtraction is much quicker, and loses digits only near zero.
+        return math.expm1(x) if -0.1 < x < 0.1 else math.exp(x) - 1
+    if operation == op.LOG1P:
+        return math.log1p(x)
+    if operation == op.SQRT:
+        return math.sqrt(x)
+    if operation == op.SIN:
+        return math.sin(x)
+    if operation == op.COS:
+        return math.cos(x)
+    if operation == op.ARCTAN:
+        return math.atan(x)
+    if operation == op.POWER:
+        return math.pow(x, y)
+    if operation == op.LESS:
+        return 1.0 if x < y else 0.0
+    return x if y != 0 else 0.0
+
+
+@subroutine
+def _slopes(operation: int, x: float, y: float, value: float) -> tuple[float, float]:
+    """The derivatives of `_value` by x and by y."""
+    if operation == op.COPY:
+        return 1.0, 0.0
+    if operation == op.MULTIPLY:
+        return y, x
+    if operation == op.ADD:
+        return 1.0, 1.0
+    if operation == op.SUBTRACT:
+        return 1.0, -1.0
+    if operation == op.DIVIDE:
+        return 1 / y, -value / y
+    if operation == op.EXP:
+        return value, 0.0
+    if operation == op.LOG:
+        return 1 / x, 0.0
+    if operation == op.EXPM1:
+        return value + 1, 0.0
+    if operation == op.LOG1P:
+        return 1 / (1 + x), 0.0
+    if operation == op.SQRT:
+        return 0.5 / value, 0.0
+    if operation == op.SIN:
+        return math.cos(x), 0.0
+    if operation == op.COS:
+        return -math.sin(x), 0.0
+    if operation == op.ARCTAN:
+        return 1 / (1 + x * x), 0.0
+    if operation == op.POWER:
+        return y * math.pow(x, y - 1), value * math.log(x) if x > 0 else 0.0
+    return 1.0 if operation == op.KEEP and y != 0 else 0.0, 0.0
+
+
+@subroutine
+def _backwards(tape: Tape, values: NDArray, adjoints: NDArray) -> None:
+    """The derivative by every register, given that by the outputs."""
+    operands = tape.operands
+    for back in range(tape.n_steps):
+        step = tape.n_steps - 1 - back
+        operation = tape.operations[step]
+        out = tape.result_starts[step]
+        size = tape.result_starts[step + 1] - out
+        left = tape.operand_starts[step]
+        end = tape.operand_starts[step + 1]
+        if operation == op.PRODUCT:
+            for j in range(end - left):
+                row = tape.matrix_starts[step] + j * size
+                adjoints[operands[left + j]] += _dot(adjoints, out, tape.matrices, row, size)
+            continue
+        for i in range(size):
+            adjoint = adjoints[out + i]
+            if adjoint != 0:  # the side of a `where` that was not taken may be NaN
+                x = operands[left + i]
+                y = operands[end - size + i]
+                by_x, by_y = _slopes(operation, values[x], values[y], values[out + i])
+                adjoints[x] += adjoint * by_x
+                if operation < op.COPY:
+                    adjoints[y] += adjoint * by_y
+
+
+@subroutine
+def _innovations(plan: Plan, work: Work, differentiate: bool) -> float:
+    """log|Σ| + r'Σ⁻¹r straight from T and D. Like `_markov` and `_dense`, it fills ``solved`` and ``by_flat``."""
+    flat = work.flat
+    gradient = work.by_flat
+    residual = work.residual
     total = 0.0
     for row in range(plan.n_rows):
-        precision[row] = math.exp(-flat[plan.n_pairs + row])
-        total += attendance[row] * flat[plan.n_pairs + row]
-        gradient[plan.n_pairs + row] = -0.5 * attendance[row]
-    for m in range(len(rows)):
-        row = rows[m]
-        pair = pair_starts[row]
-        before = pair_starts[row + 1] - pair
+        work.by_row[row] = math.exp(-flat[plan.n_pairs + row])
+        total += plan.counts[row] * flat[plan.n_pairs + row]
+        if differentiate:
+            gradient[plan.n_pairs + row] = -0.5 * plan.counts[row]
+    for m in range(plan.size):
+        row = plan.rows[m]
+        pair = plan.pair_starts[row]
+        before = plan.pair_starts[row + 1] - pair
         innovation = residual[m] - _dot(flat, pair, residual, m - before, before)
-        weighted = innovation * precision[row]
+        weighted = innovation * work.by_row[row]
         total += weighted * innovation
-        solved[m] = weighted
-        gradient[plan.n_pairs + row] += 0.5 * weighted * innovation
-        _add(gradient, pair, weighted, residual, m - before, before)
-        _add(solved, m - before, -weighted, flat, pair, before)
+        if differentiate:
+            work.solved[m] = weighted
+            gradient[plan.n_pairs + row] += 0.5 * weighted * innovation
+            for j in range(before):
+                gradient[pair + j] += weighted * residual[m - before + j]
+                work.solved[m - before + j] -= weighted * flat[pair + j]
+    return total
+
+
+@subroutine
+def _markov(plan: Plan, work: Work, differentiate: bool) -> float:
+    """The deviance by a Kalman filter, for a first-order Regression that is seen with gaps or through noise."""
+    flat = work.flat
+    gradient = work.by_flat
+    kept = work.scratch
+    noise_start = plan.n_pairs + plan.n_rows
+    for row in range(plan.n_rows):
+        work.by_row[row] = math.exp(flat[plan.n_pairs + row])
+    total = 0.0
+    m = 0
+    for series in range(plan.n_series):
+        first = plan.series_starts[series]
+        pair_zero = plan.pair_starts[first] - 1
+        for pattern in range(plan.series_patterns[series], plan.series_patterns[series + 1]):
+            n = plan.rows[plan.pattern_starts[pattern + 1] - 1] + 1 - first
+            count = plan.counts[pattern]
+            for _ in range(plan.members[pattern]):
+                visit = plan.pattern_starts[pattern]
+                mean = variance = 0.0
+                determinant = 1.0
+                for t in range(n):
+                    phi = flat[pair_zero + t] if t else 0.0
+                    kept[5 * t] = mean
+                    kept[5 * t + 1] = variance
+                    kept[5 * t + 2] = -1.0  # no precision: the visit was missed
+                    mean *= phi
+                    variance = phi * phi * variance + work.by_row[first + t]
+                    if plan.rows[visit] == first + t:
+                        noise = flat[noise_start + first + t] if plan.has_diagonal else 0.0
+                        determinant *= variance + noise
+                        if not 1 / LARGE < determinant < LARGE:
+                            total += count * math.log(determinant)
+                            determinant = 1.0
+                        kept[5 * t + 2] = precision = 1 / (variance + noise)
+                        kept[5 * t + 3] = gain = variance * precision
+                        kept[5 * t + 4] = error = work.residual[m] - mean
+                        total += error * error * precision
+                        mean += gain * error
+                        variance = gain * noise
+                        visit += 1
+                        m += 1
+                total += count * math.log(determinant)
+                if differentiate:
+                    place = m
+                    by_mean = by_variance = 0.0
+                    for back in range(n):
+                        t = n - 1 - back
+                        precision = kept[5 * t + 2]
+                        if precision >= 0:
+                            gain = kept[5 * t + 3]
+                            noise = flat[noise_start + first + t] if plan.has_diagonal else 0.0
+                            weighted = kept[5 * t + 4] * precision
+                            rest = noise * precision
+                            by_total = 0.5 * (weighted * weighted - count * precision)
+                            if plan.has_diagonal:
+                                by_noise = by_total + gain * (gain * by_variance - weighted * by_mean)
+                                gradient[noise_start + first + t] += by_noise
+                            place -= 1
+                            work.solved[place] = weighted - gain * by_mean
+                            by_variance = by_total + rest * (rest * by_variance + weighted * by_mean)
+                            by_mean = weighted + rest * by_mean
+                        gradient[plan.n_pairs + first + t] += by_variance * work.by_row[first + t]
+                        if t:
+                            phi = flat[pair_zero + t]
+                            gradient[pair_zero + t] += by_mean * kept[5 * t] + 2 * by_variance * phi * kept[5 * t + 1]
+                            by_mean *= phi
+                            by_variance *= phi * phi
+                count = 0.0  # the first member carries the determinants of all the real subjects
     return total
 
 
@@ -125,8 +341,7 @@ def _pull_back(
     """The gradient by z of ½ tr(weight·Σ): `_assemble` in reverse, from the lower triangle of ``weight``."""
     q, form, pair_starts = plan.n_loadings, plan.form, plan.pair_starts
     width = q + n
-    for j in range(n * width):
-        by_root[j] = 0.0
+    _clear(by_root, 0, n * width)
     if form != CORRELATION or q:
         for t in range(n):
             for j in range(n):
@@ -179,20 +394,23 @@ def _invert(matrix: NDArray, k: int, upper: NDArray) -> float:
 
 
 @subroutine
-def _dense(
-    plan: Plan, flat: NDArray, residual: NDArray, solved: NDArray, gradient: NDArray, work: tuple[NDArray, ...]
-) -> float:
-    """`deviance` from each pattern's Σ⁻¹. With α = Σ⁻¹r, the log likelihood's derivative by Σ is ½(αα' − Σ⁻¹)."""
-    root, sigma, weight, precision, scratch = work
+def _dense(plan: Plan, work: Work, differentiate: bool) -> float:
+    """The deviance from each pattern's Σ⁻¹. With α = Σ⁻¹r, the log likelihood's derivative by Σ is ½(αα' − Σ⁻¹)."""
+    residual = work.residual
+    solved = work.solved
+    sigma = work.sigma
+    weight = work.weight
+    precision = work.precision
+    scratch = work.scratch
     rows = plan.rows
     total = 0.0
-    for series in plan.series_order:
+    for turn in range(plan.n_series):
+        series = plan.series_order[turn]
         m = plan.series_measurements[series]
         first = plan.series_starts[series]
         n = plan.series_starts[series + 1] - first
-        _assemble(plan, flat, first, n, root, sigma)
-        for j in range(n * n):
-            weight[j] = 0.0
+        _assemble(plan, work.flat, first, n, work.root, sigma)
+        _clear(weight, 0, n * n)
         for pattern in range(plan.series_patterns[series], plan.series_patterns[series + 1]):
             start = plan.pattern_starts[pattern]
             k = plan.pattern_starts[pattern + 1] - start
@@ -217,38 +435,58 @@ def _dense(
             for i in range(k):
                 for j in range(i + 1):
                     weight[(rows[start + i] - first) * n + rows[start + j] - first] += scratch[i * k + j]
-        _pull_back(plan, flat, first, n, root, weight, scratch, gradient)
+        if differentiate:
+            _pull_back(plan, work.flat, first, n, work.root, weight, scratch, work.by_flat)
     return total
 
 
-@kernel
-def deviance(plan: Plan, flat: NDArray, columns: NDArray, column: NDArray) -> tuple[float, NDArray, NDArray, NDArray]:
-    """`Solver.score` for the residual r = Vc. The other results mean nothing unless the first is finite.
-
-    Parameters
-    ----------
-    flat : (Z,)
-    columns : (c·M,)
-        The columns of V, end to end. For a residual in hand, pass it with ``column = [1.0]``.
-    column : (c,)
-
-    Returns
-    -------
-    log|Σ| + r'Σ⁻¹r; Σ⁻¹r; V'Σ⁻¹r; and the gradient by z of minus half the first.
-    """
-    size = plan.size
-    residual = np.zeros(size)
-    solved = np.zeros(size)
-    product = np.zeros(len(column))
-    gradient = np.zeros(len(flat))
-    for j in range(len(column)):
-        _add(residual, 0, column[j], columns, j * size, size)
+def _log_density(size: int, point: NDArray, gradient: NDArray, value: NDArray, address: int) -> int:
+    """What a `Frame` computes, with the arguments and status of nutpie's log densities: 0, or 1 if not finite."""
+    plan, tape, columns, work = _frame_at(address)  # type: ignore[call-arg]
+    if work.stopped[0]:
+        return 1
+    differentiate = work.differentiate != 0
+    for i in range(tape.n_inputs):
+        work.values[op.FIRST_INPUT + i] = point[i]
+    _forwards(tape, work.values)
+    n_registers = tape.result_starts[tape.n_steps]
+    column = n_registers - 1 - work.n_columns
+    _clear(work.residual, 0, plan.size)
+    for j in range(work.n_columns):
+        _add(work.residual, 0, work.values[column + j], columns, j * plan.size, plan.size)
+    if differentiate:
+        _clear(work.adjoints, 0, n_registers)
     if plan.form == INNOVATIONS:
-        total = _innovations(plan, flat, residual, solved, gradient, np.zeros(plan.n_rows))
+        deviance = _innovations(plan, work, differentiate)
+    elif plan.form == MARKOV:
+        deviance = _markov(plan, work, differentiate)
     else:
-        room = plan.longest * (plan.longest + plan.n_loadings)
-        work = np.zeros(room), np.zeros(room), np.zeros(room), np.zeros(room), np.zeros(room)
-        total = _dense(plan, flat, residual, solved, gradient, work)
-    for j in range(len(column)):
-        product[j] = _dot(columns, j * size, solved, 0, size)
-    return total, solved, product, gradient
+        deviance = _dense(plan, work, differentiate)
+    value[0] = work.values[n_registers - 1] - deviance / 2
+    if not math.isfinite(value[0]):
+        return 1
+    if not differentiate:
+        return 0
+    for j in range(work.n_columns):
+        work.adjoints[column + j] = -_dot(columns, j * plan.size, work.solved, 0, plan.size)
+    work.adjoints[n_registers - 1] = 1.0
+    _backwards(tape, work.values, work.adjoints)
+    squares = 0.0
+    for i in range(tape.n_inputs):
+        gradient[i] = work.adjoints[op.FIRST_INPUT + i]
+        squares += gradient[i] * gradient[i]
+    return 0 if math.isfinite(squares) else 1
+
+
+def compile_function(function: Callable[..., object], signature: Any) -> CFunc:
+    """A C function. Its cache is beside the source, else in the user's cache folder, else there is none."""
+    try:
+        return numba.cfunc(signature, cache=True, **OPTIONS)(function)
+    except (RuntimeError, OSError):
+        return numba.cfunc(signature, **OPTIONS)(function)
+
+
+@cache
+def log_density() -> CFunc:
+    """The kernel, compiled or read from the cache."""
+    return compile_function(_log_density, SIGNATURE)

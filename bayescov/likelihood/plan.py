@@ -7,24 +7,24 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bayescov.likelihood.dense import DenseSolver
 from bayescov.likelihood.innovations import InnovationSolver
+from bayescov.likelihood.latent import LatentSolver
 from bayescov.likelihood.solver import Solver
 from bayescov.structures.forms import Correlation, Regression, Root
 
-REGRESSION, CORRELATION, ROOT, INNOVATIONS = range(4)
+REGRESSION, CORRELATION, ROOT, INNOVATIONS, MARKOV = range(5)
 FORMS = {Regression: REGRESSION, Correlation: CORRELATION, Root: ROOT}
 # The kernel's loops are not blocked, so matrices that outgrow the processor's cache are left to LAPACK.
 LONGEST_DENSE_SERIES = 150
 
 
 class Plan(NamedTuple):
-    """Its Numba type is the same for every model.
+    """Where the series, patterns and measurements lie.
 
     Attributes
     ----------
     form
-        How z gives Σ, or ``INNOVATIONS`` for a Regression that needs no Σ.
+        How z gives Σ, or ``INNOVATIONS`` or ``MARKOV`` for a Regression that needs no Σ.
     size
         M, the number of collapsed measurements.
     loadings_start
@@ -49,18 +49,19 @@ class Plan(NamedTuple):
     longest: int
     n_pairs: int
     n_rows: int
-    has_diagonal: bool
+    n_series: int
+    has_diagonal: int
     n_loadings: int
     loadings_start: int
-    series_order: NDArray
-    series_starts: NDArray
-    series_patterns: NDArray
-    series_measurements: NDArray
-    pair_starts: NDArray
-    pattern_starts: NDArray
-    members: NDArray
-    rows: NDArray
-    counts: NDArray
+    series_order: NDArray[np.int64]
+    series_starts: NDArray[np.int64]
+    series_patterns: NDArray[np.int64]
+    series_measurements: NDArray[np.int64]
+    pair_starts: NDArray[np.int64]
+    pattern_starts: NDArray[np.int64]
+    members: NDArray[np.int64]
+    rows: NDArray[np.int64]
+    counts: NDArray[np.float64]
 
 
 def make_plan(solver: Solver) -> Plan | None:
@@ -68,7 +69,9 @@ def make_plan(solver: Solver) -> Plan | None:
     grid, patterns, layout = solver.grid, solver.patterns, solver.layout
     if isinstance(solver, InnovationSolver):
         form, rows, counts = INNOVATIONS, solver.rows, solver.attendance
-    elif isinstance(solver, DenseSolver) and solver.form in FORMS and grid.longest <= LONGEST_DENSE_SERIES:
+    elif solver.form is Regression and grid.band == 1 and not layout.n_loadings:
+        form, rows, counts = MARKOV, patterns.rows, patterns.counts
+    elif solver.form in FORMS and grid.longest <= LONGEST_DENSE_SERIES and not isinstance(solver, LatentSolver):
         form, rows, counts = FORMS[solver.form], patterns.rows, patterns.counts
     else:
         return None
@@ -79,7 +82,8 @@ def make_plan(solver: Solver) -> Plan | None:
         longest=grid.longest,
         n_pairs=layout.n_pairs,
         n_rows=layout.n_rows,
-        has_diagonal=bool(layout.has_diagonal),
+        n_series=len(grid.lengths),
+        has_diagonal=int(layout.has_diagonal),
         n_loadings=int(layout.n_loadings),
         loadings_start=int(layout.size - layout.n_rows * layout.n_loadings),
         series_order=_indices(np.argsort(grid.lengths, kind="stable")),
@@ -94,6 +98,5 @@ def make_plan(solver: Solver) -> Plan | None:
     )
 
 
-def _indices(values: NDArray) -> NDArray:
-    """A copy, because Numba would compile again for another width, or for a read-only or strided array."""
-    return np.array(values, dtype=np.intp)
+def _indices(values: NDArray) -> NDArray[np.int64]:
+    return np.ascontiguousarray(values, dtype=np.int64)
