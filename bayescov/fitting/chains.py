@@ -37,7 +37,7 @@ class Chain:
     def __init__(self, posterior: PosteriorDensity, stopped: threading.Event) -> None:
         self.posterior = posterior
         self.stopped = stopped
-        self.density = posterior.for_thread()
+        self.density, self.audit = posterior.for_thread()
         self.n_draws = 0
         self.error: BaseException | None = None
 
@@ -69,7 +69,7 @@ class Chain:
         self.n_draws += 1
         if self.n_draws % DRAWS_BETWEEN_AUDITS == 0 and not self.stopped.is_set():
             try:
-                self.posterior.audit(self.density, v)
+                self.audit(v)
             except BaseException as error:
                 self.fail(error)
 
@@ -120,7 +120,7 @@ def run_chains(
             return {}
 
     # Python code holds the interpreter lock, so threads that run it would only slow each other.
-    threads = 1 if posterior.program is None else min(cores or default_threads(), chains)
+    threads = min(cores or default_threads(), chains) if posterior.is_compiled else 1
     with futures.ThreadPoolExecutor(threads) as pool:
         try:
             running = [pool.submit(run, int(each)) for each in np.random.SeedSequence(seed).generate_state(chains)]

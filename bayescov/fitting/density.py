@@ -6,7 +6,7 @@ import math
 import threading
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,67 +22,96 @@ from bayescov.priors.assignment import JointPrior
 TOLERANCE = 1e-6
 
 
+class Parametrisation(Protocol):
+    """Coordinates v in which to sample. A `Preconditioner` can be compiled, and any other runs in Python."""
+
+    @property
+    def centre(self) -> NDArray: ...
+
+    def values(self, v: NDArray) -> NDArray: ...
+
+    def log_density(self, v: NDArray) -> tuple[float, NDArray]: ...
+
+
 class UnfaithfulTape(Exception):
     """A structure gave other factors than its tape did, so its code does more than the tape recorded."""
 
 
-class PosteriorDensity:
-    """`Preconditioner.log_density`, by the quickest of three routes that agrees with NumPy.
+class ThreadDensity(NamedTuple):
+    """What one thread calls.
 
     Attributes
     ----------
-    program
-        The whole density as a function of v, which threads can run side by side. If it is None, the priors are left
-        to Python, and so is the structure if it cannot be traced.
+    density
+        It gives −inf where the density or its gradient overflows.
+    audit
+        Runs the structure's own code at v, and raises `UnfaithfulTape` unless the tape gives the same factors.
     """
 
-    def __init__(self, preconditioner: Preconditioner, traced: bool = True) -> None:
-        self.preconditioner = preconditioner
-        self.size = len(preconditioner.centre)
-        self._problem = preconditioner.problem
-        self._likelihood = CompiledLikelihood(self._problem.likelihood)
+    density: Density
+    audit: Callable[[NDArray], None] = lambda v: None
+
+
+class PosteriorDensity:
+    """The log density of v, by the quickest route that agrees with NumPy.
+
+    The whole of it goes on a tape if it can. Failing that, the priors are left to Python, and then the structure too.
+
+    Attributes
+    ----------
+    is_compiled
+        Whether no Python is left in it, so that threads can run it side by side.
+    """
+
+    def __init__(self, coordinates: Parametrisation, traced: bool = True) -> None:
+        self.size = len(coordinates.centre)
+        self.is_compiled = False
+        self._density: Density = coordinates.log_density
+        self._program: Program | None = None
         self._lock = threading.Lock()
-        self.program: Program | None = None
-        self._likelihood_program: Program | None = None
+        if not isinstance(coordinates, Preconditioner):
+            return
+        self._preconditioner = coordinates
+        self._problem = coordinates.problem
+        self._likelihood = CompiledLikelihood(self._problem.likelihood)
+        self._density = partial(coordinates.log_density, likelihood=self._likelihood.joint)
         if not traced or self._likelihood.plan is None:
             return
         prior = self._problem.space.prior
         if getattr(prior, "is_separable", True) and not prior.needs_graph:
-            self.program = self._verified(self._outputs, lambda evaluator: evaluator)
-        if self.program is None:
-            self._likelihood_program = self._verified(self._likelihood.outputs, self._with_priors)
+            self._program = self._verified(self._outputs, lambda evaluator: evaluator)
+            self.is_compiled = self._program is not None
+        self._program = self._program or self._verified(self._likelihood.outputs, self._with_priors)
 
-    def for_thread(self, differentiate: bool = True) -> Density:
-        """A function for one thread, which gives −inf where the density or its gradient overflows."""
-        if self.program is not None:
-            return Evaluator(self.program, differentiate)
-        if self._likelihood_program is not None:
-            return self._with_priors(Evaluator(self._likelihood_program, differentiate))
-        return self._with_priors(self._likelihood.joint)
+    @property
+    def is_traced(self) -> bool:
+        """Whether the structure is on a tape."""
+        return self._program is not None
 
-    def audit(self, evaluator: Density, v: NDArray) -> None:
-        """Run the structure's own code at v, and raise `UnfaithfulTape` unless the tape gives the same factors."""
-        bound = self._problem.bound
-        if bound.linear or (self.program is None and self._likelihood_program is None):
-            return
-        if isinstance(evaluator, _WithPriors):
-            tape_runner = evaluator.likelihood
-        else:
-            tape_runner = evaluator
-        assert isinstance(tape_runner, Evaluator)
-        if not math.isfinite(evaluator(v)[0]):
+    def for_thread(self, differentiate: bool = True) -> ThreadDensity:
+        """The density with memory of its own. Without ``differentiate``, its gradient means nothing."""
+        if self._program is None:
+            return ThreadDensity(partial(_finite, self._density))
+        evaluator = Evaluator(self._program, differentiate)
+        density = evaluator if self.is_compiled else self._with_priors(evaluator)
+        if self._problem.bound.linear:
+            return ThreadDensity(density)
+        return ThreadDensity(density, partial(self._audit, density, evaluator))
+
+    def _audit(self, density: Density, evaluator: Evaluator, v: NDArray) -> None:
+        if not math.isfinite(density(v)[0]):
             return
         with self._lock, np.errstate(all="ignore"):  # a user's code need not be safe in threads
-            expected = bound.flat(self.preconditioner.values(v)[self._problem.space.theta])
-        if not _close(tape_runner.frame.work.flat[: len(expected)], expected):
+            expected = self._problem.bound.flat(self._preconditioner.values(v)[self._problem.space.theta])
+        if not _close(evaluator.frame.work.flat[: len(expected)], expected, TOLERANCE):
             raise UnfaithfulTape
 
     def _with_priors(self, likelihood: Density) -> Density:
-        return _WithPriors(self.preconditioner, likelihood)
+        return partial(_finite, partial(self._preconditioner.log_density, likelihood=likelihood))
 
     def _outputs(self, v: Traced, xp: Namespace) -> list[Any]:
         prior = self._problem.space.prior
-        values, log_jacobian = _constrain(prior.bounds, self.preconditioner.centre + self.preconditioner.root @ v)
+        values, log_jacobian = _constrain(prior.bounds, self._preconditioner.centre + self._preconditioner.root @ v)
         *outputs, constant = self._likelihood.outputs(values, xp)
         return [*outputs, constant + log_jacobian + _log_prior(prior, values)]
 
@@ -96,33 +125,25 @@ class PosteriorDensity:
         except Exception:
             return None  # if the fault is not the tracing's, NumPy meets it too
         density = complete(Evaluator(program))
-        v = np.random.default_rng(0).normal(size=self.size)
-        for scale in (1.0, 0.1, 0.01):
-            with np.errstate(all="ignore"):
-                value, gradient = self.preconditioner.log_density(scale * v)
-            if math.isfinite(value) and np.isfinite(gradient).all():
-                found, slope = density(scale * v)
+        direction = np.random.default_rng(0).normal(size=self.size)
+        for v in (direction, direction / 10, direction / 100):
+            value, gradient = _finite(self._preconditioner.log_density, v)
+            if math.isfinite(value):
+                found, slope = density(v)
                 same_value = math.isclose(found, value, rel_tol=1e-10, abs_tol=TOLERANCE)
                 # NumPy's gradient may itself come from differences.
                 return program if same_value and _close(slope, gradient, 100 * TOLERANCE) else None
         return None
 
 
-class _WithPriors:
-    """A likelihood of (β, θ), with the preconditioner, bounds and priors applied in Python."""
-
-    def __init__(self, preconditioner: Preconditioner, likelihood: Density) -> None:
-        self.likelihood = likelihood
-        self._density = partial(preconditioner.log_density, likelihood=likelihood)
-
-    @np.errstate(all="ignore")
-    def __call__(self, v: NDArray) -> tuple[float, NDArray]:
-        value, gradient = self._density(v)
-        finite = math.isfinite(value) and gradient.dot(gradient) < np.inf
-        return (value, gradient) if finite else (-np.inf, np.zeros(len(v)))
+@np.errstate(all="ignore")
+def _finite(density: Density, v: NDArray) -> tuple[float, NDArray]:
+    value, gradient = density(v)
+    finite = math.isfinite(value) and gradient.dot(gradient) < np.inf
+    return (value, gradient) if finite else (-np.inf, np.zeros(len(v)))
 
 
-def _close(found: NDArray, expected: NDArray, tolerance: float = TOLERANCE) -> bool:
+def _close(found: NDArray, expected: NDArray, tolerance: float) -> bool:
     return bool((np.abs(found - expected) <= tolerance * (1 + np.abs(expected))).all())
 
 

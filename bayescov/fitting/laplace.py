@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import threading
+from collections.abc import Callable
+from concurrent import futures
 from dataclasses import replace
 from typing import Any
 
@@ -10,8 +13,12 @@ import scipy  # scipy.stats is slow to import, and loads when first used
 from numpy.typing import NDArray
 
 from bayescov.base import compat
+from bayescov.base.delayed_progress import progress_if_slow
+from bayescov.base.interrupts import interruptible
+from bayescov.base.parallel import default_threads
 from bayescov.base.validation import check_count, resolve_seed
 from bayescov.errors import SpecificationError
+from bayescov.fitting.density import PosteriorDensity, UnfaithfulTape
 from bayescov.fitting.nuts import Chains
 from bayescov.fitting.precondition import Preconditioner, precondition
 from bayescov.likelihood.information import differentiate
@@ -22,19 +29,26 @@ PROPOSALS_PER_DRAW = 4
 HEAVY_SHARE, HEAVY_DF = 0.5, 3
 # Any k above one means the same, and a saved setting must be finite.
 LARGEST_K = 100.0
+PROPOSALS_BETWEEN_AUDITS = 200
 
 
-def laplace_chains(problem: Problem, draws: int, seed: Any, correct: bool) -> Chains:
+def laplace_chains(problem: Problem, draws: int, seed: Any, correct: bool, progress: bool = False) -> Chains:
     """One chain of exchangeable draws; see `Model.laplace`. The statistic ``proposal`` tells repeats apart."""
     check_count("draws", draws, compat.MIN_PSIS_DRAWS)
     if not isinstance(correct, bool | np.bool_):
         raise SpecificationError(f"correct must be True or False, not {correct!r}.")
     seed = resolve_seed(seed)
     random, count = np.random.default_rng(seed), int(draws) * (PROPOSALS_PER_DRAW if correct else 1)
-    with np.errstate(all="ignore"):
-        normal = _with_observed_curvature(precondition(problem))
+    message = "Drawing from the Laplace approximation" if progress else None
+    with interruptible(), progress_if_slow(message) as tick, np.errstate(all="ignore"):
+        normal = precondition(problem)
+        tick()
+        normal = _with_observed_curvature(normal)
         proposals, log_proposal = _propose(count, len(normal.centre), HEAVY_SHARE if correct else 0.0, random)
-        density = np.array([normal.log_density(v)[0] for v in proposals])
+        try:
+            density = _densities(PosteriorDensity(normal), proposals, tick)
+        except UnfaithfulTape:
+            density = _densities(PosteriorDensity(normal, traced=False), proposals, tick)
     valid = np.flatnonzero(np.isfinite(density))
     if len(valid) < compat.MIN_PSIS_DRAWS:
         raise SpecificationError(
@@ -62,6 +76,35 @@ def effective_size(chains: Chains) -> float:
     return float(repeats.sum() ** 2 / (repeats @ repeats))
 
 
+def _densities(posterior: PosteriorDensity, proposals: NDArray, tick: Callable[[], None]) -> NDArray:
+    """The log posterior at each proposal, on every core if it is compiled."""
+    threads = default_threads() if posterior.is_compiled else 1
+    values = np.empty(len(proposals))
+    stopped = threading.Event()
+
+    def fill(first: int) -> None:
+        density, audit = posterior.for_thread(differentiate=False)
+        for k in range(first, len(proposals), threads):
+            if stopped.is_set():
+                return
+            values[k] = density(proposals[k])[0]
+            if k % PROPOSALS_BETWEEN_AUDITS == 0:
+                audit(proposals[k])
+
+    with futures.ThreadPoolExecutor(threads) as pool:
+        try:
+            running = [pool.submit(fill, first) for first in range(threads)]
+            while futures.wait(running, timeout=0.1).not_done:
+                tick()
+                if any(future.done() and future.exception() for future in running):
+                    break
+        finally:
+            stopped.set()
+    for future in running:
+        future.result()
+    return values
+
+
 def _propose(count: int, size: int, heavy_share: float, random: np.random.Generator) -> tuple[NDArray, NDArray]:
     """Draws from a mixture of the standard normal and a t, and its log density at each.
 
@@ -78,7 +121,8 @@ def _propose(count: int, size: int, heavy_share: float, random: np.random.Genera
 def _with_observed_curvature(expected: Preconditioner) -> Preconditioner:
     """The posterior's own Hessian in place of the expected information, where it is negative definite."""
     size = len(expected.centre)
-    hessian = differentiate(lambda v: expected.log_density(v)[1], np.zeros(size), np.full(size, 1e-3))
+    density = PosteriorDensity(expected).for_thread().density
+    hessian = differentiate(lambda v: density(v)[1], np.zeros(size), np.full(size, 1e-3))
     if not np.isfinite(hessian).all():
         return expected
     values, vectors = np.linalg.eigh(-(hessian + hessian.T) / 2)

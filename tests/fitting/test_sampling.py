@@ -1,6 +1,5 @@
 import _thread
 import json
-import multiprocessing
 import subprocess
 import sys
 import threading
@@ -134,7 +133,7 @@ print(*sorted({"pymc", "pytensor", "arviz", "matplotlib", "nutpie"} & set(sys.mo
 
 
 @pytest.mark.parametrize("priors", [None, {"rho": ("Kumaraswamy", {"a": 2, "b": 2})}], ids=["numpy", "pymc"])
-def test_the_number_of_processes_changes_no_draw(priors):
+def test_the_number_of_threads_changes_no_draw(priors):
     priors = priors and {key: bc.Prior(name, **arguments) for key, (name, arguments) in priors.items()}
     problem = make(simulate(), bc.Autoregressive(), priors=priors).problem
     options = {"draws": 20, "chains": 3, "tune": 20, "seed": 4}
@@ -144,8 +143,10 @@ def test_the_number_of_processes_changes_no_draw(priors):
 
 @pytest.mark.parametrize("cores", [1, 2])
 def test_an_interrupt_stops_the_chains_and_returns_nothing(posterior, cores):
+    before = set(threading.enumerate())
     timer = threading.Timer(1.0, _thread.interrupt_main)
     timer.start()
     with pytest.raises(KeyboardInterrupt):
-        sample_chains(posterior.problem, draws=300_000, engine="numpy", cores=cores)
-    assert not [child for child in multiprocessing.active_children() if "Fork" in type(child).__name__]
+        sample_chains(posterior.problem, draws=3_000_000, engine="numpy", cores=cores)
+    timer.join()
+    assert set(threading.enumerate()) <= before

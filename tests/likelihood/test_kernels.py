@@ -4,18 +4,19 @@ import os
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
-import numba
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bayescov as bc
 from bayescov.likelihood import kernels
-from bayescov.likelihood.compiled import CompiledLikelihood
+from bayescov.likelihood.compiled import CompiledLikelihood, Evaluator, Program
 from bayescov.likelihood.dense import DenseSolver
 from bayescov.likelihood.innovations import InnovationSolver
 from bayescov.likelihood.plan import make_plan
+from bayescov.likelihood.tracing import trace
 from bayescov.structures.forms import Correlation, Regression
 from tests.cases import STRUCTURES, dense_log_likelihood, make, random_values, simulate
 from tests.likelihood.layouts import FORMS, random_case
@@ -23,31 +24,46 @@ from tests.likelihood.layouts import FORMS, random_case
 COLUMN = np.array([0.3, -0.7, 1.0])
 ADDED = [{}, {"band": 0}, {"diagonal": True, "lengths": (13,)}, {"q": 1, "band": 2}, {"diagonal": True, "q": 2}]
 CASES = [(DenseSolver, form, options) for form in FORMS for options in ADDED]
+MARKOV = [{}, {"diagonal": True}, {"diagonal": True, "gaps": False}, {"diagonal": True, "lengths": (1, 40)}]
+CASES += [(DenseSolver, Regression, {"band": 1, **options}) for options in MARKOV]
 CASES += [(InnovationSolver, Regression, {"gaps": False, "band": band}) for band in (None, 0, 2)]
 
 
-def evaluate(case, kind=DenseSolver):
-    return kernels.deviance(make_plan(case.solver(kind)), case.flat, case.values.flatten("F"), COLUMN)
+def program(case, kind=DenseSolver):
+    """A function of z and c."""
+    tape = trace(lambda given, xp: [given, 0.0], len(case.flat) + len(COLUMN))
+    return Program(make_plan(case.solver(kind)), tape, case.values.T.copy())
 
 
 @pytest.mark.parametrize(("kind", "form", "options"), CASES)
 def test_value_and_gradient(kind, form, options):
     case = random_case(form, **options)
     residual = case.values @ COLUMN
-    deviance, solved, product, gradient = evaluate(case, kind)
-    assert deviance == pytest.approx(case.deviance(case.flat, residual), rel=1e-12)
-    assert_allclose(solved, np.linalg.solve(case.sigma(case.flat), residual), atol=1e-10)
-    assert_allclose(product, solved @ case.values, atol=1e-10)
+    value, gradient = Evaluator(program(case, kind))(np.r_[case.flat, COLUMN])
+    assert -2 * value == pytest.approx(case.deviance(case.flat, residual), rel=1e-12)
+    assert_allclose(-gradient[-3:], np.linalg.solve(case.sigma(case.flat), residual) @ case.values, atol=1e-10)
     expected = case.slopes(lambda flat: -case.deviance(flat, residual) / 2, np.eye(len(case.flat)))
-    assert_allclose(gradient, expected, atol=1e-9)
-    assert len(kernels.deviance.signatures) == 1
+    assert_allclose(gradient[:-3], expected, atol=1e-9)
+    alone = Evaluator(program(case, kind), differentiate=False)(np.r_[case.flat, COLUMN])[0]
+    assert alone == pytest.approx(value, rel=1e-13)
+
+
+@pytest.mark.parametrize("band", [1, None])
+@pytest.mark.parametrize("log_variance", [-250, -60, 60, 250])
+def test_a_determinant_may_be_too_large_or_small_to_hold(band, log_variance):
+    case = random_case(Regression, band=band, lengths=(14,))
+    case.values[:] = 0
+    before = Evaluator(program(case))(np.r_[case.flat, COLUMN])[0]
+    case.flat[case.grid.n_pairs :] += log_variance
+    after = Evaluator(program(case))(np.r_[case.flat, COLUMN])[0]
+    assert before - after == pytest.approx(log_variance / 2 * case.patterns.counts @ case.patterns.lengths, rel=1e-12)
 
 
 @pytest.mark.parametrize("correlation", [1.5, np.nan, np.inf])
 def test_an_invalid_sigma_has_no_finite_deviance(correlation):
     case = random_case(Correlation)
     case.flat[0] = correlation
-    assert not np.isfinite(evaluate(case)[0])
+    assert Evaluator(program(case))(np.r_[case.flat, COLUMN])[0] == -np.inf
 
 
 @pytest.mark.parametrize(
@@ -60,7 +76,6 @@ def test_a_models_fast_likelihood(name, missing):
     value, gradient = CompiledLikelihood(likelihood).joint(values)
     assert value == pytest.approx(dense_log_likelihood(model, values), rel=1e-11)
     assert_allclose(gradient, likelihood.joint(values)[1], rtol=1e-8, atol=1e-9)
-    assert len(kernels.deviance.signatures) == 1
 
 
 def test_patterns_that_have_lost_their_subjects():
@@ -73,7 +88,7 @@ def test_patterns_that_have_lost_their_subjects():
 
 
 def test_long_series_with_gaps_stay_with_the_banded_solver():
-    model = make(simulate(6, np.arange(1, 41)), bc.Autoregressive())
+    model = make(simulate(6, np.arange(1, 41)), bc.Autoregressive(2))
     likelihood, values = model.problem.likelihood, random_values(model)
     assert CompiledLikelihood(likelihood).plan is None
     assert CompiledLikelihood(likelihood).joint(values)[0] == pytest.approx(
@@ -81,26 +96,24 @@ def test_long_series_with_gaps_stay_with_the_banded_solver():
     )
 
 
-def test_threads_share_a_plan():
+def test_threads_share_a_program():
     case = random_case(Regression, diagonal=True, lengths=(30, 30), patterns=10)
-    plan, columns = make_plan(case.solver(DenseSolver)), case.values.flatten("F")
+    shared = program(case)
 
     def gradient(scale):
-        return kernels.deviance(plan, case.flat * scale, columns, COLUMN)[3]
+        return Evaluator(shared)(np.r_[case.flat * scale, COLUMN])[1]
 
     scales = np.linspace(0.5, 1, 100)
     with ThreadPoolExecutor(4) as pool:
         assert_array_equal(list(pool.map(gradient, scales)), list(map(gradient, scales)))
 
 
-def test_compiled_code_can_call_the_kernel():
-    @numba.njit
-    def total(plan, flat, columns, column):
-        return kernels.deviance(plan, flat, columns, column)[0]
-
-    case = random_case(Regression)
-    found = total(make_plan(case.solver(DenseSolver)), case.flat, case.values.flatten("F"), COLUMN)
-    assert found == pytest.approx(case.deviance(case.flat, case.values @ COLUMN), rel=1e-12)
+def test_memory_that_the_kernel_would_misread_is_refused():
+    right = program(random_case(Regression))
+    with pytest.raises(TypeError, match="columns must be a contiguous array of float64"):
+        Evaluator(replace(right, columns=right.columns.astype("float32")))
+    with pytest.raises(ValueError, match="do not fit"):
+        Evaluator(replace(right, columns=right.columns[:2]))
 
 
 def test_a_kernel_works_with_nowhere_to_cache(monkeypatch):
@@ -108,9 +121,7 @@ def test_a_kernel_works_with_nowhere_to_cache(monkeypatch):
         raise PermissionError
 
     monkeypatch.setattr("numba.core.caching._CacheLocator.ensure_cache_path", refuse)
-    double = kernels.kernel(lambda x: 2 * x)
-    assert double(2) == 4
-    assert double.stats.cache_path is None
+    assert kernels.compile_function(lambda x: 2 * x, "int64(int64)").ctypes(2) == 4
 
 
 def test_likelihood_fits_do_not_load_numba():
