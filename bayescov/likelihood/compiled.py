@@ -6,7 +6,7 @@ import ctypes
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -44,7 +44,7 @@ class Evaluator:
 
         self.frame = make_frame(program.plan, program.tape, program.columns, differentiate)
         self.words = np.array(pack(self.frame), dtype=np.uint64)
-        self.address: int = kernels.log_density().address
+        self.address = cast(int, kernels.log_density().address)
         self._kernel = KERNEL(self.address)
         self._point = np.zeros(program.tape.n_inputs)
         self._gradient = np.zeros(program.tape.n_inputs)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import cache
 from typing import Any, NamedTuple, get_args, get_type_hints
 
 import numpy as np
@@ -101,16 +100,13 @@ def entry_type(annotation: Any) -> np.dtype:
 def pack(members: Frame | Plan | Tape | Work) -> list[int]:
     """Each number, or each array's address, in order: a C struct of 64-bit words. The arrays must outlive it."""
     words = []
-    for member, (name, kind) in zip(members, _annotations(type(members)).items(), strict=True):
+    for member, (name, kind) in zip(members, get_type_hints(type(members)).items(), strict=True):
         if isinstance(member, Plan | Tape | Work):
             words += pack(member)
-        elif kind is int:
+        elif kind is int and isinstance(member, int | np.integer):
             words.append(int(member))
         elif isinstance(member, np.ndarray) and member.dtype == entry_type(kind) and member.flags.c_contiguous:
             words.append(member.ctypes.data)
         else:
             raise TypeError(f"{name} must be a contiguous array of {entry_type(kind)}.")
     return words
-
-
-_annotations = cache(get_type_hints)

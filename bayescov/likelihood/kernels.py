@@ -442,7 +442,8 @@ def _dense(plan: Plan, work: Work, differentiate: bool) -> float:
 
 def _log_density(size: int, point: NDArray, gradient: NDArray, value: NDArray, address: int) -> int:
     """What a `Frame` computes, with the arguments and status of nutpie's log densities: 0, or 1 if not finite."""
-    plan, tape, columns, work = _frame_at(address)  # type: ignore[call-arg]
+    frame: Frame = _frame_at(address)  # type: ignore[call-arg, assignment]
+    plan, tape, columns, work = frame
     if work.stopped[0]:
         return 1
     differentiate = work.differentiate != 0

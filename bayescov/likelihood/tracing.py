@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial, partialmethod
+from functools import partial, partialmethod, reduce
 from typing import Any, NoReturn
 
 import numpy as np
@@ -159,8 +159,8 @@ def _where(condition: Any, chosen: Any, other: Any) -> Traced:
 
 
 def _power(base: Any, exponent: Any) -> Traced:
-    if isinstance(exponent, int | float) and exponent in (1, 2, 3, 4):
-        return math.prod([base] * int(exponent))
+    if isinstance(exponent, int | float) and exponent in (2, 3, 4):
+        return reduce(np.multiply, [base] * int(exponent))
     return _traced(base, exponent).apply(tape.POWER, base, exponent)
 
 
