@@ -17,6 +17,7 @@ from bayescov.api.model import Model
 from bayescov.api.posterior import Posterior
 from bayescov.base.version import __version__
 from bayescov.data.files import from_wide, read_table
+from bayescov.design.family import StudentT
 from bayescov.design.grid import Grid
 from bayescov.design.least_squares import Scale
 from bayescov.errors import (
@@ -96,6 +97,7 @@ __all__ = [
     "SpecificationError",
     "Structure",
     "StructuredAntedependence",
+    "StudentT",
     "Toeplitz",
     "TwoStage",
     "Unstructured",

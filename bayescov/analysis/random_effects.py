@@ -16,6 +16,7 @@ from bayescov.likelihood.subjects import subject_covariances
 from bayescov.results.fit import Fit, Interval
 from bayescov.results.point_estimate import PointEstimate
 from bayescov.results.shared_conditional import SharedConditional
+from bayescov.results.standardise import standardise
 from bayescov.specification.problem import Problem
 from bayescov.structures.random_covariance import RandomEffects
 
@@ -86,6 +87,8 @@ def variance_components(fit: Fit, level: float) -> Table:
     spread = 0.0 if isinstance(fit, PointEstimate) else frame["standard_error"] ** 2
     frame["variance"] = (frame["estimate"] ** 2 + spread).where(frame["quantity"] == "sd")
     notes = [f"Standard deviations and correlations, with {100 * level:g}% intervals."]
+    if fit.design.family is not None:
+        notes.append("Under the t family these are scales: each variance is larger by ν/(ν − 2).")
     if "sigma" not in blocks.by_name:
         notes.append("The residual structure has no single SD. Its parameters are in summary().")
     return with_notes(frame.set_index("parameter"), [*notes, *fit.cautions])
@@ -111,8 +114,14 @@ def _conditional(
             slopes = conditional.slopes[own] if with_slopes else np.empty(0)
             return effects[own], conditional.root[own].power(2).sum(axis=1), slopes
     gain, variance = _gain(problem, grouping, theta)
+    if (nu := problem.nu(theta)) is not None:
+        # Given its n measurements, a subject's effects are t, with this factor on their variance.
+        panel = design.panel
+        distance = np.add.reduceat(next(standardise(problem, values[None])).score[0] ** 2, panel.starts[:-1])
+        factor = (nu + distance) / np.maximum(nu + panel.counts - 2, 1e-300)
+        variance = variance * np.repeat(factor[np.argsort(grouping.codes[panel.starts[:-1]])], len(grouping.terms))
     mean = gain @ (design.mean.response - problem.means(values[None])[0])
-    slopes = -gain @ design.matrix() if with_slopes else np.empty(0)
+    slopes = -gain @ design.slopes(beta, design.inputs()) if with_slopes else np.empty(0)
     if shared is not None:
         through = gain @ shared.matrix
         mean, variance = mean - through @ effects, variance + conditional.variances(through)

@@ -8,11 +8,12 @@ from typing import Any
 
 from bayescov.analysis.checks.predictive import RegressogramCheck, check_fit
 from bayescov.analysis.checks.residuals import Residuals
+from bayescov.api.family_methods import FamilyMethods
 from bayescov.api.random_effect_methods import RandomEffectMethods
 from bayescov.base.tables import Table
 
 
-class CheckMethods(RandomEffectMethods):
+class CheckMethods(RandomEffectMethods, FamilyMethods):
     """Model checks, as methods of every fit."""
 
     def check_regressogram(

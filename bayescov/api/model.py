@@ -14,12 +14,13 @@ from bayescov.api.pymc_methods import PyMCMethods
 from bayescov.base.tables import paragraphs, wrap
 from bayescov.errors import ConvergenceWarning, SpecificationError, check_choice, warn
 from bayescov.fitting.laplace import laplace_chains
+from bayescov.fitting.linearised import find_maximum
 from bayescov.fitting.nuts import sample_chains
-from bayescov.fitting.optimise import METHODS, optimise
+from bayescov.fitting.optimise import METHODS
 
 
 class Model(PyMCMethods, PriorMethods):
-    """A normal model for repeated measurements: a mean formula, a covariance structure and priors.
+    """A model for repeated measurements: a mean formula, a covariance structure and priors.
 
     A model is immutable and holds no fit.
 
@@ -55,6 +56,11 @@ class Model(PyMCMethods, PriorMethods):
         A column of positive numbers. A measurement's error variance is divided by its weight.
     equal_at_baseline
         The arm's column. All arms get the same mean at the first visit: the constrained longitudinal analysis.
+    family
+        ``"normal"``; ``"t"`` for heavy tails, with ν estimated; or a `StudentT` that fixes ν.
+    nonlinear, start
+        For a formula such as ``"weight ~ top / (1 + np.exp((middle - day) / width))"``: a linear formula for
+        each of its parameters, as in ``{"top": "diet", "middle": "1", "width": "1"}``, and a start value for each.
 
     See Also
     --------
@@ -88,7 +94,7 @@ class Model(PyMCMethods, PriorMethods):
         method = method.lower() if isinstance(method, str) else method
         check_choice("method", method, METHODS)
         check_choice("information", information, ("expected", "observed"))
-        estimate = Estimate(self, optimise(self.problem, method), information)
+        estimate = Estimate(self, find_maximum(self.problem, method), information)
         for caution in estimate.cautions:
             warn(caution) if estimate.converged else warn(caution, ConvergenceWarning)
         return estimate

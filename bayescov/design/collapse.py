@@ -43,11 +43,14 @@ class Collapsed:
     values : (M, p + 1)
         X beside y.
     pattern : (Q,)
+    rows : (M,)
+        Each measurement's place in the panel, if the subjects were kept whole.
     """
 
     values: NDArray
     pattern: NDArray
     shared: SharedColumns | None = None
+    rows: NDArray | None = None
 
 
 def collapse(
@@ -74,7 +77,7 @@ def collapse(
     def stack(some: NDArray) -> NDArray:
         rows = ranges(mean.panel.starts[some], mean.panel.counts[some])
         return np.column_stack(
-            [mean.rows(rows), *([] if shared is None else [shared.local(rows)]), mean.response[rows]]
+            [mean.rows(rows), *([] if shared is None else [shared.local(rows)]), mean.linear_response[rows]]
         )
 
     whole = members[~np.repeat(large, counts)]
@@ -89,7 +92,8 @@ def collapse(
     values = np.concatenate(pieces)[ranges((np.cumsum(lengths) - lengths)[order], lengths[order])]
     pattern, cluster = np.divmod(owner[order], n_clusters)
     if shared is None:
-        return Collapsed(values, pattern)
+        rows = None if shorten else ranges(mean.panel.starts[whole], mean.panel.counts[whole])
+        return Collapsed(values, pattern, rows=rows)
     effects = slice(-1 - shared.width, -1)
     return Collapsed(np.delete(values, effects, axis=1), pattern, SharedColumns(values[:, effects].copy(), cluster))
 

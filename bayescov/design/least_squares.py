@@ -85,7 +85,7 @@ def fit_least_squares(mean: MeanDesign, collapsed: Collapsed) -> LeastSquares:
     if p >= total:
         raise IdentificationError(
             f"The mean formula has more terms than the data can identify: {len(kept)} for {total} measurements "
-            f"({listing(mean.encoder.columns)}). Remove terms, so that some residuals are left."
+            f"({listing(mean.columns)}). Remove terms, so that some residuals are left."
         )
     if not kept.all():
         triangle = np.linalg.qr(triangle[:, np.r_[np.flatnonzero(kept), len(kept), np.flatnonzero(~kept)]], mode="r")

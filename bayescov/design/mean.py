@@ -56,6 +56,21 @@ class MeanDesign:
         """The left side of the formula."""
         return str(self.response_terms.factors[0].expr)
 
+    @property
+    def columns(self) -> list[str]:
+        """The names of X's columns."""
+        return self.encoder.columns
+
+    @property
+    def term_places(self) -> dict[str, list[int]]:
+        """The columns of each term."""
+        return {str(term): list(places) for term, places in self.encoder.spec.term_indices.items()}
+
+    @property
+    def linear_response(self) -> NDArray:
+        """What X is fitted to."""
+        return self.response
+
     def rows(self, index: NDArray | slice = slice(None)) -> NDArray:
         """X for some of the panel's measurements."""
         if isinstance(self.stored, np.ndarray):

@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 
 from bayescov.data.panel import Panel
 from bayescov.design.covariance import CovarianceDesign
+from bayescov.design.curve import Curve, CurveMean
+from bayescov.design.family import StudentT
 from bayescov.design.groupings import Grouping
 from bayescov.design.least_squares import LeastSquares, Scale
 from bayescov.design.mean import MeanDesign
@@ -33,6 +35,8 @@ class Design:
         Those of the random effects.
     shared
         The effects of all but the subjects' own, which make subjects dependent.
+    family
+        None for the normal.
     """
 
     panel: Panel
@@ -45,6 +49,12 @@ class Design:
     context: Mapping[str, Any]
     groupings: list[Grouping]
     shared: SharedEffects | None
+    family: StudentT | None
+
+    @property
+    def curve(self) -> Curve | None:
+        """A nonlinear mean."""
+        return self.mean.curve if isinstance(self.mean, CurveMean) else None
 
     @property
     def p(self) -> int:
@@ -54,18 +64,26 @@ class Design:
     @property
     def terms(self) -> list[str]:
         """The names of β."""
-        return [name for name, kept in zip(self.mean.encoder.columns, self.ols.kept, strict=True) if kept]
+        return [name for name, kept in zip(self.mean.columns, self.ols.kept, strict=True) if kept]
 
     @property
     def aliased(self) -> list[str]:
         """The mean's columns that add nothing to earlier ones, and so have no coefficient."""
         free = True if self.mean.constraint is None else self.mean.constraint.any(axis=0)
-        return [self.mean.encoder.columns[k] for k in np.flatnonzero(~self.ols.kept & free)]
+        return [self.mean.columns[k] for k in np.flatnonzero(~self.ols.kept & free)]
 
     def matrix(self, index: NDArray | slice = slice(None)) -> NDArray:
         """X without its aliased columns, for some of the panel's measurements."""
         return self.mean.rows(index)[:, self.ols.kept]
 
-    def means(self, beta: NDArray, matrix: NDArray) -> NDArray:
-        """The mean less the offset, (D, ...), for β of shape (D, p) and rows of X, (..., p)."""
-        return np.moveaxis(matrix @ beta.T, -1, 0)
+    def inputs(self, index: NDArray | slice = slice(None)) -> NDArray:
+        """What `means` needs of some measurements: X, or a curve's inputs."""
+        return self.mean.inputs[index] if isinstance(self.mean, CurveMean) else self.matrix(index)
+
+    def means(self, beta: NDArray, inputs: NDArray) -> NDArray:
+        """The mean less the offset, (D, ...), for β of shape (D, p) and `inputs` (..., ·)."""
+        return np.moveaxis(inputs @ beta.T, -1, 0) if self.curve is None else self.curve.means(beta, inputs)
+
+    def slopes(self, beta: NDArray, inputs: NDArray) -> NDArray:
+        """The derivatives of `means` at one β, (..., p)."""
+        return inputs if self.curve is None else self.curve.linearise(beta, inputs)[1]

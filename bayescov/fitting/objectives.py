@@ -11,7 +11,7 @@ from scipy import sparse
 
 from bayescov.fitting.scoring import Point
 from bayescov.likelihood.information import chain_jacobian
-from bayescov.likelihood.normal import LOG_2PI, Profile
+from bayescov.likelihood.normal import Evaluation, Profile
 from bayescov.specification.problem import Problem
 
 
@@ -45,18 +45,12 @@ class PosteriorPoint(Point):
     def __init__(self, problem: Problem, u: NDArray, jacobian: bool) -> None:
         self.problem, self.u, self.jacobian = problem, u, jacobian
         self.values = problem.space.coordinates.values(u)
-        likelihood = problem.likelihood
-        flat, self.factor_jacobian = problem.bound.linearise(self.values[problem.space.theta])
-        self.state = likelihood.solver.factorise(flat)
-        self.residual = likelihood.centred.values @ likelihood.column(self.values[problem.space.beta])[:, None]
-        quadratic, solved, by_factors = likelihood.solver.score(self.state, self.residual)
-        product = solved[:, 0] @ likelihood.centred.values
-        self.log_likelihood = -0.5 * (likelihood.n_measurements * LOG_2PI + self.state.log_determinant + quadratic)
+        beta, theta = problem.space.split(self.values)
+        self.at = Evaluation(problem.likelihood, theta, beta)
         log_prior, by_prior = self._prior(u)
-        self.value = float(self.log_likelihood + log_prior)
-        score = np.r_[product[:-1] @ problem.design.ols.triangle, by_factors @ self.factor_jacobian]
-        self.gradient = problem.space.coordinates.chain(u, score) + by_prior
-        self.least_variance = least_variance(problem, self.state.log_variances)
+        self.value = float(self.at.value + log_prior)
+        self.gradient = problem.space.coordinates.chain(u, self.at.gradient) + by_prior
+        self.least_variance = least_variance(problem, self.at.state.log_variances)
 
     def _prior(self, u: NDArray) -> tuple[float, NDArray]:
         coordinates = self.problem.space.coordinates
@@ -97,10 +91,10 @@ class PosteriorPoint(Point):
     def information(self) -> Any:
         problem, solver, p = self.problem, self.problem.likelihood.solver, self.problem.design.p
         tangent = problem.space.coordinates.tangent(self.u)
-        white = solver.whiten(self.state, problem.likelihood.centred.values)[:, :p] @ (
-            problem.design.ols.triangle @ tangent[:p, :p]
-        )
-        by_theta = solver.information(self.state, self.factor_jacobian @ tangent[p:, p:], self.residual)
+        at = self.at
+        design = at.working.values if at.working.design is None else at.working.design
+        white = solver.whiten(at.state, design)[:, :p] @ (problem.design.ols.triangle @ tangent[:p, :p])
+        by_theta = problem.likelihood.information(solver, at.state, at.flat, at.jacobian @ tangent[p:, p:], at.residual)
         return self.with_prior(white.T @ white, by_theta)
 
     def with_prior(self, by_beta: NDArray, by_theta: Any) -> Any:

@@ -63,7 +63,7 @@ class Information:
         """The expected information. Under REML it allows for the estimation of β."""
         if not self.restricted or self.dense is None or not self.profile.spread.size:
             return self.fisher
-        return self.fisher - self._traces(self.likelihood.centred.values @ self.profile.spread) + self._mean_term
+        return self.fisher - self._traces(self.profile.values @ self.profile.spread) + self._mean_term
 
     @cached_property
     def observed(self) -> NDArray:
@@ -72,7 +72,7 @@ class Information:
             return np.empty((0, 0))
         if self.likelihood.sparse:
             return self.fisher  # built from the residuals, so it is the Hessian at fixed β
-        if not isinstance(self.dense, DenseSolver):
+        if not (isinstance(self.dense, DenseSolver) and self._is_linear):
             hessian = differentiate(lambda u: self.coordinates.chain(u, self._at(u).gradient), self.u, self._steps)
             return -(hessian + hessian.T) / 2
         dense, state, bound = self.dense, self.profile.state, self.likelihood.bound
@@ -93,13 +93,15 @@ class Information:
     def gram_slopes(self) -> NDArray:
         """The derivatives of `Profile.gram`, (K, p + 1, p + 1)."""
         solver = self.profile.solver
-        if isinstance(solver, DenseSolver | InnovationSolver | ClusterSolver):
-            return solver.gram_slopes(self.profile.state, self.jacobian, self.likelihood.centred.values)
+        if isinstance(solver, DenseSolver | InnovationSolver | ClusterSolver) and self.profile.working.design is None:
+            return solver.gram_slopes(self.profile.state, self.jacobian, self.profile.values)
         return differentiate(lambda u: self._at(u).gram, self.u, self._steps)
 
     @property
     def beta_slopes(self) -> NDArray:
         """∂β̂/∂u, (K, p)."""
+        if not self._is_linear:
+            return differentiate(lambda u: self._at(u).beta, self.u, self._steps)
         spread = self.profile.spread
         return self.gram_slopes @ self.profile.column @ spread @ (self.likelihood.ols.inverse @ spread[:-1]).T
 
@@ -108,6 +110,25 @@ class Information:
         """½ tr(Φ Aₐ Φ Aᵦ)."""
         scaled = (self.profile.spread.T @ self.gram_slopes @ self.profile.spread).reshape(len(self.u), -1)
         return 0.5 * scaled @ scaled.T
+
+    @property
+    def _is_linear(self) -> bool:
+        """Whether the criterion is that of its working model. REML of a nonlinear mean is defined so."""
+        return self.restricted or self.profile.values is self.likelihood.centred.values
+
+    @property
+    def observed_beta_covariance(self) -> NDArray:
+        """The inverse of minus the Hessian in β, at fixed θ."""
+        profile = self.profile
+        if self._is_linear:
+            return profile.beta_covariance
+        root, p = np.linalg.cholesky(profile.beta_covariance), self.likelihood.n_coefficients
+
+        def score(v: NDArray) -> NDArray:
+            return self.likelihood.joint(np.r_[profile.beta + root @ v, profile.theta])[1][:p] @ root
+
+        hessian = differentiate(score, np.zeros(p), np.full(p, 1e-4))
+        return root @ np.linalg.solve(-(hessian + hessian.T) / 2, root.T)
 
     def _traces(self, residuals: NDArray) -> NDArray:
         """tr(α'ΣₐΣ⁻¹Σᵦα), where α = Σ⁻¹·residuals."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,7 +16,7 @@ from bayescov.likelihood.clusters import ClusterSolver
 from bayescov.likelihood.dense import DenseSolver
 from bayescov.likelihood.innovations import InnovationSolver
 from bayescov.likelihood.latent import LatentSolver
-from bayescov.likelihood.solver import DENSE_ENTRIES, DENSE_OCCASIONS, Matrix, Solver
+from bayescov.likelihood.solver import DENSE_ENTRIES, DENSE_OCCASIONS, Factorisation, Matrix, Solver
 from bayescov.structures.bound import BoundStructure
 from bayescov.structures.forms import Regression
 
@@ -26,6 +26,27 @@ SHORT_SERIES = 32
 NARROW_BAND = 12
 
 S = TypeVar("S", bound=Solver)
+
+
+class Working(NamedTuple):
+    """The linear, normal model that has a likelihood's gradient at one point. For that model it is the data itself.
+
+    Attributes
+    ----------
+    values : (M, p + 1)
+        Centred, so that their product with `Likelihood.column` is the working residual.
+    excess
+        What −2ℓ has beyond the normal deviance of that residual.
+    by_extra
+        The gradient by the entries of z that the solver does not read.
+    design : (M, p + 1)
+        Values whose cross-products are the information of β, if these differ.
+    """
+
+    values: NDArray
+    excess: float = 0.0
+    by_extra: NDArray = np.empty(0)
+    design: NDArray | None = None
 
 
 class Likelihood:
@@ -94,23 +115,50 @@ class Likelihood:
 
     def joint(self, values: NDArray) -> tuple[float, NDArray]:
         """The log likelihood at (β, θ), and its gradient. It is −inf where Σ is numerically singular."""
-        p = self.n_coefficients
         try:
-            return self.from_deviance(*self._deviance(values[p:], self.column(values[:p])))
+            point = Evaluation(self, values[self.n_coefficients :], values[: self.n_coefficients])
         except np.linalg.LinAlgError:
             return -np.inf, np.zeros(len(values))
+        return point.value, point.gradient
 
-    def _deviance(self, theta: NDArray, column: NDArray) -> tuple[float, NDArray, NDArray]:
-        """log|Σ| + r'Σ⁻¹r, V'Σ⁻¹r, and the gradient by θ of minus half the first."""
-        flat, jacobian = self.bound.linearise(theta)
-        state = self.solver.factorise(flat)
-        quadratic, solved, by_flat = self.solver.score(state, self.centred.values.dot(column)[:, None])
-        return state.log_determinant + quadratic, solved[:, 0].dot(self.centred.values), by_flat @ jacobian
+    def factorise(self, solver: Solver, flat: NDArray) -> Factorisation:
+        """The solver's factors, from its own part of z."""
+        return solver.factorise(flat if isinstance(solver, ClusterSolver) else flat[: self.layout.size])
+
+    def working(self, solver: Solver, state: Factorisation, flat: NDArray, beta: NDArray | None) -> Working:
+        """At β, or for None at the β that maximises the likelihood at this Σ."""
+        return Working(self.centred.values)
+
+    def information(
+        self, solver: Solver, state: Factorisation, flat: NDArray, jacobian: Matrix, residual: NDArray
+    ) -> Matrix:
+        """As `Solver.information`."""
+        return solver.information(state, jacobian, residual)
+
+    def check_restricted(self) -> None:
+        """Refuse REML where it is not defined."""
 
     def from_deviance(self, deviance: float, product: NDArray, by_theta: NDArray) -> tuple[float, NDArray]:
         """`joint`, from log|Σ| + r'Σ⁻¹r, V'Σ⁻¹r and the gradient by θ."""
         gradient = np.concatenate([product[:-1].dot(self.ols.triangle), by_theta])
         return -0.5 * (self.n_measurements * LOG_2PI + deviance), gradient
+
+
+class Evaluation:
+    """The log likelihood ``value`` at (β, θ), and its ``gradient``. Raises LinAlgError where Σ is singular."""
+
+    def __init__(self, likelihood: Likelihood, theta: NDArray, beta: NDArray) -> None:
+        solver = likelihood.solver
+        self.flat, self.jacobian = likelihood.bound.linearise(theta)
+        self.state = likelihood.factorise(solver, self.flat)
+        self.working = working = likelihood.working(solver, self.state, self.flat, beta)
+        self.residual = working.values.dot(likelihood.column(beta))[:, None]
+        quadratic, solved, by_flat = solver.score(self.state, self.residual)
+        self.value, self.gradient = likelihood.from_deviance(
+            self.state.log_determinant + quadratic + working.excess,
+            solved[:, 0].dot(working.values),
+            np.concatenate([by_flat, working.by_extra]) @ self.jacobian,
+        )
 
 
 class Profile:
@@ -122,6 +170,8 @@ class Profile:
     ----------
     value
         The log likelihood.
+    values : (M, p + 1)
+        As in `Working`.
     column : (p + 1,)
         As `Likelihood.column`, at the estimate.
     spread : (p + 1, p)
@@ -130,10 +180,14 @@ class Profile:
 
     def __init__(self, likelihood: Likelihood, theta: NDArray, restricted: bool, solver: Solver | None = None) -> None:
         self.likelihood, self.theta, self.restricted = likelihood, theta, restricted
+        if restricted:
+            likelihood.check_restricted()
         self.solver = solver or likelihood.solver
         self.flat, self.jacobian = likelihood.bound.linearise(theta)
-        self.state = self.solver.factorise(self.flat)
-        white = self.solver.whiten(self.state, likelihood.centred.values)
+        self.state = likelihood.factorise(self.solver, self.flat)
+        self.working = likelihood.working(self.solver, self.state, self.flat, None)
+        self.values = self.working.values
+        white = self.solver.whiten(self.state, self.values)
         p = likelihood.n_coefficients
         self.gram = white.T @ white
         root = np.linalg.cholesky(self.gram[:p, :p])
@@ -144,23 +198,32 @@ class Profile:
         deviance = likelihood.n_measurements * LOG_2PI + self.state.log_determinant + residual @ residual
         if restricted:
             deviance += 2 * np.log(np.abs(root.diagonal() * likelihood.ols.triangle.diagonal())).sum() - p * LOG_2PI
-        self.value = -0.5 * float(deviance)
+        self.value = -0.5 * float(deviance + self.working.excess)
+        if self.working.design is not None:
+            white = self.solver.whiten(self.state, self.working.design)
+            self.gram = white.T @ white
+            self.spread[:p] = np.linalg.inv(np.linalg.cholesky(self.gram[:p, :p])).T
 
     @property
     def residuals(self) -> NDArray:
         """The residual (M, 1) and, under REML, p more columns that carry the uncertainty of β."""
         # ∂ log|X'Σ⁻¹X| = tr(Φ ∂(X'Σ⁻¹X)), so XΦ^½ enters the score exactly as more residuals would.
         columns = np.column_stack([self.spread, self.column]) if self.restricted else self.column[:, None]
-        return self.likelihood.centred.values @ columns
+        return self.values @ columns
 
     @cached_property
     def gradient(self) -> NDArray:
         """The derivative of ``value`` by θ."""
-        return self.solver.score(self.state, self.residuals).gradient @ self.jacobian
+        return (
+            np.concatenate([self.solver.score(self.state, self.residuals).gradient, self.working.by_extra])
+            @ self.jacobian
+        )
 
     def information(self, jacobian: Matrix) -> Matrix:
         """The solver's information along the columns of ∂z/∂u."""
-        return self.solver.information(self.state, jacobian, self.likelihood.centred.values @ self.column[:, None])
+        return self.likelihood.information(
+            self.solver, self.state, self.flat, jacobian, self.values @ self.column[:, None]
+        )
 
     @property
     def beta(self) -> NDArray:

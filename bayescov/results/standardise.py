@@ -11,12 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import special
 
 from bayescov.base.chunks import chunks
 from bayescov.design.batching import SubjectBatch
 from bayescov.errors import SizeError
 from bayescov.likelihood.innovations import InnovationSolver
 from bayescov.likelihood.normal import LOG_2PI
+from bayescov.likelihood.student import log_density_excess
 from bayescov.likelihood.subjects import subject_covariances
 from bayescov.results.series import MAX_OCCASIONS_SHOWN
 from bayescov.specification.problem import Problem
@@ -24,15 +26,32 @@ from bayescov.structures.bound import BoundStructure
 
 
 class Standardised(NamedTuple):
-    """(y − conditional mean) / conditional SD, and the log conditional variance. Both are (draws, measurements)."""
+    """Each measurement under the normal with this Σ: (y − conditional mean)/SD, and the log conditional variance.
+
+    Under the t family, the conditional is a t with ``df``, whose scale is that SD times √``inflation``.
+    All are (draws, measurements).
+    """
 
     score: NDArray
     log_variance: NDArray
+    df: NDArray | None = None
+    inflation: NDArray | float = 1.0
 
     @property
     def log_density(self) -> NDArray:
         """Of each measurement, given those that it is conditioned on."""
-        return -0.5 * (LOG_2PI + self.log_variance + self.score**2)
+        squared = self.score**2 / self.inflation
+        excess = squared if self.df is None else log_density_excess(self.df, 1.0, squared) + np.log(self.inflation)
+        return -0.5 * (LOG_2PI + self.log_variance + excess)
+
+    @property
+    def normal_score(self) -> NDArray:
+        """The standard normal value that has the measurement's place in its conditional distribution."""
+        if self.df is None:
+            return self.score
+        return -np.sign(self.score) * special.ndtri(
+            special.stdtr(self.df, -np.abs(self.score) / np.sqrt(self.inflation))
+        )
 
 
 def standardise(
@@ -47,7 +66,25 @@ def standardise(
     method = _Regressions(bound) if bound.regresses_measurements else _Matrices(bound)
     response = problem.design.mean.response[rows]
     for some in chunks(len(values), 4 * (method.width + len(response) + bound.grid.n_pairs + bound.grid.n_rows)):
-        yield method(values[some, problem.space.theta], response - problem.means(values[some], rows), given_others)
+        theta, residual = values[some, problem.space.theta], response - problem.means(values[some], rows)
+        found = method(theta, residual, given_others)
+        if (nu := problem.nu(theta)) is not None:
+            squares = (method(theta, residual, False) if given_others else found).score ** 2
+            found = _under_t(found, squares, nu, panel.counts[subjects.start : subjects.stop], given_others)
+        yield found
+
+
+def _under_t(normal: Standardised, squares: NDArray, nu: NDArray, counts: NDArray, given_others: bool) -> Standardised:
+    """Given k measurements at distance d², the rest are t with ν + k, and a scale times (ν + d²)/(ν + k)."""
+    starts = np.cumsum(counts) - counts
+    if given_others:
+        known = np.repeat(counts - 1, counts)
+        distance = np.repeat(np.add.reduceat(squares, starts, axis=1), counts, axis=1) - normal.score**2
+    else:
+        known = np.arange(counts.sum()) - np.repeat(starts, counts)
+        before = np.cumsum(squares, axis=1) - squares
+        distance = before - np.repeat(before[:, starts], counts, axis=1)
+    return normal._replace(df=nu + known, inflation=(nu + distance) / (nu + known))
 
 
 def refuse_long_series(bound: BoundStructure) -> None:
@@ -89,9 +126,9 @@ class _Matrices:
             if given_others:
                 precision = np.linalg.inv(covariance)
                 diagonal = np.diagonal(precision, axis1=-2, axis2=-1)[:, batch.pattern]
-                score[place], log_variance[place] = _given_others(batch.apply(precision, residual[place]), diagonal)
+                score[place], log_variance[place] = _given_others(batch.apply(precision, residual[place]), diagonal)[:2]
             else:
-                score[place], log_variance[place] = _given_earlier(batch, covariance, residual[place])
+                score[place], log_variance[place] = _given_earlier(batch, covariance, residual[place])[:2]
         return Standardised(score, log_variance)
 
 

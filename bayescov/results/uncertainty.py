@@ -75,7 +75,7 @@ class Uncertainty:
             return self._posterior_covariance[0]
         if self.kind == "observed" and self.solution.method == "ml":
             slopes = self.information.beta_slopes
-            return self.profile.beta_covariance + slopes.T @ self.theta_covariance @ slopes
+            return self.information.observed_beta_covariance + slopes.T @ self.theta_covariance @ slopes
         return self.profile.beta_covariance
 
     @cached_property

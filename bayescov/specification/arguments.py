@@ -40,6 +40,9 @@ class Specification(Arguments):
         priors = dict(self.priors) if isinstance(self.priors, Mapping) else self.priors
         schedule = None if self.schedule is None else tuple(self.schedule)
         self.__dict__.update(data=data, priors=priors, schedule=schedule)
+        self.__dict__.update(
+            {name: dict(each) for name in ("nonlinear", "start") if isinstance(each := getattr(self, name), Mapping)}
+        )
         problem = assemble(self)
         identifiers = problem.design.subject_columns
         subject = identifiers[0] if len(identifiers) == 1 else list(identifiers)

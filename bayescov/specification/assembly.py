@@ -7,22 +7,27 @@ from dataclasses import replace
 from bayescov.design.baseline import equal_at_baseline
 from bayescov.design.collapse import collapse
 from bayescov.design.covariance import RowValues, build_covariance_design
+from bayescov.design.curve_fitting import fit_curve
+from bayescov.design.family import read_family
 from bayescov.design.groupings import build_groupings
 from bayescov.design.least_squares import fit_least_squares, residual_scale
 from bayescov.design.mean import build_mean_design
+from bayescov.design.random_terms import split_random
 from bayescov.design.shared_effects import SharedEffects
 from bayescov.design.weights import WEIGHTS, Weights
 from bayescov.design.whole import Design
-from bayescov.errors import DataError, IdentificationError
+from bayescov.errors import DataError, IdentificationError, SpecificationError, listing
 from bayescov.likelihood.identification import Identification, refuse_fixed_groupings, refuse_unless_one_series_suffices
 from bayescov.likelihood.normal import Likelihood
 from bayescov.specification.data_cautions import shared_identifiers, zero_baseline
+from bayescov.specification.likelihood_choice import make_likelihood
 from bayescov.specification.model_arguments import Arguments
 from bayescov.specification.notes import describe_data, describe_options, undetermined
 from bayescov.specification.problem import Problem
 from bayescov.specification.reading import Reading, read_arguments
 from bayescov.specification.space import ParameterSpace, covariance_parameters
 from bayescov.specification.time_cautions import miscounted_steps, ranked_visits
+from bayescov.structures.additive import Addend, DegreesOfFreedom
 from bayescov.structures.bound import BoundStructure
 from bayescov.structures.random_covariance import RandomEffects
 
@@ -70,22 +75,43 @@ def _design_and_likelihood(arguments: Arguments, reading: Reading) -> tuple[Desi
     )
     structure.check_grid(covariance.grid)
     mean = build_mean_design(panel, reading.left, reading.right, context, arguments.data.index)
+    family = read_family(arguments.family)
+    _refuse_combinations(arguments, [each.name for each in groupings if not each.of_subjects])
+    if arguments.nonlinear is not None:
+        mean = fit_curve(mean, split_random(arguments.formula)[0], arguments.nonlinear, arguments.start or {}, context)
     if arguments.equal_at_baseline is not None:
         mean = equal_at_baseline(mean, arguments.equal_at_baseline)
     above = [each for each in groupings if not each.of_subjects]
     shared = SharedEffects(panel, above) if above else None
-    collapsed = collapse(mean, covariance.patterns, shared=shared)
+    collapsed = collapse(
+        mean, covariance.patterns, shared=shared, shorten=family is None and arguments.nonlinear is None
+    )
     ols = fit_least_squares(mean, collapsed)
     centred = replace(collapsed, values=ols.centre(collapsed.values))
     scale = residual_scale(centred, covariance.grid, covariance.patterns, ols.variance)
-    addends = [RandomEffects(each, scale) for each in groupings]
+    addends: list[Addend] = [RandomEffects(each, scale) for each in groupings]
+    if family is not None and family.nu is None:
+        addends.append(DegreesOfFreedom())
     bound = BoundStructure(covariance_parameters(structure, covariance, scale, addends, arguments.priors), covariance)
     bound.check_start()
     design = Design(
-        panel, mean, covariance, ols, scale, reading.columns, reading.identifiers, context, groupings, shared
+        panel, mean, covariance, ols, scale, reading.columns, reading.identifiers, context, groupings, shared, family
     )
     refuse_fixed_groupings(design)
-    return design, Likelihood(bound, covariance.patterns, centred, ols, shared)
+    return design, make_likelihood(design, bound, covariance.patterns, centred)
+
+
+def _refuse_combinations(arguments: Arguments, shared: list[str]) -> None:
+    used = {
+        "the t family": read_family(arguments.family) is not None,
+        "a nonlinear mean": arguments.nonlinear is not None,
+        f"random effects of {listing(shared)}, which subjects share": bool(shared),
+    }
+    named = [name for name, is_used in used.items() if is_used]
+    if arguments.nonlinear is not None and arguments.equal_at_baseline is not None:
+        named = ["a nonlinear mean", "equal_at_baseline"]
+    if len(named) > 1:
+        raise SpecificationError(f"A model cannot have both {named[0]} and {named[1]}. Leave one out.")
 
 
 def _doubts(arguments: Arguments, reading: Reading, design: Design) -> list[str]:

@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from bayescov.design.family import StudentT
 from bayescov.structures import Unstructured
 from bayescov.structures.base import Structure
 
@@ -32,3 +33,6 @@ class Arguments:
     context: Mapping[str, Any] | None = None
     weights: str | None = None
     equal_at_baseline: str | None = None
+    family: str | StudentT = "normal"
+    nonlinear: Mapping[str, str] | None = None
+    start: Mapping[str, float] | None = None

@@ -56,6 +56,11 @@ def describe_options(arguments: Arguments, design: Design) -> list[str]:
     if design.groupings:
         sizes = ", ".join(f"{len(each.levels):,} of {each.name}" for each in design.groupings)
         notes.append(f"Random effects are integrated out. Levels: {sizes}.")
+    if design.family is not None:
+        nu = "" if design.family.nu is None else f" with ν = {design.family.nu:g}"
+        notes.append(f"Subjects are multivariate t{nu}. The parameters describe the scale matrix, not the covariance.")
+    if design.curve is not None:
+        notes.append("The mean is nonlinear. REML, and a maximum's standard errors, are those of its linearisation.")
     if arguments.weights is not None:
         notes.append(f"Each error variance is divided by its weight, {arguments.weights}.")
     if arguments.equal_at_baseline is not None:

@@ -17,6 +17,7 @@ from bayescov.design.whole import Design
 from bayescov.likelihood.identification import Identification
 from bayescov.likelihood.normal import Likelihood
 from bayescov.likelihood.subjects import draw_errors
+from bayescov.specification.likelihood_choice import make_likelihood
 from bayescov.specification.space import ParameterSpace
 from bayescov.structures.bound import BoundStructure
 from bayescov.structures.random_covariance import RandomEffects
@@ -48,7 +49,7 @@ class Problem:
 
     def means(self, values: NDArray, rows: slice = slice(None)) -> NDArray:
         """The mean less the offset, (D, measurements), for D rows of (β, θ), which shared effects may follow."""
-        means = values[:, self.space.beta] @ self.design.matrix(rows).T
+        means = self.design.means(values[:, self.space.beta], self.design.inputs(rows))
         if self.design.shared is not None and values.shape[1] > self.space.size:
             means += values[:, self.space.size :] @ self.design.shared.matrix[rows].T
         return means
@@ -56,10 +57,23 @@ class Problem:
     def draw_response(self, values: NDArray, random: np.random.Generator) -> NDArray:
         """A new response less the offset, (N,), on the model's own measurements, at one (β, θ)."""
         theta = values[None, self.space.theta]
-        response = self.means(values[None]) + draw_errors(self.bound, theta, random)
+        errors = draw_errors(self.bound, theta, random)
+        if (nu := self.nu(theta)) is not None:
+            errors /= np.repeat(
+                np.sqrt(random.chisquare(nu, len(self.design.panel.counts)) / nu), self.design.panel.counts
+            )
+        response = self.means(values[None]) + errors
         if (shared := self.design.shared) is not None:
             response += self.draw_effects(theta, shared.by_grouping(shared.matrix), random)
         return response[0]
+
+    def nu(self, theta: NDArray) -> NDArray | None:
+        """The t family's ν, (..., 1), for θ of shape (..., K). None for the normal."""
+        if (family := self.design.family) is None:
+            return None
+        return (
+            self.bound.declared.unpack(theta)["nu"] if family.nu is None else np.full((*theta.shape[:-1], 1), family.nu)
+        )
 
     def shared_roots(self, theta: NDArray) -> list[NDArray]:
         """Λ of each grouping whose effects subjects share, (D, q, q), for θ of shape (D, K)."""
@@ -91,11 +105,11 @@ class Problem:
         design, patterns = self.design, self.design.covariance.patterns
         if response is not None:
             design = replace(design, mean=replace(design.mean, response=response))
-        collapsed = collapse(design.mean, patterns, subjects, design.shared)
+        collapsed = collapse(
+            design.mean, patterns, subjects, design.shared, shorten=self.likelihood.centred.rows is None
+        )
         if subjects is not None:
             counts = np.bincount(patterns.of_subject[subjects], minlength=len(patterns.counts))
             patterns = replace(patterns, counts=counts)
         centred = replace(collapsed, values=design.ols.centre(collapsed.values))
-        return replace(
-            self, design=design, likelihood=Likelihood(self.bound, patterns, centred, design.ols, design.shared)
-        )
+        return replace(self, design=design, likelihood=make_likelihood(design, self.bound, patterns, centred))

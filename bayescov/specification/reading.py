@@ -11,6 +11,8 @@ from bayescov.data.panel import Panel, build_panel
 from bayescov.data.subject_columns import joint_name, subject_columns, with_subject
 from bayescov.design import formulas
 from bayescov.design.covariance import Needs
+from bayescov.design.curve_fitting import covariate_formula
+from bayescov.design.expression import Expression
 from bayescov.design.random_terms import RandomTerm, split_random
 from bayescov.design.weights import Weights
 from bayescov.errors import SpecificationError, listing
@@ -36,6 +38,10 @@ def read_arguments(arguments: Arguments) -> Reading:
     """Refuse formulas that do not suit the data, and apply one mask of missing values for them all."""
     data, time, structure = arguments.data, arguments.time, arguments.covariance
     fixed, random = split_random(arguments.formula)
+    if arguments.nonlinear is not None:
+        fixed = covariate_formula(fixed, arguments.nonlinear, arguments.start, list(data.columns), arguments.context)
+    elif arguments.start is not None:
+        raise SpecificationError("start gives the values of a nonlinear mean's parameters. Pass nonlinear= too.")
     left, right = formulas.parse_mean(fixed)
     slopes = [formulas.parse_terms(term.terms, "A random term") for term in random]
     parsed = {role: formulas.parse_terms(text, role) for role, text in structure.formulas().items()}
@@ -50,6 +56,9 @@ def read_arguments(arguments: Arguments) -> Reading:
         structure.most_occasions,
     )
     context = formulas.resolve_functions([left, right, *parsed.values(), *slopes], arguments.context)
+    if arguments.nonlinear is not None:
+        named = Expression(split_random(arguments.formula)[0].partition("~")[2]).names
+        context |= {name: value for name, value in (arguments.context or {}).items() if name in named}
     for side in (left, *parsed.values(), *slopes):
         if formulas.calls_offset(side, context):
             raise SpecificationError(

@@ -52,3 +52,16 @@ class Nugget(Addend):
 
     def diagonal(self, values: Values, grid: Grid, xp: Any) -> Any:
         return values["nugget_sd"] ** 2 + np.zeros(grid.n_rows)
+
+
+class DegreesOfFreedom(Addend):
+    """The t family's ν, which adds nothing to Σ and is handed to the likelihood."""
+
+    by_group = False
+
+    def __init__(self) -> None:
+        # Its mean is 20, so that heavy tails and nearly normal ones are both plausible.
+        self.parameters = [Parameter("nu", 8.0, Prior("Gamma", alpha=2, beta=0.1), lower=2.0)]
+
+    def extra(self, values: Values, xp: Any) -> Any:
+        return values["nu"]

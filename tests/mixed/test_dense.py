@@ -117,13 +117,14 @@ def conditional(fit, targets, values, effects_only=False):
 
 @pytest.mark.filterwarnings("ignore:No visits are given", "ignore:The model's data have no")
 @pytest.mark.parametrize("kind", ["measurement", "subject"])
-def test_an_estimate_predicts_known_and_new_subjects_and_sites(fit, targets, kind):
+def test_an_estimate_predicts_known_and_new_subjects_and_sites(fit, targets, kind, monkeypatch):
     mean, covariance, weights = conditional(fit, targets, fit.parameters, kind == "subject")
     found = fit.predict(targets, kind=kind, given="data")
     np.testing.assert_allclose(found["estimate"], mean, atol=1e-8)
     known = np.diag(covariance + weights @ fit.beta_covariance().to_numpy() @ weights.T)
-    # The error in Σ adds a little.
-    assert (found["standard_error"] ** 2 / known).between(1 - 1e-9, 1.35).all()
+    assert (found["standard_error"] ** 2 > known).all()  # by the error in Σ
+    monkeypatch.setattr(fit.uncertainty, "theta_covariance", 0 * fit.uncertainty.theta_covariance)
+    np.testing.assert_allclose(fit.predict(targets, kind=kind, given="data")["standard_error"] ** 2, known, rtol=1e-8)
 
 
 def test_a_new_site_is_named(fit, targets):

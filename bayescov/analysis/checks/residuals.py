@@ -37,11 +37,18 @@ class Residuals:
         values = fitted_with_effects(fit)[:: -(-len(fit.values) // MAX_DRAWS)]
         self.innovation = np.zeros(len(panel.rows))
         self.squared_distance, self.tail_probability = np.zeros((2, len(panel.subjects)))
+        self.weight = np.zeros(len(panel.subjects))
         for chunk in standardise(problem, values):
             distance = np.add.reduceat(chunk.score**2, panel.starts[:-1], axis=1)
-            self.innovation += chunk.score.sum(axis=0) / len(values)
+            self.innovation += chunk.normal_score.sum(axis=0) / len(values)
             self.squared_distance += distance.sum(axis=0) / len(values)
-            self.tail_probability += special.chdtrc(panel.counts, distance).sum(axis=0) / len(values)
+            if chunk.df is None:
+                tail = special.chdtrc(panel.counts, distance)
+            else:
+                nu = chunk.df[:, :1]  # of a first measurement
+                tail = special.fdtrc(panel.counts, nu, distance / panel.counts)
+                self.weight += ((nu + panel.counts) / (nu + distance)).sum(axis=0) / len(values)
+            self.tail_probability += tail.sum(axis=0) / len(values)
         self.notes = [f"Averages over {len(values):,} posterior draws."] if len(values) > 1 else []
         if fit.design.shared is not None:
             self.notes.append(
@@ -80,6 +87,12 @@ class Residuals:
             "tail_probability": self.tail_probability,
         }
         reading = "Under the model a squared distance is about χ², with one degree of freedom per measurement."
+        if self.problem.design.family is not None:
+            columns["weight"] = self.weight
+            reading = (
+                "Distances are by the scale matrix. Under the model, a squared distance over n is F with n and ν "
+                "degrees of freedom. The weight (ν + n)/(ν + squared distance) averages one."
+            )
         return with_notes(pd.DataFrame(columns, panel.subjects), [reading, *self.notes])
 
     def autocorrelation(self, lags: int | None = None) -> Table:

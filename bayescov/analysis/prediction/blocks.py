@@ -33,6 +33,7 @@ class Block:
 
     def __init__(self, cases: Cases, members: list[Case]) -> None:
         self.effects_only = cases.effects_only
+        self._nu = cases.problem.nu
         times, source, self.observed, self.observed_place = (
             np.array([getattr(member, name) for member in members])
             for name in ("times", "source", "observed", "observed_place")
@@ -66,6 +67,9 @@ class Block:
     def draw(self, theta: NDArray, residuals: NDArray, random: np.random.Generator) -> NDArray:
         """The targets' errors, (D, T), drawn jointly given the observed residuals (D, C, k)."""
         errors = np.concatenate([self._draw(theta[draws], random) for draws in self._chunks(len(theta), 1)])
+        if (tails := self.tails(theta, residuals)) is not None:
+            df, inflation = tails
+            errors *= np.sqrt(inflation * df / random.chisquare(df, inflation.shape))[..., None]
         drawn = errors[:, self.case, self.place]
         if residuals.size == 0:
             return drawn
@@ -87,6 +91,16 @@ class Block:
         count, k = self.observed.shape
         weights, variance = self.condition(theta[None], np.broadcast_to(np.eye(k), (1, count, k, k)))
         return weights[0], variance[0]
+
+    def tails(self, theta: NDArray, residuals: NDArray) -> tuple[NDArray, NDArray] | None:
+        """Under the t family: ν + k, (D, 1), and each case's factor (ν + d²)/(ν + k) on its conditional scale."""
+        if (nu := self._nu(theta)) is None:
+            return None
+        k, distance = self.observed.shape[1], np.zeros((len(theta), len(self.series)))
+        for draws in self._chunks(len(theta), 1) if k else ():
+            solved = np.linalg.solve(self.observed_covariance(theta[draws]), residuals[draws][..., None])
+            distance[draws] = np.sum(solved[..., 0] * residuals[draws], axis=-1)
+        return nu + k, (nu + distance) / (nu + k)
 
     def observed_covariance(self, theta: NDArray) -> NDArray:
         """Σₒₒ, (D, C, k, k)."""
@@ -168,7 +182,7 @@ def _width(cases: Cases, n: int) -> int:
     bound = cases.problem.bound
     if (
         bound.form is Regression
-        and not cases.problem.design.groupings
+        and not (cases.problem.design.groupings or cases.problem.design.family)
         and band is not None
         and n > LONG_FOR_BAND * max(band, 1)
     ):

@@ -17,8 +17,9 @@ from bayescov.design.whole import Design
 
 @dataclass(frozen=True, eq=False)
 class History:
-    """Visits with their X, (R, p), and their response on the formula's scale less their offset, both (R,)."""
+    """Visits with their `Design.inputs`, and their response on the formula's scale less their offset, both (R,)."""
 
+    model: Design
     visits: Visits
     design: NDArray
     response: NDArray
@@ -27,7 +28,7 @@ class History:
 
     def residuals(self, beta: NDArray, observed: NDArray) -> NDArray:
         """y − Xβ, (D, C, k), for β of shape (D, p) and rows (C, k)."""
-        residuals = self.response[observed] - np.moveaxis(self.design[observed] @ beta.T, -1, 0)
+        residuals = self.response[observed] - self.model.means(beta, self.design[observed])
         if self.shared is None:
             return residuals
         matrix, effects = self.shared
@@ -40,7 +41,7 @@ class History:
 
 def model_history(design: Design) -> History:
     """The measurements to which the model is fitted."""
-    return History(model_visits(design), design.matrix(), design.mean.response, design.mean.offsets)
+    return History(design, model_visits(design), design.inputs(), design.mean.response, design.mean.offsets)
 
 
 def read_history(design: Design, frame: pd.DataFrame, origins: pd.Series) -> History:
@@ -53,4 +54,4 @@ def read_history(design: Design, frame: pd.DataFrame, origins: pd.Series) -> His
     gaps.add(f"{response.name} is undefined there", visits.rows[~np.isfinite(values)])
     kept, matrix, offset = with_mean(design, visits.take(np.flatnonzero(np.isfinite(values))), gaps)
     gaps.warn(among=measured)
-    return History(kept, matrix, values[np.isin(visits.rows, kept.rows)] - offset, offset)
+    return History(design, kept, matrix, values[np.isin(visits.rows, kept.rows)] - offset, offset)

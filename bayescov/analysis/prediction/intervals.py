@@ -12,6 +12,7 @@ from bayescov.analysis.prediction.blocks import Block
 from bayescov.analysis.prediction.history import History
 from bayescov.analysis.prediction.shared_rows import SharedRows
 from bayescov.base.validation import tail_probability
+from bayescov.likelihood.student import log_density_excess
 from bayescov.results.fit import Fit, Interval, summarise
 from bayescov.results.inference.small_sample import Satterthwaite
 from bayescov.results.point_estimate import PointEstimate
@@ -39,13 +40,13 @@ class FromDraws:
 
     def population(self, design: NDArray) -> Interval:
         """For x'β, with x the rows of ``design``."""
-        return summarise(self.beta @ design.T, self.level)
+        return summarise(self.fit.design.means(self.beta, design), self.level)
 
     def conditional_means(
         self, block: Block, design: NDArray, history: History, shared: SharedRows | None
     ) -> tuple[NDArray, NDArray, NDArray]:
         """For a block's targets and each draw: x'β, what the observed visits add to it, and the variance left."""
-        means = self.beta @ design.T
+        means = self.fit.design.means(self.beta, design)
         if shared is not None and shared.known.nnz + block.observed.size:
             effects = fitted_with_effects(self.fit)[:, self.fit.space.size :]
             history = history.given_effects(shared.shared.matrix, effects)
@@ -67,23 +68,39 @@ class FromDraws:
         # An observed visit is the same in every draw, but for rounding error.
         found.standard_error[np.ptp(means, axis=0) <= 1e-14 * np.abs(population).max(axis=0)] = 0.0
         if measurement and (noisy := (variance > 0).all(axis=0)).any():
-            means, variance = means[:, noisy], variance[:, noisy]
-            found.standard_error[noisy] = np.sqrt(found.standard_error[noisy] ** 2 + variance.mean(axis=0))
-            found.lower[noisy] = mixture_quantile(means, np.sqrt(variance), self.tail)
-            found.upper[noisy] = -mixture_quantile(-means, np.sqrt(variance), self.tail)
+            tails = block.tails(self.theta, history.residuals(self.beta, block.observed))
+            df = None if tails is None else tails[0]
+            means, scale = (
+                means[:, noisy],
+                np.sqrt(variance * (1.0 if tails is None else tails[1][:, block.case]))[:, noisy],
+            )
+            spread = np.mean(scale**2 * t_variance(df), axis=0)
+            found.standard_error[noisy] = np.sqrt(found.standard_error[noisy] ** 2 + spread)
+            found.lower[noisy] = mixture_quantile(means, scale, self.tail, df)
+            found.upper[noisy] = -mixture_quantile(-means, scale, self.tail, df)
         return found
 
 
-def mixture_quantile(means: NDArray, sd: NDArray, probability: float) -> NDArray:
-    """The quantile of each column's equal mixture of normals, (D, T), by Newton's method within a bracket."""
-    each = means + special.ndtri(probability) * sd
+def t_variance(df: NDArray | None) -> NDArray | float:
+    """That of a t with unit scale; of the normal for None."""
+    return 1.0 if df is None else np.divide(df, df - 2, out=np.full(df.shape, np.inf), where=df > 2)
+
+
+def mixture_quantile(means: NDArray, sd: NDArray, probability: float, df: NDArray | None = None) -> NDArray:
+    """The quantile of each column's equal mixture of normals, (D, T), by Newton's method within a bracket.
+
+    With ``df``, (D, 1), the components are t, and ``sd`` is their scale.
+    """
+    each = means + (special.ndtri(probability) if df is None else special.stdtrit(df, probability)) * sd
     low, high, scale = each.min(axis=0), each.max(axis=0), np.median(sd, axis=0)
     point, active = each.mean(axis=0), np.arange(means.shape[1])
     for _ in range(200):
         at, spread = point[active], sd[:, active]
         z = (at - means[:, active]) / spread
-        excess = special.ndtr(z).mean(axis=0) - probability
-        density = (np.exp(-z * z / 2) / spread).mean(axis=0) / np.sqrt(2 * np.pi)
+        excess = (special.ndtr(z) if df is None else special.stdtr(df, z)).mean(axis=0) - probability
+        density = (np.exp(-(z * z if df is None else log_density_excess(df, 1.0, z * z)) / 2) / spread).mean(
+            axis=0
+        ) / np.sqrt(2 * np.pi)
         low[active], high[active] = np.where(excess < 0, at, low[active]), np.where(excess < 0, high[active], at)
         with np.errstate(all="ignore"):
             newton = at - excess / density
@@ -108,7 +125,7 @@ class FromMaximum:
 
     def population(self, design: NDArray) -> Interval:
         """For x'β, with x the rows of ``design``."""
-        return self._interval(design @ self.beta[0], design, 0.0, 0.0, 0.0)
+        return self._interval(self.fit.design.means(self.beta, design)[0], self._slopes(design), 0.0, 0.0, 0.0)
 
     def subject(
         self, block: Block, design: NDArray, history: History, measurement: bool, shared: SharedRows | None
@@ -116,7 +133,9 @@ class FromMaximum:
         """For a block's targets, whose X is ``design``: their conditional mean, or a measurement."""
         residuals = history.residuals(self.beta, block.observed)[..., None]
         # β enters through the observed residuals too, so its weights are x − Σₜₒ Σₒₒ⁻¹ Xₒ.
-        weights = design - block.condition(self.theta, history.design[block.observed][None])[0][0]
+        weights = (
+            self._slopes(design) - block.condition(self.theta, self._slopes(history.design[block.observed])[None])[0][0]
+        )
         moments = partial(conditional_moments, block, residuals=residuals, measurement=measurement)
         if shared is not None:
             through = shared.through(block.gain(self.theta[0])[0], block.wanted, block.observed[block.case])
@@ -130,9 +149,15 @@ class FromMaximum:
             if measurement and not block.effects_only
             else np.zeros(len(shift))
         )
-        return self._interval(
-            design @ self.beta[0] + shift, weights, from_theta / (1 - spent), variance, of_variance, spent
+        estimate, tails = (
+            self.fit.design.means(self.beta, design)[0] + shift,
+            block.tails(self.theta, residuals[..., 0]),
         )
+        noise_df = np.inf if tails is None else tails[0].item()
+        return self._interval(estimate, weights, from_theta / (1 - spent), variance, of_variance, spent, noise_df)
+
+    def _slopes(self, inputs: NDArray) -> NDArray:
+        return self.fit.design.slopes(self.beta[0], inputs)
 
     def _share_spent(self, block: Block, variance: NDArray, from_theta: NDArray) -> NDArray:
         """The share of its degrees of freedom that a conditional variance has spent on fitting its regression.
@@ -181,10 +206,11 @@ class FromMaximum:
         noise: NDArray | float,
         slopes: NDArray | float,
         spent: NDArray | float = 0.0,
+        noise_df: float = np.inf,
     ) -> Interval:
         """``noise`` is a variance with ``slopes`` (K, T) in θ's coordinates, and ``extra`` one taken as known.
 
-        ``spent`` is as `_share_spent` gives it.
+        ``spent`` is as `_share_spent` gives it. With ``noise_df``, the noise is a t, and ``noise`` its squared scale.
         """
         variance = np.sum(weights @ self.uncertainty.beta_covariance * weights, axis=1) + noise
         df = np.full(len(estimate), np.inf)
@@ -195,8 +221,15 @@ class FromMaximum:
             gradient = slopes - np.reshape(change, (len(change), len(estimate)))
             doubt = np.sum(gradient * (law.theta_covariance @ gradient), axis=0)
             np.divide(2 * variance**2, doubt, out=df, where=(doubt > 0) & (variance > 0))
+        if np.isfinite(noise_df):
+            with np.errstate(divide="ignore", invalid="ignore"):
+                df = 1 / (1 / df + np.nan_to_num(noise / variance) ** 2 / noise_df)
         error = np.sqrt(np.maximum(variance + extra, 0) / (1 - spent))
         width = -special.stdtrit(df * (1 - spent), self.tail) * error
+        if np.isfinite(noise_df):
+            error = np.sqrt(
+                error**2 + np.where(noise > 0, t_variance(np.array(noise_df)) - 1, 0.0) * noise / (1 - spent)
+            )
         return Interval(estimate, error, estimate - width, estimate + width)
 
 
@@ -205,7 +238,10 @@ def conditional_moments(block: Block, theta: NDArray, residuals: NDArray, measur
 
     The variances are zero unless a ``measurement`` is wanted.
     """
-    shift, variance = block.condition(theta, np.broadcast_to(residuals, (len(theta), *residuals.shape[1:])))
+    residuals = np.broadcast_to(residuals, (len(theta), *residuals.shape[1:]))
+    shift, variance = block.condition(theta, residuals)
+    if measurement and (tails := block.tails(theta, residuals[..., 0])) is not None:
+        variance = variance * tails[1][:, block.case]
     return np.hstack([shift[..., 0], measurement * variance])
 
 

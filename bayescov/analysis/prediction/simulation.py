@@ -141,7 +141,7 @@ def draw_rows(
     """
     targets, design, offset = visits.with_mean(problem.design, targets, gaps)
     beta, theta = problem.space.split(values)
-    means = beta @ design.T + offset
+    means = problem.design.means(beta, design) + offset
     drawn = np.full_like(means, np.nan)
     if len(targets) == 0:
         return targets, drawn

@@ -218,16 +218,21 @@ def _as_in_model(column: pd.Series, model: pd.Series) -> pd.Series:
 
 
 def with_mean(design: Design, visits: Visits, gaps: Gaps) -> tuple[Visits, NDArray, NDArray]:
-    """The R visits that have a mean, their X without its aliased columns, (R, p), and their offset, (R,)."""
+    """The R visits that have a mean, their `Design.inputs`, and their offset, (R,)."""
     if len(visits) == 0:
-        return visits, np.empty((0, design.p)), np.empty(0)
-    full, outside = design.mean.partial_matrix(visits.table)
+        return visits, design.inputs(slice(0)), np.empty(0)
     offset = design.mean.offset(visits.table)
-    with np.errstate(invalid="ignore"):
-        defined = estimable(full, design.ols) & np.isfinite(full).all(axis=1) & np.isfinite(offset)
+    if design.curve is None:
+        full, outside = design.mean.partial_matrix(visits.table)
+        with np.errstate(invalid="ignore"):
+            defined = estimable(full, design.ols) & np.isfinite(full).all(axis=1) & np.isfinite(offset)
+        inputs = full[:, design.ols.kept]
+    else:
+        inputs, outside = design.curve.inputs(visits.table)
+        defined = np.isfinite(design.means(design.ols.coefficients[None], inputs)[0])
     unexplained = ~defined
     for reason, rows in outside.items():
         gaps.add_outside(DataError(f"{reason}."), visits.rows[rows])
         unexplained &= ~rows
     gaps.add(Gaps.NO_MEAN, visits.rows[unexplained])
-    return visits.take(np.flatnonzero(defined)), full[defined][:, design.ols.kept], offset[defined]
+    return visits.take(np.flatnonzero(defined)), inputs[defined], offset[defined]

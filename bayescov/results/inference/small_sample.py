@@ -70,5 +70,5 @@ def _weighted_q(information: Information, weights: NDArray) -> NDArray:
             f"Kenward-Roger needs each subject's whole Σ, and these series are too long (over {DENSE_OCCASIONS} "
             "occasions) or too many. Use inference='satterthwaite', which differs little with so much data."
         )
-    values = information.likelihood.centred.values
+    values = information.profile.values
     return dense.gram_products(information.profile.state, information.jacobian, values, weights)[:-1, :-1]

@@ -16,7 +16,7 @@ from bayescov.likelihood.information import Information
 from bayescov.likelihood.spectra import generalised_inverse, null_space
 from bayescov.workflows.alignment import SPAN_TOLERANCE, align, recoding_constant
 from bayescov.workflows.classical.embedding import Embedding, embed
-from bayescov.workflows.classical.shared_nesting import added_shared_effects
+from bayescov.workflows.classical.shared_nesting import added_shared_effects, added_tails, refuse_other_curves
 
 BOTH = "The two fits"
 
@@ -160,12 +160,14 @@ def _nest(first: Estimate, second: Estimate) -> Nested:
     inner = small.matrix() @ small.ols.inverse
     outer = large.matrix(alignment.measurements) @ large.ols.inverse
     overlap = outer.T @ inner
-    if np.linalg.norm(inner - outer @ overlap) > SPAN_TOLERANCE * np.sqrt(small.p):
+    if small.curve is not None or large.curve is not None:
+        refuse_other_curves(smaller, larger, alignment.measurements)
+    elif np.linalg.norm(inner - outer @ overlap) > SPAN_TOLERANCE * np.sqrt(small.p):
         raise SpecificationError(
             f"The fits are not nested: the mean {larger.model.formula!r} does not contain "
             f"{smaller.model.formula!r}. Use bc.compare."
         )
-    added = added_shared_effects(smaller, larger, alignment.measurements)
+    added = added_shared_effects(smaller, larger, alignment.measurements) + added_tails(smaller, larger)
     embedding = embed(smaller, larger, alignment.subjects)
     if embedding is not None:
         embedding = replace(embedding, boundary=[*embedding.boundary, *added])

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -10,18 +12,30 @@ from bayescov.design.random_terms import split_random, write_random
 from bayescov.errors import SpecificationError, held_warnings
 from bayescov.results.point_estimate import PointEstimate
 from bayescov.specification.problem import Problem
+from bayescov.structures.additive import Addend, DegreesOfFreedom
 from bayescov.structures.random_covariance import RandomEffects
 
 
 def within_clusters(fit: PointEstimate) -> Problem:
-    """The fit's model without its shared effects. Its θ is the start of the fit's."""
-    if fit.design.shared is None:
+    """The fit's model as a normal one without shared effects. Its θ is the start of the fit's."""
+    if fit.design.shared is None and fit.design.family is None:
         return fit.problem
     fixed, terms = split_random(fit.model.formula)
     own = [set(each.keys) for each in fit.design.groupings if each.of_subjects]
+    names = [
+        each.name
+        for addend in fit.problem.bound.declared.addends
+        if _leaves_sigma(addend)
+        for each in addend.parameters
+    ]
+    priors = fit.model.priors
+    if isinstance(priors, Mapping):
+        priors = {key: value for key, value in priors.items() if key.partition("[")[0] not in names}
     with held_warnings():
         return fit.model.replace(
-            formula=fixed + write_random(term for term in terms if set(term.columns) in own), priors=None
+            formula=fixed + write_random(term for term in terms if set(term.columns) in own),
+            priors=priors,
+            family="normal",
         ).problem
 
 
@@ -60,3 +74,43 @@ def _places(small: Grouping, large: Grouping, measurements: NDArray) -> list[int
     places = same.argmax(axis=1)
     together = small.block[:, None] == small.block
     return places.tolist() if (large.block[places, None] == large.block[places])[together].all() else None
+
+
+def added_tails(smaller: PointEstimate, larger: PointEstimate) -> list[str]:
+    """``nu``, if the smaller fit is normal and the larger estimates it. Refuses families that are not nested."""
+    small, large = smaller.design.family, larger.design.family
+    if small != large and (large is None or large.nu is not None):
+        raise SpecificationError("The fits are not nested: the larger one cannot have the other's ν. Use bc.compare.")
+    return ["nu"] if small is None and large is not None else []
+
+
+def refuse_other_curves(smaller: PointEstimate, larger: PointEstimate, measurements: NDArray) -> None:
+    """Refuse nonlinear means unless they have one expression, and each parameter's terms are nested."""
+    small, large = smaller.design.curve, larger.design.curve
+    if (
+        small is not None
+        and large is not None
+        and small.expression.text == large.expression.text
+        and small.places.keys() == large.places.keys()
+    ):
+        inner, outer = smaller.design.inputs(), larger.design.inputs(measurements)
+        pairs = [(inner[:, place], outer[:, large.places[name]]) for name, place in small.places.items()]
+        same = (
+            np.array_equal(inner[:, smaller.design.p :], outer[:, larger.design.p :])
+            and small.constants == large.constants
+        )
+        if same and all(
+            np.allclose(wide @ np.linalg.lstsq(wide, narrow)[0], narrow, atol=1e-7 * np.abs(narrow).max())
+            for narrow, wide in pairs
+        ):
+            return
+    raise SpecificationError(
+        "Nonlinear means are nested only if they have the same expression, and each parameter's formula contains the "
+        "other's. Use bc.compare."
+    )
+
+
+def _leaves_sigma(addend: Addend) -> bool:
+    return isinstance(addend, DegreesOfFreedom) or (
+        isinstance(addend, RandomEffects) and not addend.grouping.of_subjects
+    )

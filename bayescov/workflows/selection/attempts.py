@@ -12,7 +12,8 @@ from bayescov.api.estimate import Estimate
 from bayescov.api.model import Model
 from bayescov.base.parallel import run_tasks
 from bayescov.errors import BayescovError, DataError, SpecificationError, held_warnings
-from bayescov.fitting.optimise import Solution, optimise
+from bayescov.fitting.linearised import find_maximum
+from bayescov.fitting.optimise import Solution
 from bayescov.specification.problem import Problem
 
 
@@ -78,7 +79,7 @@ def fit_variants(
 
 def _solve(task: tuple[Problem, str]) -> Solution | str:
     try:
-        solution = optimise(*task)
+        solution = find_maximum(*task)
     except BayescovError as error:
         return str(error)
     except np.linalg.LinAlgError:
