@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -21,7 +22,7 @@ class FamilyMethods(Fit):
         self._require_t("scale_matrix")
         series = choose_series(self.problem, subject, group)
         theta = self.values[:, self.space.theta]
-        total = sum(chunk.sum(axis=0) for chunk in series.as_scale().evaluate(lambda sigma: sigma, theta))
+        total = sum(chunk.sum(axis=0) for chunk in replace(series, as_scale=True).evaluate(lambda sigma: sigma, theta))
         return pd.DataFrame(total / len(theta), series.labels, series.labels)
 
     def subject_weights(self) -> Table:

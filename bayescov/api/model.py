@@ -81,7 +81,7 @@ class Model(PyMCMethods, PriorMethods):
     True
     """
 
-    def optimize(self, method: str = "map", *, information: str = "expected") -> Estimate:
+    def optimize(self, method: str = "map", *, information: str = "expected", progress: bool = True) -> Estimate:
         """Find a maximum by Fisher scoring. Nothing is compiled.
 
         Parameters
@@ -90,11 +90,13 @@ class Model(PyMCMethods, PriorMethods):
             ``"map"`` maximises the posterior. ``"ml"`` and ``"reml"`` ignore the priors.
         information
             ``"expected"`` or ``"observed"``, for the standard errors.
+        progress
+            Say so on standard error if the fit lasts more than two seconds.
         """
         method = method.lower() if isinstance(method, str) else method
         check_choice("method", method, METHODS)
         check_choice("information", information, ("expected", "observed"))
-        estimate = Estimate(self, find_maximum(self.problem, method), information)
+        estimate = Estimate(self, find_maximum(self.problem, method, progress), information)
         for caution in estimate.cautions:
             warn(caution) if estimate.converged else warn(caution, ConvergenceWarning)
         return estimate

@@ -114,3 +114,8 @@ class CurveMean(MeanDesign):
     def linear_response(self) -> NDArray:
         """The response of the model that is linearised at the least-squares β."""
         return self.response - self.curve.means(self.beta[None], self.inputs)[0] + self.rows() @ self.beta
+
+    def as_linear(self) -> tuple[str, dict[str, NDArray]]:
+        """A formula for that linearised model, and the columns that it reads."""
+        slopes = {f"_slope_{k}": column for k, column in enumerate(self.rows().T)}
+        return f"_response ~ 0 + {' + '.join(slopes)}", {"_response": self.linear_response, **slopes}

@@ -16,16 +16,16 @@ MAX_ROUNDS = 50
 TOLERANCE = 1e-6
 
 
-def find_maximum(problem: Problem, method: str, **options: bool) -> Solution:
-    """`optimise`, which takes the options. For REML a curve is linearised about its fit, until the two agree."""
+def find_maximum(problem: Problem, method: str, progress: bool = False) -> Solution:
+    """As `optimise`. For REML a curve is linearised about its fit, until the two agree."""
     likelihood = problem.likelihood
     if method != "reml" or not isinstance(likelihood, NonlinearLikelihood):
-        return optimise(problem, method, **options)
+        return optimise(problem, method, progress)
     beta = problem.design.ols.coefficients
     for _ in range(MAX_ROUNDS):
         working = replace(likelihood.centred, values=likelihood.linearised(beta))
         linear = Likelihood(problem.bound, likelihood.patterns, working, likelihood.ols)
-        solution = optimise(replace(problem, likelihood=linear), method, **options)
+        solution = optimise(replace(problem, likelihood=linear), method, progress)
         theta = solution.values[problem.space.theta]
         try:
             profile = Profile(likelihood, theta, restricted=True)

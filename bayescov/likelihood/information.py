@@ -86,7 +86,10 @@ class Information:
             flat, jacobian = bound.linearise(self.coordinates.values(u))
             return self.coordinates.chain(u, dense.pull_back(weights, dense.assemble(flat)) @ jacobian)
 
-        bending = differentiate(score_through_sigma, self.u, self._steps)
+        is_linear = bound.linear and self.coordinates.bounds.trivial
+        bending = dense.bending(state, self.jacobian, weights) if is_linear else None
+        if bending is None:
+            bending = differentiate(score_through_sigma, self.u, self._steps)
         return linear - (bending + bending.T) / 2 - (self._mean_term if self.restricted else 0)
 
     @cached_property
@@ -108,8 +111,11 @@ class Information:
     @cached_property
     def _mean_term(self) -> NDArray:
         """½ tr(Φ Aₐ Φ Aᵦ)."""
-        scaled = (self.profile.spread.T @ self.gram_slopes @ self.profile.spread).reshape(len(self.u), -1)
-        return 0.5 * scaled @ scaled.T
+        scaled = self.profile.spread.T @ self.gram_slopes @ self.profile.spread
+        # Each matrix is symmetric, so one triangle serves.
+        rows, columns = np.tril_indices(scaled.shape[1])
+        triangles = scaled[:, rows, columns] * np.where(rows == columns, np.sqrt(0.5), 1.0)
+        return triangles @ triangles.T
 
     @property
     def _is_linear(self) -> bool:

@@ -16,7 +16,7 @@ from bayescov.likelihood.clusters import ClusterSolver
 from bayescov.likelihood.dense import DenseSolver
 from bayescov.likelihood.innovations import InnovationSolver
 from bayescov.likelihood.latent import LatentSolver
-from bayescov.likelihood.solver import DENSE_ENTRIES, DENSE_OCCASIONS, Factorisation, Matrix, Solver
+from bayescov.likelihood.solver import DENSE_ENTRIES, DENSE_OCCASIONS, Factorisation, Matrix, Solver, State
 from bayescov.structures.bound import BoundStructure
 from bayescov.structures.forms import Regression
 
@@ -121,7 +121,7 @@ class Likelihood:
             return -np.inf, np.zeros(len(values))
         return point.value, point.gradient
 
-    def factorise(self, solver: Solver, flat: NDArray) -> Factorisation:
+    def factorise(self, solver: Solver[State], flat: NDArray) -> State:
         """The solver's factors, from its own part of z."""
         return solver.factorise(flat if isinstance(solver, ClusterSolver) else flat[: self.layout.size])
 
