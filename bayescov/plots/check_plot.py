@@ -11,15 +11,40 @@ from numpy.typing import NDArray
 
 from bayescov.data.clock import Clock
 from bayescov.plots import style
-from bayescov.plots.regressogram_plot import PANELS, label_panels
+from bayescov.plots.regressogram_plot import PANELS, by_group, label_panels
 
 # Wide priors give intervals for φ far beyond this, which would flatten the data on a linear axis.
 LINEAR_PHI = 10
 
 
 def plot_check(table: pd.DataFrame, overall: pd.Series, label: str, clock: Clock, against: str, axes: Any) -> Any:
-    """See `RegressogramCheck.plot`, whose ``points`` are the table. ``label`` names the intervals."""
-    axes = style.panels(axes, 2, width=5.2, height=3.8)
+    """See `RegressogramCheck.plot`, whose ``points`` are the table. ``label`` names the intervals.
+
+    Each group has its own pair of panels, unless the caller gives just two axes.
+    """
+    groups = by_group(table)
+    if len(groups) == 1 or (axes is not None and np.size(axes) == 2):
+        axes = style.panels(axes, 2, width=5.2, height=3.8)
+        _draw_pair(axes, table, clock, against)
+        for ax, panel in zip(axes, PANELS, strict=True):
+            if np.isfinite(overall[panel]):
+                ax.set_title(f"{panel.capitalize()}: tail probability {overall[panel]:.2g}")
+        _add_key(axes[1], table, label)
+        return axes
+    axes = style.panels(axes, 2 * len(groups), width=5.2, height=3.2, rows=len(groups))
+    pairs = axes.reshape(-1, 2)
+    for pair, (group, rows) in zip(pairs, groups, strict=True):
+        _draw_pair(pair, rows.drop(columns="group"), clock, against)
+        for ax, panel in zip(pair, PANELS, strict=True):
+            together = f"all groups' tail probability {overall[panel]:.2g}"
+            ax.set_title(f"{style.literal(group)}: {panel} ({together})", fontsize="medium")
+    _add_key(pairs[0, 1], table.drop(columns="group"), label)
+    for column in pairs.T:
+        _match_scales(column)
+    return axes
+
+
+def _draw_pair(axes: Any, table: pd.DataFrame, clock: Clock, against: str) -> None:
     groups = pd.Index(table["group"].unique()) if "group" in table else None
     label_panels(axes, clock, against)
     for ax, panel, column in zip(axes, PANELS, (against, "time"), strict=True):
@@ -39,15 +64,27 @@ def plot_check(table: pd.DataFrame, overall: pd.Series, label: str, clock: Clock
             ax.scatter(x[mine], observed[mine], size, colour, marker=style.marker(k), linewidths=0, zorder=3)
         flagged = style.colour(1) if groups is None else colours[~inside]
         ax.scatter(x[~inside], observed[~inside], size + 14, flagged, marker="x", linewidths=1.4, zorder=4)
-        ax.set_title(f"{panel.capitalize()}: tail probability {overall[panel]:.2g}")
         if panel == PANELS[0] and np.abs(points[["lower", "upper"]].to_numpy()).max() > LINEAR_PHI:
             ax.set_yscale("symlog", linthresh=1)
+
+
+def _add_key(ax: Any, table: pd.DataFrame, label: str) -> None:
+    key = _key(table, label, pd.Index(table["group"].unique()) if "group" in table else None)
     # Head room, so that the key hides no interval.
-    low, high = axes[1].get_ylim()
-    key = _key(table, label, groups)
-    axes[1].set_ylim(low, high + 0.1 * (high - low) * -(-len(key) // 2))
-    style.legend(axes[1], handles=key, loc="upper center", ncols=2, columnspacing=1)
-    return axes
+    low, high = ax.get_ylim()
+    ax.set_ylim(low, high + 0.12 * (high - low) * -(-len(key) // 2))
+    style.legend(ax, handles=key, loc="upper center", ncols=2, columnspacing=1)
+
+
+def _match_scales(axes: Any) -> None:
+    """Give the groups' panels the same ranges, so that they can be compared by eye."""
+    logarithmic = any(ax.get_yscale() == "symlog" for ax in axes)
+    across = np.array([ax.get_xlim() for ax in axes])
+    up = np.array([ax.get_ylim() for ax in axes])
+    for ax in axes:
+        if logarithmic:
+            ax.set_yscale("symlog", linthresh=1)
+        ax.set(xlim=(across.min(), across.max()), ylim=(up.min(), up.max()))
 
 
 def _side_by_side(places: pd.Series) -> NDArray:

@@ -25,40 +25,55 @@ def plot_effects(
     ax: Any,
     options: Mapping[str, Any],
     compared: bool = False,
+    label: str | None = None,
 ) -> Any:
     """See `Estimate.plot_marginal_means` and `Estimate.plot_differences`."""
     if not (isinstance(factor, str) and isinstance(by, str | None)):
         raise SpecificationError("A plot takes one factor and at most one by column. Fix any other with at=.")
+    if not isinstance(table, pd.DataFrame):
+        raise SpecificationError("A plot shows the table, and not the draws. Leave out draws=True.")
     (ax,) = style.panels(ax, 1, width=5.6, height=3.8)
     shown = "contrast" if compared else factor
     across = by or shown
     x, spacing = _positions(ax, table[across])
     codes, levels = pd.factorize(table[shown] if by else np.zeros(len(table)))
     joined = _varies_within_subjects(fit, across)
+    layer = style.Layer(ax, len(levels), getattr(fit, "title", "fit"), label)
     for k, level in enumerate(levels):
         part, place = table[codes == k], x[codes == k]
-        look = {"color": style.colour(k), "label": style.literal(level) if by else None}
+        look = {"color": style.colour(layer.first + k), "label": layer.key(level) if by else style.literal(layer.name)}
         if len(part) > MAX_BARS and types.is_numeric_dtype(table[across]):
             ax.plot(place, part["estimate"], **look)
             ax.fill_between(place, part["lower"], part["upper"], color=look["color"], alpha=0.2, linewidth=0)
             continue
-        place = place + spacing * min(0.1, 0.5 / len(levels)) * (k - (len(levels) - 1) / 2)
+        # A later fit stands a little to the right, in the gaps between the earlier one's bars.
+        shift = k - (len(levels) - 1) / 2 + (layer.number if len(levels) == 1 else 1 - 0.5**layer.number)
+        place = place + spacing * min(0.1, 0.5 / len(levels)) * shift
         # Drawn as lines, which the legend avoids.
         ax.plot([place, place], [part["lower"], part["upper"]], color=look["color"], linewidth=1.3)
-        ax.plot(place, part["estimate"], marker=style.marker(k), markersize=5, linewidth=1.3 * joined, **look)
+        ax.plot(
+            place, part["estimate"], marker=style.marker(layer.first + k), markersize=5, linewidth=1.3 * joined, **look
+        )
 
     start, threshold = options.get("change_from"), options.get("threshold")
     if compared or start is not None:
         ax.axhline(0, color=style.GUIDE, linewidth=0.8, zorder=0)
     if threshold is not None:
-        ax.axhline(threshold, color=style.INK, linewidth=0.8, linestyle="--", zorder=0, label="threshold")
+        named = None if "threshold" in ax.get_legend_handles_labels()[1] else "threshold"
+        ax.axhline(threshold, color=style.INK, linewidth=0.8, linestyle="--", zorder=0, label=named)
     quantity = fit.design.mean.response_name + ("" if start is None else f", change from {start}")
-    kind = "simultaneous intervals" if options.get("adjust") else "intervals"
+    kind = (
+        "simultaneous intervals"
+        if options.get("adjust")
+        else "HDIs"
+        if options.get("interval") == "hdi"
+        else "intervals"
+    )
     title = f"{'Differences' if compared else 'Marginal means'}, {100 * options.get('level', 0.95):g}% {kind}"
     ax.set(
         xlabel=style.literal(by or factor), ylabel=style.literal("difference in " * compared + quantity), title=title
     )
-    if by or threshold is not None:
+    if by or threshold is not None or layer.is_named:
         style.legend(ax, title=style.literal(factor) if by else None, title_fontsize="small")
     return ax
 

@@ -22,16 +22,17 @@ MAX_PROFILES, MAX_GROUPS = 300, 20
 MEAN_POINTS = 30
 
 
-def plot_profiles(fit: Fit, axes: Any, by: str | None) -> Any:
+def plot_profiles(fit: Fit, axes: Any, by: str | None, label: str | None = None) -> Any:
     """See `Estimate.plot_profiles`."""
     problem, panel = fit.problem, fit.design.panel
     by = _default_grouping(fit) if by is None else by
     group, labels = (np.zeros(len(panel.subjects), dtype=int), ["fitted mean"]) if by is None else _groups(fit, by)
     (ax,), time = style.panels(axes, 1, width=6.4, height=4.2), panel.time
+    layer = style.Layer(ax, len(labels), fit.title, label)
     shown = np.sort(np.random.default_rng(0).permutation(len(group))[:MAX_PROFILES])
     points = np.column_stack([time, problem.design.mean.observed])
     profiles = [points[panel.starts[subject] : panel.starts[subject + 1]] for subject in shown]
-    colours = np.array([style.INK if by is None else style.colour(k) for k in group[shown]])
+    colours = np.array([style.INK if by is None else style.colour(layer.first + k) for k in group[shown]])
     alpha = float(np.clip(2 / np.sqrt(len(shown)), 0.12, 0.4))
     ax.add_collection(LineCollection(profiles, colors=list(colours), linewidths=0.7, alpha=alpha))
     if (single := panel.counts[shown] == 1).any():
@@ -39,13 +40,13 @@ def plot_profiles(fit: Fit, axes: Any, by: str | None) -> Any:
 
     fitted = fit.fitted_means
     bins = len(panel.times) if problem.design.covariance.grid.schedule.shared else MEAN_POINTS
-    for k, label in enumerate(labels):
-        mine = group[panel.subject] == k
+    for k, name in enumerate(labels, layer.first):
+        mine = group[panel.subject] == k - layer.first
         frame = pd.DataFrame({"time": time[mine], "fitted": fitted[mine]})
         curve = frame.groupby(np.searchsorted(quantile_edges(time[mine], bins), time[mine])).mean()
         look = {"color": style.colour(k), "marker": style.marker(k), "markersize": 4 * (len(curve) <= MEAN_POINTS)}
         halo = [withStroke(linewidth=4, foreground="white")]
-        ax.plot(curve["time"], curve["fitted"], linewidth=2, label=style.literal(label), path_effects=halo, **look)
+        ax.plot(curve["time"], curve["fitted"], linewidth=2, label=layer.key(name), path_effects=halo, **look)
     ax.autoscale_view()
     low, high = ax.get_ylim()
     ax.set_ylim(low, high + 0.14 * (high - low) * -(-len(labels) // 4))  # head room for the key
@@ -53,7 +54,7 @@ def plot_profiles(fit: Fit, axes: Any, by: str | None) -> Any:
     title = "Profiles" if len(shown) == len(group) else f"Profiles of {len(shown)} of {len(group):,} subjects"
     ax.set(ylabel=style.literal(problem.design.mean.response_name), title=title)
     heading = None if by is None else f"fitted mean, by {style.literal(by)}"
-    style.legend(ax, title=heading, title_fontsize="small", loc="upper left", ncols=4)
+    style.legend(ax, title=heading, title_fontsize="small", loc="upper left", ncols=2 if layer.is_named else 4)
     return ax
 
 

@@ -56,7 +56,7 @@ def plot_distances(distances: pd.DataFrame, axes: Any) -> Any:
     """A Q-Q plot of the table of `CheckMethods.mahalanobis`."""
     (ax,) = style.panels(axes, 1, height=4)
     # Normal scores put subjects with different numbers of measurements on one scale.
-    tail = special.chdtrc(distances["measurements"], distances["squared_distance"]).to_numpy()
+    tail = distances["tail_probability"].to_numpy()
     scores = -special.ndtri(np.clip(tail, 1e-300, 1 - 1e-16))
     expected, order = _normal_quantiles(ax, scores), np.argsort(scores)
     for place in range(len(order))[-MAX_NAMED:]:

@@ -6,6 +6,7 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.ticker import MaxNLocator
 
 from bayescov.data.clock import Clock
@@ -13,18 +14,52 @@ from bayescov.errors import SpecificationError
 
 # Okabe and Ito's palette, which readers with colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+# From Paul Tol's muted palette, for several fits of several groups.
+FURTHER_COLOURS = ("#882255", "#999933", "#332288", "#44AA99", "#AA4499")
 MARKERS = ("o", "s", "^", "D", "v", "P", "X")
 INK, GUIDE = "#333333", "#AAAAAA"
 
 
 def colour(index: int) -> str:
     """The colour of a series."""
-    return COLOURS[index % len(COLOURS)]
+    palette = COLOURS + FURTHER_COLOURS
+    return palette[index % len(palette)]
 
 
 def marker(index: int) -> str:
     """The marker of a series."""
     return MARKERS[index % len(MARKERS)]
+
+
+class Layer(Artist):
+    """An invisible record of one fit on some axes, so that the next takes other colours. Clearing the axes drops it.
+
+    Attributes
+    ----------
+    number
+        How many fits were drawn before it.
+    first, count
+        The index of its first colour, and how many it has.
+    name
+        What the key calls it.
+    """
+
+    def __init__(self, ax: Any, count: int, title: str, label: str | None = None) -> None:
+        super().__init__()
+        earlier = [artist for artist in ax.artists if isinstance(artist, Layer)]
+        self.number = len(earlier)
+        self.first: int = sum(layer.count for layer in earlier)
+        self.count: int = count
+        repeated = any(layer.name == title for layer in earlier)
+        self.name: str = str(label) if label is not None else f"{title} {self.number + 1}" if repeated else title
+        # A lone fit goes unnamed, unless the caller names it.
+        self.is_named = label is not None or bool(earlier)
+        self.set(visible=False, in_layout=False)
+        ax.add_artist(self)
+
+    def key(self, series: object) -> str:
+        """The label of one of the fit's series."""
+        return literal(f"{series}, {self.name}" if self.is_named else series)
 
 
 def literal(label: object) -> str:
@@ -33,10 +68,10 @@ def literal(label: object) -> str:
     return f" {text}" if text.startswith("_") else text
 
 
-def panels(axes: Any, count: int, width: float = 4.6, height: float = 3.6) -> Any:
-    """The caller's axes as a flat array, or ``count`` new ones in a row."""
+def panels(axes: Any, count: int, width: float = 4.6, height: float = 3.6, rows: int = 1) -> Any:
+    """The caller's axes as a flat array, or ``count`` new ones in so many rows."""
     if axes is None:
-        axes = plt.subplots(1, count, figsize=(width * count, height), layout="constrained")[1]
+        axes = plt.subplots(rows, count // rows, figsize=(width * count / rows, height * rows), layout="constrained")[1]
         for ax in np.ravel(axes):
             ax.spines[["top", "right"]].set_visible(False)
     if np.size(axes) != count:

@@ -13,7 +13,7 @@ import pandas as pd
 from pandas.api import types
 
 from bayescov.base.tables import show_number
-from bayescov.report.figures import render
+from bayescov.report.figures import PANEL, render
 
 # A longer table starts folded.
 OPEN_ROWS = 40
@@ -78,9 +78,11 @@ def _cell(value: Any, number: Callable[[float], str] = _exact) -> str:
     return str(value).removesuffix(" 00:00:00") if isinstance(value, pd.Timestamp | pd.Timedelta) else str(value)
 
 
-def figure(draw: Callable[[Any], Any], count: int, caption: str) -> str:
+def figure(
+    draw: Callable[[Any], Any], count: int, caption: str, *, rows: int = 1, panel: tuple[float, float] = PANEL
+) -> str:
     """A picture inside the page. As an image, an SVG can neither run nor fetch anything."""
     # XML has no control characters, which a label might.
-    picture = re.sub(rb"[\x00-\x08\x0b\x0c\x0e-\x1f]", b"", render(draw, count, "svg"))
+    picture = re.sub(rb"[\x00-\x08\x0b\x0c\x0e-\x1f]", b"", render(draw, count, "svg", rows, panel))
     source = f"data:image/svg+xml;base64,{base64.b64encode(picture).decode()}"
     return f'<figure><img src="{source}" alt="{escape(caption)}"><figcaption>{escape(caption)}</figcaption></figure>'

@@ -15,8 +15,11 @@ from bayescov.errors import BayescovError, SpecificationError, held_warnings, wa
 from bayescov.report import sections
 from bayescov.report.choice import choose_effects
 from bayescov.report.markup import paragraphs
+from bayescov.report.posterior_sections import cross_validation
+from bayescov.report.random_effect_section import random_effect_section
 from bayescov.report.verdict import has_converged
 from bayescov.results.point_estimate import PointEstimate
+from bayescov.results.posterior_draws import PosteriorDraws
 
 PAGE = """<!DOCTYPE html>
 <html lang="en">
@@ -61,12 +64,14 @@ def write_report(
             raise SpecificationError(f"inference={inference!r} is for an Estimate, not a posterior. Leave it out.")
         fit.uncertainty.inference(inference)
     contents = {
+        "Effects": sections.effects(fit, chosen, tests),
         "Data and missingness": sections.data(fit, chosen),
         "Model and priors": sections.model(fit),
         "Diagnostics": sections.diagnostics(fit),
         "Estimates": sections.estimates(fit, tests),
+        **({"Random effects": random_effect_section(fit)} if fit.design.groupings else {}),
         "Regressogram check": sections.regressogram(fit, replicates, seed),
-        "Effects": sections.effects(fit, chosen, tests),
+        **({"Cross-validation": cross_validation(fit)} if isinstance(fit, PosteriorDraws) else {}),
         "Versions and seed": sections.versions(fit, seed),
     }
     made = {name: _make(name, pieces) for name, pieces in contents.items()}

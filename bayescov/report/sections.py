@@ -12,11 +12,11 @@ import numpy as np
 from bayescov.analysis.checks.predictive import check_fit
 from bayescov.analysis.regressograms.overlay import draw_fit
 from bayescov.base.version import __version__
-from bayescov.errors import DataError
 from bayescov.plots.effect_plot import plot_effects
 from bayescov.report import attendance
 from bayescov.report.markup import facts, figure, heading, paragraphs, table
-from bayescov.report.verdict import has_converged
+from bayescov.report.posterior_sections import rank_plots
+from bayescov.report.verdict import require_convergence
 from bayescov.results.point_estimate import PointEstimate
 from bayescov.results.posterior_draws import PosteriorDraws
 
@@ -83,6 +83,8 @@ def diagnostics(fit: PointEstimate | PosteriorDraws) -> Iterator[str]:
             }
         )
     yield paragraphs(fit.cautions, "caution")
+    if isinstance(fit, PosteriorDraws):
+        yield from rank_plots(fit)
 
 
 def _show(value: Any) -> str:
@@ -100,7 +102,7 @@ def estimates(fit: PointEstimate | PosteriorDraws, tests: dict[str, Any]) -> Ite
     yield paragraphs(note for note in summary.attrs["notes"] if note not in fit.notes)
     # Whatever the fit has to say that no other section does, such as the order of a fallback.
     yield paragraphs(note for note in fit.notes[1:] if note not in (*fit.problem.notes, *fit.cautions))
-    design = fit.design.covariance
+    design = fit.problem.unweighted.design
     groups = [None] if design.groups is None else list(design.groups)
     if len(design.grid.lengths) == len(groups) <= MAX_MATRICES and design.grid.longest <= MAX_MATRIX_OCCASIONS:
         for group in groups:
@@ -108,16 +110,21 @@ def estimates(fit: PointEstimate | PosteriorDraws, tests: dict[str, Any]) -> Ite
             yield heading("Standard deviations and correlations" + ("" if group is None else f": {group}"))
             matrix.insert(0, "SD", sd, allow_duplicates=True)
             yield table(matrix, correlations=True)
+        if fit.design.shared is not None:
+            yield paragraphs(["These leave out the random effects that subjects share."])
+        if fit.problem.unweighted is not fit.problem.bound:
+            yield paragraphs(["These are for measurements of weight one."])
         if isinstance(fit, PosteriorDraws):
             yield paragraphs(["Correlations are posterior means, and each SD is the root of a mean variance."])
 
 
 def regressogram(fit: PointEstimate | PosteriorDraws, replicates: int | None, seed: int) -> Iterator[str]:
-    _require_convergence(fit)
+    require_convergence(fit)
     caption = "The regression of each measurement on earlier ones (φ), and the variance that it leaves: data and fit."
     yield figure(lambda axes: draw_fit(fit, axes, None, 0.95), 2, caption)
     check = check_fit(fit, replicates=replicates, seed=seed, level=0.95, bins=None, executor=None)
-    yield figure(check.plot, 2, "The same points, against their range in data sets simulated from the fit.")
+    caption = "The data's points, against their range in data sets simulated from the fit."
+    yield figure(check.plot, 2 * len(check.samples), caption, rows=len(check.samples), panel=(5.0, 3.5))
     summary = check.summary()
     yield table(summary) + paragraphs(summary.attrs["notes"])
     if fit.problem.bound.size >= len(check.points):
@@ -130,7 +137,7 @@ def effects(
     if not chosen:
         yield paragraphs(["The mean formula has no factor to compare. Its coefficients are under Estimates."], "plain")
     for factor, by in chosen:
-        _require_convergence(fit)
+        require_convergence(fit)
         yield from _effect(fit, factor, by, tests)
 
 
@@ -145,15 +152,11 @@ def _effect(fit: PointEstimate | PosteriorDraws, factor: str, by: str | None, te
     label = factor if by is None else f"{factor}, by {by}"
     means, differences = fit.marginal_means(factor, by, **tests), fit.differences(factor, by, **tests)
     untested = means.drop(columns=["estimable", "statistic", "p_value"], errors="ignore")  # no mean is expected to be 0
-    yield heading(f"Marginal means of {label}") + table(untested)
-    yield heading(f"Differences in {label}") + table(differences.drop(columns=[factor, "estimable"], errors="ignore"))
-    yield paragraphs(dict.fromkeys([*means.attrs["notes"], *differences.attrs["notes"]]))
     yield figure(draw, 2, f"Marginal means and differences of {label}.")
-
-
-def _require_convergence(fit: PointEstimate | PosteriorDraws) -> None:
-    if not has_converged(fit):
-        raise DataError("The fit did not converge.")
+    yield heading(f"Differences in {label}") + table(differences.drop(columns=[factor, "estimable"], errors="ignore"))
+    yield heading(f"Marginal means of {label}") + table(untested)
+    notes = dict.fromkeys([*means.attrs["notes"], *differences.attrs["notes"]])
+    yield paragraphs(note for note in notes if note not in fit.cautions)
 
 
 def versions(fit: PointEstimate | PosteriorDraws, seed: int) -> Iterator[str]:

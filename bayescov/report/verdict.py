@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from bayescov.errors import DataError
 from bayescov.results.point_estimate import PointEstimate
 from bayescov.results.posterior_draws import PosteriorDraws
 
@@ -19,3 +20,9 @@ def has_converged(fit: PointEstimate | PosteriorDraws) -> bool:
     if "pareto_k" in found:
         return not found["pareto_k"] > MAX_PARETO_K
     return not (found["max_r_hat"] > UNMIXED_R_HAT or found["divergences"] > TOLERATED_DIVERGENCES * len(fit.values))
+
+
+def require_convergence(fit: PointEstimate | PosteriorDraws) -> None:
+    """Stop a section whose numbers would mislead."""
+    if not has_converged(fit):
+        raise DataError("The fit did not converge.")

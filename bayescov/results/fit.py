@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from bayescov.algebra import decompose
 from bayescov.base.tables import Summarised, Table, paragraphs, with_notes
 from bayescov.base.validation import tail_probability
-from bayescov.errors import SizeError, check_choice
+from bayescov.errors import SizeError, SpecificationError, check_choice
 from bayescov.results.labelled_draws import count_chains, label_draws, wants_draws
 from bayescov.results.reported import Reported
 from bayescov.results.series import Series, choose_series
@@ -130,6 +130,11 @@ class Fit(Summarised):
     def decomposition(self, subject: Any = None, *, group: Any = None) -> Decomposition:
         """T and D of TΣT' = D, with any nugget included in Σ; see `covariance`."""
         series = choose_series(self.problem, subject, group)
+        if series.has_unknown_visits:
+            raise SpecificationError(
+                "This subject missed a visit whose covariates are unknown, so Σ has gaps and no decomposition. "
+                "Pick another subject, or pass the measured part of covariance() to bayescov.algebra.decompose."
+            )
         return Decomposition(*(self._matrix(series, lambda sigma, k=k: decompose(sigma)[k]) for k in range(2)))
 
     def _matrix(self, series: Series, function: Callable[..., NDArray]) -> pd.DataFrame:

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from bayescov.base.chunks import chunks
 from bayescov.errors import SizeError, SpecificationError, listing, suggestion
 from bayescov.specification.problem import Problem
+from bayescov.structures.bound import BoundStructure
 
 MAX_OCCASIONS_SHOWN = 6_000
 
@@ -22,13 +23,22 @@ class Series:
     """One Σ of a model: the whole schedule under shared occasions, or one subject's times."""
 
     problem: Problem
+    bound: BoundStructure
     index: int
+
+    @property
+    def _rows(self) -> slice:
+        return slice(*self.bound.grid.starts[self.index : self.index + 2])
 
     @property
     def times(self) -> NDArray:
         """Its numeric times."""
-        grid = self.problem.design.covariance.grid
-        return grid.time[grid.starts[self.index] : grid.starts[self.index + 1]]
+        return self.bound.grid.time[self._rows]
+
+    @property
+    def has_unknown_visits(self) -> bool:
+        """Whether Σ needs the covariates of a visit that was missed."""
+        return bool(self.bound.grid.unknown[self._rows].any())
 
     @property
     def labels(self) -> pd.Index:
@@ -36,30 +46,35 @@ class Series:
         return self.problem.design.panel.clock.label(self.times)
 
     def covariance(self, theta: NDArray) -> NDArray:
-        """Σ, (..., n, n), for θ of shape (..., K)."""
+        """Σ, (..., n, n), for θ of shape (..., K). NaN at a missed visit whose covariates are unknown."""
         if (n := len(self.times)) > MAX_OCCASIONS_SHOWN:
             raise SizeError(
                 f"Σ has {n:,} rows, and at most {MAX_OCCASIONS_SHOWN:,} can be formed. Read the parameters instead."
             )
-        return self.problem.bound.matrices(theta, np.array([self.index]))[..., 0, :, :]
+        unknown = self.bound.grid.unknown[self._rows]
+        matrix = self.bound.matrices(theta, np.array([self.index]))[..., 0, :, :]
+        return np.where(unknown | unknown[:, None], np.nan, matrix)
 
     def evaluate(self, function: Callable[[NDArray], NDArray], theta: NDArray) -> Iterator[NDArray]:
         """``function(Σ)`` for θ of shape (draws, K), a chunk of draws at a time. NaN where not identified."""
-        grid = self.problem.design.covariance.grid
+        grid = self.bound.grid
         hidden = self.problem.identification.hidden(lambda points: function(self.covariance(points)))
         for some in chunks(len(theta), len(self.times) ** 2 + grid.n_pairs + grid.n_rows):
             yield np.where(hidden, np.nan, function(self.covariance(theta[some])))
 
 
 def choose_series(problem: Problem, subject: Any = None, group: Any = None) -> Series:
-    """The series of a subject or a ``by`` group, or the only one."""
-    design = problem.design.covariance
+    """The series of a subject or a ``by`` group, or the only one. Only a subject's has weights."""
+    bound = problem.unweighted if subject is None else problem.bound
+    design = bound.design
     candidates = np.arange(len(design.grid.lengths))
     if subject is not None and group is not None:
         raise SpecificationError("Give subject or group, not both.")
     if subject is not None:
         return Series(
-            problem, int(design.patterns.series[design.patterns.of_subject[problem.design.panel.locate(subject)]])
+            problem,
+            bound,
+            int(design.patterns.series[design.patterns.of_subject[problem.design.panel.locate(subject)]]),
         )
     if group is not None:
         if design.groups is None:
@@ -73,4 +88,4 @@ def choose_series(problem: Problem, subject: Any = None, group: Any = None) -> S
             f"Subjects have different covariance matrices in this model. Pick one, as in "
             f"subject={problem.design.panel.subjects.tolist()[0]!r}{groups}."
         )
-    return Series(problem, int(candidates[0]))
+    return Series(problem, bound, int(candidates[0]))

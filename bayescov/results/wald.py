@@ -64,6 +64,7 @@ class WaldTests(LinearEffects):
         """
         ols, method = self.design.ols, self._inference(inference)
         _, rows = contrasts.read_rows(hypothesis, *contrasts.mean_columns(self.design.mean), ols.kept)
+        contrasts.refuse_constrained(self.design.mean, rows)
         values, notes = hypotheses.read_values(value, len(rows)), []
         if not contrasts.estimable(rows, ols).all():
             rows, values = hypotheses.estimable_part(rows, values, ols)
@@ -86,6 +87,11 @@ class WaldTests(LinearEffects):
         """
         if not isinstance(type, int | str) or type not in TYPES:
             raise SpecificationError(f"type must be 2 or 3, not {type!r}.")
+        if self.design.mean.constraint is not None:
+            raise SpecificationError(
+                "equal_at_baseline ties the arm's terms together, so anova() cannot test them one by one. "
+                "Use wald_test() on the interaction's coefficients, or differences()."
+            )
         problem, method = self.problem, self._inference(inference)
         each = term_hypotheses(problem.design.mean, problem.design.ols, self._working_covariance, TYPES[type])
         tests = {term: method.f_test(rows, rows @ self._beta) for term, rows in each.items()}

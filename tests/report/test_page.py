@@ -10,6 +10,7 @@ import pytest
 
 import bayescov as bc
 from bayescov.base.tables import show_number
+from bayescov.errors import held_warnings
 from bayescov.report import attendance
 from bayescov.report.choice import choose_effects
 from tests.shared import load
@@ -58,12 +59,12 @@ def test_an_estimate_s_page(report):
     fit = model.optimize("reml")
     page = report(fit, inference="kenward-roger")
     assert list(page.sections)[1:] == [
+        "effects",
         "data",
         "model",
         "diagnostics",
         "estimates",
         "regressogram",
-        "effects",
         "versions",
     ]
     assert all(link.startswith(("#", "data:")) for link in page.links)
@@ -83,6 +84,11 @@ def test_a_posterior_s_page_repeats(report, tmp_path):
     first = (tmp_path / "report.html").read_bytes()
     assert "Seed of the check 77" in page.sections["versions"]
     assert "Largest R-hat" in page.sections["diagnostics"]
+    r_hat = posterior.summary()["r_hat"].iloc[: posterior.space.size]
+    assert r_hat.idxmax() in page.pictures[1]
+    with held_warnings():
+        assert f"{posterior.loo().elpd:.2f}" in page.sections["cross-validation"]
+    assert sum(text.startswith(("Male: ", "Female: ")) for text in page.pictures[3]) == 4
     assert all(prior in page.sections["model"] for prior in posterior.model.prior_table()["prior"])
     posterior.save(tmp_path / "fit.nc")
     report(bc.load(tmp_path / "fit.nc"), seed=None)
@@ -104,7 +110,7 @@ def test_labels_stay_text(report):
     assert not page.tags & {"script", "i", "b"}
     assert "<b>{title}</b>" in page.sections["top"]
     assert all(label in page.sections["effects"] for label in (male, female, time))
-    assert {male, female, time} <= set(page.pictures[-1])
+    assert {male, female, time} <= set(page.pictures[0])
 
 
 def test_own_occasions_and_no_factor(report):
@@ -119,7 +125,7 @@ def test_a_section_that_fails_says_why(report, monkeypatch):
     def fail(*arguments, **options):
         raise np.linalg.LinAlgError("not <positive> definite")
 
-    monkeypatch.setattr(bc.Estimate, "check_regressogram", fail)
+    monkeypatch.setattr("bayescov.report.sections.check_fit", fail)
     with pytest.warns(bc.BayescovWarning, match="'Regressogram check' is incomplete"):
         page = report(dental().optimize("reml"))
     assert "could not be made. LinAlgError: not <positive> definite" in page.sections["regressogram"]
@@ -152,7 +158,7 @@ def test_attendance_against_a_cross_table():
     counts = [seen.sum(), (later & ~seen).sum(), (~later).sum(), milk.groupby("week")["protein"].mean()]
     np.testing.assert_allclose(attendance.by_visit(problem.design).iloc[:, :4], np.transpose(counts))
     by_diet = bc.Model("protein ~ diet", milk, "cow", "week", bc.Autoregressive()).problem
-    np.testing.assert_array_equal(attendance.by_group(by_diet, "diet"), pd.crosstab(milk["week"], milk["diet"]))
+    np.testing.assert_array_equal(attendance.by_group(by_diet.design, "diet"), pd.crosstab(milk["week"], milk["diet"]))
     gaps = (later & ~seen).any(axis=1)
     kinds = [seen.all(axis=1).sum(), (~seen.all(axis=1) & ~gaps).sum(), gaps.sum()]
     assert list(attendance.patterns(problem.design).values()) == kinds

@@ -5,11 +5,13 @@ from __future__ import annotations
 from typing import Any
 
 import pandas as pd
+from numpy.typing import NDArray
 
 from bayescov.analysis.regressograms.implied import PANELS, Implied
 from bayescov.analysis.regressograms.sample_points import SampleRegressogram, sample_regressograms
 from bayescov.errors import SpecificationError, check_choice
 from bayescov.results.fit import Fit
+from bayescov.results.shared_conditional import fitted_with_effects
 
 
 def choose_axis(samples: list[SampleRegressogram], against: str | None) -> str:
@@ -23,11 +25,12 @@ def choose_axis(samples: list[SampleRegressogram], against: str | None) -> str:
     return against
 
 
-def locate_points(sample: SampleRegressogram) -> pd.DataFrame:
-    """A sample's points, φ first. Times are numeric, as on the plot's axis."""
+def locate_points(sample: SampleRegressogram, response: NDArray | None = None) -> pd.DataFrame:
+    """A sample's points, or those of another response, φ first. Times are numeric, as on the plot's axis."""
+    points = sample.points if response is None else sample.estimate(response)
     parts = [
-        sample.pairs.assign(panel=PANELS[0], observed=sample.points.phi),
-        sample.rows.assign(panel=PANELS[1], observed=sample.points.log_variance),
+        sample.pairs.assign(panel=PANELS[0], observed=points.phi),
+        sample.rows.assign(panel=PANELS[1], observed=points.log_variance),
     ]
     frame = pd.concat(parts).reindex(columns=["panel", "time", "earlier_time", "lag", "steps", "observed"])
     if (groups := sample.source.design.covariance.groups) is not None:
@@ -42,13 +45,23 @@ def draw_sample(sample: SampleRegressogram, axes: Any, against: str) -> Any:
     return plot_points(locate_points(sample), sample.source.design.panel.clock, choose_axis([sample], against), axes)
 
 
-def draw_fit(fit: Fit, axes: Any, against: str | None, level: float) -> Any:
+def draw_fit(fit: Fit, axes: Any, against: str | None, level: float, label: str | None = None) -> Any:
     """See `PlotMethods.plot_regressogram`."""
-    from bayescov.plots.regressogram_plot import plot_curves
+    from bayescov.plots.regressogram_plot import drawn_against, plot_curves
 
     samples = sample_regressograms(fit.problem)
-    against = choose_axis(samples, against)
-    points = pd.concat([locate_points(sample) for sample in samples])
+    against = choose_axis(samples, drawn_against(axes) if against is None else against)
+    response = None
+    if (shared := fit.design.shared) is not None:
+        # The curves describe Σ within a site, so the points must too.
+        effects = fitted_with_effects(fit)[:, fit.space.size :].mean(axis=0)
+        response = fit.design.mean.response - shared.matrix @ effects
+    points = pd.concat([locate_points(sample, response) for sample in samples])
     curves = pd.concat([Implied(fit.problem, sample.group).curves(against).of(fit, level) for sample in samples])
-    labels = "sample, binned" if samples[0].method == "binned" else "sample", f"{fit.title}, {100 * level:g}% band"
-    return plot_curves(points, curves.reset_index(), labels, fit.design.panel.clock, against, axes)
+    sample = "sample, binned" if samples[0].method == "binned" else "sample"
+    if shared is not None:
+        sample += ", less shared effects"
+    clock = fit.design.panel.clock
+    return plot_curves(
+        points, curves.reset_index(), clock, against, axes, sample=sample, title=fit.title, label=label, level=level
+    )

@@ -163,9 +163,22 @@ def coefficient_contrasts(mean: MeanDesign, ols: LeastSquares, weights: Any, cov
     shifted = {name: [p + place for place in places] for name, places in further_groups.items()}
     shifted |= {name: [p + place] for place, name in enumerate(further)}
     titles, rows = read_rows(weights, names, shifted | groups, ols.kept, further)
+    refuse_constrained(mean, rows[:, :p])
     covariance_rows = rows[:, p:] if rows[:, p:].any() else None
     labels = pd.DataFrame({"contrast": titles})
     return Contrasts(labels, rows[:, :p], np.zeros(len(rows)), covariance_rows=covariance_rows)
+
+
+def refuse_constrained(mean: MeanDesign, rows: NDArray) -> None:
+    """Refuse weights on coefficients that follow from the others, and so are not fitted."""
+    if mean.constraint is None:
+        return
+    if (bound := rows.any(axis=0) & ~mean.constraint.any(axis=0)).any():
+        names = listing(np.array(mean.encoder.columns)[bound].tolist())
+        raise SpecificationError(
+            f"equal_at_baseline fixes {names}, so no weight can go there. Use differences(), or weight marginal "
+            "means with contrast(..., over=)."
+        )
 
 
 def cell_contrasts(weights: Any, grid: ReferenceGrid) -> Contrasts:

@@ -69,6 +69,7 @@ class ReferenceGrid:
         matrix = self.mean.matrix(pd.concat(map(self._frame, points), ignore_index=True)) if points else rows
         for some, block, places in zip(points, np.split(matrix, np.cumsum(sizes)), columns.values(), strict=False):
             rows[:, places] = _average(some, block[:, places])
+        rows = self.mean.constrained(rows)
         rows[self._ruled_out()] = np.nan
         return rows
 
