@@ -18,32 +18,47 @@ plugins:
             show_root_full_path: false
             show_root_heading: true
             show_source: false
+hooks:
+  - manual/examples.py
+  - manual/notebook_pages.py
+  - manual/dialect.py
+markdown_extensions:
+  - pymdownx.highlight:
+      noclasses: true
+  - pymdownx.superfences
 extra_css: [tables.css]
 nav:
   - Getting started: index.md
-  - Modelling:
+  - Tutorials:
+      - About the notebooks: notebooks.md
+      - A first analysis: notebooks/01-first-analysis.md
+      - Kenward's cattle: notebooks/02-cattle.md
+      - MAP against MCMC: notebooks/03-map-against-mcmc.md
+      - Predictive checks: notebooks/04-predictive-checks.md
+      - A 100-km race: notebooks/05-race.md
+      - A trial with dropout: notebooks/06-trial-with-dropout.md
+      - Your own PyMC model: notebooks/07-extending.md
+  - How to:
+      - Read a file: reading.md
+      - Choose a covariance: choosing.md
+      - Set priors: priors.md
+      - Check a model: checking.md
+      - Compare models: comparing.md
+      - Compare groups: effects.md
+      - Predict: prediction.md
+      - Test hypotheses: classical.md
+      - Work in PyMC and ArviZ: extending.md
+      - Save a fit: saving.md
+      - Use the command line: command-line.md
+  - Explanation:
+      - Reading a regressogram: regressogram.md
       - The model and missed visits: model.md
-      - Structures: structures.md
-      - Choosing a structure: choosing.md
-      - Priors: priors.md
-      - Extending: extending.md
-  - After the fit:
-      - Checking: checking.md
-      - Comparing: comparing.md
-      - Effects: effects.md
-      - Prediction: prediction.md
-      - Classical inference: classical.md
-      - Saving: saving.md
-  - Data:
-      - Reading files: reading.md
-      - Data sets: datasets.md
-      - Command line and report: command-line.md
-  - Help:
-      - Notebooks: notebooks.md
-      - Coming from R or SAS: coming-from.md
-      - Troubleshooting and limits: troubleshooting.md
-  - Reference:
       - Architecture: architecture.md
+  - Reference:
+      - Structures: structures.md
+      - Coming from other software: coming-from.md
+      - Data sets: datasets.md
+      - Troubleshooting and limits: troubleshooting.md
       - Validation: validation.md
       - Benchmarks: benchmarks.md
       - API: api.md
