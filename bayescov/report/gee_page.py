@@ -92,7 +92,7 @@ def _correlations(matrices: Mapping[str, pd.DataFrame]) -> Iterator[str]:
         yield paragraphs(["No working correlation is shown for given weights, or for long series."], "plain")
         return
     for caption, matrix in matrices.items():
-        yield heading(caption) + table(matrix, correlations=True)
+        yield heading(caption) + table(matrix.map("{:.2f}".format))
     yield paragraphs(["This is the working correlation. The robust standard errors hold even if it is wrong."])
 
 

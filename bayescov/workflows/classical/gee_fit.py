@@ -20,6 +20,7 @@ from bayescov.results.inference.sampling_distribution import Inference
 from bayescov.results.inference.sandwich import POWERS, Sandwich
 from bayescov.results.point_estimate import PointEstimate
 from bayescov.workflows.classical.quasi_scoring import Equations, MeanState
+from bayescov.workflows.classical.response_families import read_family
 from bayescov.workflows.classical.scaled_effects import ScaledEffects
 from bayescov.workflows.classical.structured_working import FittedStructure
 from bayescov.workflows.classical.working import MAX_ITERATIONS, Solved, Working
@@ -41,7 +42,15 @@ class GEE(ScaledEffects, Summarised):
     converged
     """
 
-    def __init__(self, model: Model, name: str, solved: Solved, equations: Equations, doubts: list[str]) -> None:
+    def __init__(
+        self,
+        model: Model,
+        name: str,
+        solved: Solved,
+        equations: Equations | None = None,
+        doubts: list[str] | None = None,
+    ) -> None:
+        equations = equations or Equations(model.problem.design, *read_family("normal", None))
         self.model = model
         self.problem = model.problem
         self.design = model.problem.design
@@ -55,7 +64,7 @@ class GEE(ScaledEffects, Summarised):
         self._link = equations.link
         self._fit = solved.fit
         self._working = solved.working
-        self._doubts = doubts
+        self._doubts = model.problem.cautions if doubts is None else doubts
         self._inferences: dict[str, Inference] = {}
 
     @property

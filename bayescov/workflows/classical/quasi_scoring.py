@@ -88,6 +88,8 @@ class Equations:
             fit = clusters.fit(state.pearson, working.weights, state.slopes)
             distance = _distance(fit, 1.0 if working.has_scale else clusters.scale(state.pearson))
             state, is_whole = self._advance(state, fit.shift)
+            if not is_whole:
+                refuse_limits(self.design, self.family, self.link, self.response, state.means)
             beta = inverse @ state.centred
             settled = is_whole and has_settled(distance, inverse @ fit.shift, beta, tolerance, LAST_STEP)
             if settled:

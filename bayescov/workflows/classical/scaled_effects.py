@@ -24,7 +24,21 @@ class ScaledEffects(WaldTests, EffectPlots):
     _link: Link
     _is_linearised = False
 
-    def marginal_means(self, factor: Columns = None, by: Columns = None, *, scale: str = "link", **options: Any) -> Any:
+    def marginal_means(
+        self,
+        factor: Columns = None,
+        by: Columns = None,
+        *,
+        scale: str = "link",
+        weights: str = "equal",
+        at: Mapping[str, Any] | None = None,
+        change_from: Any = None,
+        threshold: float | None = None,
+        level: float = 0.95,
+        inference: str | None = None,
+        interval: str = "eti",
+        draws: bool = False,
+    ) -> Any:
         """Least-squares means. The options are those of `Estimate.marginal_means`.
 
         Parameters
@@ -34,19 +48,39 @@ class ScaledEffects(WaldTests, EffectPlots):
             tests made, on the link's scale, and then transformed. Changes from a visit use the delta method.
         """
         check_choice("scale", scale, ("link", "response"))
+        options = _table_options(threshold, level, inference, interval, draws)
+        options |= {"weights": weights, "at": at, "change_from": change_from}
         tabulate: Callable[..., Any] = super().marginal_means
         if scale == "link" or self._link.name == "identity":
             return self._on_link_scale(tabulate(factor, by, **options))
-        if options.get("change_from") is not None:
+        if change_from is not None:
             return _noted(WaldTests.marginal_means(self._linearised(), factor, by, **options), DELTA_METHOD)
         return back_transformed(
             lambda threshold: tabulate(factor, by, **options | {"threshold": threshold}),
             self._link,
-            options.get("threshold"),
+            threshold,
             f"On the response scale. Averages, intervals and tests of zero are made on the {self._link.name} scale.",
         )
 
-    def differences(self, factor: str, by: Columns = None, *, scale: str = "link", **options: Any) -> Any:
+    def differences(
+        self,
+        factor: str,
+        by: Columns = None,
+        *,
+        scale: str = "link",
+        reference: Any = None,
+        pairs: bool = False,
+        adjust: str | None = None,
+        family: str = "by",
+        weights: str = "equal",
+        at: Mapping[str, Any] | None = None,
+        change_from: Any = None,
+        threshold: float | None = None,
+        level: float = 0.95,
+        inference: str | None = None,
+        interval: str = "eti",
+        draws: bool = False,
+    ) -> Any:
         """Differences of marginal means. The options are those of `Estimate.differences`.
 
         Parameters
@@ -56,6 +90,9 @@ class ScaledEffects(WaldTests, EffectPlots):
             ``"ratio"`` for ratios of means under the log link, and odds ratios under the logit.
         """
         check_choice("scale", scale, ("link", "response", "ratio"))
+        options = _table_options(threshold, level, inference, interval, draws)
+        options |= {"weights": weights, "at": at, "change_from": change_from}
+        options |= {"reference": reference, "pairs": pairs, "adjust": adjust, "family": family}
         tabulate = super().differences
         if scale == "ratio":
             table = self._ratios(lambda **chosen: tabulate(factor, by, **chosen), options)
@@ -68,7 +105,19 @@ class ScaledEffects(WaldTests, EffectPlots):
             return self._on_link_scale(tabulate(factor, by, **options))
         return _noted(WaldTests.differences(self._linearised(), factor, by, **options), DELTA_METHOD)
 
-    def contrast(self, weights: Any, *, scale: str = "link", **options: Any) -> Any:
+    def contrast(
+        self,
+        weights: Any,
+        *,
+        scale: str = "link",
+        over: Columns = None,
+        adjust: str | None = None,
+        threshold: float | None = None,
+        level: float = 0.95,
+        inference: str | None = None,
+        interval: str = "eti",
+        draws: bool = False,
+    ) -> Any:
         """Linear functions of the coefficients or of marginal means. The options are those of `Estimate.contrast`.
 
         Parameters
@@ -77,12 +126,14 @@ class ScaledEffects(WaldTests, EffectPlots):
             As in `differences`. ``"response"`` weights the means that ``over`` names.
         """
         check_choice("scale", scale, ("link", "response", "ratio"))
+        options = _table_options(threshold, level, inference, interval, draws)
+        options |= {"over": over, "adjust": adjust}
         tabulate = super().contrast
         if scale == "ratio":
             return self._ratios(lambda **chosen: tabulate(weights, **chosen), options)
         if scale == "link" or self._link.name == "identity":
             return self._on_link_scale(tabulate(weights, **options))
-        if not options.get("over"):
+        if not over:
             raise SpecificationError(
                 "Coefficients have no response scale. Weight marginal means with over=, or use scale='ratio'."
             )
@@ -130,6 +181,12 @@ class ScaledEffects(WaldTests, EffectPlots):
         if self._is_linearised:
             return LinearisedGrid(self.model, named, weights, at, self._link, self._beta)
         return super()._grid(named, weights, at)
+
+
+def _table_options(
+    threshold: float | None, level: float, inference: str | None, interval: str, draws: bool
+) -> dict[str, Any]:
+    return {"threshold": threshold, "level": level, "inference": inference, "interval": interval, "draws": draws}
 
 
 def _noted(table: Any, note: str) -> Table:
