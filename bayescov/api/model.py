@@ -14,7 +14,6 @@ from bayescov.api.pymc_methods import PyMCMethods
 from bayescov.base.tables import paragraphs, wrap
 from bayescov.errors import ConvergenceWarning, SpecificationError, check_choice, warn
 from bayescov.fitting.laplace import laplace_chains
-from bayescov.fitting.linearised import find_maximum
 from bayescov.fitting.nuts import sample_chains
 from bayescov.fitting.optimise import METHODS
 
@@ -40,8 +39,10 @@ class Model(PyMCMethods, PriorMethods):
         A structure, such as `ModifiedCholesky`. The default is `Unstructured`, or `Independent` beside
         random effects.
     priors
-        None for weakly informative priors scaled to the data, ``"flat"``, or a dict of `Prior` by
-        block (``"beta"``) or term (``"beta[age]"``). Whatever it leaves out keeps its default.
+        None for weakly informative priors scaled to the data, ``"flat"``, or a dict by block (``"beta"``), term
+        (``"beta[C(day)]"``) or coefficient (``"beta[age]"``). Whatever it leaves out keeps its default. A value is
+        a `Prior`, a PyMC distribution such as ``pm.Normal.dist(0, 1)``, ``"flat"``, ``"pooled"`` for the groups of
+        ``by=``, or a number, at which every way of fitting holds the parameter.
     occasions
         ``"shared"``: one Σ over one schedule, and a missed visit is marginalised out. ``"own"``: Σ is
         built on each subject's own times. ``"auto"`` takes shared if the distinct times are at most
@@ -96,7 +97,7 @@ class Model(PyMCMethods, PriorMethods):
         method = method.lower() if isinstance(method, str) else method
         check_choice("method", method, METHODS)
         check_choice("information", information, ("expected", "observed"))
-        estimate = Estimate(self, find_maximum(self.problem, method, progress), information)
+        estimate = Estimate(*self._optimise(method, progress), information)
         for caution in estimate.cautions:
             warn(caution) if estimate.converged else warn(caution, ConvergenceWarning)
         return estimate

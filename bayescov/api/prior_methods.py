@@ -12,7 +12,8 @@ from bayescov.analysis.checks.prior_response import check_prior_response, mean_c
 from bayescov.base.tables import Table
 from bayescov.errors import held_warnings, warn
 from bayescov.fitting.hyperparameters import hierarchical_solution
-from bayescov.fitting.optimise import Solution, optimise
+from bayescov.fitting.linearised import find_maximum
+from bayescov.fitting.optimise import Solution
 from bayescov.specification.arguments import Specification
 
 
@@ -54,13 +55,13 @@ class PriorMethods(Specification):
         """The prior of every single parameter."""
         return self.problem.space.prior_table()
 
-    def _optimise(self, method: str) -> tuple[Self, Solution]:
+    def _optimise(self, method: str, progress: bool) -> tuple[Self, Solution]:
         """The maximum, and its model: ML and REML keep fixed values, but have no place for hyperparameters."""
         space = self.problem.space
         if space.prior.is_separable:
-            return self, optimise(self.problem, method)
+            return self, find_maximum(self.problem, method, progress)
         if method == "map":
             return self, hierarchical_solution(self.problem)
         with held_warnings():  # they were given when this model was made
             plain = self.replace(priors=space.plan.fixed_by_title or None)
-        return plain, optimise(plain.problem, method)
+        return plain, find_maximum(plain.problem, method, progress)

@@ -19,8 +19,9 @@ from bayescov.base.parallel import default_threads
 from bayescov.base.validation import check_count, resolve_seed
 from bayescov.errors import SpecificationError
 from bayescov.fitting.density import PosteriorDensity, UnfaithfulTape
+from bayescov.fitting.noncentred import NonCentred, sampling_coordinates
 from bayescov.fitting.nuts import Chains
-from bayescov.fitting.precondition import Preconditioner, precondition
+from bayescov.fitting.precondition import Preconditioner
 from bayescov.likelihood.information import differentiate
 from bayescov.specification.problem import Problem
 
@@ -41,7 +42,7 @@ def laplace_chains(problem: Problem, draws: int, seed: Any, correct: bool, progr
     random, count = np.random.default_rng(seed), int(draws) * (PROPOSALS_PER_DRAW if correct else 1)
     message = "Drawing from the Laplace approximation" if progress else None
     with interruptible(), progress_if_slow(message) as tick, np.errstate(all="ignore"):
-        normal = precondition(problem)
+        normal = sampling_coordinates(problem)
         tick()
         normal = _with_observed_curvature(normal)
         proposals, log_proposal = _propose(count, len(normal.centre), HEAVY_SHARE if correct else 0.0, random)
@@ -118,7 +119,7 @@ def _propose(count: int, size: int, heavy_share: float, random: np.random.Genera
     return proposals, np.logaddexp(light_part, heavy_part)
 
 
-def _with_observed_curvature(expected: Preconditioner) -> Preconditioner:
+def _with_observed_curvature(expected: Preconditioner | NonCentred) -> Preconditioner | NonCentred:
     """The posterior's own Hessian in place of the expected information, where it is negative definite."""
     size = len(expected.centre)
     density = PosteriorDensity(expected).for_thread().density

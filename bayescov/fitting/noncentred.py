@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from bayescov.base.coordinates import Bounds
 from bayescov.fitting.hyperparameters import marginal_mode
+from bayescov.fitting.precondition import Preconditioner, precondition
 from bayescov.likelihood.compiled import CompiledLikelihood
 from bayescov.priors.links import Link
 from bayescov.priors.normalising import LOCATION_AND_SCALE
@@ -98,6 +99,11 @@ class NonCentred:
             link.add_slopes(by_parents, gradient[link.index] * (moved - moved[0]) + log_stretch, steps)
             gradient[link.index] *= stretch[0]
         return value + log_likelihood + log_prior, (gradient + by_parents * slope).dot(self.root)
+
+
+def sampling_coordinates(problem: Problem) -> Preconditioner | NonCentred:
+    """Coordinates in which the posterior is close to a standard normal, whatever the kind of prior."""
+    return precondition(problem) if problem.space.prior.is_separable else noncentre(problem)
 
 
 def noncentre(problem: Problem) -> NonCentred:

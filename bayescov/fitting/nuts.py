@@ -13,7 +13,7 @@ from bayescov.base.validation import check_count, resolve_seed
 from bayescov.errors import SpecificationError, check_choice, listing
 from bayescov.fitting.chains import run_chains
 from bayescov.fitting.density import PosteriorDensity, UnfaithfulTape
-from bayescov.fitting.precondition import precondition
+from bayescov.fitting.noncentred import sampling_coordinates
 from bayescov.specification.problem import Problem
 
 ENGINES = ("pymc", "numpy")
@@ -66,7 +66,7 @@ def sample_chains(
     settings |= {"target_accept": target_accept, "seed": seed}
     message = f"Sampling {chains} chains" if progress else None
     with interruptible(), progress_bar(message, chains * (draws + tune)) as show:
-        preconditioner = precondition(problem)
+        preconditioner = sampling_coordinates(problem)
         try:
             statistics = run_chains(PosteriorDensity(preconditioner), cores, show, **settings)
         except UnfaithfulTape:

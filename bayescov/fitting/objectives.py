@@ -66,7 +66,8 @@ class PosteriorPoint(Point):
         """Minus the Hessian of the log prior, with any upward curvature left out."""
         coordinates = self.problem.space.coordinates
         # Independent entries have a diagonal Hessian, so one difference serves them all.
-        alone = np.ones(len(self.u), dtype=bool)
+        hyper = self.problem.space.prior.hyperparameters
+        alone = ~hyper
         for place, _ in coordinates.bases:
             alone[place] = False
         for piece in self.problem.space.prior.pieces:
@@ -80,7 +81,7 @@ class PosteriorPoint(Point):
             # A difference across a kink is a jump, not a curvature, and at most one side has it.
             sides = [-slope(alone, self.u + shift * kinked) for shift in (-2e-6, 2e-6)]
             diagonal = np.where(kinked, np.minimum(*sides), diagonal)
-        tied = np.flatnonzero(~alone)
+        tied = np.flatnonzero(~alone & ~hyper)
         hessian = np.array([slope(np.eye(1, len(alone), k)[0])[tied] for k in tied]).reshape(len(tied), len(tied))
         values, vectors = np.linalg.eigh(-(hessian + hessian.T) / 2)
         entries = ((vectors * np.maximum(values, 0)) @ vectors.T).ravel()

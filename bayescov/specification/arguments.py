@@ -10,6 +10,7 @@ from bayescov.data.frames import as_frame
 from bayescov.design.formulas import own_objects
 from bayescov.design.random_terms import split_random
 from bayescov.errors import SpecificationError, check_choice, warn
+from bayescov.priors.choices import plain_priors
 from bayescov.specification.assembly import assemble
 from bayescov.specification.model_arguments import UNSTATED, Arguments
 from bayescov.specification.problem import Problem
@@ -37,7 +38,7 @@ class Specification(Arguments):
                     f"{name} must be the name of a column of the data, not a {type(column).__name__}."
                 )
         data = as_frame(self.data)
-        priors = dict(self.priors) if isinstance(self.priors, Mapping) else self.priors
+        priors = plain_priors(self.priors)
         schedule = None if self.schedule is None else tuple(self.schedule)
         self.__dict__.update(data=data, priors=priors, schedule=schedule)
         self.__dict__.update(

@@ -20,12 +20,13 @@ from bayescov.errors import DataError, IdentificationError, SpecificationError, 
 from bayescov.likelihood.identification import Identification, refuse_fixed_groupings, refuse_unless_one_series_suffices
 from bayescov.likelihood.normal import Likelihood
 from bayescov.specification.data_cautions import shared_identifiers, zero_baseline
+from bayescov.specification.held_mean import hold_coefficients
 from bayescov.specification.likelihood_choice import make_likelihood
 from bayescov.specification.model_arguments import Arguments
 from bayescov.specification.notes import describe_data, describe_options, undetermined
 from bayescov.specification.problem import Problem
 from bayescov.specification.reading import Reading, read_arguments
-from bayescov.specification.space import ParameterSpace, covariance_parameters
+from bayescov.specification.space import ParameterSpace, covariance_parameters, mean_coefficients
 from bayescov.specification.time_cautions import miscounted_steps, ranked_visits
 from bayescov.structures.additive import Addend, DegreesOfFreedom
 from bayescov.structures.bound import BoundStructure
@@ -59,7 +60,7 @@ def assemble(arguments: Arguments) -> Problem:
         likelihood,
         identification,
         cautions,
-        [*describe_data(design, structure), *describe_options(arguments, design), *cautions],
+        [*describe_data(design, structure), *space.notes, *describe_options(arguments, design), *cautions],
     )
 
 
@@ -83,6 +84,7 @@ def _design_and_likelihood(arguments: Arguments, reading: Reading) -> tuple[Desi
         mean = equal_at_baseline(mean, arguments.equal_at_baseline)
     above = [each for each in groupings if not each.of_subjects]
     shared = SharedEffects(panel, above) if above else None
+    mean = hold_coefficients(mean, arguments.priors)
     collapsed = collapse(
         mean, covariance.patterns, shared=shared, shorten=family is None and arguments.nonlinear is None
     )
@@ -92,7 +94,9 @@ def _design_and_likelihood(arguments: Arguments, reading: Reading) -> tuple[Desi
     addends: list[Addend] = [RandomEffects(each, scale) for each in groupings]
     if family is not None and family.nu is None:
         addends.append(DegreesOfFreedom())
-    bound = BoundStructure(covariance_parameters(structure, covariance, scale, addends, arguments.priors), covariance)
+    coefficients = mean_coefficients(mean, ols)
+    declared = covariance_parameters(structure, covariance, scale, addends, arguments.priors, coefficients)
+    bound = BoundStructure(declared, covariance)
     bound.check_start()
     design = Design(
         panel, mean, covariance, ols, scale, reading.columns, reading.identifiers, context, groupings, shared, family

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from bayescov.base.chunks import chunks
 from bayescov.base.parameter_blocks import Blocks
+from bayescov.design.curve import CurveMean
 from bayescov.design.encoding import Encoder
 from bayescov.design.mean import MeanDesign
 from bayescov.errors import SpecificationError, listing
@@ -54,13 +55,18 @@ def held_coefficients(mean: MeanDesign) -> dict[str, float]:
 def hold_coefficients(mean: MeanDesign, priors: Any) -> MeanDesign:
     """The design that is left once the coefficients that ``priors`` fixes are known."""
     encoder, blocks = mean.encoder, Blocks()
-    blocks.add("beta", Quantity(None, encoder.columns))
+    blocks.add("beta", Quantity(None, mean.columns))
     values = np.full(blocks.size, np.nan)
     for choice in read_choices(blocks, priors, complete=False):
         if isinstance(choice.value, np.ndarray):
             values[choice.index] = choice.fixed_values()
     if (free := np.isnan(values)).all():
         return mean
+    if isinstance(mean, CurveMean):
+        raise SpecificationError(
+            f"A coefficient of a nonlinear mean cannot be fixed through priors ({listing(blocks.titles[~free])}). "
+            "Write its value into the formula."
+        )
     constraint = np.eye(len(free)) if mean.constraint is None else mean.constraint
     if (tied := ~free & ~constraint.any(axis=0)).any():
         raise SpecificationError(

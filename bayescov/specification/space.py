@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from bayescov.base.coordinates import Coordinates
 from bayescov.base.parameter_blocks import Blocks
 from bayescov.design.covariance import CovarianceDesign
+from bayescov.design.curve import CurveMean
 from bayescov.design.least_squares import LeastSquares, Scale
 from bayescov.design.mean import MeanDesign
 from bayescov.design.whole import Design
@@ -108,6 +109,8 @@ def covariance_parameters(
 
 def mean_coefficients(mean: MeanDesign, ols: LeastSquares) -> Parameter:
     """β, with a prior centred on the coefficients that fit the response's overall mean."""
+    if isinstance(mean, CurveMean):
+        return _curve_coefficients(mean, ols)
     response, count = mean.response, len(mean.response)
     sums = mean.column_sums[ols.kept] @ ols.inverse
     centre = response.mean() * ols.inverse @ sums
@@ -122,8 +125,18 @@ def mean_coefficients(mean: MeanDesign, ols: LeastSquares) -> Parameter:
     sizes = np.linalg.norm(ols.triangle, axis=0) / np.sqrt(count)
     widths = within_reach(MEAN_SD * largest, sizes, MEAN_REACH * spread, floor)
     # A fixed coefficient keeps its place among the labels, so that the priors can name it.
-    declared = ols.kept | np.isin(mean.encoder.columns, list(held_coefficients(mean)))
+    declared = ols.kept | np.isin(mean.columns, list(held_coefficients(mean)))
     start, mu, sigma = table = np.ones((3, declared.sum()))
     table[:, ols.kept[declared]] = ols.coefficients, centre, widths
-    labels = [mean.encoder.columns[k] for k in np.flatnonzero(declared)]
+    labels = [mean.columns[k] for k in np.flatnonzero(declared)]
     return Parameter("beta", start, Prior("Normal", mu=mu, sigma=sigma), labels=labels)
+
+
+def _curve_coefficients(mean: CurveMean, ols: LeastSquares) -> Parameter:
+    """β of a nonlinear mean, about its least-squares fit: a constant says nothing about a rate or a midpoint."""
+    errors, sizes = np.linalg.norm(ols.inverse, axis=1), np.empty(len(mean.beta))
+    for place in mean.curve.places.values():
+        sizes[place] = np.abs(mean.beta[place]).max()
+    wide = MEAN_SD * mean.response.std() * np.sqrt(len(mean.response)) * errors
+    widths = np.minimum(wide, np.maximum(sizes, WEAK / 2 * np.sqrt(ols.variance) * errors))
+    return Parameter("beta", ols.coefficients, Prior("Normal", mu=mean.beta, sigma=widths), labels=mean.columns)

@@ -27,6 +27,7 @@ CASES = [
     "Unstructured, default priors",
     "StructuredAntedependence",
     "Random intercept and slope",
+    "ModifiedCholesky, t family",
     "ModifiedCholesky, pooled by arm",
     "Unstructured, horseshoe",
     BROKEN,
@@ -77,7 +78,8 @@ def template(case: str, subjects: int = SUBJECTS) -> bc.Model:
         # The defaults for these data, kept for every simulated data set.
         declared = bc.Model(formula, data, "id", "time", structure).problem.bound.declared
         priors = {parameter.name: parameter.prior for parameter in declared.parameters}
-    return bc.Model(formula, data, "id", "time", structure, priors={"beta": normal(1), **priors})
+    family = "t" if case.endswith("t family") else "normal"
+    return bc.Model(formula, data, "id", "time", structure, priors={"beta": normal(1), **priors}, family=family)
 
 
 def ranks(task: tuple[str, int], subjects: int = SUBJECTS) -> np.ndarray:

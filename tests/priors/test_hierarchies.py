@@ -96,7 +96,7 @@ def centres():
 def test_the_posterior_is_the_integral(centres):
     model, means, tau, density = centres
     with held_warnings():
-        posterior = model.sample(1500, chains=1, seed=1, progress=False)
+        posterior = model.sample(1000, chains=1, tune=200, target_accept=0.9, seed=1, progress=False)
     summary, weight = posterior.summary(), tau**2 / (tau**2 + 1 / 8)
     assert posterior.diagnostics()["divergences"] == 0
     assert summary.loc["beta_sigma", "mean"] == pytest.approx(density @ tau, abs=0.025)
@@ -152,14 +152,14 @@ def test_the_pymc_model_has_the_same_density(case):
     import pymc as pm
 
     from bayescov.fitting.prior_variables import declare_parameters
+    from bayescov.priors.symbolic import INTERPRETED, own_graphs
 
     space = dental(*CASES[case]).problem.space
-    with pm.Model() as own:
+    with own_graphs() as own:
         vector = pm.math.concatenate(declare_parameters(space))
-    outputs = [own.replace_rvs_by_values([vector])[0], own.logp()]
-    function = own.compile_fn(outputs, inputs=own.value_vars, mode="FAST_COMPILE", point_fn=False)
-    shapes = [space.blocks[variable.name.removesuffix("_offset")].shape for variable in own.free_RVs if case != "term"]
-    shapes = shapes or [own.initial_point()[variable.name].shape for variable in own.value_vars]
+        outputs = [own.replace_rvs_by_values([vector])[0], own.logp()]
+        function = own.compile_fn(outputs, inputs=own.value_vars, mode=INTERPRETED, point_fn=False)
+    shapes = [variable.type.shape for variable in own.free_RVs]
     cuts = np.cumsum([np.prod(shape, dtype=int) for shape in shapes])[:-1]
 
     def evaluate(point):

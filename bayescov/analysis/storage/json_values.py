@@ -14,6 +14,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pandas as pd
 
+from bayescov.design.family import StudentT
 from bayescov.priors import Prior
 
 
@@ -111,6 +112,7 @@ _TYPES: dict[str, tuple[Any, Callable[[Any], Any], Callable[[Any], Any]]] = {
     "dict": (Mapping, lambda items: encode([list(item) for item in items.items()]), lambda items: dict(decode(items))),
     "array": (np.ndarray | pd.Index, _write_array, _read_array),
     "prior": (Prior, _write_prior, _read_prior),
+    "student_t": (StudentT, lambda family: encode(family.nu), lambda nu: StudentT(decode(nu))),
     "datetime": (
         datetime.datetime,
         lambda moment: [moment.isoformat(), pd.Timestamp(moment).unit, encode_zone(moment.tzinfo)],

@@ -33,7 +33,7 @@ def vary(model: Model, **changes: Any) -> Model:
     priors = model.priors
     if isinstance(priors, Mapping):
         same_mean = changes.get("formula", model.formula) == model.formula
-        priors = {name: prior for name, prior in priors.items() if same_mean and name.split("[")[0] == "beta"}
+        priors = model.problem.space.plan.keys_of("beta", priors) if same_mean else {}
     with held_warnings():  # they stay in the variant's cautions
         other = model.replace(priors=priors or None, **changes)
     mine, theirs = model.problem.design, other.problem.design
