@@ -15,11 +15,10 @@ REPEATS = 15
 
 
 class Timing(NamedTuple):
-    """A reference fit to time. The fastest peer's time and the target are in G, where they are known."""
+    """A reference fit to time. Its target, if it has one, is in G."""
 
     name: str
     kenward_roger: bool = False
-    peer: float | None = None
     target: float | None = None
 
     @property
@@ -28,11 +27,11 @@ class Timing(NamedTuple):
 
 
 TIMINGS = [
-    Timing("fev-us-reml", peer=0.2, target=0.1),
-    Timing("bcva-us-reml", peer=9, target=0.45),
-    Timing("bcva-us-reml", kenward_roger=True, peer=125, target=2.5),
-    Timing("cd4-mcd813-ml", peer=2.5, target=0.125),
-    Timing("cd4-hpc811-ml", peer=6, target=0.6),
+    Timing("fev-us-reml", target=0.1),
+    Timing("bcva-us-reml", target=0.45),
+    Timing("bcva-us-reml", kenward_roger=True, target=2.5),
+    Timing("cd4-mcd813-ml", target=0.125),
+    Timing("cd4-hpc811-ml", target=0.6),
     Timing("btheb-us-reml"),
     Timing("btheb-us-reml", kenward_roger=True),
     Timing("milk-exp-nugget-reml"),
@@ -52,11 +51,11 @@ def yardstick() -> float | None:
     """G in seconds, after checking that gls reaches the reference answer. None where it cannot be measured."""
     case = reference_cases()["fev-us-reml"]
     if not has_data(case):
-        say_left_out("G and the comparisons with peers", case)
+        say_left_out("G", case)
         return None
     probe = ["Rscript", "-e", "library(nlme)"]
     if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:
-        print("Left out G and the comparisons with peers: they need Rscript, with the package nlme.")
+        print("Left out G: it needs Rscript, with the package nlme.")
         return None
     output = subprocess.run(["Rscript", "-e", GLS, DATA / "fev.csv"], capture_output=True, text=True, check=True)
     log_likelihood, seconds = map(float, output.stdout.split())
@@ -87,8 +86,7 @@ def row(timing: Timing, unit: float | None) -> list[object]:
     cells: list[object] = [timing.label, f"{1e3 * seconds:.0f}"]
     if unit is None:
         return cells
-    faster = "" if timing.peer is None else f"{timing.peer * unit / seconds:.0f}"
-    return [*cells, f"{seconds / unit:.3f}", timing.target or "", faster]
+    return [*cells, f"{seconds / unit:.3f}", timing.target or ""]
 
 
 def main() -> None:
@@ -100,7 +98,7 @@ def main() -> None:
             available.append(timing)
         else:
             say_left_out(timing.label, case)
-    in_units = [] if unit is None else ["G", "target, G", "times faster than the fastest peer (indirect)"]
+    in_units = [] if unit is None else ["G", "target, G"]
     print_table(["case", "ms", *in_units], (row(timing, unit) for timing in available))
 
 

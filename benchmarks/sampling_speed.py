@@ -105,7 +105,6 @@ def rows(names: list[str], older: str | None) -> Iterator[tuple[object, ...]]:
         first = "cattle" if has_data(reference_cases()[CASES["cattle"]]) else "btheb"
         cold = run(first, "baseline")
         yield row(f"{first}, empty cache", run(first, "pymc"), cold)
-        yield row(f'{first}, empty cache, `engine="numpy"`', median(first, "numpy"), cold)
         if older:
             yield row(f"{first}, empty cache, PyMC 5", run(first, "pymc", older), cold)
         for name in names:

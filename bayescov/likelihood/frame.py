@@ -12,6 +12,8 @@ from bayescov.likelihood.tape import Tape
 
 # The Kalman filter keeps this many numbers for each row of a series.
 KEPT_BY_FILTER = 5
+# Rows of small matrices are padded to a multiple of this many entries, which a processor handles at once.
+LANES = 4
 
 
 class Work(NamedTuple):
@@ -70,7 +72,7 @@ def make_frame(plan: Plan, tape: Tape, columns: NDArray, differentiate: bool) ->
     values = np.zeros(n_registers)
     values[: len(tape.constants)] = tape.constants
     adjoints = np.zeros(n_registers)
-    room = plan.longest * (plan.longest + plan.n_loadings if plan.form in FORMS.values() else KEPT_BY_FILTER)
+    room = plan.longest * (plan.longest + plan.n_loadings + LANES if plan.form in FORMS.values() else KEPT_BY_FILTER)
     work = Work(
         differentiate=int(differentiate),
         n_columns=len(columns),
@@ -81,7 +83,7 @@ def make_frame(plan: Plan, tape: Tape, columns: NDArray, differentiate: bool) ->
         by_flat=adjoints[first_output:],
         residual=np.zeros(plan.size),
         solved=np.zeros(plan.size),
-        by_row=np.zeros(plan.n_rows),
+        by_row=np.zeros(plan.n_rows + LANES),
         root=np.zeros(room),
         sigma=np.zeros(room),
         weight=np.zeros(room),

@@ -16,13 +16,14 @@ from functools import cache
 from typing import Any, TypeVar, cast, get_type_hints
 
 import numba
+from llvmlite import ir
 from numba import types
 from numba.core.ccallback import CFunc
 from numba.extending import intrinsic, register_jitable
 from numpy.typing import NDArray
 
 from bayescov.likelihood import tape as op
-from bayescov.likelihood.frame import Frame, Work, entry_type
+from bayescov.likelihood.frame import LANES, Frame, Work, entry_type
 from bayescov.likelihood.plan import CORRELATION, INNOVATIONS, MARKOV, REGRESSION, ROOT, Plan
 from bayescov.likelihood.tape import Tape
 
@@ -59,6 +60,34 @@ def _frame_at(typing_context: Any, address: Any) -> Any:
         return builder.load(builder.bitcast(arguments[0], context.get_value_type(frame).as_pointer()))
 
     return frame(address), generate
+
+
+@intrinsic
+def _add_lanes(typing_context: Any, y: Any, y_start: Any, scale: Any, x: Any, x_start: Any) -> Any:
+    """y += scale·x for `LANES` entries, in one instruction."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector = ir.VectorType(ir.DoubleType(), LANES)
+        target, source = (
+            builder.bitcast(builder.gep(arguments[k], [arguments[k + 1]]), vector.as_pointer()) for k in (0, 3)
+        )
+        scales = ir.Constant(vector, None)
+        for lane in range(LANES):
+            scales = builder.insert_element(scales, arguments[2], ir.IntType(32)(lane))
+        product = builder.fmul(scales, builder.load(source, align=8))
+        builder.store(builder.fadd(builder.load(target, align=8), product), target, align=8)
+        return context.get_dummy_value()
+
+    return types.none(NUMBERS, types.int64, types.float64, NUMBERS, types.int64), generate
+
+
+@subroutine
+def _add_padded(y: NDArray, y_start: int, scale: float, x: NDArray, x_start: int, size: int) -> None:
+    """`_add`, for short rows that are padded to a multiple of `LANES`. A loop's set-up would cost more than they do."""
+    i = 0
+    while i < size:
+        _add_lanes(y, y_start + i, scale, x, x_start + i)  # type: ignore[call-arg]
+        i += LANES
 
 
 @subroutine
@@ -373,35 +402,36 @@ def _pull_back(
 
 
 @subroutine
-def _invert(matrix: NDArray, k: int, upper: NDArray) -> float:
-    """Replace a lower triangle by the whole inverse, and return the log determinant; NaN unless positive definite."""
+def _invert(matrix: NDArray, k: int, width: int) -> float:
+    """Invert by Gauss-Jordan elimination, and return the log determinant; NaN unless positive definite."""
     log_determinant = 0.0
-    for i in range(k):
-        # Row i of the Cholesky factor C, then column i of upper = C⁻ᵀ.
-        for j in range(i):
-            matrix[i * k + j] = (matrix[i * k + j] - _dot(matrix, i * k, matrix, j * k, j)) * upper[j * k + j]
-        variance = matrix[i * k + i] - _dot(matrix, i * k, matrix, i * k, i)
-        if not variance > 0:
+    determinant = 1.0
+    for j in range(k):
+        pivot = matrix[j * width + j]
+        if not pivot > 0:
             return math.nan
-        log_determinant += math.log(variance)
-        upper[i * k + i] = 1 / math.sqrt(variance)
-        for j in range(i):
-            upper[j * k + i] = -upper[i * k + i] * _dot(matrix, i * k + j, upper, j * k + j, i - j)
-    for i in range(k):
-        for j in range(i + 1):
-            matrix[i * k + j] = matrix[j * k + i] = _dot(upper, i * k + i, upper, j * k + i, k - i)
-    return log_determinant
+        determinant *= pivot
+        if not 1 / LARGE < determinant < LARGE:
+            log_determinant += math.log(determinant)
+            determinant = 1.0
+        inverse = 1 / pivot
+        for i in range(k):
+            if i != j:
+                factor = -matrix[i * width + j] * inverse
+                _add_padded(matrix, i * width, factor, matrix, j * width, k)
+                matrix[i * width + j] = factor
+        for i in range(k):
+            matrix[j * width + i] *= inverse
+        matrix[j * width + j] = inverse
+    return log_determinant + math.log(determinant)
 
 
 @subroutine
 def _dense(plan: Plan, work: Work, differentiate: bool) -> float:
     """The deviance from each pattern's Σ⁻¹. With α = Σ⁻¹r, the log likelihood's derivative by Σ is ½(αα' − Σ⁻¹)."""
-    residual = work.residual
-    solved = work.solved
-    sigma = work.sigma
-    weight = work.weight
     precision = work.precision
-    scratch = work.scratch
+    squares = work.scratch
+    alpha = work.by_row
     rows = plan.rows
     total = 0.0
     for turn in range(plan.n_series):
@@ -409,34 +439,39 @@ def _dense(plan: Plan, work: Work, differentiate: bool) -> float:
         m = plan.series_measurements[series]
         first = plan.series_starts[series]
         n = plan.series_starts[series + 1] - first
-        _assemble(plan, work.flat, first, n, work.root, sigma)
-        _clear(weight, 0, n * n)
+        _assemble(plan, work.flat, first, n, work.root, work.sigma)
+        _clear(work.weight, 0, n * n)
         for pattern in range(plan.series_patterns[series], plan.series_patterns[series + 1]):
             start = plan.pattern_starts[pattern]
             k = plan.pattern_starts[pattern + 1] - start
+            width = (k + LANES - 1) // LANES * LANES
             count = plan.counts[pattern]
             if plan.members[pattern] == 0:
                 continue
+            _clear(precision, 0, k * width)
+            _clear(squares, 0, k * width)
             for i in range(k):
+                row = (rows[start + i] - first) * n - first
                 for j in range(i + 1):
-                    precision[i * k + j] = sigma[(rows[start + i] - first) * n + rows[start + j] - first]
-            total += count * _invert(precision, k, scratch)
+                    precision[i * width + j] = precision[j * width + i] = work.sigma[row + rows[start + j]]
+            total += count * _invert(precision, k, width)
             if not math.isfinite(total):
                 return total
-            for j in range(k * k):
-                scratch[j] = -count * precision[j]
             for _ in range(plan.members[pattern]):
+                _clear(alpha, 0, width)
                 for i in range(k):
-                    solved[m + i] = _dot(precision, i * k, residual, m, k)
-                    total += solved[m + i] * residual[m + i]
+                    _add_padded(alpha, 0, work.residual[m + i], precision, i * width, k)
                 for i in range(k):
-                    _add(scratch, i * k, solved[m + i], solved, m, i + 1)
+                    work.solved[m + i] = alpha[i]
+                    total += alpha[i] * work.residual[m + i]
+                    _add_padded(squares, i * width, alpha[i], alpha, 0, i + 1)
                 m += k
             for i in range(k):
+                row = (rows[start + i] - first) * n - first
                 for j in range(i + 1):
-                    weight[(rows[start + i] - first) * n + rows[start + j] - first] += scratch[i * k + j]
+                    work.weight[row + rows[start + j]] += squares[i * width + j] - count * precision[i * width + j]
         if differentiate:
-            _pull_back(plan, work.flat, first, n, work.root, weight, scratch, work.by_flat)
+            _pull_back(plan, work.flat, first, n, work.root, work.weight, work.scratch, work.by_flat)
     return total
 
 

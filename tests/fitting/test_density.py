@@ -51,6 +51,24 @@ def test_every_structure_is_compiled_whole(name):
     check(make(DATA, STRUCTURES[name]))
 
 
+@pytest.mark.parametrize(
+    ("term", "structure", "options"),
+    [
+        ("(1 + time | id)", bc.Autoregressive(), {}),
+        ("(1 | id)", bc.Independent(), {}),
+        ("x", bc.ARMA(2, 1), {}),
+        ("x", bc.Matern(), {}),
+        ("x", bc.Exponential(variance="arm"), {"weights": "weight"}),
+    ],
+)
+def test_added_terms_and_weights_are_compiled_whole(term, structure, options):
+    check(make(DATA.assign(weight=1 + DATA.x**2), structure, f"y ~ time + {term}", **options))
+
+
+def test_effects_that_subjects_share_are_left_to_numpy():
+    check(make(DATA.assign(site=DATA.id % 5), bc.Independent(), "y ~ time + (1 | site)"), compiled=False, traced=False)
+
+
 @pytest.mark.parametrize("name", ["mcd", "hpc", "exponential", "sad1-log", "damped", "nonlinear"])
 def test_irregular_times_against_the_oracle(name):
     model = make(simulate(12, missing="irregular"), STRUCTURES[name], priors="flat")
