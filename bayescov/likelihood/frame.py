@@ -65,13 +65,13 @@ class Frame(NamedTuple):
 
 def make_frame(plan: Plan, tape: Tape, columns: NDArray, differentiate: bool) -> Frame:
     """A frame with memory of its own."""
-    first_output, n_registers = tape.result_starts[-2:]
+    first_output = tape.n_registers - tape.n_outputs
     n_flat = plan.loadings_start + plan.n_rows * plan.n_loadings
-    if columns.shape[1] != plan.size or n_registers - first_output != n_flat + len(columns) + 1:
+    if columns.shape[1] != plan.size or tape.n_outputs != n_flat + len(columns) + 1:
         raise ValueError("The tape's outputs do not fit the plan and the columns.")
-    values = np.zeros(n_registers)
+    values = np.zeros(tape.n_registers)
     values[: len(tape.constants)] = tape.constants
-    adjoints = np.zeros(n_registers)
+    adjoints = np.zeros(tape.n_registers)
     room = plan.longest * (plan.longest + plan.n_loadings + LANES if plan.form in FORMS.values() else KEPT_BY_FILTER)
     work = Work(
         differentiate=int(differentiate),

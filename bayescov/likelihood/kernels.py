@@ -35,6 +35,8 @@ NUMBERS = types.CPointer(types.float64)
 SIGNATURE = types.int64(types.uint64, NUMBERS, NUMBERS, NUMBERS, types.voidptr)
 # Variances are multiplied up to this size, or down to its inverse, before one logarithm serves them all.
 LARGE = 1e100
+# A long product is summed this many entries at a time, which stay in the processor's nearest cache.
+STRIP = 1024
 
 
 def subroutine(function: Function) -> Function:
@@ -98,6 +100,15 @@ def _dot(x: NDArray, x_start: int, y: NDArray, y_start: int, size: int) -> float
     return total
 
 
+@register_jitable(no_cfunc_wrapper=True, **OPTIONS | {"fastmath": {"contract"}})
+def _short_dot(x: NDArray, x_start: int, y: NDArray, y_start: int, size: int) -> float:
+    """`_dot` in order, so that the compiler sets up no vector loop."""
+    total = 0.0
+    for i in range(size):
+        total += x[x_start + i] * y[y_start + i]
+    return total
+
+
 @subroutine
 def _add(y: NDArray, y_start: int, scale: float, x: NDArray, x_start: int, size: int) -> None:
     """y += scale·x."""
@@ -118,13 +129,20 @@ def _forwards(tape: Tape, values: NDArray) -> None:
     for step in range(tape.n_steps):
         operation = tape.operations[step]
         out = tape.result_starts[step]
-        size = tape.result_starts[step + 1] - out
+        size = tape.result_sizes[step]
         left = tape.operand_starts[step]
         end = tape.operand_starts[step + 1]
         if operation == op.PRODUCT:
-            _clear(values, out, size)
-            for j in range(end - left):
-                _add(values, out, values[operands[left + j]], tape.matrices, tape.matrix_starts[step] + j * size, size)
+            for done in range(0, size, STRIP):
+                width = size - done if size - done < STRIP else STRIP
+                _clear(values, out + done, width)
+                for j in range(end - left):
+                    row = tape.matrix_starts[step] + j * size
+                    _add(values, out + done, values[operands[left + j]], tape.matrices, row + done, width)
+            continue
+        if operation == op.MULTIPLY:  # the commonest step is spared the choice in `_value`
+            for i in range(size):
+                values[out + i] = values[operands[left + i]] * values[operands[left + size + i]]
             continue
         for i in range(size):
             x = values[operands[left + i]]
@@ -136,8 +154,6 @@ def _forwards(tape: Tape, values: NDArray) -> None:
 def _value(operation: int, x: float, y: float) -> float:
     if operation == op.COPY:
         return x
-    if operation == op.MULTIPLY:
-        return x * y
     if operation == op.ADD:
         return x + y
     if operation == op.SUBTRACT:
@@ -170,7 +186,7 @@ def _value(operation: int, x: float, y: float) -> float:
 
 @subroutine
 def _slopes(operation: int, x: float, y: float, value: float) -> tuple[float, float]:
-    """The derivatives of `_value` by x and by y."""
+    """The derivatives of an operation's value by x and by y."""
     if operation == op.COPY:
         return 1.0, 0.0
     if operation == op.MULTIPLY:
@@ -210,7 +226,7 @@ def _backwards(tape: Tape, values: NDArray, adjoints: NDArray) -> None:
         step = tape.n_steps - 1 - back
         operation = tape.operations[step]
         out = tape.result_starts[step]
-        size = tape.result_starts[step + 1] - out
+        size = tape.result_sizes[step]
         left = tape.operand_starts[step]
         end = tape.operand_starts[step + 1]
         if operation == op.PRODUCT:
@@ -245,7 +261,7 @@ def _innovations(plan: Plan, work: Work, differentiate: bool) -> float:
         row = plan.rows[m]
         pair = plan.pair_starts[row]
         before = plan.pair_starts[row + 1] - pair
-        innovation = residual[m] - _dot(flat, pair, residual, m - before, before)
+        innovation = residual[m] - _short_dot(flat, pair, residual, m - before, before)
         weighted = innovation * work.by_row[row]
         total += weighted * innovation
         if differentiate:
@@ -485,7 +501,7 @@ def _log_density(size: int, point: NDArray, gradient: NDArray, value: NDArray, a
     for i in range(tape.n_inputs):
         work.values[op.FIRST_INPUT + i] = point[i]
     _forwards(tape, work.values)
-    n_registers = tape.result_starts[tape.n_steps]
+    n_registers = tape.n_registers
     column = n_registers - 1 - work.n_columns
     _clear(work.residual, 0, plan.size)
     for j in range(work.n_columns):

@@ -16,27 +16,29 @@ FIRST_INPUT = 2
 
 
 class Tape(NamedTuple):
-    """Steps on a row of registers: zero, one, the inputs, the constants, and each step's results in turn.
-
-    The last step copies the outputs.
+    """Steps on a row of registers: zero, one, the inputs, the constants, intermediate results and the outputs.
 
     Attributes
     ----------
-    operations : (steps,)
-    result_starts, operand_starts : (steps + 1,)
-        Each step's first register, and where it begins in ``operands``.
+    operations, result_starts, result_sizes : (steps,)
+        What each step does, and the run of registers that it fills.
+    operand_starts : (steps + 1,)
+        Where each step begins in ``operands``.
     operands
         The registers that each step reads: all its first operands, and then any second ones.
     matrix_starts : (steps,)
         Where a ``PRODUCT``'s matrix begins in ``matrices``. It has a row for each operand.
     constants
-        The values of the registers before the first step's.
+        The values of the registers before the first result.
     """
 
     n_inputs: int
+    n_outputs: int
+    n_registers: int
     n_steps: int
     operations: NDArray[np.int64]
     result_starts: NDArray[np.int64]
+    result_sizes: NDArray[np.int64]
     operand_starts: NDArray[np.int64]
     operands: NDArray[np.uint32]
     matrix_starts: NDArray[np.int64]
@@ -95,20 +97,27 @@ class Recorder:
 
     def finish(self, outputs: NDArray) -> Tape:
         """The tape that computes these registers, without the work that they do not need."""
-        last = Step(COPY, self._allocate(len(outputs)), outputs[None])
-        steps, needed = self._needed_for(last)
+        steps, needed = self._needed_for(outputs)
+        copies, final = self._copy_outputs(steps, outputs)
+        steps += copies
         kept = [(registers[needed[registers]], values[needed[registers]]) for registers, values in self.constants[1:]]
         head = [self.constants[0], (self.inputs, np.zeros(len(self.inputs))), *kept]
         constants = np.concatenate([values for _, values in head])
-        order = np.concatenate([registers for registers, _ in head] + [step.results for step in steps])
+        is_final = np.zeros(self.size, dtype=bool)
+        is_final[final] = True
+        intermediate = [step.results for step in steps if not is_final[step.results[0]]]
+        order = np.concatenate([*(registers for registers, _ in head), *intermediate, final])
         place = np.zeros(self.size, dtype=np.uint32)
         place[order] = np.arange(len(order))
         matrices = [np.empty(0) if step.matrix is None else step.matrix.ravel() for step in steps]
         return Tape(
             n_inputs=len(self.inputs),
+            n_outputs=len(outputs),
+            n_registers=len(order),
             n_steps=len(steps),
             operations=np.array([step.operation for step in steps], dtype=np.int64),
-            result_starts=len(constants) + _starts([len(step.results) for step in steps]),
+            result_starts=np.array([place[step.results[0]] for step in steps], dtype=np.int64),
+            result_sizes=np.array([len(step.results) for step in steps], dtype=np.int64),
             operand_starts=_starts([step.operands.size for step in steps]),
             operands=place[np.concatenate([step.operands.ravel() for step in steps])],
             matrix_starts=_starts([len(matrix) for matrix in matrices]),
@@ -116,11 +125,25 @@ class Recorder:
             constants=constants,
         )
 
-    def _needed_for(self, last: Step) -> tuple[list[Step], NDArray]:
-        """The parts of the steps that lead to ``last``, and a mask of the registers that they read."""
+    def _copy_outputs(self, steps: list[Step], outputs: NDArray) -> tuple[list[Step], NDArray]:
+        """Steps that copy the outputs, and their final registers. Results that are a run of outputs need no copy."""
+        position = np.full(self.size, -1)
+        position[outputs[::-1]] = np.arange(len(outputs))[::-1]
+        copied = np.ones(len(outputs), dtype=bool)
+        for step in steps:
+            run = slice(position[step.results[0]], position[step.results[0]] + len(step.results))
+            if run.start >= 0 and np.array_equal(outputs[run], step.results):
+                copied[run] = False
+        final = outputs.copy()
+        final[copied] = self._allocate(int(copied.sum()))
+        gaps = np.flatnonzero(np.diff(copied, prepend=False, append=False)).reshape(-1, 2)
+        return [Step(COPY, final[start:end], outputs[None, start:end]) for start, end in gaps], final
+
+    def _needed_for(self, outputs: NDArray) -> tuple[list[Step], NDArray]:
+        """The parts of the steps that lead to the outputs, and a mask of the registers that they read."""
         needed = np.zeros(self.size, dtype=bool)
-        needed[last.operands] = True
-        steps = [last]
+        needed[outputs] = True
+        steps = []
         for operation, results, operands, matrix in reversed(self.steps):
             used = needed[results]
             if not used.any():
@@ -138,7 +161,7 @@ def _known_results(operation: int, left: NDArray, right: NDArray) -> NDArray:
     """The register that already holds each result, as for x + 0, or else −1."""
     rules: dict[int, list[tuple[NDArray, ArrayLike]]] = {
         ADD: [(left == ZERO, right), (right == ZERO, left)],
-        SUBTRACT: [(right == ZERO, left)],
+        SUBTRACT: [(right == ZERO, left), (left == right, ZERO)],
         MULTIPLY: [((left == ZERO) | (right == ZERO), ZERO), (left == ONE, right), (right == ONE, left)],
         DIVIDE: [(right == ONE, left)],
         KEEP: [((left == ZERO) | (right == ZERO), ZERO), (right == ONE, left)],

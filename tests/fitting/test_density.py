@@ -15,6 +15,7 @@ from bayescov.fitting.density import PosteriorDensity, UnfaithfulTape
 from bayescov.fitting.laplace import laplace_chains
 from bayescov.fitting.nuts import sample_chains
 from bayescov.fitting.precondition import Preconditioner
+from bayescov.likelihood import kernels
 from bayescov.priors.families import FAMILIES
 from tests.cases import STRUCTURES, dense_log_likelihood, make, numerical_gradient, simulate
 
@@ -163,3 +164,9 @@ def test_other_coordinates_are_sampled_in_python():
     normal = SimpleNamespace(centre=np.zeros(2), log_density=lambda v: (-(v @ v) / 8, -v / 4))
     found = chains.run_chains(PosteriorDensity(normal), 2, lambda done: None, 1, 2, draws=1000, tune=200)
     assert found["v"].std() == pytest.approx(2, rel=0.06)
+
+
+def test_a_product_longer_than_a_strip():
+    model = make(simulate(150, np.arange(1, 7), "irregular"), STRUCTURES["mcd"])
+    assert model.problem.bound.grid.n_pairs > kernels.STRIP
+    check(model)
