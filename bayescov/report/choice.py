@@ -49,7 +49,10 @@ def _follows(column: pd.Series, model: Specification) -> bool:
 
 
 def _interact(model: Specification, first: str, second: str | None) -> bool:
-    return first != second and any(
+    if first == second or second is None:
+        return False
+    # In a curve, the effect of one column can change with any other.
+    return model.problem.design.curve is not None or any(
         {first, second} <= {name for factor in term.factors for name in names_in(factor).variables}
         for term in model.problem.design.mean.encoder.terms.parsed
     )

@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 
 from bayescov.analysis.checks.predictive import check_fit
+from bayescov.analysis.checks.residuals import Residuals
 from bayescov.analysis.regressograms.overlay import draw_fit
 from bayescov.base.version import __version__
 from bayescov.plots.effect_plot import plot_effects
+from bayescov.plots.weight_plot import plot_weights
 from bayescov.report import attendance
 from bayescov.report.markup import facts, figure, heading, paragraphs, table
 from bayescov.report.posterior_sections import rank_plots
@@ -104,7 +106,10 @@ def estimates(fit: PointEstimate | PosteriorDraws, tests: dict[str, Any]) -> Ite
     yield paragraphs(note for note in fit.notes[1:] if note not in (*fit.problem.notes, *fit.cautions))
     design = fit.problem.unweighted.design
     groups = [None] if design.groups is None else list(design.groups)
-    if len(design.grid.lengths) == len(groups) <= MAX_MATRICES and design.grid.longest <= MAX_MATRIX_OCCASIONS:
+    nu = fit.problem.nu(fit.values[:, fit.space.theta])
+    if nu is not None and (nu <= 2).any():
+        yield paragraphs(["ν reaches 2 or less, where the t has no standard deviations."])
+    elif len(design.grid.lengths) == len(groups) <= MAX_MATRICES and design.grid.longest <= MAX_MATRIX_OCCASIONS:
         for group in groups:
             matrix, sd = fit.correlation(group=group), np.sqrt(np.diag(fit.covariance(group=group)))
             yield heading("Standard deviations and correlations" + ("" if group is None else f": {group}"))
@@ -116,6 +121,13 @@ def estimates(fit: PointEstimate | PosteriorDraws, tests: dict[str, Any]) -> Ite
             yield paragraphs(["These are for measurements of weight one."])
         if isinstance(fit, PosteriorDraws):
             yield paragraphs(["Correlations are posterior means, and each SD is the root of a mean variance."])
+
+
+def outliers(fit: PointEstimate | PosteriorDraws) -> Iterator[str]:
+    require_convergence(fit)
+    weights = Residuals(fit).by_subject()["weight"]
+    caption = "How much each subject counts under the t family. Under the normal, each would count as one."
+    yield figure(lambda axes: plot_weights(weights, axes), 1, caption)
 
 
 def regressogram(fit: PointEstimate | PosteriorDraws, replicates: int | None, seed: int) -> Iterator[str]:

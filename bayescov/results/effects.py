@@ -11,11 +11,13 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bayescov.base.tables import Table, with_notes
+from bayescov.design.curve import CurveMean
 from bayescov.design.whole import Design
 from bayescov.errors import SpecificationError, listing
 from bayescov.results.fit import INTERVALS, Fit, summarise
 from bayescov.results.inference import contrasts
 from bayescov.results.inference.contrasts import Contrasts, Names, as_names
+from bayescov.results.inference.curve_grid import CurveGrid
 from bayescov.results.inference.multiplicity import read_method
 from bayescov.results.inference.reference_grid import ReferenceGrid
 from bayescov.results.inference.table_options import TableOptions
@@ -222,6 +224,11 @@ class Effects(LinearEffects, Fit):
         places = {block.name: list(range(block.place.start - p, block.place.stop - p)) for block in blocks}
         return list(self.reported.blocks.titles[p:]), places
 
+    def _grid(self, named: Sequence[str], weights: str, at: Mapping[str, Any] | None) -> ReferenceGrid:
+        if not isinstance(mean := self.design.mean, CurveMean):
+            return super()._grid(named, weights, at)
+        return CurveGrid(mean, self.model.data, named, weights, at, self.values[:, self.space.beta])
+
     def _weighted_quantities(self, rows: NDArray) -> Callable[[NDArray], NDArray]:
         """A function from θ, (points, K), to these sums of the covariance's reported quantities, (points, k)."""
         p = self.design.p
@@ -229,6 +236,8 @@ class Effects(LinearEffects, Fit):
         return lambda theta: self.reported(np.pad(theta, [(0, 0), (p, 0)]))[:, p:][:, used] @ rows[:, used].T
 
     def _estimable(self, wanted: Contrasts) -> NDArray:
+        if wanted.rows.shape[1] > len(self.design.ols.kept):
+            return np.isfinite(wanted.rows).all(axis=1)
         estimable = super()._estimable(wanted)
         if wanted.covariance_rows is None:
             return estimable
@@ -246,6 +255,8 @@ class Effects(LinearEffects, Fit):
                 f"adjust={wanted.adjustment.method!r} controls the error rate of tests, and a posterior has no "
                 "p-values. Leave it out (pairs=True gives all pairs), or fit with optimize('reml')."
             )
+        if wanted.rows.shape[1] > self.design.p:  # a curve's means, found draw by draw
+            return wanted.rows[:, self.design.p :].T
         beta, theta = self.space.split(self.values)
         draws = beta @ wanted.rows.T + wanted.offsets
         if wanted.covariance_rows is not None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -122,7 +123,7 @@ class Fit(Summarised):
 
     def correlation(self, subject: Any = None, *, group: Any = None, draws: bool = False) -> pd.DataFrame | DataArray:
         """The correlation matrix; see `covariance`."""
-        series = choose_series(self.problem, subject, group)
+        series = replace(choose_series(self.problem, subject, group), as_scale=True)
         if wants_draws(draws):
             return self._matrix_draws(series, to_correlation, "correlation")
         return self._matrix(series, to_correlation)

@@ -25,6 +25,8 @@ class Series:
     problem: Problem
     bound: BoundStructure
     index: int
+    # Under the t family, whether to give the scale matrix in place of the covariance.
+    as_scale: bool = False
 
     @property
     def _rows(self) -> slice:
@@ -53,6 +55,10 @@ class Series:
             )
         unknown = self.bound.grid.unknown[self._rows]
         matrix = self.bound.matrices(theta, np.array([self.index]))[..., 0, :, :]
+        if not self.as_scale and (nu := self.problem.nu(theta)) is not None:
+            if (nu <= 2).any():
+                raise SpecificationError("With ν ≤ 2 the t has no covariance. Use scale_matrix().")
+            matrix = matrix * (nu / (nu - 2))[..., None]
         return np.where(unknown | unknown[:, None], np.nan, matrix)
 
     def evaluate(self, function: Callable[[NDArray], NDArray], theta: NDArray) -> Iterator[NDArray]:

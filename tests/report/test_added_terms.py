@@ -55,3 +55,22 @@ def test_equal_baselines_refuse_what_they_fix():
         with pytest.raises(bc.SpecificationError, match="equal_at_baseline"):
             call()
     assert fit.wald_test("sex:C(age)")["numerator_df"].item() == 3
+
+
+def test_the_t_s_curves_and_report_are_those_of_its_covariance(tmp_path):
+    model = bc.Model("distance ~ age * sex", DENTAL, "subject", "age", bc.CompoundSymmetry(), family=bc.StudentT(nu=4))
+    fit = model.optimize("ml")
+    curve = fit.plot_regressogram()[1].lines[0].get_ydata()
+    np.testing.assert_allclose(curve, 2 * np.log(np.linalg.cholesky(2 * fit.scale_matrix()).diagonal()))
+    fit.report(tmp_path / "report.html", replicates=10, seed=1)
+    assert any({"Subjects' weights", "M09"} <= set(picture) for picture in Page(tmp_path / "report.html").pictures)
+
+
+def test_a_curve_has_a_report_and_no_anova(tmp_path):
+    parameters = {"nonlinear": {"size": "sex", "rate": "1"}, "start": {"size": 18, "rate": 0.03}}
+    model = bc.Model("distance ~ size * np.exp(rate * age)", DENTAL, "subject", "age", bc.CompoundSymmetry(), **parameters)
+    fit = model.optimize("ml")
+    fit.report(tmp_path / "report.html", replicates=10, seed=1)
+    assert "Differences in sex, by age" in Page(tmp_path / "report.html").sections["effects"]
+    with pytest.raises(bc.SpecificationError, match="nonlinear"):
+        fit.anova()

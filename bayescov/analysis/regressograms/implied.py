@@ -51,6 +51,7 @@ class Implied:
 
     def __init__(self, problem: Problem, group: int | None = None) -> None:
         design = problem.design.covariance
+        self.problem = problem
         self.bound = problem.bound
         self.group = group
         self.layout = Layout(design.grid.lengths, band_for(design.grid.longest))
@@ -88,6 +89,13 @@ class Implied:
         return function
 
     def _link(self, theta: NDArray) -> NDArray:
+        values = self._link_of_structure(theta)
+        if (nu := self.problem.nu(theta)) is not None:
+            # The points come from the covariance, which is ν/(ν − 2) times the scale matrix where it exists.
+            values[:, len(self.steps) :] += np.log(nu / np.where(nu > 2, nu - 2, nu))
+        return values
+
+    def _link_of_structure(self, theta: NDArray) -> NDArray:
         layout, grid = self.layout, self.bound.grid
         if self.bound.is_regression:
             factors = self.bound.parts(theta).factors

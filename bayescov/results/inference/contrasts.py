@@ -39,7 +39,8 @@ class Contrasts:
     covariance_rows: NDArray | None = None
 
     def only(self, chosen: NDArray, columns: NDArray) -> Contrasts:
-        """Some rows and some columns, each given by a mask."""
+        """Some rows and some of X's columns, each given by a mask. The draws of a `CurveGrid` follow those columns."""
+        columns = np.pad(columns, (0, self.rows.shape[1] - len(columns)), constant_values=True)
         adjustment = self.adjustment and replace(self.adjustment, families=self.adjustment.families[chosen])
         rows = self.rows[chosen][:, columns]
         covariance_rows = None if self.covariance_rows is None else self.covariance_rows[chosen]
@@ -174,7 +175,7 @@ def refuse_constrained(mean: MeanDesign, rows: NDArray) -> None:
     if mean.constraint is None:
         return
     if (bound := rows.any(axis=0) & ~mean.constraint.any(axis=0)).any():
-        names = listing(np.array(mean.encoder.columns)[bound].tolist())
+        names = listing(np.array(mean.columns)[bound].tolist())
         raise SpecificationError(
             f"equal_at_baseline fixes {names}, so no weight can go there. Use differences(), or weight marginal "
             "means with contrast(..., over=)."
@@ -193,8 +194,8 @@ def cell_contrasts(weights: Any, grid: ReferenceGrid) -> Contrasts:
 
 def mean_columns(mean: MeanDesign) -> Names:
     """The names of X's columns, and the places that each accepted name stands for."""
-    columns = mean.encoder.columns
-    groups = {str(term): list(places) for term, places in mean.encoder.spec.term_indices.items()}
+    columns = mean.columns
+    groups = dict(mean.term_places)
     for term, places in list(groups.items()):
         groups.setdefault(":".join(reversed(term.split(":"))), places)
     return columns, groups | {f"beta[{name}]": [k] for k, name in enumerate(columns)}

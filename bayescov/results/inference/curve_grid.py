@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bayescov.design.curve import CurveMean
-from bayescov.results.inference.reference_grid import ReferenceGrid, _average
+from bayescov.results.inference.reference_grid import ReferenceGrid, average_within_cells
 
 
 class CurveGrid(ReferenceGrid):
@@ -33,7 +33,7 @@ class CurveGrid(ReferenceGrid):
             values = np.column_stack([jacobian, means - jacobian @ beta[0]])
         else:
             values = np.pad(mean.curve.means(beta, inputs).T, [(0, 0), (beta.shape[1], 1)])
-        self._values = _average(points, values)
+        self._values = average_within_cells(points, values)
         self._values[self._ruled_out() | ~np.isfinite(self._values).all(axis=1)] = np.nan
 
     def rows(self) -> NDArray:

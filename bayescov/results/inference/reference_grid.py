@@ -68,7 +68,7 @@ class ReferenceGrid:
         # Evaluating the formula costs far more than a row does, so it is done once.
         matrix = self.mean.matrix(pd.concat(map(self._frame, points), ignore_index=True)) if points else rows
         for some, block, places in zip(points, np.split(matrix, np.cumsum(sizes)), columns.values(), strict=False):
-            rows[:, places] = _average(some, block[:, places])
+            rows[:, places] = average_within_cells(some, block[:, places])
         rows = self.mean.constrained(rows)
         rows[self._ruled_out()] = np.nan
         return rows
@@ -84,7 +84,7 @@ class ReferenceGrid:
                 f"The offset is infinite or undefined at these values of {listing(self.mean.offset_columns)}. "
                 "Choose others with at=."
             )
-        return _average(points, offsets[:, None])[:, 0]
+        return average_within_cells(points, offsets[:, None])[:, 0]
 
     def occurs(self, name: str, cells: pd.DataFrame) -> NDArray:
         """A mask of the cells whose level of a factor occurs with their levels of those that it is nested in."""
@@ -227,7 +227,7 @@ class ReferenceGrid:
         return pd.DataFrame(columns, pd.RangeIndex(len(points)))
 
 
-def _average(points: pd.DataFrame, values: NDArray) -> NDArray:
+def average_within_cells(points: pd.DataFrame, values: NDArray) -> NDArray:
     """The weighted mean of the values, (points, k), within each cell."""
     weights = points[WEIGHT].to_numpy()[:, None]
     starts = np.flatnonzero(np.diff(points[CELL], prepend=-1))
