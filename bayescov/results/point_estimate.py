@@ -144,7 +144,7 @@ class PointEstimate(WaldTests, CovarianceTests):
                 f"On the boundary: {', '.join(reached)}. A parameter there has no standard error, and the others "
                 "treat it as known. A simpler structure may fit as well."
             )
-        if (flat := solution.loose & ~solution.boundary).any():
+        if (flat := solution.loose & ~solution.boundary & ~self.space.prior.hyperparameters).any():
             cautions.append(f"At this maximum the fit does not depend on {listing(self.space.blocks.titles[flat])}.")
         return cautions
 
@@ -153,7 +153,11 @@ class PointEstimate(WaldTests, CovarianceTests):
         """What `summary` prints beneath its table."""
         kind = "Restricted log likelihood" if self.method == "reml" else "Log likelihood"
         fit = f"{kind} {self.log_likelihood:.3f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}."
-        return [fit, *self.problem.notes, *self.cautions, *self._fallback_notes()]
+        held = "The hyperparameters are at their marginal mode, and standard errors treat them as known."
+        hierarchy = [f"{held} Use sample() for their uncertainty."] * (
+            self.method == "map" and not self.space.prior.is_separable
+        )
+        return [fit, *hierarchy, *self.problem.notes, *self.cautions, *self._fallback_notes()]
 
     def _fallback_notes(self) -> list[str]:
         if self.attempts is None:
