@@ -15,9 +15,10 @@ from bayescov.errors import SpecificationError
 from bayescov.fitting.boundaries import NO_INFORMATION
 from bayescov.fitting.exact_visits import SUSPECT_VARIANCE, refuse_vanishing_visits
 from bayescov.fitting.kinks import maximise_piecewise
-from bayescov.fitting.objectives import likelihood_at, posterior_at
+from bayescov.fitting.objectives import LikelihoodPoint, likelihood_at, posterior_at
 from bayescov.fitting.saturated import fit_saturated
 from bayescov.fitting.scoring import Objective, Optimum, Point, relative_curvature
+from bayescov.fitting.singular_effects import singular_exit
 from bayescov.likelihood.monotone import is_saturated
 from bayescov.likelihood.normal import Profile
 from bayescov.likelihood.spectra import null_space, submatrix
@@ -26,6 +27,7 @@ from bayescov.specification.problem import Problem
 METHODS = ("map", "ml", "reml")
 # Checking for a saddle costs one gradient per parameter.
 MAX_PARAMETERS_FOR_SADDLE_CHECK = 40
+MAX_RESTARTS = 5
 # An unstructured Σ with this many parameters is fitted quicker without its information matrix.
 MANY_PARAMETERS = 100
 # With this many, scoring from the usual start takes minutes.
@@ -116,8 +118,8 @@ def _optimise(problem: Problem, method: str, tick: Callable[[], None]) -> Soluti
         nearest = points[np.abs(points - values[entry]).argmin()]
         if optimum.boundary[entry] and abs(nearest - values[entry]) < _room(coordinates.bounds, entry, values[entry]):
             values[entry] = nearest
-    if method != "map":
-        values = np.r_[Profile(problem.likelihood, values, restricted=False).beta, values]
+    if isinstance(optimum.point, LikelihoodPoint):
+        values = np.r_[optimum.point.profile.beta, values]
     profiled = np.zeros(len(values) - coordinates.size, dtype=bool)
     boundary = np.r_[profiled, optimum.boundary & (failure is None)]
     flat = np.r_[profiled, optimum.flat & (failure is None)]
@@ -168,7 +170,7 @@ def climb(
     outcomes = []
 
     def attempt(start: NDArray) -> None:
-        for _ in range(3):
+        for _ in range(MAX_RESTARTS):
             if not np.isfinite(start).all():
                 return
             optimum = maximise_piecewise(objective, coordinates, start, kinks or {}, unidentified=unidentified)
@@ -177,7 +179,9 @@ def climb(
             failure = optimum.failure or _singular(problem, optimum)
             if not failure and problem.bound.linear and _variance_vanishes(objective, optimum, unidentified):
                 failure = "an innovation variance has reached zero, so Σ is singular"
-            escape = None if failure or problem.bound.linear else _saddle_exit(objective, optimum)
+            escape = singular_exit(problem.bound.declared, objective, coordinates, optimum)
+            if escape is None and not failure and not problem.bound.linear:
+                escape = _saddle_exit(objective, optimum)
             outcomes.append((optimum, failure if escape is None else "it stopped at a saddle point"))
             if escape is None:
                 return

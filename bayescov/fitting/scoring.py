@@ -30,6 +30,8 @@ SECANT_MEMORY = 10
 # Past this many iterations a small problem takes Newton steps, which cost a gradient per parameter.
 NEWTON_AFTER = 30
 NEWTON_SIZE = 16
+# A parameter that is really leaving a bound raises the objective within this many steps, from however far out.
+STEPS_TO_RETURN = 16
 
 
 class Point:
@@ -107,6 +109,8 @@ def maximise(
     secants: list[Secant] = []
     radius = 3.0
     previous_gain = np.inf
+    level = point.value
+    last_rise = 0
     failure: str | None = f"it reached {MAX_ITERATIONS} iterations"
     for iteration in range(MAX_ITERATIONS):
         gradient = point.gradient
@@ -131,6 +135,10 @@ def maximise(
             break
         # Near a bound the transformation shrinks the gradient, even when the maximum is well inside.
         returning = drifting & (np.abs(position) > 7) & (step * position < 0) & (gradient * position < 0)
+        if point.value > level + _rounding(point):
+            level = point.value
+            last_rise = iteration
+        returning &= iteration - last_rise < STEPS_TO_RETURN
         small_gradient = gradient**2 <= 10 * ACCEPTABLE_TOLERANCE * (information.diagonal() + 1e-3)
         converged = gain < ACCEPTABLE_TOLERANCE and small_gradient[~held].all() and not returning.any()
         if converged and (gain < TOLERANCE or gain > previous_gain / 2):
@@ -204,11 +212,16 @@ def _positive_hessian(objective: Objective, u: NDArray, point: Point, free: NDAr
     return hessian
 
 
+def _rounding(point: Point) -> float:
+    """A change in the objective that may be rounding error."""
+    return 1e-13 * (abs(point.value) + 100)
+
+
 def _line_search(
     objective: Objective, u: NDArray, point: Point, step: NDArray, radius: float
 ) -> tuple[NDArray, Point] | None:
     slope = float(point.gradient @ step)
-    rounding = 1e-13 * (abs(point.value) + 100)
+    rounding = _rounding(point)
     if not slope > 0:
         return None
     length = min(1.0, radius / np.abs(step).max())

@@ -8,6 +8,7 @@ from math import prod
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import lapack
 
 from bayescov.design.layout import Layout, ranges
 from bayescov.design.occasions import Patterns
@@ -23,6 +24,7 @@ MAX_MATRIX_ENTRIES = 100_000_000
 CACHE_VALUES, BUCKET_ENTRIES = 250_000, 40_000
 # With fewer occasions, a matrix per parameter costs less than a loop over the occasions.
 ENTRYWISE_OCCASIONS = 14
+TRIANGULAR_SIZE = 8
 
 
 @dataclass(eq=False)
@@ -57,6 +59,7 @@ class DenseSolver(Solver[DenseFactors]):
                 f"The {len(sizes):,} visit patterns need matrices with {entries:,.0f} entries in all, and the limit is "
                 f"{MAX_MATRIX_ENTRIES:,}. Round the times, so that subjects share patterns, or fit fewer occasions."
             )
+        self._uncorrelated = form is Regression and grid.n_pairs == 0
         # All buckets' slabs lie end to end. Each measurement has a place there, and the other places are padding.
         self.buckets: list[Bucket] = []
         self._spans: list[slice] = []
@@ -92,7 +95,7 @@ class DenseSolver(Solver[DenseFactors]):
         pairs = append(parts.pairs, 0.0, np)
         assemblies = []
         for bucket in self.buckets:
-            covariance, kept = self.form.assemble(pairs[bucket.pair_index], parts.rows[bucket.row_index])
+            covariance, kept = self._assemble_form(pairs[bucket.pair_index], parts.rows[bucket.row_index])
             total, loadings = covariance, None
             if parts.diagonal is not None:
                 total = total + np.eye(bucket.size) * parts.diagonal[bucket.row_index, None]
@@ -101,6 +104,15 @@ class DenseSolver(Solver[DenseFactors]):
                 total = total + loadings @ loadings.mT
             assemblies.append(Assembly(covariance, kept, loadings, total))
         return assemblies
+
+    def _assemble_form(self, lower: NDArray, rows: NDArray) -> tuple[NDArray, tuple[NDArray, ...]]:
+        """As the form's own `assemble`, but a Regression's T is inverted as a triangle, or not at all."""
+        if self.form is not Regression:
+            return self.form.assemble(lower, rows)
+        unit = np.eye(lower.shape[-1]) - lower
+        inverse = unit if self._uncorrelated else invert_lower(unit)
+        scaled = inverse * np.exp(rows)[:, None]
+        return scaled if self._uncorrelated else scaled @ inverse.mT, (inverse, scaled)
 
     def factorise(self, flat: NDArray) -> DenseFactors:
         assemblies = self.assemble(flat)
@@ -145,8 +157,11 @@ class DenseSolver(Solver[DenseFactors]):
         gradient, parts = self.layout.zeros()
         pairs = np.zeros(self.grid.n_pairs + 1)
         for bucket, weight, assembly in zip(self.buckets, weights, assemblies, strict=True):
-            by_form = self.form.pull_back(weight, assembly.covariance, *assembly.kept)
-            pairs[bucket.pair_index], parts.rows[bucket.row_index] = by_form
+            if self._uncorrelated:
+                parts.rows[bucket.row_index] = np.einsum("sii,sii->si", weight, assembly.covariance)
+            else:
+                by_form = self.form.pull_back(weight, assembly.covariance, *assembly.kept)
+                pairs[bucket.pair_index], parts.rows[bucket.row_index] = by_form
             if parts.diagonal is not None:
                 parts.diagonal[bucket.row_index] = weight.diagonal(axis1=1, axis2=2)
             if parts.loadings is not None:
@@ -160,9 +175,12 @@ class DenseSolver(Solver[DenseFactors]):
         pairs = append(slopes.pairs, 0.0, np)
         for bucket, assembly in zip(self.buckets, state.assemblies, strict=True):
             # Unlike indexing, take keeps each small matrix contiguous for the products that follow.
-            lower = pairs.take(bucket.pair_index, axis=1)
             rows = slopes.rows.take(bucket.row_index, axis=1)
-            half = self.form.half_change(lower, rows, assembly.covariance, *assembly.kept)
+            if self._uncorrelated:
+                half = 0.5 * rows[..., None] * assembly.covariance
+            else:
+                lower = pairs.take(bucket.pair_index, axis=1)
+                half = self.form.half_change(lower, rows, assembly.covariance, *assembly.kept)
             if slopes.diagonal is not None:
                 half = half + np.eye(bucket.size) * slopes.diagonal[:, bucket.row_index, None] / 2
             if slopes.loadings is not None and assembly.loadings is not None:
@@ -286,7 +304,10 @@ def invert_lower(root: NDArray) -> NDArray:
     """The inverses of lower-triangular matrices (P, n, n)."""
     count, n, _ = root.shape
     if count < 3 * n:
-        return np.linalg.inv(root)
+        # LAPACK inverts a triangle several times faster than NumPy's general inverse, which has no such option.
+        if n < TRIANGULAR_SIZE:
+            return np.linalg.inv(root)
+        return np.array([lapack.dtrtri(each, lower=1)[0] for each in root])
     # With many small matrices, n batched steps beat one LAPACK call each.
     reciprocal = 1 / root.diagonal(axis1=1, axis2=2)
     scaled, inverse = root * -reciprocal[..., None], np.eye(n) * reciprocal[..., None]

@@ -6,6 +6,7 @@ import re
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bayescov.design.grid import Grid
 from bayescov.design.groupings import Grouping
@@ -48,8 +49,8 @@ class RandomEffects(Addend):
         typical = scale.sd * np.linalg.norm(orthonormalising_basis(grouping.values), axis=1)
         # This prior vanishes at zero, where a correlation would lose its meaning.
         prior = Prior("Gamma", alpha=2, beta=2 / typical)
-        start = typical * (0.6 if grouping.of_subjects else 0.35) / np.sqrt(self.size)
-        self.parameters = [Parameter(self.sd_name, start, prior, 0.0, labels=terms, dimension=f"{name}_term")]
+        self.start = typical * (0.6 if grouping.of_subjects else 0.35) / np.sqrt(self.size)
+        self.parameters = [Parameter(self.sd_name, self.start, prior, 0.0, labels=terms, dimension=f"{name}_term")]
         if self.pair_labels:
             zeros = np.zeros(len(self.pair_labels))
             labelling: dict[str, Any] = {"labels": self.pair_labels, "dimension": self.pair_dimension}
@@ -70,6 +71,14 @@ class RandomEffects(Addend):
         """G, (..., q, q)."""
         root = self.root(values)
         return root @ root.mT
+
+    def parameters_of(self, covariance: NDArray) -> dict[str, NDArray]:
+        """The SDs and partial correlations of a positive definite G."""
+        root = np.linalg.cholesky(covariance)
+        # What is left of each term's variance, given the terms before each column.
+        left = np.cumsum(root[:, ::-1] ** 2, axis=1)[:, ::-1]
+        pairs = self.layout.later[self.free], self.layout.earlier[self.free]
+        return {self.sd_name: np.sqrt(left[:, 0]), self.partial_name: root[pairs] / np.sqrt(left[pairs])}
 
     def loadings(self, values: Values, grid: Grid, xp: Any) -> Any:
         return grid.designs[self.grouping.role] @ self.root(values, xp) if self.grouping.of_subjects else None
