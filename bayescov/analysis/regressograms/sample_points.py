@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from bayescov.algebra import compose, decompose
 from bayescov.base.binning import quantile_edges
+from bayescov.design.curve import CurveMean
 from bayescov.errors import DataError, IdentificationError, held_warnings
 from bayescov.fitting.optimise import optimise
 from bayescov.fitting.saturated import fit_saturated
@@ -62,7 +63,11 @@ class SampleRegressogram:
         of_subject = design.series_group[design.patterns.series[design.patterns.of_subject]]
         self.source, self.group = problem, group
         self.measurements = np.full(len(panel.rows), True) if group is None else of_subject[panel.subject] == group
-        self.frame = panel.frame().assign(**{TIME: panel.time})[self.measurements]
+        # A nonlinear mean is linearised once, for the data and their replicates alike.
+        mean = problem.design.mean
+        self._formula, columns = mean.as_linear() if isinstance(mean, CurveMean) else (mean.encoder.terms.text, {})
+        self._linearising_shift = mean.linear_response - mean.response
+        self.frame = panel.frame().assign(**columns, **{TIME: panel.time})[self.measurements]
         self.times = np.unique(self.frame[TIME])
         counts = np.unique(panel.subject[self.measurements], return_counts=True)[1]
         if counts.max() < 2:
@@ -80,17 +85,18 @@ class SampleRegressogram:
 
     def estimate(self, response: NDArray) -> Points:
         """The points for another response on the panel's N measurements; NaN if its fit does not converge."""
+        response = (response + self._linearising_shift)[self.measurements]
         if self.method == "moments":
-            return self._moments(response[self.measurements])
-        return self._maximum_likelihood(self.problem.variant(response=response[self.measurements]))
+            return self._moments(response)
+        return self._maximum_likelihood(self.problem.variant(response=response))
 
     def _problem(self, structure: Structure, occasions: str, **context: Any) -> Problem:
         source = self.source
-        formula, subject = source.design.mean.encoder.terms.text, str(source.design.panel.subjects.name)
+        subject = str(source.design.panel.subjects.name)
         context = {**source.design.context, **context}
         with held_warnings():  # the source has given them already
             return assemble(
-                Arguments(formula, self.frame, subject, TIME, structure, occasions=occasions, context=context)
+                Arguments(self._formula, self.frame, subject, TIME, structure, occasions=occasions, context=context)
             )
 
     def _by_visit(self, counts: NDArray) -> bool:
