@@ -62,7 +62,7 @@ def test_dense_derivatives(form, options):
 @pytest.mark.parametrize("mixed", [False, True])
 def test_derivatives_with_a_parameter_per_entry(mixed, band, as_matrix, monkeypatch):
     monkeypatch.setattr("bayescov.likelihood.dense.ENTRYWISE_OCCASIONS", 1)
-    monkeypatch.setattr("bayescov.likelihood.entrywise.CHUNK_VALUES", 80)
+    monkeypatch.setattr("bayescov.base.chunks.CHUNK_VALUES", 80)
     case = random_case(Regression, band=band)
     solver, values = case.solver(DenseSolver), case.values
     state = solver.factorise(case.flat)
