@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +15,8 @@ from bayescov.base.parameter_blocks import Block
 from bayescov.errors import DataError, SpecificationError, listing, suggestion
 from bayescov.fitting.block_order import SUPPLIED, block_order
 from bayescov.fitting.nuts import Chains
+from bayescov.priors.links import Link
+from bayescov.priors.normalising import LOCATION_AND_SCALE
 from bayescov.results.effect_blocks import effect_blocks
 from bayescov.results.reported import Reported
 from bayescov.specification.problem import Problem
@@ -162,13 +163,14 @@ def _extra_variables(problem: Problem, posterior: xarray.Dataset, sources: dict[
     }
     if all(prefix + name in posterior for name in ("T", "D", "precision")):
         known |= {prefix + name for name in ("mu", "T", "D", "precision")}
-    # A block with several priors is joined from numbered pieces, and PyMC's transformed variables end in "__".
-    several = [prefix + name for name, pieces in problem.space.prior.by_block.items() if len(pieces) > 1]
-    return [
-        name
-        for name in posterior.data_vars
-        if name not in known and not name.endswith("__") and re.sub(r"_\d+$", "", name) not in several
-    ]
+    # build() joins a block with several priors from numbered pieces. PyMC's transformed variables end in "__".
+    blocks, links = problem.space.blocks, problem.space.prior.links
+    for block in blocks:
+        linked = sum(block.holds(link.index[0]) for link in links)
+        count = len(problem.space.prior.by_block[block.name]) + linked
+        pieces = [f"{prefix}{block.name}_{k + 1}" for k in range(count)] if count > 1 else [prefix + block.name] * count
+        known |= {*pieces, *(f"{piece}_offset" for piece in pieces if linked)} - {prefix + block.name}
+    return [name for name in posterior.data_vars if name not in known and not name.endswith("__")]
 
 
 def _verify_likelihood(
@@ -196,8 +198,21 @@ def _has_density(problem: Problem, points: NDArray, likelihood: NDArray, lp: NDA
     with np.errstate(all="ignore"):
         jacobian = np.log(np.abs(prior.bounds.slope(prior.bounds.release(points)))).sum(axis=1)
         ours = likelihood + jacobian + [prior.log_density(point)[0] for point in points]
+        scales = [_log_scales(prior.links, point) for point in points]
         # NumPyro records the potential energy, which is minus the log density.
-        return any(np.ptp(ours - sign * lp) <= tolerance.max() < np.ptp(ours) for sign in (1, -1))
+        gaps = [np.ptp(each - sign * lp) for each in (ours, ours + scales) for sign in (1, -1)]
+        return any(gap <= tolerance.max() < np.ptp(ours) for gap in gaps)
+
+
+def _log_scales(links: Sequence[Link], point: NDArray) -> float:
+    """The log Jacobian of the levels of a hierarchy that `Model.build` declares non-centred."""
+    total = 0.0
+    for link in links:
+        family = "Normal" if link.family == "TruncatedNormal" else link.family
+        if family in LOCATION_AND_SCALE and not (link.is_truncated or family.startswith("Half")):
+            arguments = link.arguments({key: point[places] for key, places in link.parents.items()})
+            total += np.log(arguments[LOCATION_AND_SCALE[family][1]]).sum()
+    return total
 
 
 def _doubt(problem: Problem, groups: dict[str, Any], extra: list[str]) -> str:

@@ -14,7 +14,8 @@ from pytensor.tensor import TensorVariable
 
 from bayescov.base.parameter_blocks import Block
 from bayescov.base.tensors import as_tensor, holds_tensor, known_shape
-from bayescov.errors import SpecificationError, listing, suggestion
+from bayescov.design.family import StudentT
+from bayescov.errors import SpecificationError, check_choice, listing, suggestion
 from bayescov.fitting.block_order import SUPPLIED, block_order
 from bayescov.fitting.prior_variables import declare_parameters
 from bayescov.fitting.textbook import SubjectGraph
@@ -41,7 +42,7 @@ class RepeatedNormal:
         One row per measurement, in any order. A row with no response is left out.
     response
         A column, or an expression such as ``"np.log(weight)"``.
-    subject, time, covariance, occasions, time_origin, schedule, context, weights
+    subject, time, covariance, occasions, time_origin, schedule, context, weights, family
         As in `Model`.
     priors
         As in `Model`. The defaults are scaled to the response's spread about its overall mean.
@@ -89,11 +90,14 @@ class RepeatedNormal:
         schedule: Sequence[Any] | None = None,
         context: Mapping[str, Any] | None = None,
         weights: str | None = None,
+        family: str | StudentT = "normal",
         prefix: str = "",
         deterministics: bool = False,
     ) -> TensorVariable:
         options = {"occasions": occasions, "time_origin": time_origin, "schedule": schedule, "context": context}
-        specification = _specify(data, response, subject, time, covariance, priors=priors, weights=weights, **options)
+        specification = _specify(
+            data, response, subject, time, covariance, priors=priors, weights=weights, family=family, **options
+        )
         graph = SubjectGraph(specification.problem)
         mean = _by_row(mu, specification)[specification.problem.design.panel.rows]
         theta = _declare(specification, parameters, prefix)
@@ -127,6 +131,8 @@ class RepeatedNormal:
         **options
             ``priors``, ``occasions``, ``time_origin``, ``schedule``, ``context`` and ``weights``.
         """
+        for option in options:
+            check_choice("option", option, ("priors", "occasions", "time_origin", "schedule", "context", "weights"))
         specification = _specify(data, response, subject, time, covariance, **options)
         graph = SubjectGraph(specification.problem)
         rows = specification.problem.design.panel.rows

@@ -1,4 +1,4 @@
-"""A multivariate normal for PyMC models in which each row has its own precision matrix."""
+"""A multivariate normal, and a t, for PyMC models in which each row has its own precision matrix."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import NDArray
 
-from bayescov.base.tensors import holds_tensor
+from bayescov.base.tensors import as_tensor, holds_tensor
 from bayescov.errors import SpecificationError, warn
 from bayescov.likelihood.normal import LOG_2PI
 
@@ -48,6 +48,21 @@ class PrecisionNormal:
         return pm.CustomDist.dist(*_parameters(mu, tau, present, marginalize), **_DEFINITION, **options)
 
 
+def precision_student_t(name: str, nu: Any, mu: Any, tau: Any, present: Any, **options: Any) -> Any:
+    """The multivariate t in the same form. ``tau`` inverts the scale matrix of the entries that are present."""
+    return pm.CustomDist(
+        name,
+        as_tensor(nu),
+        *_parameters(mu, tau, present, marginalize=False),
+        logp=_t_log_density,
+        random=_t_draw,
+        support_point=lambda variable, size, nu, *rest: _support_point(variable, size, *rest),
+        signature="(),(n),(n,n),(n)->(n)",
+        class_name="PrecisionStudentT",
+        **options,
+    )
+
+
 def _parameters(mu: Any, tau: Any, present: Any, marginalize: bool | None) -> tuple[Any, Any, Any]:
     if not (marginalize is None or isinstance(marginalize, bool | np.bool_)):
         raise SpecificationError(f"marginalize must be True or False, not {marginalize!r}.")
@@ -76,11 +91,29 @@ def _may_link_absent_entries(tau: Any, present: Any) -> bool:
     return bool(links.any() if holds_tensor(tau) else (np.asarray(tau) * links).any())
 
 
-def _log_density(value: Any, mu: Any, tau: Any, present: Any) -> Any:
+def _whiten(value: Any, mu: Any, tau: Any, present: Any) -> tuple[Any, Any]:
+    """½ log|τ|, and the squared Mahalanobis distance."""
     root = pt.linalg.cholesky(tau)
     white = (root * ((value - mu) * present)[..., None]).sum(axis=-2)
     log_root = pt.log(pt.diagonal(root, axis1=-2, axis2=-1))
-    return (log_root - 0.5 * LOG_2PI * present).sum(axis=-1) - 0.5 * (white**2).sum(axis=-1)
+    return log_root.sum(axis=-1), (white**2).sum(axis=-1)
+
+
+def _log_density(value: Any, mu: Any, tau: Any, present: Any) -> Any:
+    log_root, distance = _whiten(value, mu, tau, present)
+    return log_root - 0.5 * (LOG_2PI * present.sum(axis=-1) + distance)
+
+
+def _t_log_density(value: Any, nu: Any, mu: Any, tau: Any, present: Any) -> Any:
+    log_root, distance = _whiten(value, mu, tau, present)
+    n = present.sum(axis=-1)
+    constant = pt.gammaln((nu + n) / 2) - pt.gammaln(nu / 2) - n / 2 * pt.log(nu * np.pi)
+    return constant + log_root - (nu + n) / 2 * pt.log1p(distance / nu)
+
+
+def _t_draw(nu: NDArray, mu: NDArray, tau: NDArray, present: NDArray, rng: Any = None, size: Any = None) -> NDArray:
+    errors = _draw(np.zeros_like(mu), tau, present, rng, size)
+    return mu * present + errors / np.sqrt(rng.chisquare(nu, errors.shape[:-1]) / nu)[..., None]
 
 
 def _draw(mu: NDArray, tau: NDArray, present: NDArray, rng: Any = None, size: Any = None) -> NDArray:

@@ -141,6 +141,25 @@ def test_shared_effects_go_to_pymc_and_come_back():
     assert "doubt" not in back.chains.settings
 
 
+def test_a_hierarchy_that_build_declares_is_known_as_the_model_s():
+    priors = {"lambda": "pooled", "gamma[A, Intercept]": 0.3}
+    model = make(DATA, bc.ModifiedCholesky("time", "1", by="arm"), priors=priors)
+    built = model.build()
+    outputs = built.compile_fn(
+        [built.logp(), *built.replace_rvs_by_values(built.unobserved_RVs)], inputs=built.value_vars
+    )
+    random, start = np.random.default_rng(0), built.initial_point()
+    points = [outputs({name: x + 0.1 * random.normal(size=x.shape) for name, x in start.items()}) for _ in range(6)]
+    lp, *columns = (np.array([column]) for column in zip(*points, strict=True))
+    draws = {
+        each.name: (["chain", "draw", *(f"{each.name}_{k}_dim" for k in range(each.ndim))], column)
+        for each, column in zip(built.unobserved_RVs, columns, strict=True)
+    }
+    groups = {"posterior": xarray.Dataset(draws), "sample_stats": xarray.Dataset({"lp": (("chain", "draw"), lp)})}
+    assert quietly(model.posterior_from, compat.make_idata(groups)).chains.settings["priors"] == "the model's"
+    assert "doubt" not in quietly(model.posterior_from, groups["posterior"]).chains.settings
+
+
 def test_other_data_are_noticed_without_a_log_likelihood(posterior):
     other = posterior.model.replace(data=DATA.assign(y=DATA["y"] + 1))
     with pytest.warns(bc.BayescovWarning, match="observed data are not"):

@@ -138,14 +138,29 @@ def test_build_names_the_mean_and_the_factors(structure):
         (bc.Matern(1.5), "y ~ x + (1 + time | id)", {}),
         (bc.Autoregressive(variance="arm"), "y ~ x", {}),
         (bc.ModifiedCholesky("time", "lag"), "y ~ x", {"weights": "w"}),
+        (bc.Autoregressive(), "y ~ x", {"family": "t"}),
+        (
+            bc.Independent(),
+            "y ~ a * np.exp(b * time)",
+            {"nonlinear": {"a": "arm", "b": "1"}, "start": {"a": 3, "b": 0.1}},
+        ),
     ],
-    ids=["arma", "matern and slopes", "variance formula", "weights"],
+    ids=["arma", "matern and slopes", "variance formula", "weights", "t", "curve"],
 )
 def test_build_has_the_likelihood_of_added_terms(structure, formula, options):
     data = simulate(20, missing="dropout").assign(w=lambda data: 1 + data["x"] ** 2)
     model = make(data, structure, formula, **options)
     values = random_values(model)
     assert graph_density(model)(values)[0] == pytest.approx(model.problem.likelihood.joint(values)[0], rel=1e-9)
+
+
+def test_the_block_draws_from_the_t_family():
+    with pm.Model():
+        y = block(mu=2.0, family=bc.StudentT(nu=4), parameters={"sigma": 1.5, "rho": 0.6})
+    first = pm.draw(y, 400, random_seed=1)[:, :, 0]
+    draws = first[first != 0]  # a missed visit holds zero
+    assert stats.kstest(draws, stats.t(4, 2.0, 1.5).cdf).pvalue > 0.01
+    assert stats.kstest(draws, stats.norm(2.0, 1.5).cdf).pvalue < 0.01
 
 
 def test_build_truncates_a_prior_that_has_no_log_cdf():
