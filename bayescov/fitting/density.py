@@ -16,6 +16,7 @@ from bayescov.base.coordinates import Bounds
 from bayescov.errors import thread_filter
 from bayescov.fitting.precondition import Density, Preconditioner
 from bayescov.likelihood.compiled import CompiledLikelihood, Evaluator, Program
+from bayescov.likelihood.outputs import likelihood_outputs
 from bayescov.likelihood.tracing import Namespace, Traced
 from bayescov.priors.assignment import JointPrior
 
@@ -77,11 +78,12 @@ class PosteriorDensity:
         self._density = partial(coordinates.log_density, likelihood=self._likelihood.joint)
         if not traced or self._likelihood.plan is None:
             return
+        likelihood_alone = partial(likelihood_outputs, self._problem.likelihood)
         prior = self._problem.space.prior
         if getattr(prior, "is_separable", True) and not prior.needs_graph:
             self._program = self._verified(self._outputs, lambda evaluator: evaluator)
             self.is_compiled = self._program is not None
-        self._program = self._program or self._verified(self._likelihood.outputs, self._with_priors)
+        self._program = self._program or self._verified(likelihood_alone, self._with_priors)
 
     @property
     def is_traced(self) -> bool:
@@ -103,7 +105,8 @@ class PosteriorDensity:
             return
         with self._lock, np.errstate(all="ignore"):  # a user's code need not be safe in threads
             expected = self._problem.bound.flat(self._preconditioner.values(v)[self._problem.space.theta])
-        if not _close(evaluator.frame.work.flat[: len(expected)], expected, TOLERANCE):
+        size = self._problem.bound.layout.size
+        if not _close(evaluator.frame.work.flat[:size], expected[:size], TOLERANCE):
             raise UnfaithfulTape
 
     def _with_priors(self, likelihood: Density) -> Density:
@@ -112,7 +115,7 @@ class PosteriorDensity:
     def _outputs(self, v: Traced, xp: Namespace) -> list[Any]:
         prior = self._problem.space.prior
         values, log_jacobian = _constrain(prior.bounds, self._preconditioner.centre + self._preconditioner.root @ v)
-        *outputs, constant = self._likelihood.outputs(values, xp)
+        *outputs, constant = likelihood_outputs(self._problem.likelihood, values, xp)
         return [*outputs, constant + log_jacobian + _log_prior(prior, values)]
 
     def _verified(

@@ -12,8 +12,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bayescov.likelihood.frame import make_frame, pack
-from bayescov.likelihood.normal import LOG_2PI, Likelihood
+from bayescov.likelihood.normal import Likelihood
+from bayescov.likelihood.outputs import has_outputs, residual_columns
 from bayescov.likelihood.plan import Plan, make_plan
+from bayescov.likelihood.student import StudentLikelihood
 from bayescov.likelihood.tape import Tape
 from bayescov.likelihood.tracing import Namespace, Traced, trace
 
@@ -73,26 +75,17 @@ class CompiledLikelihood:
         from numba import config
 
         self.likelihood = likelihood
-        serves = likelihood.is_quadratic and not config.DISABLE_JIT  # type: ignore[attr-defined]
-        self.plan = make_plan(likelihood.solver) if serves else None
+        serves = has_outputs(likelihood) and not config.DISABLE_JIT  # type: ignore[attr-defined]
+        self.plan = make_plan(likelihood.solver, isinstance(likelihood, StudentLikelihood)) if serves else None
 
     def program(self, outputs: Callable[[Traced, Namespace], Sequence[Any]], size: int) -> Program:
         """The program of a function of ``size`` numbers that gives the outputs which a `Frame` describes."""
         assert self.plan is not None
         return Program(self.plan, trace(outputs, size), self._columns)
 
-    def outputs(self, values: Traced, xp: Namespace) -> list[Any]:
-        """Those of the log likelihood at (β, θ)."""
-        likelihood = self.likelihood
-        p = likelihood.n_coefficients
-        factors, diagonal, loadings = likelihood.bound.parts(values[p:], xp)
-        flat = [part for part in (factors.pairs, factors.rows, diagonal, loadings) if part is not None]
-        column = likelihood.ols.triangle @ (likelihood.ols.coefficients - values[:p])
-        return [*flat, column, 1.0, -0.5 * likelihood.n_measurements * LOG_2PI]
-
     def joint(self, values: NDArray) -> tuple[float, NDArray]:
         """As `Likelihood.joint`, with the map from θ to z left to NumPy. It serves one thread at a time."""
-        if self.plan is None:
+        if self.plan is None or not self.likelihood.is_quadratic:
             return self.likelihood.joint(values)
         p = self.likelihood.n_coefficients
         flat, jacobian = self.likelihood.bound.linearise(values[p:])
@@ -103,7 +96,7 @@ class CompiledLikelihood:
 
     @cached_property
     def _columns(self) -> NDArray:
-        return np.ascontiguousarray(self.likelihood.centred.values.T, dtype=float)
+        return residual_columns(self.likelihood)
 
     @cached_property
     def _from_factors(self) -> Evaluator:

@@ -29,6 +29,8 @@ class Work(NamedTuple):
         Views of those two, from the first output on.
     residual, solved : (M,)
         r and Σ⁻¹r.
+    root_weights : (Q,)
+        Under heavy tails, √w for each subject, where w = (ν + n)/(ν + d²).
     """
 
     differentiate: int
@@ -40,6 +42,7 @@ class Work(NamedTuple):
     by_flat: NDArray[np.float64]
     residual: NDArray[np.float64]
     solved: NDArray[np.float64]
+    root_weights: NDArray[np.float64]
     by_row: NDArray[np.float64]
     root: NDArray[np.float64]
     sigma: NDArray[np.float64]
@@ -50,6 +53,9 @@ class Work(NamedTuple):
 
 class Frame(NamedTuple):
     """The tape's outputs are z, c and a number a. The kernel gives a − ½(log|Σ| + r'Σ⁻¹r), for the residual r = Vc.
+
+    If V has no columns, r itself takes the place of c. Under heavy tails, ν comes before a, and each subject's
+    d² = r'Σ⁻¹r becomes (ν + n) log(1 + d²/ν).
 
     Attributes
     ----------
@@ -67,7 +73,8 @@ def make_frame(plan: Plan, tape: Tape, columns: NDArray, differentiate: bool) ->
     """A frame with memory of its own."""
     first_output = tape.n_registers - tape.n_outputs
     n_flat = plan.loadings_start + plan.n_rows * plan.n_loadings
-    if columns.shape[1] != plan.size or tape.n_outputs != n_flat + len(columns) + 1:
+    n_outputs = n_flat + (len(columns) or plan.size) + plan.heavy_tails + 1
+    if columns.shape[1] != plan.size or tape.n_outputs != n_outputs:
         raise ValueError("The tape's outputs do not fit the plan and the columns.")
     values = np.zeros(tape.n_registers)
     values[: len(tape.constants)] = tape.constants
@@ -81,8 +88,9 @@ def make_frame(plan: Plan, tape: Tape, columns: NDArray, differentiate: bool) ->
         adjoints=adjoints,
         flat=values[first_output:],
         by_flat=adjoints[first_output:],
-        residual=np.zeros(plan.size),
+        residual=np.zeros(plan.size) if len(columns) else values[first_output + n_flat :],
         solved=np.zeros(plan.size),
+        root_weights=np.zeros(plan.n_subjects),
         by_row=np.zeros(plan.n_rows + LANES),
         root=np.zeros(room),
         sigma=np.zeros(room),

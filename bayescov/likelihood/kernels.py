@@ -491,6 +491,24 @@ def _dense(plan: Plan, work: Work, differentiate: bool) -> float:
     return total
 
 
+@subroutine
+def _reweight(plan: Plan, work: Work, nu: float) -> tuple[float, float]:
+    """Scale the residuals by √w. Returns what the t adds to the deviance of those, and the derivative by ν."""
+    excess = by_nu = 0.0
+    for subject in range(plan.n_subjects):
+        start = plan.subject_starts[subject]
+        n = plan.subject_starts[subject + 1] - start
+        squared = _short_dot(work.residual, start, work.solved, start, n)
+        weight = (nu + n) / (nu + squared)
+        log_ratio = math.log1p(squared / nu)
+        excess += (nu + n) * log_ratio - weight * squared
+        by_nu += (weight * squared / nu - log_ratio) / 2
+        work.root_weights[subject] = math.sqrt(weight)
+        for m in range(start, start + n):
+            work.residual[m] *= work.root_weights[subject]
+    return excess, by_nu
+
+
 def _log_density(size: int, point: NDArray, gradient: NDArray, value: NDArray, address: int) -> int:
     """What a `Frame` computes, with the arguments and status of nutpie's log densities: 0, or 1 if not finite."""
     frame: Frame = _frame_at(address)  # type: ignore[call-arg, assignment]
@@ -502,23 +520,37 @@ def _log_density(size: int, point: NDArray, gradient: NDArray, value: NDArray, a
         work.values[op.FIRST_INPUT + i] = point[i]
     _forwards(tape, work.values)
     n_registers = tape.n_registers
-    column = n_registers - 1 - work.n_columns
-    _clear(work.residual, 0, plan.size)
+    column = n_registers - 1 - plan.heavy_tails - (work.n_columns if work.n_columns else plan.size)
+    if work.n_columns:
+        _clear(work.residual, 0, plan.size)
     for j in range(work.n_columns):
         _add(work.residual, 0, work.values[column + j], columns, j * plan.size, plan.size)
-    if differentiate:
-        _clear(work.adjoints, 0, n_registers)
-    if plan.form == INNOVATIONS:
-        deviance = _innovations(plan, work, differentiate)
-    elif plan.form == MARKOV:
-        deviance = _markov(plan, work, differentiate)
-    else:
-        deviance = _dense(plan, work, differentiate)
-    value[0] = work.values[n_registers - 1] - deviance / 2
+    deviance = excess = by_nu = 0.0
+    # The t's score is the normal one of residuals scaled by √w, and a first pass finds the weights.
+    for turn in range(1 + plan.heavy_tails):
+        if turn:
+            excess, by_nu = _reweight(plan, work, work.values[n_registers - 2])
+        if differentiate:
+            _clear(work.adjoints, 0, n_registers)
+        solves = differentiate or turn < plan.heavy_tails
+        if plan.form == INNOVATIONS:
+            deviance = _innovations(plan, work, solves)
+        elif plan.form == MARKOV:
+            deviance = _markov(plan, work, solves)
+        else:
+            deviance = _dense(plan, work, solves)
+    value[0] = work.values[n_registers - 1] - (deviance + excess) / 2
     if not math.isfinite(value[0]):
         return 1
     if not differentiate:
         return 0
+    if plan.heavy_tails:
+        work.adjoints[n_registers - 2] = by_nu
+        for subject in range(plan.n_subjects):
+            for m in range(plan.subject_starts[subject], plan.subject_starts[subject + 1]):
+                work.solved[m] *= work.root_weights[subject]
+    if not work.n_columns:
+        _add(work.adjoints, column, -1.0, work.solved, 0, plan.size)
     for j in range(work.n_columns):
         work.adjoints[column + j] = -_dot(columns, j * plan.size, work.solved, 0, plan.size)
     work.adjoints[n_registers - 1] = 1.0

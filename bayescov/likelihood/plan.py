@@ -25,10 +25,14 @@ class Plan(NamedTuple):
     ----------
     form
         How z gives Σ, or ``INNOVATIONS`` or ``MARKOV`` for a Regression that needs no Σ.
+    heavy_tails
+        Whether the subjects, which must then be whole, are multivariate t.
     size
         M, the number of collapsed measurements.
     loadings_start
         Where the loadings begin in z.
+    subject_starts : (Q + 1,)
+        Each pseudo-subject's first measurement.
     series_order : (S,)
         The series by length, so that the processor can predict where the short loops end.
     series_starts, series_patterns, series_measurements : (S + 1,)
@@ -45,6 +49,8 @@ class Plan(NamedTuple):
     """
 
     form: int
+    heavy_tails: int
+    n_subjects: int
     size: int
     longest: int
     n_pairs: int
@@ -53,6 +59,7 @@ class Plan(NamedTuple):
     has_diagonal: int
     n_loadings: int
     loadings_start: int
+    subject_starts: NDArray[np.int64]
     series_order: NDArray[np.int64]
     series_starts: NDArray[np.int64]
     series_patterns: NDArray[np.int64]
@@ -64,7 +71,7 @@ class Plan(NamedTuple):
     counts: NDArray[np.float64]
 
 
-def make_plan(solver: Solver) -> Plan | None:
+def make_plan(solver: Solver, heavy_tails: bool = False) -> Plan | None:
     """None where the solver's time is spent in LAPACK, and not in Python."""
     grid, patterns, layout = solver.grid, solver.patterns, solver.layout
     if isinstance(solver, InnovationSolver):
@@ -78,6 +85,8 @@ def make_plan(solver: Solver) -> Plan | None:
     series_patterns = np.searchsorted(patterns.series, np.arange(len(grid.starts)))
     return Plan(
         form=form,
+        heavy_tails=int(heavy_tails),
+        n_subjects=len(solver.owner),
         size=solver.size,
         longest=grid.longest,
         n_pairs=layout.n_pairs,
@@ -86,6 +95,7 @@ def make_plan(solver: Solver) -> Plan | None:
         has_diagonal=int(layout.has_diagonal),
         n_loadings=int(layout.n_loadings),
         loadings_start=int(layout.size - layout.n_rows * layout.n_loadings),
+        subject_starts=_indices(solver.starts),
         series_order=_indices(np.argsort(grid.lengths, kind="stable")),
         series_starts=_indices(grid.starts),
         series_patterns=_indices(series_patterns),

@@ -66,6 +66,22 @@ def test_added_terms_and_weights_are_compiled_whole(term, structure, options):
     check(make(DATA.assign(weight=1 + DATA.x**2), structure, f"y ~ time + {term}", **options))
 
 
+@pytest.mark.parametrize("name", ["mcd", "exponential", "toeplitz"])
+@pytest.mark.parametrize("missing", ["dropout", "gaps"])
+@pytest.mark.parametrize("kind", ["t", "t with few degrees", "t with many", "nonlinear"])
+def test_heavy_tails_and_nonlinear_means_are_compiled_whole(name, missing, kind):
+    families = {"t": "t", "t with few degrees": bc.StudentT(nu=2.5), "t with many": bc.StudentT(nu=1e9)}
+    data = simulate(12, missing=missing)
+    if kind == "nonlinear":
+        options = {"nonlinear": {"a": "arm", "b": "1"}, "start": {"a": 3, "b": 0.05}}
+        model = make(data, STRUCTURES[name], "y ~ a * np.exp(b * time)", **options)
+    else:
+        model = make(data, STRUCTURES[name], family=families[kind])
+    density, preconditioner, v = check(model)
+    alone = PosteriorDensity(preconditioner).for_thread(differentiate=False).density
+    assert alone(v)[0] == pytest.approx(density(v)[0], rel=1e-12)
+
+
 def test_effects_that_subjects_share_are_left_to_numpy():
     check(make(DATA.assign(site=DATA.id % 5), bc.Independent(), "y ~ time + (1 | site)"), compiled=False, traced=False)
 
