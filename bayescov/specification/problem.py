@@ -60,7 +60,7 @@ class Problem:
         errors = draw_errors(self.bound, theta, random)
         if (nu := self.nu(theta)) is not None:
             errors /= np.repeat(
-                np.sqrt(random.chisquare(nu, len(self.design.panel.counts)) / nu), self.design.panel.counts
+                np.sqrt(random.chisquare(nu[0], len(self.design.panel.counts)) / nu[0]), self.design.panel.counts
             )
         response = self.means(values[None]) + errors
         if (shared := self.design.shared) is not None:

@@ -126,7 +126,7 @@ def test_the_expression_runs_no_code(text):
         ("y ~ arm * t + (1 + t || site)", {"equal_at_baseline": "arm"}),
     ],
 )
-@pytest.mark.filterwarnings("ignore:On the boundary")
+@pytest.mark.filterwarnings("ignore:On the boundary", "ignore:At this maximum")
 def test_new_kinds_of_model_are_saved_whole(formula, options, tmp_path):
     data = sites.study(1).assign(y=lambda d: d["y"] + 10)
     fit = bc.Model(formula, data, "id", "t", bc.Matern(float("inf")), **options).optimize("ml")
