@@ -83,7 +83,7 @@ class Model(PyMCMethods, PriorMethods):
     """
 
     def optimize(self, method: str = "map", *, information: str = "expected", progress: bool = True) -> Estimate:
-        """Find a maximum by Fisher scoring. Nothing is compiled.
+        """Find a maximum by Fisher scoring.
 
         Parameters
         ----------
@@ -127,9 +127,9 @@ class Model(PyMCMethods, PriorMethods):
             Nearer 1 takes smaller steps. The default, 0.8 to 0.99, depends on the structure.
         engine
             ``"pymc"`` takes any prior, and loads PyMC for those that NumPy cannot evaluate. ``"numpy"``
-            refuses them. Neither needs a compiler.
+            refuses them. Neither needs a C compiler.
         cores
-            Processes to run chains in, on Linux. The default uses every core unless the run is very short.
+            Threads to run chains in. The default uses every core. The number changes no draw.
         progress
             Show the chains' progress.
         """
@@ -144,7 +144,9 @@ class Model(PyMCMethods, PriorMethods):
             warn(caution, ConvergenceWarning)
         return posterior
 
-    def laplace(self, draws: int = 2000, *, seed: int | None = None, correct: bool = True) -> Posterior:
+    def laplace(
+        self, draws: int = 2000, *, seed: int | None = None, correct: bool = True, progress: bool = True
+    ) -> Posterior:
         """Draw from the normal approximation at the mode, on the unconstrained scale. Nothing is compiled.
 
         Warns when its Pareto k, which ``diagnostics()`` gives, shows the approximation to be poor.
@@ -156,8 +158,10 @@ class Model(PyMCMethods, PriorMethods):
         correct
             Resample the draws from four times as many, half of them with t tails, by Pareto-smoothed
             importance weights. False keeps the plain normal approximation.
+        progress
+            Show the progress of a run that takes more than a moment.
         """
-        posterior = Posterior(self, laplace_chains(self.problem, draws, seed, correct))
+        posterior = Posterior(self, laplace_chains(self.problem, draws, seed, correct, progress))
         for caution in posterior.cautions:
             warn(caution, ConvergenceWarning)
         return posterior

@@ -59,7 +59,7 @@ class Matern(WithMarginalVariances):
             rho = xp.exp(-(distance**2) / 2)
         else:
             d = np.sqrt(2 * self.smoothness) * distance
-            rho = (1 + (self.smoothness > 1) * d + (self.smoothness > 2) * d**2 / 3) * xp.exp(-d)
+            rho = (1 + float(self.smoothness > 1) * d + float(self.smoothness > 2) * d**2 / 3) * xp.exp(-d)
         return Correlation(rho, 2 * self.log_sd(values, grid, xp))
 
     @property

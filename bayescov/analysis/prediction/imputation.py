@@ -37,7 +37,7 @@ def impute(fit: Fit, count: int, new_data: Any, indicator: str | None, seed: int
     history = model_history(problem.design) if new_data is None else read_history(problem.design, frame, origins)
     needed = [*visits.measurement_columns(problem.design), *response.covariates]
     if problem.design.covariance.grid.schedule.shared:
-        frame = _with_absent_visits(model, frame, response, needed, origins)
+        frame = with_absent_visits(model, frame, response, needed, origins)
 
     missing = np.flatnonzero(np.any([plain_column(frame[name]).isna() for name in response.measured], axis=0))
     gaps = Gaps(frame.index, "Nothing is imputed in")
@@ -56,7 +56,7 @@ def impute(fit: Fit, count: int, new_data: Any, indicator: str | None, seed: int
     return fill_response(problem, response, frame, transformed, targets, drawn, values)
 
 
-def _with_absent_visits(
+def with_absent_visits(
     model: Specification, frame: pd.DataFrame, response: Response, needed: list[str], origins: pd.Series
 ) -> pd.DataFrame:
     """The frame, followed by a row for each scheduled visit that a subject lacks and whose covariates are known."""

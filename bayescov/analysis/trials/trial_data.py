@@ -12,7 +12,7 @@ from pandas.api import types
 
 from bayescov.analysis.prediction import visits
 from bayescov.analysis.prediction.gaps import Gaps
-from bayescov.analysis.prediction.imputation import _with_absent_visits
+from bayescov.analysis.prediction.imputation import with_absent_visits
 from bayescov.analysis.prediction.response import Response
 from bayescov.data import frames
 from bayescov.data.subject_columns import with_subject
@@ -156,7 +156,7 @@ def read_trial(model: Specification, new_data: object = None) -> Trial:
     frame = _with_untimed_subjects(model, frame, response)
     origins = visits.first_visits(design, model.data, frame)
     with held_warnings():  # a visit that gets no row is an error later, if it is needed
-        frame = _with_absent_visits(model, frame, response, [identifier, model.time], origins)
+        frame = with_absent_visits(model, frame, response, [identifier, model.time], origins)
 
     labels = frames.plain_column(with_subject(frame, design.subject_columns)[identifier])
     codes, subjects = pd.factorize(labels, sort=True)
