@@ -62,7 +62,7 @@ def test_reml_allows_another_coding_of_the_same_mean():
         ("reml", ("y ~ week", DATA[1:]), "different data"),
         ("reml", ("y ~ week", DATA, None, "ml"), "same method"),
         ("reml", ("y ~ week", DATA, None, "map"), "MAP"),
-        ("reml", ("y ~ week", DATA, bc.Autoregressive()), "Both fits have"),
+        ("reml", ("y ~ week", DATA, bc.Exponential()), "Both fits have"),
         ("reml", ("y ~ week", DATA, bc.Antedependence(1)), "cannot reproduce"),
         ("ml", ("y ~ arm", DATA, None, "ml"), "does not contain"),
     ],
