@@ -12,7 +12,7 @@ LOG_VARIANCE_SD = 2.5
 # Prior SD of the mean, in SDs of the response.
 MEAN_SD = 2.5
 # The most that β's priors together let the mean vary, as a root mean square in SDs of the response.
-MEAN_REACH = 4.0
+MEAN_REACH = 5.0
 # A prior this many standard errors wide has a hundredth of the data's weight.
 WEAK = 10.0
 # The tails of the priors for a free Σ, which let clear data overrule them.
@@ -37,10 +37,13 @@ def coefficient_prior(centre: NDArray, basis: NDArray, spread: float) -> Prior:
 def within_reach(widths: NDArray, column_sizes: NDArray, reach: float, floor: NDArray) -> NDArray:
     """Prior SDs, narrowed by one factor until the fitted values have root mean square ``reach``, but not below a floor.
 
-    ``column_sizes`` are the root mean squares of the design's columns.
+    ``column_sizes`` are the root mean squares of the design's columns. If the floor keeps them far from that, as it
+    does for nearly collinear columns, narrowing would gain nothing, and they stay as they are.
     """
     size = np.linalg.norm(widths * column_sizes)
-    return widths if size <= reach else np.minimum(widths, np.maximum(widths * reach / size, floor))
+    if size <= reach or np.linalg.norm(floor * column_sizes) > 3 * reach:
+        return widths
+    return np.minimum(widths, np.maximum(widths * reach / size, floor))
 
 
 def autoregression_prior(ratio: NDArray, steps: NDArray, predecessors: NDArray, correlation: float) -> Prior:

@@ -16,6 +16,8 @@ from bayescov.structures.parameter import Parameter
 
 # The prior SD that one coefficient gives the sum of a visit's φ. A sum well above one makes a series explode.
 ROW_SUM_SD = 0.25
+# The most that the other columns may inflate a coefficient's standard error, if its prior is to be narrowed.
+MOST_INFLATION = 1.5
 
 
 def variance_coefficients(grid: Grid, scale: Scale, innovations: bool) -> Parameter:
@@ -23,7 +25,8 @@ def variance_coefficients(grid: Grid, scale: Scale, innovations: bool) -> Parame
     parameter, design = log_variance_coefficients(grid, scale), grid.designs["variance"]
     level = np.log(scale.variance) + innovations * (grid.predecessors > 0) * np.log(unexplained(scale.correlation))
     wide = parameter.prior.arguments["sigma"]
-    widths = within_reach(wide, _sizes(design), LOG_VARIANCE_SD, wide / LOG_VARIANCE_SD)
+    narrow = within_reach(wide, _sizes(design), LOG_VARIANCE_SD, wide / LOG_VARIANCE_SD)
+    widths = wide if _is_collinear(parameter, design) else narrow
     return replace(parameter, prior=Prior("Normal", mu=_nearest(parameter, design, level), sigma=widths), unit=wide)
 
 
@@ -38,11 +41,14 @@ def autoregression_coefficients(grid: Grid, scale: Scale) -> Parameter:
     # A formula cannot follow these φ exactly, and it matters most that it follows their sums.
     centre = _nearest(parameter, np.r_[design, sums], np.r_[phi, np.full(len(sums), scale.correlation)])
     wide = parameter.prior.arguments["sigma"]
-    # A column that others nearly repeat needs room, as the two can cancel.
-    collinearity = _sizes(design) * np.linalg.norm(np.asarray(parameter.basis), axis=1)
-    single = grid.n_pairs == len(sums)
-    widths = wide if single else np.minimum(wide, ROW_SUM_SD * collinearity / np.maximum(_sizes(sums), 1e-300))
+    narrow = np.minimum(wide, ROW_SUM_SD / np.maximum(_sizes(sums), 1e-300))
+    widths = wide if grid.n_pairs == len(sums) or _is_collinear(parameter, design) else narrow
     return replace(parameter, prior=Prior("Normal", mu=centre, sigma=widths), unit=wide)
+
+
+def _is_collinear(parameter: Parameter, design: NDArray) -> bool:
+    """Collinear terms need large coefficients that cancel, which narrow independent priors would forbid."""
+    return bool(np.any(_sizes(design) * np.linalg.norm(np.asarray(parameter.basis), axis=1) > MOST_INFLATION))
 
 
 def _sizes(design: NDArray) -> NDArray:

@@ -74,7 +74,7 @@ def test_a_multivariate_prior_on_beta_gives_the_conjugate_mean():
         (lambda: {"lamda": "flat"}, "Did you mean 'lambda'"),
         (lambda: {"time": "flat"}, r"beta\[time\]', 'lambda\[time\]"),
         (lambda: "vague", "None, 'flat', or a dict"),
-        (lambda: {"beta": 3}, "must be a bc.Prior"),
+        (lambda: {"beta": "wide"}, "must be a bc.Prior"),
         (lambda: {"beta": bc.Prior("Normal", mu=[1, 2])}, r"shape \(4,\)"),
         (lambda: {"beta": bc.Prior("Normal", sigma=-1)}, "sigma > 0"),
         (lambda: {"beta": bc.Prior("Normal", sd=1)}, "no argument 'sd'.*'sigma'"),

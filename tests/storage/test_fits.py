@@ -193,7 +193,7 @@ def test_terms_are_matched_by_name(edited):
 def test_a_fit_keeps_its_priors_when_the_defaults_change(path, monkeypatch):
     fit = dental(bc.Autoregressive(by="sex"), priors={"beta[age]": bc.Prior("Laplace", mu=0, b=1)}).optimize()
     fit.save(path)
-    monkeypatch.setattr("bayescov.specification.problem.MEAN_SD", 0.01)
+    monkeypatch.setattr("bayescov.specification.space.MEAN_SD", 0.01)
     assert not fit.model.replace().prior_table().equals(fit.model.prior_table())
     loaded = bc.load(path)
     pd.testing.assert_frame_equal(loaded.model.prior_table(), fit.model.prior_table())
