@@ -199,6 +199,8 @@ def as_values(column: pd.Series, texts: list[str]) -> list[Any]:
         if dated:
             return list(pd.to_datetime(texts, format="ISO8601"))
         known = column.cat.categories if isinstance(column.dtype, pd.CategoricalDtype) else column
+        if types.is_bool_dtype(known):
+            return [{"true": True, "false": False}.get(text.lower(), text) for text in texts]
         return pd.to_numeric(texts).tolist() if types.is_numeric_dtype(known) else texts
     except ValueError:
         kind = "dates such as 2024-01-31" if dated else "numbers"

@@ -21,7 +21,7 @@ from bayescov.results.point_estimate import PointEstimate
 from bayescov.results.posterior_draws import PosteriorDraws
 from bayescov.specification.arguments import Specification
 
-SAMPLER_SETTINGS = ("tune", "target_accept", "seed", "engine")
+SAMPLER_SETTINGS = ("tune", "target_accept", "engine")
 
 
 @dataclass
@@ -126,7 +126,7 @@ def _fit_alike(fit: Fit, model: Specification) -> Fit:
     if fit.method == "laplace":
         return PosteriorDraws(model, laplace_chains(model.problem, draws, fit.seed, settings["correction"] != "none"))
     options = {name: settings[name] for name in SAMPLER_SETTINGS if name in settings and fit.method == "nuts"}
-    return PosteriorDraws(model, sample_chains(model.problem, draws=draws, chains=chains, **options))
+    return PosteriorDraws(model, sample_chains(model.problem, draws=draws, chains=chains, seed=fit.seed, **options))
 
 
 def _require_converged(fit: Fit, subject: str) -> None:
