@@ -9,7 +9,8 @@ import pandas as pd
 
 from bayescov.analysis.prediction.visits import mean_columns
 from bayescov.api.model import Model
-from bayescov.cli.inputs import READING, as_values, formula_columns, read_data, split_list
+from bayescov.cli.inputs import READING, as_values, read_data, split_list
+from bayescov.cli.model_flags import formula_columns
 from bayescov.data.files.cells import Role
 from bayescov.data.files.conditions import parse_conditions
 from bayescov.data.files.options import Options, fold
@@ -37,7 +38,7 @@ def read_adam(arguments: Namespace, structures: Sequence[Structure]) -> tuple[pd
     roles = {"--arm": [arguments.arm], "--covariates": covariates}
     data, subject = read_data(arguments, structures, roles, [DERIVED])
     _refuse_derived_rows(data, arguments.where)
-    left, right = formula_columns(arguments.formula)
+    left, right = formula_columns(arguments)
     measured = [name for name in left if name not in right] or left
     time = data[arguments.time]
 

@@ -32,7 +32,7 @@ def run(arguments: Namespace, results: TextIO) -> bool:
     covariance = ModifiedCholesky(variance="poly(time, 3)", dependence="poly(np.log(steps), 3)")
     chicks = datasets.load("chicks").query("day <= 20")
     model = Model("weight ~ day + I(day**2) + day:diet", chicks, "chick", "day", covariance)
-    reml = model.optimize("reml", information="observed")
+    reml = model.optimize("reml", information="observed", progress=not arguments.quiet)
     announce(arguments, "Sampling the posterior for the chick data")
     options = {"engine": "numpy", **sampling_options(arguments)}
     posterior = model.sample(

@@ -82,7 +82,9 @@ def fit_model(model: Model, arguments: Namespace, seed: int) -> Estimate | Poste
     """Fit by ``--method``."""
     if arguments.method == "nuts":
         return model.sample(**sampling_options(arguments), seed=seed, progress=not arguments.quiet)
-    return model.optimize(arguments.method, information=arguments.information or "expected")
+    return model.optimize(
+        arguments.method, information=arguments.information or "expected", progress=not arguments.quiet
+    )
 
 
 def sampling_options(arguments: Namespace) -> dict[str, Any]:

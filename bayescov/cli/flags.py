@@ -70,8 +70,7 @@ def _add_fit(parser: Any) -> None:
     parser.epilog = EXAMPLE
     add = _add_model(parser)
     _add_fitting(add, (*fit.METHODS, "gee"), "nuts", (*INFERENCES, *gee_command.INFERENCES))
-    families = ("normal", *gee_command.FAMILIES)
-    add("--family", type=str.lower, choices=families, help="the last three need --method gee (default: normal)")
+    _add_shape(add, gee_command.FAMILIES)
     add = parser.add_argument_group("results").add_argument
     add("--show", choices=fit.TABLES, default="parameters", help="the table to print (default: parameters)")
     add("--format", type=str.lower, choices=FORMATS, default="table", help="default: table")
@@ -94,6 +93,7 @@ def _add_fit(parser: Any) -> None:
 def _add_trial(parser: Any) -> None:
     parser.epilog = TRIAL_EXAMPLE
     _add_fitting(_add_model(parser, for_adam=True), fit.METHODS, "reml", INFERENCES)
+    parser.set_defaults(family=None, nu=None, nonlinear=[], start=[])
     add = parser.add_argument_group("trial").add_argument
     lists: dict[str, Any] = {"type": _name, "action": "append"}
     add("--arm", type=_name, default=adam.ARM, metavar="COLUMN", help=f"the randomised group (default: {adam.ARM})")
@@ -127,8 +127,21 @@ def _add_fitting(add: Any, methods: Sequence[str], method: str, inferences: Sequ
     add("--inference", type=str.lower, choices=inferences, help="for the mean's tests (default: satterthwaite)")
 
 
+def _add_shape(add: Any, gee_families: Sequence[str] = ()) -> None:
+    """Heavy tails and a nonlinear mean."""
+    purpose = "t has heavy tails" + "; those after it need --method gee" * bool(gee_families)
+    add("--family", type=str.lower, choices=("normal", "t", *gee_families), help=f"{purpose} (default: normal)")
+    add("--nu", type=float, help="fix the degrees of freedom of --family t")
+    lists: dict[str, Any] = {"type": _name, "action": "append", "default": []}
+    add(
+        "--nonlinear", **lists, metavar="NAME=FORMULA", help="a parameter of a nonlinear mean, as in top=diet; one each"
+    )
+    add("--start", **lists, metavar="NAME=VALUE", help="its start value, as in top=350")
+
+
 def _add_explore(parser: Any) -> None:
     add = _add_model(parser)
+    _add_shape(add)
     add(
         "--covariance",
         type=_name,

@@ -11,6 +11,7 @@ import pandas as pd
 from pandas.api import types
 
 from bayescov.api.model import Model
+from bayescov.cli.model_flags import formula_columns, model_options
 from bayescov.data.files import from_wide
 from bayescov.data.files.cells import Role, tidy
 from bayescov.data.files.conditions import parse_conditions
@@ -51,7 +52,7 @@ def read_data(
     optional: Sequence[str] = (),
 ) -> tuple[pd.DataFrame, list[str]]:
     """The table and its subject's columns. ``further`` has other columns that are needed, by flag."""
-    left, right = formula_columns(arguments.formula)
+    left, right = formula_columns(arguments)
     groupings = [name for term in split_random(arguments.formula)[1] for name in term.columns]
     levels = dict(map(_split_levels, arguments.levels))
     named = [name for structure in structures for name in _names_in(structure)]
@@ -79,18 +80,9 @@ def make_model(
 ) -> Model:
     """The model that the flags describe, for a table that has been read."""
     schedule = None if arguments.schedule is None else as_values(data[arguments.time], split_list(arguments.schedule))
-    options = {"occasions": arguments.occasions, "time_origin": arguments.time_origin, "schedule": schedule}
-    options |= {"weights": arguments.weights, "equal_at_baseline": arguments.equal_at_baseline}
+    options = {**model_options(arguments), "schedule": schedule}
     key = subject[0] if len(subject) == 1 else subject
     return Model(arguments.formula, data, key, arguments.time, *structures[:1], priors=priors, **options)
-
-
-def formula_columns(formula: str) -> tuple[list[str], list[str]]:
-    """The names on the left of a mean formula, and those on its right, random slopes included."""
-    fixed, random = split_random(formula)
-    left, right = formulas.parse_mean(fixed)
-    slopes = [formulas.parse_terms(term.terms, "A random term") for term in random]
-    return list(left.names.variables), [name for terms in (right, *slopes) for name in terms.names.variables]
 
 
 def describe_rows(arguments: Namespace) -> str:

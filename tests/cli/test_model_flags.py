@@ -57,3 +57,38 @@ def test_estimating_equations(fit):
     expected = bc.gee("distance ~ age * sex", load("dental"), "subject", "age", family="gamma", link="log")
     assert_allclose(table["estimate"], expected.summary()["estimate"])
     assert "--method gee" in fit("--family", "gamma").err
+
+
+@pytest.mark.parametrize(("flags", "family"), [([], "t"), (["--nu", "4"], bc.StudentT(4))])
+def test_heavy_tails(fit, flags, family):
+    table = shown(fit("--method", "ml", "--covariance", "cs", "--family", "t", *flags, "--format", "json"))
+    model = bc.Model("distance ~ age * sex", load("dental"), "subject", "age", bc.CompoundSymmetry(), family=family)
+    assert_allclose(table["estimate"], model.optimize("ml").summary()["estimate"])
+
+
+CURVE = ["--formula", "distance ~ size * np.exp(rate * age)", "--method", "ml", "--covariance", "cs"]
+PARAMETERS = ["--nonlinear", "size=sex", "--nonlinear", "rate=1", "--start", "size=17"]
+
+
+def test_a_nonlinear_mean(fit):
+    table = shown(fit(*CURVE, *PARAMETERS, "--start", "rate=0.03", "--format", "json"))
+    curve = {"nonlinear": {"size": "sex", "rate": "1"}, "start": {"size": 17, "rate": 0.03}}
+    model = bc.Model(CURVE[1], load("dental"), "subject", "age", bc.CompoundSymmetry(), **curve)
+    assert_allclose(table["estimate"], model.optimize("ml").summary()["estimate"])
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--nu", "4"], "--nu needs --family t"),
+        (["--start", "a=1"], "--start needs --nonlinear"),
+        ([*CURVE, *PARAMETERS], "--start rate=1"),
+        ([*CURVE, *PARAMETERS, "--start", "size=2"], "one parameter, once"),
+        ([*CURVE, "--nonlinear", "size=1", "--start", "size=2"], "names 'rate', which is not a column"),
+        (["--method", "gee", "--family", "t"], "--family t"),
+    ],
+)
+def test_flags_that_do_not_fit_together(fit, flags, message):
+    outcome = fit(*flags)
+    assert outcome.status == 2
+    assert message in outcome.err

@@ -124,3 +124,16 @@ def test_shared_effects_allow_only_the_plain_imputation():
     with pytest.raises(bc.SpecificationError, match="tipping_point needs independent"):
         fit.tipping_point("arm")
     assert fit.impute(1, arm="arm", reference="control")[0]["y"].notna().all()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"family": bc.StudentT(4)},
+        {"formula": "y ~ a + b * np.log(week)", "nonlinear": {"a": "1", "b": "arm"}, "start": {"a": 1, "b": 1}},
+    ],
+)
+def test_heavy_tails_and_curves_are_refused(options):
+    fit = by_hand.model(DATA, bc.CompoundSymmetry(), **options).optimize("ml")
+    with pytest.raises(bc.SpecificationError, match="imputed_differences needs independent, normal"):
+        fit.imputed_differences("arm", strategy="JR")
