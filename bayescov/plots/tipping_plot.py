@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import BoundaryNorm, ListedColormap
+from matplotlib.lines import Line2D
 from numpy.typing import NDArray
 
 from bayescov.plots import style
@@ -37,11 +38,11 @@ def plot_tipping(
     for ax, contrast in zip(panels, contrasts, strict=True):
         rows = table[table["contrast"] == contrast]
         _draw_grid(ax, rows.pivot(index=deltas[1], columns=deltas[0], values="p_value"), 1 - level)
-        turns = boundary[boundary["contrast"] == contrast].sort_values(deltas[1])
-        ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
-        ax.plot(turns[deltas[0]], turns[deltas[1]], color=style.colour(1), linewidth=2, label="tipping points")
-        if turns[deltas[0]].notna().any():
-            style.legend(ax)
+        for end in ("lower", "upper"):  # a test can turn on either side
+            limits = rows.pivot(index=deltas[1], columns=deltas[0], values=end)
+            if limits.min(axis=None) < 0 < limits.max(axis=None):
+                ax.contour(limits.columns, limits.index, limits.to_numpy(), [0], colors=style.colour(1), linewidths=2)
+                style.legend(ax, handles=[Line2D([], [], color=style.colour(1), linewidth=2, label="tipping points")])
         ax.set(xlabel=names[0], ylabel=names[1], title=style.literal(f"{contrast}, {quantity}"))
     return panels[0] if len(panels) == 1 else panels
 

@@ -42,7 +42,9 @@ def test_a_grid(fit):
         assert fit.imputed_differences("arm", delta=delta, **OPTIONS)["p_value"].iloc[-1] == pytest.approx(0.05)
     ax = result.plot()
     assert ax.get_xlim() == (-2.5, 32.5)
-    assert_allclose(ax.lines[0].get_xdata(), result.boundary["delta_high"])
+    drawn = np.concatenate([path.vertices for contour in ax.collections[1:] for path in contour.get_paths()])
+    for point in result.boundary[["delta_high", "delta_control"]].to_numpy():
+        assert np.abs(drawn - point).max(axis=1).min() < 0.3
     plt.close(ax.figure)
 
 
