@@ -49,6 +49,7 @@ bench: $(VENV)/.core
 	$(BIN)/python -m benchmarks.likelihood_speed
 	$(BIN)/python -m benchmarks.sampling_speed
 	$(BIN)/python -m benchmarks.growth
+	$(BIN)/python -m benchmarks.mixed_speed
 
 validate: $(VENV)/.core
 	$(BIN)/python -m benchmarks.validation

@@ -17,10 +17,11 @@ ROOT = Path(__file__).resolve().parents[1]
 DATA = ROOT.parent / "shared" / "data"
 
 
-def reference_cases() -> dict[str, dict[str, Any]]:
-    """The reference fits, by name."""
-    files = [ROOT / "tests" / "reference" / f"{name}.json" for name in ("fits", "paper_fits", "shipped_fits", "r_fits")]
-    return {case["name"]: case for file in files for case in json.loads(file.read_text())}
+def reference_cases(*files: str) -> dict[str, dict[str, Any]]:
+    """The reference fits, by name. By default, those with a normal response, a linear mean and no added terms."""
+    names = files or ("fits", "paper_fits", "shipped_fits", "r_fits")
+    paths = [ROOT / "tests" / "reference" / f"{name}.json" for name in names]
+    return {case["name"]: case for path in paths for case in json.loads(path.read_text())}
 
 
 def has_data(case: dict[str, Any]) -> bool:
@@ -48,6 +49,9 @@ def case_model(case: dict[str, Any], data: pd.DataFrame) -> bc.Model:
     names = {**vars(bc), "np": np}
     structure = eval(case["covariance"], names)
     options = {"priors": eval(case.get("priors", "None"), names), "occasions": case.get("occasions", "auto")}
+    options |= case.get("options", {})
+    if options.get("family", "t") != "t":
+        options["family"] = eval(options["family"], names)
     return bc.Model(case["formula"], data, case["subject"], case["time"], structure, **options)
 
 

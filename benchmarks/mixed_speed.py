@@ -13,11 +13,11 @@ import numpy as np
 import pandas as pd
 
 import bayescov as bc
-from benchmarks.common import case_data, print_table, reference_cases
+from benchmarks.common import case_data, case_model, print_table, reference_cases
 from benchmarks.growth import fastest, series
 from benchmarks.likelihood_speed import yardstick
 
-CASES = reference_cases()
+CASES = reference_cases("extended_fits")
 SCHOOLS = CASES["schools-three-level-reml"]
 SERIAL = CASES["cd4-intercept-exp-nugget-reml"]
 SLOPE = {**SERIAL, "formula": "np.sqrt(cd4) ~ time + packs + cesd + (1 + time | id)", "covariance": "Independent()"}
@@ -25,8 +25,7 @@ TARGETS = [("schools, three levels", SCHOOLS, 0.5), ("CD4, slope", SLOPE, 0.1), 
 
 
 def fit(case: dict, data: pd.DataFrame) -> None:
-    structure = eval(case["covariance"], vars(bc))
-    estimate = bc.Model(case["formula"], data, case["subject"], case["time"], structure).optimize("reml")
+    estimate = case_model(case, data).optimize("reml")
     assert estimate.converged and (estimate.standard_errors["beta"] > 0).all()
 
 

@@ -1,29 +1,18 @@
 """Random effects, variance formulas, ARMA, Matérn and weights, against lme4, nlme and mmrm."""
 
-import json
-from pathlib import Path
-
 import numpy as np
 import pytest
 
-import bayescov as bc
+from benchmarks.common import case_model, reference_cases
 from tests.shared import load
 
-CASES = {
-    case["name"]: case for case in json.loads((Path(__file__).parents[1] / "reference/extended_fits.json").read_text())
-}
+CASES = reference_cases("extended_fits")
 
 
 def fit_case(case):
     data = load(case["data"], case.get("query"))
     data = data.astype(dict.fromkeys(data.select_dtypes("category"), str))  # as R read them
-    options = case.get("options", {})
-    if options.get("family", "t") != "t":
-        options = {"family": eval(options["family"], vars(bc))}
-    model = bc.Model(
-        case["formula"], data, case["subject"], case["time"], eval(case["covariance"], vars(bc)), **options
-    )
-    return model.optimize(case["method"])
+    return case_model(case, data).optimize(case["method"])
 
 
 def ordered(values):
