@@ -38,9 +38,13 @@ nav:
       - A 100-km race: notebooks/05-race.md
       - A trial with dropout: notebooks/06-trial-with-dropout.md
       - Your own PyMC model: notebooks/07-extending.md
+      - A random slope: notebooks/08-random-slope.md
+      - Curves and outliers: notebooks/09-curves-and-outliers.md
   - How to:
       - Read a file: reading.md
       - Choose a covariance: choosing.md
+      - Add random effects: random-effects.md
+      - Fit curves and heavy tails: curves.md
       - Set priors: priors.md
       - Check a model: checking.md
       - Compare models: comparing.md

@@ -36,7 +36,7 @@ class OutputMethods(Fit):
         replicates: int | None = None,
         seed: int | None = None,
     ) -> None:
-        """Write one self-contained HTML page: data, model, diagnostics, estimates, regressogram check and effects.
+        """Write one self-contained HTML page: effects, data, model, diagnostics, estimates and checks.
 
         It holds summaries, and no rows of the data. A part that cannot be made says why, with a warning.
 
