@@ -152,7 +152,8 @@ def _parse(text: str) -> tuple[Terms | None, Terms]:
         if "~" in tokens[2:]:  # formulaic would read y - baseline as y
             raise SpecificationError(
                 f"Left of '~' must be one column or call, but the formula is {text!r}. "
-                "Put I(...) round arithmetic, as in 'I(score - baseline) ~ arm'."
+                "A model has one response: fit several apart, or put I(...) round arithmetic, as in "
+                "'I(score - baseline) ~ arm'."
             )
         if "|" in tokens or any(re.match(MMRM_TERM, token) for token in tokens):
             raise SpecificationError(
