@@ -45,11 +45,14 @@ nav:
       - Choose a covariance: choosing.md
       - Add random effects: random-effects.md
       - Fit curves and heavy tails: curves.md
+      - Add random effects: random-effects.md
+      - Fit curves and heavy tails: curves.md
       - Set priors: priors.md
       - Check a model: checking.md
       - Compare models: comparing.md
       - Compare groups: effects.md
       - Predict: prediction.md
+      - Analyse a trial with dropout: trials.md
       - Test hypotheses: classical.md
       - Work in PyMC and ArviZ: extending.md
       - Save a fit: saving.md
