@@ -14,7 +14,7 @@ from benchmarks.common import long_format, print_table
 
 SUBJECTS = 80
 WEEKS = np.array([2, 4, 8])
-TRIALS = 400
+TRIALS = 300
 # The log odds of leaving before a visit, in arms A and B, for a subject whose last value was average.
 DROPOUT = np.array([-2.0, -1.2])
 
