@@ -53,7 +53,7 @@ def autoregression_prior(ratio: NDArray, steps: NDArray, predecessors: NDArray, 
     m subjects, and intervals for means run wide. ``ratio`` is the later SD over the earlier.
     """
     centre = typical_phi(steps, predecessors, correlation)
-    return Prior("StudentT", nu=TAIL_DF, mu=ratio * centre, sigma=ratio * 0.5 / np.sqrt(steps))
+    return Prior("StudentT", nu=TAIL_DF, mu=ratio * centre, sigma=ratio * 0.6 / np.sqrt(steps))
 
 
 def typical_phi(steps: NDArray, predecessors: NDArray, correlation: float) -> NDArray:
@@ -66,7 +66,7 @@ def innovation_prior(log_variances: NDArray, predecessors: NDArray, correlation:
     """For free log σ²: centred on what an AR(1) leaves unexplained, and lower the more predecessors there are."""
     width = 1.8 / np.sqrt(predecessors + 1)
     centre = log_variances + (predecessors > 0) * np.log(unexplained(correlation))
-    return Prior("StudentT", nu=TAIL_DF, mu=centre - 1.2 * width * predecessors / (predecessors + 1), sigma=width)
+    return Prior("StudentT", nu=TAIL_DF, mu=centre - 0.7 * width * predecessors / (predecessors + 1), sigma=width)
 
 
 def unexplained(correlation: float) -> float:
