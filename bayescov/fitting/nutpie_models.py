@@ -51,7 +51,10 @@ def native_model(evaluator: Evaluator, size: int, start: Start, observe: Observe
         return 0
 
     try:
-        model = nutpie.compile_pymc.CompiledPyMCModel(
+        kind = nutpie.compile_pymc.CompiledPyMCModel
+        # Only later releases have this field.
+        newer: dict[str, Any] = {"shared_var_keys": {}} if "shared_var_keys" in kind.__dataclass_fields__ else {}
+        model = kind(
             compiled_logp_func=evaluator,
             compiled_expand_func=SimpleNamespace(address=ctypes.cast(record, ctypes.c_void_p).value, owner=record),
             initial_point_func=start,
@@ -63,9 +66,9 @@ def native_model(evaluator: Evaluator, size: int, start: Start, observe: Observe
             _coords={},
             dims={},
             shared_data={},
-            shared_var_keys={},
             logp_func=None,
             expand_func=None,
+            **newer,
         )
         model._make_model(np.zeros(size))
     except (AttributeError, TypeError):
