@@ -7,13 +7,14 @@ from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
 from benchmarks.common import ROOT
-from benchmarks.validation import calibration, convergence, coverage, references
+from benchmarks.validation import calibration, convergence, coverage, missed_visits, references
 
 STUDIES = {
     "references": lambda pool, sets: references.run(),
     "convergence": lambda pool, sets: convergence.run(sets or 2000, pool),
     "calibration": lambda pool, sets: calibration.run(sets or 200, pool, ROOT / "docs" / "images" / "ranks.png"),
     "coverage": lambda pool, sets: coverage.run(sets or 1000, pool),
+    "missed-visits": lambda pool, sets: missed_visits.run(sets or 500, pool),
 }
 
 if __name__ == "__main__":

@@ -36,8 +36,8 @@ TRIALS = {
 }
 
 
-def intervals(seed: int, trial: Trial = TRIALS["30 × 6"]) -> np.ndarray:
-    """Each method's interval, then the share of subjects who completed. NaN where REML has no maximum."""
+def draw(seed: int, trial: Trial) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """All responses (subjects, visits), the times, and a mask of the visits attended."""
     random, times = np.random.default_rng([2, seed]), np.arange(1.0, trial.visits + 1)
     sd = np.linspace(1, 1.5, trial.visits)
     covariance = (trial.lasting + (1 - trial.lasting) * trial.decay ** np.abs(times[:, None] - times)) * np.outer(
@@ -48,6 +48,12 @@ def intervals(seed: int, trial: Trial = TRIALS["30 × 6"]) -> np.ndarray:
     # A low measurement makes a subject likelier to leave after it.
     stays = random.random((trial.subjects, trial.visits - 1)) > special.expit(trial.leaving - 0.7 * y[:, :-1])
     kept = np.cumprod(np.column_stack([np.ones(trial.subjects), stays]), axis=1) > 0
+    return y, times, kept
+
+
+def intervals(seed: int, trial: Trial = TRIALS["30 × 6"]) -> np.ndarray:
+    """Each method's interval, then the share of subjects who completed. NaN where REML has no maximum."""
+    y, times, kept = draw(seed, trial)
     model = bc.Model("y ~ arm * C(time)", long_format(y, times, kept), "id", "time", bc.Unstructured())
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", bc.BayescovWarning)
