@@ -48,6 +48,8 @@ notebooks: $(VENV)/.test
 bench: $(VENV)/.core
 	$(BIN)/python -m benchmarks.likelihood_speed
 	$(BIN)/python -m benchmarks.sampling_speed
+	$(BIN)/python -m benchmarks.targets
+	$(BIN)/python -m benchmarks.peers
 	$(BIN)/python -m benchmarks.growth
 	$(BIN)/python -m benchmarks.mixed_speed
 
