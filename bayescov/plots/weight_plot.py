@@ -22,7 +22,12 @@ def plot_weights(weights: pd.Series, axes: Any) -> Any:
     ax.axhline(1, color=style.GUIDE, linewidth=0.8, zorder=0)
     ax.scatter(rank, ordered, 16, np.where(low, style.colour(1), style.INK), linewidths=0)
     for x, (name, weight) in zip(rank[low], ordered[low].items(), strict=True):
-        ax.annotate(style.literal(name), (x, weight), (6, -3), textcoords="offset points", fontsize="small")
+        # Each name stands a line higher above its point than the last, so that near weights do not overprint.
+        line = {"arrowstyle": "-", "color": style.GUIDE, "linewidth": 0.6}
+        offset = (16, 11 * x - 22)
+        ax.annotate(
+            style.literal(name), (x, weight), offset, textcoords="offset points", fontsize="small", arrowprops=line
+        )
     ax.set(xlabel="subject, in order of weight", ylabel="weight", ylim=(0, None), title="Subjects' weights")
     style.whole_ticks(ax)
     return ax
