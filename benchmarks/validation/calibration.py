@@ -88,7 +88,7 @@ def ranks(task: tuple[str, int], subjects: int = SUBJECTS) -> np.ndarray:
     model = template(case, subjects)
     source = model.problem
     random = np.random.default_rng([1, seed])
-    truth = draw_prior(source.prior, 1, random)
+    truth = draw_prior(source.space.prior, 1, random)
     y = source.draw_response(truth[0], random)
     problem = model.replace(data=source.design.panel.frame().assign(y=y)).problem
     if case == BROKEN:
