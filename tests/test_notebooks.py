@@ -16,6 +16,13 @@ run = importlib.util.module_from_spec(specification)
 specification.loader.exec_module(run)
 
 FEW = {"DRAWS": 40, "CHAINS": 1, "TUNE": 60, "REPLICATES": 40, "IMPUTATIONS": 3}
+# Compiling a graph takes minutes. PyTensor can interpret it instead, if the sampler takes few steps.
+UNCOMPILED = """
+import pymc, pytensor
+pytensor.config.mode, pytensor.config.cxx = "FAST_COMPILE", ""
+pymc_sample = pymc.sample
+pymc.sample = lambda nuts_sampler, target_accept, **options: pymc_sample(step=pymc.NUTS(max_treedepth=3), **options)
+"""
 each_notebook = pytest.mark.parametrize("path", run.NOTEBOOKS, ids=lambda path: path.stem)
 
 
@@ -32,7 +39,7 @@ def count_figures(notebook):
 
 
 def test_the_manual_lists_every_notebook():
-    listed = re.findall(r"`(\d\d-[\w-]+\.ipynb)`", (ROOT / "docs" / "notebooks.md").read_text(encoding="utf-8"))
+    listed = re.findall(r"/(\d\d-[\w-]+\.ipynb)\)", (ROOT / "docs" / "notebooks.md").read_text(encoding="utf-8"))
     assert listed
     assert listed == [path.name for path in run.NOTEBOOKS]
 
@@ -56,9 +63,7 @@ def test_is_committed_executed_and_clean(path):
 
 
 @each_notebook
-def test_runs_with_few_draws(path, monkeypatch):
-    # So few draws do not repay optimised code.
-    monkeypatch.setenv("NUMBA_OPT", "0")
+def test_runs_with_few_draws(path):
     notebook = nbformat.read(path, as_version=4)
     cells, figures = code_cells(notebook), count_figures(notebook)
     for name in re.findall(r'datasets\.load\("(cattle|race|cochlear)"\)', "".join(cell.source for cell in cells)):
@@ -66,6 +71,8 @@ def test_runs_with_few_draws(path, monkeypatch):
     settings = re.findall(r"^(\w+) = ", cells[0].source, flags=re.MULTILINE)
     assert "DRAWS" in settings
     cells[0].source = "\n".join(f"{name} = {FEW[name]}" for name in settings)
+    if any("pm.sample(" in cell.source for cell in cells):
+        cells[0].source += UNCOMPILED
     run.execute(notebook)
     assert count_figures(notebook) == figures
 
