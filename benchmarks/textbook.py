@@ -12,7 +12,7 @@ from bayescov.specification.problem import Problem
 
 
 def hand_written(problem: Problem) -> Any:
-    """The model of a problem with normal priors. Only its design matrices and prior scales are borrowed."""
+    """The model of a problem with one prior for each block. Only its design matrices and prior scales are borrowed."""
     panel, grid, patterns = problem.design.panel, problem.design.covariance.grid, problem.design.covariance.patterns
     m, n = len(panel.subjects), grid.longest
     cells = panel.subject, panel.occasion if grid.schedule.shared else panel.position
@@ -20,8 +20,8 @@ def hand_written(problem: Problem) -> Any:
     y[cells], seen[cells], X[cells] = problem.design.mean.response, 1, problem.design.matrix()
     series = np.repeat(np.arange(len(grid.lengths)), grid.lengths)
     with pm.Model() as model:
-        priors = {name: pieces[0].prior.arguments for name, pieces in problem.space.prior.by_block.items()}
-        drawn = {name: pm.Normal(name, **arguments) for name, arguments in priors.items()}
+        priors = {name: pieces[0].prior for name, pieces in problem.space.prior.by_block.items()}
+        drawn = {name: getattr(pm, prior.name)(name, **prior.arguments) for name, prior in priors.items()}
         if grid.designs:
             phi, log_variance = grid.designs["dependence"] @ drawn["gamma"], grid.designs["variance"] @ drawn["lambda"]
         else:

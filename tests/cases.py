@@ -42,6 +42,8 @@ STRUCTURES = {
     "toeplitz-heterogeneous": bc.Toeplitz(heterogeneous=True),
     "exponential": bc.Exponential(),
     "exponential-heterogeneous-nugget": bc.Exponential(heterogeneous=True, nugget=True),
+    "arma": bc.ARMA(2, 1),
+    "matern": bc.Matern(2.5),
     "damped": bc.DampedExponential(),
     "independent": bc.Independent(),
     "independent-heterogeneous": bc.Independent(heterogeneous=True),

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import formulaic
 import numpy as np
-from scipy import special, stats
+from scipy import signal, special, stats
 
 
 class Study:
@@ -252,6 +252,28 @@ def damped_exponential(structure, values, visits):
     return scaled(values["adjacent_correlation"].item() ** distance, values["sigma"])
 
 
+def arma(structure, values, visits):
+    """Autocovariances from the first 2,000 weights of the process as a moving average."""
+
+    def coefficients(partial):
+        correlation = from_partial_correlations(
+            np.r_[0, partial][np.abs(np.subtract.outer(*[range(len(partial) + 1)] * 2))]
+        )
+        return np.linalg.solve(correlation[1:, 1:], correlation[1:, 0])
+
+    phi, theta = coefficients(values.get("ar_partial", [])), -coefficients(-np.asarray(values.get("ma_partial", [])))
+    weights = signal.lfilter(np.r_[1, theta], np.r_[1, -phi], np.eye(1, 2000)[0])
+    covariance = np.correlate(weights, weights, "full")[1999:]
+    return scaled(covariance[visits.steps] / covariance[0], values["sigma"])
+
+
+def matern(structure, values, visits):
+    nu = structure.smoothness
+    d = np.sqrt(2 * nu) * np.where(visits.lag > 0, visits.lag, 1) / values["length_scale"].item()
+    rho = 2 ** (1 - nu) / special.gamma(nu) * d**nu * special.kv(nu, d)
+    return scaled(np.where(visits.lag > 0, rho, 1), values["sigma"])
+
+
 def independent(structure, values, visits):
     return scaled(np.eye(visits.n), values["sigma"])
 
@@ -273,6 +295,7 @@ def covariate_matrices(structure, values, visits):
 
 
 FORMULAS = {
+    "ARMA": arma,
     "Antedependence": antedependence,
     "Autoregressive": autoregressive,
     "CompoundSymmetry": compound_symmetry,
@@ -281,6 +304,7 @@ FORMULAS = {
     "Exponential": exponential,
     "Hyperspherical": hyperspherical,
     "Independent": independent,
+    "Matern": matern,
     "ModifiedCholesky": modified_cholesky,
     "MovingAverageCholesky": moving_average_cholesky,
     "NonlinearCholesky": nonlinear_cholesky,

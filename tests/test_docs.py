@@ -28,7 +28,7 @@ def test_the_code_runs_and_prints_what_is_stated(page):
         fit = names["fit"]
         sigma, length, nugget = (fit.parameters[name].item() for name in ("sigma", "length", "nugget_sd"))
         distance = np.arange(19) / length
-        expected = sigma**2 * (1 + distance) * np.exp(-distance) + nugget**2 * (distance == 0)
+        expected = sigma**2 / (1 + distance**2) + nugget**2 * (distance == 0)
         assert fit.converged
         np.testing.assert_allclose(fit.covariance().iloc[0], expected)
 

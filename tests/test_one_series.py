@@ -12,6 +12,7 @@ def model():
     return bc.Model("follicles ~ phase", series, "mare", "k", bc.Autoregressive())
 
 
+@pytest.mark.filterwarnings("ignore:The Laplace approximation is poor")
 def test_what_compares_subjects_is_refused(model):
     posterior = model.laplace(seed=1)
     for call in (

@@ -9,6 +9,7 @@ from bayescov.design.collapse import collapse
 from bayescov.design.covariance import RowValues, build_covariance_design
 from bayescov.design.curve_fitting import fit_curve
 from bayescov.design.family import read_family
+from bayescov.design.formulas import BUILT_INS, Meaning, own_objects
 from bayescov.design.groupings import build_groupings
 from bayescov.design.least_squares import fit_least_squares, residual_scale
 from bayescov.design.mean import build_mean_design
@@ -35,8 +36,24 @@ from bayescov.structures.random_covariance import RandomEffects
 
 def assemble(arguments: Arguments) -> Problem:
     """Check the arguments against the data, and build what every way of fitting needs. It gives no cautions aloud."""
-    reading, structure = read_arguments(arguments), arguments.covariance
-    panel = reading.panel
+    reading = read_arguments(arguments)
+    try:
+        return _assemble(arguments, reading, [])
+    except SpecificationError as error:
+        # A script may well have a helper called poly or scale that was never meant for its formulas.
+        shadows = sorted(BUILT_INS & own_objects(reading.context).keys() - (arguments.context or {}).keys())
+        if not shadows:
+            raise
+        caution = (
+            f"Your own {listing(shadows)} failed in the formula, so the built-in of that name is used. "
+            f"Rename your function, or mend it if you meant it. It gave: {str(error)[:200]}"
+        )
+        context = {**reading.context, **dict.fromkeys(shadows, Meaning.BUILT_IN)}
+        return _assemble(arguments, reading._replace(context=context), [caution])
+
+
+def _assemble(arguments: Arguments, reading: Reading, cautions: list[str]) -> Problem:
+    panel, structure = reading.panel, arguments.covariance
     is_one_series = len(panel.subjects) == 1
     try:
         if is_one_series and structure.per_occasion:
@@ -53,7 +70,7 @@ def assemble(arguments: Arguments) -> Problem:
             "the right column. One long series suits a structure whose correlation decays, with few parameters."
         ) from None
     space = ParameterSpace(design, likelihood.bound.declared, arguments.priors)
-    cautions = [*_doubts(arguments, reading, design), *undetermined(design, identification)]
+    cautions = [*cautions, *_doubts(arguments, reading, design), *undetermined(design, identification)]
     return Problem(
         design,
         space,

@@ -68,8 +68,7 @@ def test_chunks_change_nothing(kind, covariance, unit, monkeypatch):
     problem = dental(covariance, data=incomplete(kind)).problem
     values = problem.space.coordinates.values(np.random.default_rng(0).normal(0, 0.05, (5, problem.space.size)))
     singly = np.concatenate([pointwise.log_likelihood(problem, row[None], unit) for row in values])
-    monkeypatch.setattr("bayescov.base.chunks.CHUNK_VALUES", 700)
-    monkeypatch.setattr(pointwise, "BLOCK_VALUES", 40)
+    monkeypatch.setattr("bayescov.base.chunks.CHUNK_VALUES", 40)
     blocks = list(pointwise.log_likelihood_blocks(problem, values, unit))
     assert len(blocks) > 1
     np.testing.assert_allclose(np.hstack(blocks), singly)

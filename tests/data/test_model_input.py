@@ -195,7 +195,7 @@ def spoil(column, row, value):
         (CLEAN, {"structure": bc.ModifiedCholesky("1", "poly(steps, 4)")}, r"poly\(steps, 4\) has more terms"),
         (CLEAN, {"structure": bc.ModifiedCholesky("time + I(2 * time)", "1")}, r"'I\(2 \* time\)' add nothing"),
         (CLEAN, {"formula": "y ~ C(id) * C(time)"}, "more terms than the data can identify"),
-        (CLEAN, {"formula": "y ~ time + (1 | id)"}, "A random intercept is"),
+        (CLEAN, {"formula": "y ~ time + (1 | id)", "structure": bc.CompoundSymmetry()}, "CompoundSymmetry"),
         (CLEAN, {"formula": "time + x"}, "one response"),
         (CLEAN, {"formula": "y ~ spline(time)"}, "'spline'"),
         (CLEAN, {"structure": bc.ModifiedCholesky("lag", "1")}, "belongs to a pair"),

@@ -148,3 +148,17 @@ def test_a_natural_spline_in_a_formula():
     np.testing.assert_allclose(found.predict(DATA[1:3]), fit("y ~ C(week)", DATA).predict(DATA[1:3]), rtol=1e-5)
     with pytest.raises(bc.SpecificationError, match="strictly between 1 and 4"):
         fit("y ~ ns(week, knots=[9])", DATA)
+
+
+def test_a_helper_that_only_shares_a_built_ins_name_gives_way_with_a_warning():
+    dental = bc.datasets.load("dental")
+    expected = bc.Model("distance ~ poly(age, 2)", dental, "subject", "age").optimize("ml").log_likelihood
+
+    def poly(q, d):
+        return bc.ModifiedCholesky(f"poly(time, {q})", f"poly(lag, {d})")
+
+    with pytest.warns(bc.BayescovWarning, match="Your own 'poly' failed in the formula, so the built-in"):
+        model = bc.Model("distance ~ poly(age, 2)", dental, "subject", "age")
+    assert model.optimize("ml").log_likelihood == pytest.approx(expected)
+    with pytest.raises(bc.SpecificationError):
+        bc.Model("distance ~ poly(age, 2)", dental, "subject", "age", context={"poly": poly})

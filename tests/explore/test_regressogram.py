@@ -35,7 +35,13 @@ def test_table_holds_variances_correlations_and_regressions():
 def test_missed_visits_use_the_ml_unstructured_covariance():
     sample = regressogram(simulate())
     assert sample.method == "ml"
-    np.testing.assert_allclose(sample.covariance(), make(simulate(), bc.Unstructured()).optimize("ml").covariance())
+    # Two different optimisers find it, so they agree in the height of the maximum and not in its last digits.
+    fit, (unit, diagonal) = (
+        make(simulate(), bc.Unstructured()).optimize("ml"),
+        bc.decompose(np.asarray(sample.covariance())),
+    )
+    values = np.r_[fit.parameters["beta"], -unit[np.tril_indices(len(unit), -1)], np.log(np.diag(diagonal))]
+    assert fit.problem.likelihood.joint(values)[0] == pytest.approx(fit.log_likelihood, abs=1e-10)
 
 
 def test_irregular_times_are_binned_and_recover_the_truth():

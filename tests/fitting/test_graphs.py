@@ -48,7 +48,7 @@ def test_the_sampler_has_the_textbook_density_with_bounds_and_any_prior():
     differences = []
     for v in np.random.default_rng(0).normal(size=(3, 6)):
         free = preconditioner.centre + preconditioner.root @ v
-        point = dict(zip(built.initial_point(), [free[[0, 2]], free[[3]], free[[1]], free[4], free[5]], strict=True))
+        point = dict(zip(built.initial_point(), [free[[1]], free[[3]], free[[0, 2]], free[4], free[5]], strict=True))
         differences.append(textbook(point) - sampled(v)[0])
         np.testing.assert_allclose(sampled(v)[1], numerical_gradient(lambda x: sampled(x)[0], v), atol=1e-5)
     assert np.ptp(differences) < 1e-8

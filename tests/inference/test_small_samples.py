@@ -135,7 +135,7 @@ def test_the_default_works_for_every_method(method, information):
 
 
 def test_a_flat_map_has_the_degrees_of_freedom_of_ml():
-    model = bc.Model("y ~ sex + visit", trial(), "id", "week", bc.Autoregressive(), priors="flat")
+    model = bc.Model("y ~ sex + visit", trial(), "id", "week", bc.Autoregressive(), priors="flat", schedule=[2, 4, 10])
     found, expected = (model.optimize(method, information="observed").summary()["df"] for method in ("map", "ml"))
     assert_allclose(found, expected, rtol=1e-3)
 

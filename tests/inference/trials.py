@@ -23,7 +23,8 @@ def trial(subjects=45, missing=0.15, seed=0):
 
 
 def fit(formula, data, covariance=None, method="reml", time="week"):
-    return bc.Model(formula, data, "id", time, covariance or bc.Unstructured()).optimize(method)
+    schedule = WEEKS if isinstance(covariance, bc.Autoregressive) and time == "week" else None
+    return bc.Model(formula, data, "id", time, covariance or bc.Unstructured(), schedule=schedule).optimize(method)
 
 
 def dense(estimate):

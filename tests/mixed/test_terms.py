@@ -166,8 +166,8 @@ def test_equal_baselines_match_mmrm():
         "weight ~ C(day) * group", load("cattle"), "id", "day", structure, equal_at_baseline="group"
     ).optimize("reml")
     table = fit.differences("group", by="day")
-    # mmrm 0.3.18, on days 0, 14 and 133.
-    np.testing.assert_allclose(table["estimate"].iloc[[0, 1, -1]], [0, -0.9403443, -4.1350079], atol=1e-4)
+    # mmrm 0.3.18, on days 0, 14 and 133. The estimates are from BFGS at reltol 1e-16: its default stops 3e-6 lower.
+    np.testing.assert_allclose(table["estimate"].iloc[[0, 1, -1]], [0, -0.9403313, -4.1348832], atol=1e-5)
     np.testing.assert_allclose(table["standard_error"].iloc[[0, 1, -1]], [0, 1.6160833, 3.7810650], atol=1e-3)
     np.testing.assert_allclose(table["df"].iloc[[1, -1]], [59.48153, 308.23193], rtol=1e-3)
 

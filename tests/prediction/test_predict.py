@@ -134,8 +134,9 @@ def test_a_forecast_carries_the_uncertainty_of_the_regression_on_the_past():
     assert found["estimate"] == pytest.approx(new @ coefficients)
     leverage, mean = new @ np.linalg.solve(x.T @ x, new), fit.predict(rows, given="new_data", kind="mean").iloc[-1]
     assert mean["standard_error"] ** 2 == pytest.approx(squares / 27 * leverage, rel=1e-5)
-    # For a measurement the slopes' part of the leverage counts twice.
-    assert found["standard_error"] ** 2 == pytest.approx(squares / 27 * (1 + 2 * leverage - 1 / 27), rel=1e-5)
+    # A measurement's variance gets back the three degrees of freedom that the slopes took.
+    expected = squares / (27 - 3) * (1 + leverage - 1 / 27) + squares / 27**2
+    assert found["standard_error"] ** 2 == pytest.approx(expected, rel=1e-5)
 
 
 def test_a_posterior_forecast_is_the_mixture_over_draws(posterior):

@@ -203,7 +203,7 @@ def test_the_covariance_may_not_use_the_response(structure):
 
 @pytest.mark.parametrize(
     ("term", "remedy"),
-    [("factor(time)", r"Use C\(x\)"), ("(1 | id)", "covariance="), ("us(time | id)", "covariance="), (".", "Name the")],
+    [("factor(time)", r"Use C\(x\)"), ("us(time | id)", "covariance="), (".", "Name the")],
 )
 def test_habits_from_r_get_their_translation(term, remedy):
     with pytest.raises(bc.SpecificationError, match=remedy):

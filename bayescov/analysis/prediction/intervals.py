@@ -18,8 +18,8 @@ from bayescov.results.inference.small_sample import Satterthwaite
 from bayescov.results.point_estimate import PointEstimate
 from bayescov.results.shared_conditional import SharedConditional, fitted_with_effects
 
-# With more observed visits than this, a target's own leverage stands for the mean one.
-MAX_PREDECESSORS = 40
+# In a series with more times than this, a target's own leverage stands for the mean one.
+MAX_FOR_MEAN_LEVERAGE = 40
 MAX_SHARE_SPENT = 0.8
 
 
@@ -165,7 +165,7 @@ class FromMaximum:
         It is the regression's mean leverage: k/m for a free one on k visits of m subjects. The fitted variance is
         too small by this share.
         """
-        if 0 < block.observed.shape[1] <= MAX_PREDECESSORS and not block.is_banded:
+        if block.observed.shape[1] and block.n <= MAX_FOR_MEAN_LEVERAGE:
             roots = np.linalg.cholesky(block.observed_covariance(self.theta))
             slopes = self.uncertainty.slopes(
                 lambda theta: block.condition(theta, np.broadcast_to(roots, (len(theta), *roots.shape[1:])))[0].reshape(

@@ -25,6 +25,7 @@ from bayescov.structures.antedependence import MAX_UNSTRUCTURED_OCCASIONS
 
 TIME, TIME_BIN = "_time", "_time_bin"
 DEFAULT_BINS = 8
+MEASUREMENTS_PER_BIN = 8
 # A longer series is regressed on this many predecessors only.
 LONG_SERIES, LONG_SERIES_BAND = 200, 20
 
@@ -73,7 +74,8 @@ class SampleRegressogram:
         if counts.max() < 2:
             raise DataError("A regressogram needs repeated measurements, but every subject has just one.")
         if len(counts) == 1:
-            bins = bins or DEFAULT_BINS  # one series has no sample covariance
+            # One series has no sample covariance, and each bin of lags needs several of its measurements.
+            bins = bins or int(np.clip(counts[0] // MEASUREMENTS_PER_BIN, 2, DEFAULT_BINS))
         regular = design.grid.schedule.shared or len(self.times) == counts.min()
         if (
             bins is not None

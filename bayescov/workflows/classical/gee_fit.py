@@ -184,7 +184,7 @@ class GEE(ScaledEffects, Summarised):
 
         It holds summaries, and no rows of the data. The arguments are those of `Estimate.report`.
         """
-        from bayescov.workflows.classical.gee_report import write_report
+        from bayescov.workflows.classical.gee_report import write_report  # it loads Matplotlib
 
         write_report(self, path, title, factor, by, inference)
 

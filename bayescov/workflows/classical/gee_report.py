@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
@@ -12,22 +12,19 @@ from bayescov.report.choice import choose_effects
 from bayescov.report.gee_page import EffectTables, Findings, write_page
 from bayescov.workflows.classical.response_families import LINKS
 
-if TYPE_CHECKING:
-    from bayescov.workflows.classical.gee_fit import GEE
-
 MAX_MATRIX_OCCASIONS = 20
 MAX_MATRICES = 6
 
 
 def write_report(
-    fit: GEE,
+    fit: Any,
     path: str | os.PathLike[str],
     title: str | None,
     factor: str | None,
     by: str | None,
     inference: str | None,
 ) -> None:
-    """See `GEE.report`."""
+    """See `GEE.report`. The fit is a `GEE`, which imports this module."""
     check_destination(path)
     chosen = choose_effects(fit.model, factor, by)
     findings = Findings(
@@ -51,7 +48,7 @@ def write_report(
     write_page(path, findings)
 
 
-def _correlations(fit: GEE) -> dict[str, pd.DataFrame]:
+def _correlations(fit: Any) -> dict[str, pd.DataFrame]:
     """By caption: the one matrix, one for each group, or the first subject's where subjects differ."""
     design = fit.design.covariance
     if fit.working == "given weights" or design.grid.longest > MAX_MATRIX_OCCASIONS:
@@ -64,7 +61,7 @@ def _correlations(fit: GEE) -> dict[str, pd.DataFrame]:
     return {"The first subject; others differ": fit.correlation(fit.design.panel.subjects[0])}
 
 
-def _effect(fit: GEE, factor: str, by: str | None, inference: str | None) -> EffectTables:
+def _effect(fit: Any, factor: str, by: str | None, inference: str | None) -> EffectTables:
     options: dict[str, Any] = {"scale": "response", "inference": inference}
 
     def draw(axes: Any) -> None:
