@@ -122,7 +122,8 @@ def test_an_estimate_predicts_known_and_new_subjects_and_sites(fit, targets, kin
     found = fit.predict(targets, kind=kind, given="data")
     np.testing.assert_allclose(found["estimate"], mean, atol=1e-8)
     known = np.diag(covariance + weights @ fit.beta_covariance().to_numpy() @ weights.T)
-    assert (found["standard_error"] ** 2 > known).all()  # by the error in Σ
+    # The error in Σ widens all but the last, a new subject at a new site, which is conditioned on nothing.
+    assert (found["standard_error"] ** 2 > known).iloc[:-1].all()
     monkeypatch.setattr(fit.uncertainty, "theta_covariance", 0 * fit.uncertainty.theta_covariance)
     np.testing.assert_allclose(fit.predict(targets, kind=kind, given="data")["standard_error"] ** 2, known, rtol=1e-8)
 

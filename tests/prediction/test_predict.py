@@ -135,8 +135,9 @@ def test_a_forecast_carries_the_uncertainty_of_the_regression_on_the_past():
     leverage, mean = new @ np.linalg.solve(x.T @ x, new), fit.predict(rows, given="new_data", kind="mean").iloc[-1]
     assert mean["standard_error"] ** 2 == pytest.approx(squares / 27 * leverage, rel=1e-5)
     # A measurement's variance gets back the three degrees of freedom that the slopes took.
-    expected = squares / (27 - 3) * (1 + leverage - 1 / 27) + squares / 27**2
+    expected = squares / 24 * (1 + 1 / 27 + (leverage - 1 / 27) * 27 / 24)
     assert found["standard_error"] ** 2 == pytest.approx(expected, rel=1e-5)
+    assert expected == pytest.approx(squares / 23 * (1 + leverage), rel=0.03)  # least squares' own
 
 
 def test_a_posterior_forecast_is_the_mixture_over_draws(posterior):
