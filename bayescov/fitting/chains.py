@@ -27,7 +27,6 @@ STATISTICS = {
     "mean_tree_accept": "acceptance_rate",
     "maxdepth_reached": "reached_max_treedepth",
 }
-DRAWS_BETWEEN_AUDITS = 10
 SECONDS_BETWEEN_LOOKS = 0.1
 
 
@@ -67,7 +66,7 @@ class Chain:
     def observe(self, v: NDArray) -> None:
         """Count a draw, and check some of them against the structure's own code."""
         self.n_draws += 1
-        if self.n_draws % DRAWS_BETWEEN_AUDITS == 0 and not self.stopped.is_set():
+        if self.n_draws % self.posterior.draws_between_audits == 0 and not self.stopped.is_set():
             try:
                 self.audit(v)
             except BaseException as error:

@@ -19,8 +19,10 @@ from bayescov.likelihood.compiled import CompiledLikelihood, Evaluator, Program
 from bayescov.likelihood.outputs import likelihood_outputs
 from bayescov.likelihood.tracing import Namespace, Traced
 from bayescov.priors.assignment import JointPrior
+from bayescov.structures.custom import NonlinearCholesky
 
 TOLERANCE = 1e-6
+DRAWS_BETWEEN_AUDITS = 10
 
 
 class Parametrisation(Protocol):
@@ -67,6 +69,7 @@ class PosteriorDensity:
     def __init__(self, coordinates: Parametrisation, traced: bool = True) -> None:
         self.size = len(coordinates.centre)
         self.is_compiled = False
+        self.draws_between_audits = DRAWS_BETWEEN_AUDITS
         self._density: Density = coordinates.log_density
         self._program: Program | None = None
         self._lock = threading.Lock()
@@ -74,6 +77,9 @@ class PosteriorDensity:
             return
         self._preconditioner = coordinates
         self._problem = coordinates.problem
+        structure = self._problem.bound.structure
+        if isinstance(structure, NonlinearCholesky) or not type(structure).__module__.startswith("bayescov."):
+            self.draws_between_audits = 1  # a user's code may do what no tape records, so it sees every draw
         self._likelihood = CompiledLikelihood(self._problem.likelihood)
         self._density = partial(coordinates.log_density, likelihood=self._likelihood.joint)
         if not traced or self._likelihood.plan is None:

@@ -68,13 +68,13 @@ def test_an_error_in_a_users_function_is_raised_as_it_is(cores, picklable, capfd
     calls = itertools.count()
 
     def phi(level, lag):
-        if next(calls) > 400:  # the search for the mode is over by then
+        if next(calls) > 1500:  # the search for the mode is over by then
             raise kind("from phi")
         return level + 0 * lag
 
     structure = bc.NonlinearCholesky(phi, lambda size, time: size + 0 * time, {"level": 0.2, "size": 0.0})
     with pytest.raises(kind, match="from phi"):
-        make(DATA, structure).sample(100_000, chains=2, seed=1, cores=cores)
+        make(DATA, structure).sample(3000, chains=2, seed=1, cores=cores)
     shown = capfd.readouterr().err
     assert "Sampling" in shown and "panic" not in shown
 
