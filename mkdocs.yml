@@ -45,8 +45,6 @@ nav:
       - Choose a covariance: choosing.md
       - Add random effects: random-effects.md
       - Fit curves and heavy tails: curves.md
-      - Add random effects: random-effects.md
-      - Fit curves and heavy tails: curves.md
       - Set priors: priors.md
       - Check a model: checking.md
       - Compare models: comparing.md
