@@ -13,7 +13,8 @@ CASES = reference_cases()
 
 
 def test_every_structure_has_a_reference_on_shipped_data():
-    referenced = {case["covariance"].partition("(")[0] for case in CASES.values() if case["data"] in SHIPPED}
+    cases = CASES | reference_cases("extended_fits")
+    referenced = {case["covariance"].partition("(")[0] for case in cases.values() if case["data"] in SHIPPED}
     assert referenced >= {type(structure).__name__ for structure in STRUCTURES.values()}
 
 
