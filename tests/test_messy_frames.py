@@ -29,6 +29,7 @@ def overwrite(data, column, rows, value):
     return data.assign(**{column: [value if hit else old for hit, old in zip(rows, data[column], strict=True)]})
 
 
+@pytest.mark.filterwarnings("ignore:On the boundary")
 @pytest.mark.parametrize(("seed", "name"), list(enumerate(STRUCTURES)))
 def test_an_untidy_frame_gives_the_tidy_fit(seed, name):
     random = np.random.default_rng(seed)
