@@ -21,7 +21,8 @@ UNCOMPILED = """
 import pymc, pytensor
 pytensor.config.mode, pytensor.config.cxx = "FAST_COMPILE", ""
 pymc_sample = pymc.sample
-pymc.sample = lambda nuts_sampler, target_accept, **options: pymc_sample(step=pymc.NUTS(max_treedepth=3), **options)
+short = {"max_treedepth": 2, "early_max_treedepth": 2}
+pymc.sample = lambda nuts_sampler, target_accept, **options: pymc_sample(step=pymc.NUTS(**short), **options)
 """
 each_notebook = pytest.mark.parametrize("path", run.NOTEBOOKS, ids=lambda path: path.stem)
 
