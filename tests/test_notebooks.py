@@ -16,14 +16,6 @@ run = importlib.util.module_from_spec(specification)
 specification.loader.exec_module(run)
 
 FEW = {"DRAWS": 40, "CHAINS": 1, "TUNE": 60, "REPLICATES": 40, "IMPUTATIONS": 3}
-# Compiling a graph takes minutes. PyTensor can interpret it instead, if the sampler takes few steps.
-UNCOMPILED = """
-import pymc, pytensor
-pytensor.config.mode, pytensor.config.cxx = "FAST_COMPILE", ""
-pymc_sample = pymc.sample
-short = {"max_treedepth": 2, "early_max_treedepth": 2}
-pymc.sample = lambda nuts_sampler, target_accept, **options: pymc_sample(step=pymc.NUTS(**short), **options)
-"""
 each_notebook = pytest.mark.parametrize("path", run.NOTEBOOKS, ids=lambda path: path.stem)
 
 
@@ -73,7 +65,7 @@ def test_runs_with_few_draws(path):
     assert "DRAWS" in settings
     cells[0].source = "\n".join(f"{name} = {FEW[name]}" for name in settings)
     if any("pm.sample(" in cell.source for cell in cells):
-        cells[0].source += UNCOMPILED
+        pytest.skip("Compiling its PyMC graphs takes minutes. Run it with notebooks/run.py.")
     run.execute(notebook)
     assert count_figures(notebook) == figures
 
