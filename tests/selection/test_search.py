@@ -103,6 +103,18 @@ def test_default_candidates_suit_the_times(dental):
     assert not any(fit.model.covariance.per_occasion for fit in irregular.fits.values())
 
 
+def test_default_candidates_find_a_band():
+    """Growth: a wide first visit, and then a fifth more each time, give or take a little."""
+    y = np.random.default_rng(0).normal(size=(60, 7)) * [1, 0.1, 0.1, 0.1, 0.1, 0.1, 0.1]
+    for t in range(1, 7):
+        y[:, t] += 1.2 * y[:, t - 1]
+    data = pd.DataFrame({"id": np.repeat(np.arange(60), 7), "day": np.tile([0, 20, 50, 70, 300, 320, 350], 60)})
+    model = bc.Model("y ~ 1", data.assign(y=y.ravel()), "id", "day", bc.Independent())
+    best = bc.search(model, progress=False).best
+    assert isinstance(best.model.covariance, bc.ModifiedCholesky) and best.model.covariance.order == 1
+    assert best.parameters["gamma"].item() == pytest.approx(1.2, abs=0.02)
+
+
 def test_priors_on_the_old_structure_do_not_block_candidates(dental):
     priors = {"rho": bc.Prior("Uniform", lower=0, upper=1), "beta": bc.Prior("Normal", mu=0, sigma=50)}
     model = dental.replace(covariance=bc.Autoregressive(), priors=priors)

@@ -30,6 +30,8 @@ from bayescov.structures import (
 
 # By default, no parameter per pair beyond the first length, and only banded structures beyond the second.
 SHORT_SERIES, LONG_SERIES = 20, 60
+# The first measurement has no predecessor, so under strong dependence its variance lies far above the others' line.
+FIRST_APART = "I(occasion == 1) + poly(time, 1)"
 
 Degrees = int | str | Iterable[int | str]
 Structures = Iterable[Structure] | Mapping[Any, Structure]
@@ -79,6 +81,12 @@ def default_structures(model: Model) -> dict[str, Structure]:
         (n > 2, ModifiedCholesky("poly(time, 1)", "poly(lag, 1)", band)),
         (n > 3, ModifiedCholesky("poly(time, 2)", "poly(lag, 2)", band)),
         (n > 4 and dense, ModifiedCholesky("poly(time, 3)", "poly(lag, 3)")),
+        # A polynomial in lag cannot fall to zero and stay there, as the φ of most series do.
+        (n > 2, ModifiedCholesky(FIRST_APART, "1", 1)),
+        (n > 3, ModifiedCholesky(FIRST_APART, "C(steps)", 2)),
+        (n > 4, ModifiedCholesky(FIRST_APART, "C(steps)", 3)),
+        (n > 3 and visits, ModifiedCholesky("C(occasion)", "1", 1)),
+        (n > 3 and visits, ModifiedCholesky("C(occasion)", "C(steps)", 2)),
         (n > 1 and visits, Unstructured()),
     ]
     return by_name(replace(structure, by=model.covariance.by) for suits, structure in options if suits)
