@@ -15,7 +15,7 @@ import pandas as pd
 from scipy.signal import lfilter
 
 import bayescov as bc
-from bayescov.fitting.nuts import sample_chains
+from bayescov.fitting.sample.nuts import sample_chains
 from benchmarks.common import dropout, long_format, print_table
 
 

@@ -135,7 +135,7 @@ def long_rows() -> Iterator[tuple[object, ...]]:
 
 
 def main(names: list[str] | None) -> None:
-    from bayescov.likelihood.kernels import log_density
+    from bayescov.likelihood.compiled.kernels import log_density
 
     log_density()  # fill the cache
     unit = yardstick() or np.nan

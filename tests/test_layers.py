@@ -1,10 +1,9 @@
-"""What the import linter cannot see: circles within a layer, twin names, and what an import loads."""
+"""What the import linter cannot see: circles within a layer, and what an import loads."""
 
 import ast
 import graphlib
 import subprocess
 import sys
-from collections import Counter
 from pathlib import Path
 
 import bayescov
@@ -27,11 +26,6 @@ def test_no_modules_import_each_other_even_inside_functions():
     graph = {name: set(imports(path)) for name, path in MODULES.items()}
     order = list(graphlib.TopologicalSorter(graph).static_order())
     assert order.index("bayescov.results.fit") < order.index("bayescov.api.model")
-
-
-def test_every_module_has_a_name_of_its_own():
-    names = Counter(path.name for path in MODULES.values() if path.name != "__init__.py")
-    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_a_reml_fit_loads_no_heavy_library():

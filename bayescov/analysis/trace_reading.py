@@ -13,8 +13,8 @@ from bayescov.analysis.crossvalidation.pointwise import UNITS, log_likelihood
 from bayescov.base import compat
 from bayescov.base.parameter_blocks import Block
 from bayescov.errors import DataError, SpecificationError, listing, suggestion
-from bayescov.fitting.block_order import SUPPLIED, block_order
-from bayescov.fitting.nuts import Chains
+from bayescov.fitting.pymc.block_order import SUPPLIED, block_order
+from bayescov.fitting.sample.nuts import Chains
 from bayescov.priors.links import Link
 from bayescov.priors.normalising import LOCATION_AND_SCALE
 from bayescov.results.effect_blocks import effect_blocks

@@ -13,9 +13,9 @@ from bayescov.api.prior_methods import PriorMethods
 from bayescov.api.pymc_methods import PyMCMethods
 from bayescov.base.tables import paragraphs, wrap
 from bayescov.errors import ConvergenceWarning, SpecificationError, check_choice, warn
-from bayescov.fitting.laplace import laplace_chains
-from bayescov.fitting.nuts import sample_chains
-from bayescov.fitting.optimise import METHODS
+from bayescov.fitting.optimise.solution import METHODS
+from bayescov.fitting.sample.laplace import laplace_chains
+from bayescov.fitting.sample.nuts import sample_chains
 
 
 class Model(PyMCMethods, PriorMethods):

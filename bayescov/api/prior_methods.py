@@ -11,10 +11,10 @@ from bayescov.analysis.checks.predictive import RegressogramCheck, check_prior
 from bayescov.analysis.checks.prior_response import check_prior_response, mean_conflict
 from bayescov.base.tables import Table
 from bayescov.errors import held_warnings, warn
-from bayescov.fitting.hyperparameters import hierarchical_solution
-from bayescov.fitting.linearised import find_maximum
-from bayescov.fitting.optimise import Solution
-from bayescov.specification.arguments import Specification
+from bayescov.fitting.optimise.hyperparameters import hierarchical_solution
+from bayescov.fitting.optimise.linearised import find_maximum
+from bayescov.fitting.optimise.solution import Solution
+from bayescov.specification.specification import Specification
 
 
 class PriorMethods(Specification):

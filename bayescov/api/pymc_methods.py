@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from bayescov.api.posterior import Posterior
 from bayescov.errors import ConvergenceWarning, warn
 from bayescov.report.verdict import has_converged
-from bayescov.specification.arguments import Specification
+from bayescov.specification.specification import Specification
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -33,7 +33,7 @@ class PyMCMethods(Specification):
         --------
         RepeatedNormal : The same likelihood under a mean of your own.
         """
-        from bayescov.fitting.textbook import build_model
+        from bayescov.fitting.pymc.textbook import build_model
 
         return build_model(self.problem, deterministics)
 

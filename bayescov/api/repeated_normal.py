@@ -16,10 +16,10 @@ from bayescov.base.parameter_blocks import Block
 from bayescov.base.tensors import as_tensor, holds_tensor, known_shape
 from bayescov.design.family import StudentT
 from bayescov.errors import SpecificationError, check_choice, listing, suggestion
-from bayescov.fitting.block_order import SUPPLIED, block_order
-from bayescov.fitting.prior_variables import add_dimensions, declare_parameters
-from bayescov.fitting.textbook import SubjectGraph
-from bayescov.specification.arguments import Specification
+from bayescov.fitting.pymc.block_order import SUPPLIED, block_order
+from bayescov.fitting.pymc.prior_variables import add_dimensions, declare_parameters
+from bayescov.fitting.pymc.textbook import SubjectGraph
+from bayescov.specification.specification import Specification
 from bayescov.structures import Structure, Unstructured
 
 Tensor: TypeAlias = TensorVariable | ArrayLike

@@ -16,7 +16,7 @@ from bayescov.cli import fit_command as fit
 from bayescov.cli import trial_command as trial
 from bayescov.cli.printing import FORMATS
 from bayescov.errors import SpecificationError
-from bayescov.fitting.nuts import ENGINES
+from bayescov.fitting.sample.nuts import ENGINES
 from bayescov.results.inference.multiplicity import METHODS as ADJUSTMENTS
 from bayescov.results.uncertainty import INFERENCES
 from bayescov.workflows.selection.searching import CRITERIA

@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from bayescov.design.whole import Design
+from bayescov.design.design import Design
 from bayescov.errors import IdentificationError, listing
 from bayescov.likelihood.information import Information, chain_jacobian
-from bayescov.likelihood.low_rank import LowRankSolver
 from bayescov.likelihood.normal import Likelihood, Profile
+from bayescov.likelihood.solvers.low_rank import LowRankSolver
 from bayescov.likelihood.spectra import null_space, submatrix
 from bayescov.structures.random_covariance import RandomEffects
 

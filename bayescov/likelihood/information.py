@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from bayescov.base.coordinates import Coordinates
-from bayescov.likelihood.clusters import ClusterSolver
-from bayescov.likelihood.dense import DenseSolver
-from bayescov.likelihood.innovations import InnovationSolver
 from bayescov.likelihood.normal import Likelihood, Profile
-from bayescov.likelihood.solver import Matrix
+from bayescov.likelihood.solvers.base import Matrix
+from bayescov.likelihood.solvers.clusters import ClusterSolver
+from bayescov.likelihood.solvers.dense import DenseSolver
+from bayescov.likelihood.solvers.innovations import InnovationSolver
 
 
 def differentiate(function: Callable[[NDArray], NDArray], u: NDArray, steps: NDArray) -> NDArray:

@@ -10,7 +10,7 @@ from bayescov.design.curve import CurveMean
 from bayescov.design.least_squares import LeastSquares
 from bayescov.design.occasions import Patterns
 from bayescov.likelihood.normal import Likelihood, Working
-from bayescov.likelihood.solver import Factorisation, Solver
+from bayescov.likelihood.solvers.base import Factorisation, Solver
 from bayescov.structures.bound import BoundStructure
 
 MAX_ITERATIONS = 200

@@ -12,12 +12,12 @@ from bayescov.design.collapse import Collapsed
 from bayescov.design.least_squares import LeastSquares
 from bayescov.design.occasions import Patterns
 from bayescov.design.shared_effects import SharedEffects
-from bayescov.likelihood.clusters import ClusterSolver
-from bayescov.likelihood.dense import MAX_MATRIX_ENTRIES, DenseSolver
-from bayescov.likelihood.innovations import InnovationSolver
-from bayescov.likelihood.latent import LatentSolver
-from bayescov.likelihood.low_rank import LowRankFactors, LowRankSolver
-from bayescov.likelihood.solver import DENSE_ENTRIES, DENSE_OCCASIONS, Factorisation, Matrix, Solver, State
+from bayescov.likelihood.solvers.banded import LatentSolver
+from bayescov.likelihood.solvers.base import DENSE_ENTRIES, DENSE_OCCASIONS, Factorisation, Matrix, Solver, State
+from bayescov.likelihood.solvers.clusters import ClusterSolver
+from bayescov.likelihood.solvers.dense import MAX_MATRIX_ENTRIES, DenseSolver
+from bayescov.likelihood.solvers.innovations import InnovationSolver
+from bayescov.likelihood.solvers.low_rank import LowRankFactors, LowRankSolver
 from bayescov.structures.bound import BoundStructure
 from bayescov.structures.forms import Regression
 

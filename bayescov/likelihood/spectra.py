@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.linalg import lapack
 
-from bayescov.likelihood.solver import Matrix, as_dense
+from bayescov.likelihood.solvers.base import Matrix, as_dense
 
 NULL_EIGENVALUE = 1e-11
 

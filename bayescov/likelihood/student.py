@@ -17,9 +17,9 @@ from bayescov.design.layout import ranges
 from bayescov.design.least_squares import LeastSquares
 from bayescov.design.occasions import Patterns
 from bayescov.errors import SizeError, SpecificationError
-from bayescov.likelihood.dense import DenseSolver
 from bayescov.likelihood.normal import Likelihood, Working
-from bayescov.likelihood.solver import Factorisation, Matrix, Solver, as_dense
+from bayescov.likelihood.solvers.base import Factorisation, Matrix, Solver, as_dense
+from bayescov.likelihood.solvers.dense import DenseSolver
 from bayescov.structures.bound import BoundStructure
 
 MAX_ITERATIONS = 500

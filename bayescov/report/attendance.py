@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from bayescov.design.whole import Design
+from bayescov.design.design import Design
 
 
 def by_visit(design: Design) -> pd.DataFrame:

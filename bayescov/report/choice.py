@@ -7,7 +7,7 @@ import pandas as pd
 from bayescov.data.frames import is_factor
 from bayescov.design.formulas import names_in
 from bayescov.errors import SpecificationError, suggestion
-from bayescov.specification.arguments import Specification
+from bayescov.specification.specification import Specification
 
 MAX_LEVELS, MAX_VISITS = 12, 25
 

@@ -14,7 +14,7 @@ import pandas as pd
 
 from bayescov.base.version import __version__
 from bayescov.base.writing import write_atomically
-from bayescov.design.whole import Design
+from bayescov.design.design import Design
 from bayescov.report import attendance
 from bayescov.report.markup import facts, figure, heading, paragraphs, table
 from bayescov.report.page import PAGE

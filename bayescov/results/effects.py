@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from bayescov.base.tables import Table, with_notes
 from bayescov.data.panel import RESPONSE
 from bayescov.design.curve import CurveMean
-from bayescov.design.whole import Design
+from bayescov.design.design import Design
 from bayescov.errors import SpecificationError, listing
 from bayescov.results.fit import INTERVALS, Fit, summarise
 from bayescov.results.inference import contrasts
@@ -23,8 +23,8 @@ from bayescov.results.inference.multiplicity import read_method
 from bayescov.results.inference.reference_grid import ReferenceGrid
 from bayescov.results.inference.table_options import TableOptions
 from bayescov.results.labelled_draws import count_chains, label_cells
-from bayescov.specification.arguments import Specification
 from bayescov.specification.problem import Problem
+from bayescov.specification.specification import Specification
 
 if TYPE_CHECKING:
     from xarray import DataArray

@@ -19,7 +19,7 @@ from bayescov.errors import SizeError, SpecificationError, check_choice
 from bayescov.results.labelled_draws import count_chains, label_draws, wants_draws
 from bayescov.results.reported import Reported
 from bayescov.results.series import Series, choose_series
-from bayescov.specification.arguments import Specification
+from bayescov.specification.specification import Specification
 
 if TYPE_CHECKING:
     from xarray import DataArray

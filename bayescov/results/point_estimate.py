@@ -15,7 +15,7 @@ from bayescov.base.parameter_blocks import Block, Blocks
 from bayescov.base.tables import Table, with_notes
 from bayescov.base.validation import tail_probability
 from bayescov.errors import SpecificationError, listing, suggestion
-from bayescov.fitting.optimise import Solution, limits_reached
+from bayescov.fitting.optimise.solution import Solution, limits_reached
 from bayescov.results.covariance_tests import CovarianceTests, bounded_interval
 from bayescov.results.fit import Interval
 from bayescov.results.inference.contrasts import Contrasts
@@ -23,7 +23,7 @@ from bayescov.results.inference.sampling_distribution import Inference
 from bayescov.results.inference.table_options import TableOptions
 from bayescov.results.uncertainty import Uncertainty
 from bayescov.results.wald import WaldTests
-from bayescov.specification.arguments import Specification
+from bayescov.specification.specification import Specification
 
 
 class ByName(Mapping[str, pd.Series]):

@@ -14,11 +14,11 @@ from bayescov.base import compat
 from bayescov.base.tables import Table, with_notes
 from bayescov.base.version import __version__
 from bayescov.data.panel import RESPONSE, Panel
-from bayescov.fitting.laplace import effective_size
-from bayescov.fitting.nuts import Chains
+from bayescov.fitting.sample.laplace import effective_size
+from bayescov.fitting.sample.nuts import Chains
 from bayescov.results.effects import Effects
 from bayescov.results.fit import INTERVALS, Interval, summarise
-from bayescov.specification.arguments import Specification
+from bayescov.specification.specification import Specification
 
 if TYPE_CHECKING:
     import xarray

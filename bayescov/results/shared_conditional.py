@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from bayescov.likelihood.clusters import ClusterSolver
+from bayescov.likelihood.solvers.clusters import ClusterSolver
 from bayescov.results.fit import Fit
 from bayescov.specification.problem import Problem
 

@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from bayescov.errors import IdentificationError, SpecificationError, check_choice
-from bayescov.fitting.objectives import PosteriorPoint
-from bayescov.fitting.optimise import Solution
+from bayescov.fitting.optimise.objectives import PosteriorPoint
+from bayescov.fitting.optimise.solution import Solution
 from bayescov.likelihood.information import Information, differentiate
 from bayescov.likelihood.normal import Profile, Profiled
-from bayescov.likelihood.solver import as_dense
+from bayescov.likelihood.solvers.base import as_dense
 from bayescov.likelihood.spectra import generalised_inverse, is_finite, null_space, submatrix
 from bayescov.results.inference.sampling_distribution import Inference
 from bayescov.results.inference.sandwich import POWERS, Sandwich, WeightedFit, whitened_blocks

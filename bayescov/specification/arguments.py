@@ -1,56 +1,38 @@
-"""A model as the layers below the public `Model` see it: its arguments, checked and assembled."""
+"""The arguments of a model, as plain data."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
 
-from bayescov.data.frames import as_frame
-from bayescov.design.formulas import own_objects
-from bayescov.design.random_terms import split_random
-from bayescov.errors import SpecificationError, check_choice, warn
-from bayescov.priors.choices import plain_priors
-from bayescov.specification.assembly import assemble
-from bayescov.specification.model_arguments import UNSTATED, Arguments
-from bayescov.specification.problem import Problem
-from bayescov.structures import Independent, Structure
+import pandas as pd
+
+from bayescov.design.family import StudentT
+from bayescov.structures import Unstructured
+from bayescov.structures.base import Structure
+
+# Stands for a covariance that was not given, whose default depends on the formula.
+UNSTATED = Unstructured()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Specification(Arguments):
-    """The arguments, as copies that later edits do not reach, and the ``problem`` that they pose."""
+class Arguments:
+    """Those of `Model`, which documents them."""
 
-    problem: Problem = field(init=False)
-
-    def __post_init__(self) -> None:
-        check_choice("occasions", self.occasions, ("auto", "shared", "own"))
-        check_choice("time_origin", self.time_origin, ("study", "subject"))
-        if not isinstance(self.covariance, Structure):
-            raise SpecificationError(
-                f"covariance must be a structure, such as bc.Unstructured() with its brackets, not {self.covariance!r}."
-            )
-        if self.covariance is UNSTATED and split_random(self.formula)[1]:
-            self.__dict__.update(covariance=Independent())
-        for name in ("weights", "equal_at_baseline"):
-            if not isinstance(column := getattr(self, name), str | None):
-                raise SpecificationError(
-                    f"{name} must be the name of a column of the data, not a {type(column).__name__}."
-                )
-        data = as_frame(self.data)
-        priors = plain_priors(self.priors)
-        schedule = None if self.schedule is None else tuple(self.schedule)
-        self.__dict__.update(data=data, priors=priors, schedule=schedule)
-        self.__dict__.update(
-            {name: dict(each) for name in ("nonlinear", "start") if isinstance(each := getattr(self, name), Mapping)}
-        )
-        problem = assemble(self)
-        identifiers = problem.design.subject_columns
-        subject = identifiers[0] if len(identifiers) == 1 else list(identifiers)
-        self.__dict__.update(subject=subject, context=own_objects(problem.design.context), problem=problem)
-        for caution in problem.cautions:
-            warn(caution)
-
-    def replace(self, **changes: Any) -> Self:
-        """A model with some arguments changed, such as ``covariance`` or ``priors``."""
-        return replace(self, **{"context": self.problem.design.context, **changes})
+    formula: str
+    data: pd.DataFrame
+    subject: str | Sequence[str]
+    time: str
+    covariance: Structure = field(default_factory=lambda: UNSTATED)
+    _: KW_ONLY
+    priors: Mapping[str, Any] | str | None = None
+    occasions: str = "auto"
+    time_origin: str = "study"
+    schedule: Sequence[Any] | None = None
+    context: Mapping[str, Any] | None = None
+    weights: str | None = None
+    equal_at_baseline: str | None = None
+    family: str | StudentT = "normal"
+    nonlinear: Mapping[str, str] | None = None
+    start: Mapping[str, float] | None = None

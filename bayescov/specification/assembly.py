@@ -8,6 +8,7 @@ from bayescov.design.baseline import equal_at_baseline
 from bayescov.design.collapse import collapse
 from bayescov.design.covariance import RowValues, build_covariance_design
 from bayescov.design.curve_fitting import fit_curve
+from bayescov.design.design import Design
 from bayescov.design.family import read_family
 from bayescov.design.formulas import BUILT_INS, Meaning, own_objects
 from bayescov.design.groupings import build_groupings
@@ -17,14 +18,13 @@ from bayescov.design.mean import MeanDesign, build_mean_design
 from bayescov.design.random_terms import split_random
 from bayescov.design.shared_effects import SharedEffects
 from bayescov.design.weights import WEIGHTS, Weights
-from bayescov.design.whole import Design
 from bayescov.errors import DataError, IdentificationError, SpecificationError, listing
 from bayescov.likelihood.identification import Identification, refuse_fixed_groupings, refuse_unless_one_series_suffices
 from bayescov.likelihood.normal import Likelihood
+from bayescov.specification.arguments import Arguments
 from bayescov.specification.data_cautions import shared_identifiers, zero_baseline
 from bayescov.specification.held_mean import hold_coefficients
 from bayescov.specification.likelihood_choice import make_likelihood
-from bayescov.specification.model_arguments import Arguments
 from bayescov.specification.notes import describe_data, describe_options, undetermined
 from bayescov.specification.problem import Problem
 from bayescov.specification.reading import Reading, read_arguments

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from bayescov.design.collapse import Collapsed
 from bayescov.design.curve import CurveMean
+from bayescov.design.design import Design
 from bayescov.design.occasions import Patterns
-from bayescov.design.whole import Design
 from bayescov.likelihood.nonlinear import NonlinearLikelihood
 from bayescov.likelihood.normal import Likelihood
 from bayescov.likelihood.student import StudentLikelihood

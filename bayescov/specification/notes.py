@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from bayescov.design.whole import Design
+from bayescov.design.design import Design
 from bayescov.errors import listing
 from bayescov.likelihood.identification import Identification
-from bayescov.specification.model_arguments import Arguments
+from bayescov.specification.arguments import Arguments
 from bayescov.structures.base import Structure
 from bayescov.structures.several import Joint
 

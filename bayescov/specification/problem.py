@@ -12,8 +12,8 @@ from scipy import sparse
 
 from bayescov.design.collapse import collapse
 from bayescov.design.covariance import build_covariance_design
+from bayescov.design.design import Design
 from bayescov.design.weights import WEIGHTS
-from bayescov.design.whole import Design
 from bayescov.likelihood.identification import Identification
 from bayescov.likelihood.normal import Likelihood
 from bayescov.likelihood.subjects import draw_errors

@@ -16,7 +16,7 @@ from bayescov.design.expression import Expression
 from bayescov.design.random_terms import RandomTerm, split_random
 from bayescov.design.weights import Weights
 from bayescov.errors import SpecificationError, listing
-from bayescov.specification.model_arguments import Arguments
+from bayescov.specification.arguments import Arguments
 
 
 class Reading(NamedTuple):

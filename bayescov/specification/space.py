@@ -16,9 +16,9 @@ from bayescov.base.coordinates import Coordinates
 from bayescov.base.parameter_blocks import Blocks
 from bayescov.design.covariance import CovarianceDesign
 from bayescov.design.curve import CurveMean
+from bayescov.design.design import Design
 from bayescov.design.least_squares import LeastSquares, Scale
 from bayescov.design.mean import MeanDesign
-from bayescov.design.whole import Design
 from bayescov.priors import Prior
 from bayescov.priors.scaled import MEAN_REACH, MEAN_SD, WEAK, within_reach
 from bayescov.specification.held_mean import held_coefficients

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from bayescov.design.design import Design
 from bayescov.design.layout import ranges
-from bayescov.design.whole import Design
 from bayescov.errors import DataError, SpecificationError, listing
 
 # Unit vectors that leave another space by less than this lie in it, but for rounding error.

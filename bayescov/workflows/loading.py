@@ -17,7 +17,7 @@ from bayescov.api.estimate import Estimate
 from bayescov.api.model import Model
 from bayescov.api.posterior import Posterior
 from bayescov.errors import BayescovError, DataError, SpecificationError
-from bayescov.fitting.nuts import Chains
+from bayescov.fitting.sample.nuts import Chains
 from bayescov.structures import Structure
 
 

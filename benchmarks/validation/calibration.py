@@ -11,7 +11,7 @@ from scipy import stats
 
 import bayescov as bc
 from bayescov.base.parallel import run_tasks
-from bayescov.fitting.nuts import sample_chains
+from bayescov.fitting.sample.nuts import sample_chains
 from bayescov.priors.prior_draws import draw_prior
 from benchmarks.common import dropout, long_format, print_table
 

@@ -11,8 +11,8 @@ from scipy import optimize
 
 import bayescov as bc
 from bayescov.base.parallel import run_tasks
-from bayescov.fitting.objectives import likelihood_at
-from bayescov.fitting.scoring import solve
+from bayescov.fitting.optimise.objectives import likelihood_at
+from bayescov.fitting.optimise.scoring import solve
 from benchmarks.common import dropout, long_format, print_table
 
 KINDS = ["few subjects", "heavy dropout", "correlations near 1", "extreme units", "30 × 6 unstructured"]

@@ -12,7 +12,7 @@ from scipy import special
 
 import bayescov as bc
 from bayescov.base.parallel import run_tasks
-from bayescov.fitting.nuts import sample_chains
+from bayescov.fitting.sample.nuts import sample_chains
 from benchmarks.common import long_format, print_table
 
 EFFECT = 1.0

@@ -8,7 +8,7 @@ from scipy import stats
 import bayescov as bc
 from bayescov.analysis.crossvalidation import pointwise
 from bayescov.base import compat
-from bayescov.fitting.nuts import Chains
+from bayescov.fitting.sample.nuts import Chains
 from tests.checks.cases import CASES, QUICK, dense_subjects, dental, incomplete
 from tests.shared import load
 

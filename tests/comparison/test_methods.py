@@ -5,7 +5,7 @@ import pytest
 from scipy import special, stats
 
 import bayescov as bc
-from bayescov.fitting.nuts import Chains
+from bayescov.fitting.sample.nuts import Chains
 from tests.checks.cases import QUICK, dental
 from tests.shared import load
 

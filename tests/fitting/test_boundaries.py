@@ -5,8 +5,8 @@ import pytest
 from scipy import optimize
 
 import bayescov as bc
-from bayescov.fitting.optimise import Solution, limits_reached, optimise
-from bayescov.fitting.precondition import precondition
+from bayescov.fitting.optimise.solution import Solution, limits_reached, optimise
+from bayescov.fitting.sample.precondition import precondition
 from tests.cases import dense_log_likelihood, make, simulate
 
 pytestmark = pytest.mark.filterwarnings("ignore:On the boundary")

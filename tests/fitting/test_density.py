@@ -10,13 +10,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
 
 import bayescov as bc
-from bayescov.fitting import chains, nutpie_models
-from bayescov.fitting.density import PosteriorDensity, ThreadDensity, UnfaithfulTape
-from bayescov.fitting.laplace import laplace_chains
-from bayescov.fitting.noncentred import noncentre
-from bayescov.fitting.nuts import sample_chains
-from bayescov.fitting.precondition import Preconditioner
-from bayescov.likelihood.kernels import interpreter
+from bayescov.fitting.sample import chains, nutpie_models
+from bayescov.fitting.sample.density import PosteriorDensity, ThreadDensity, UnfaithfulTape
+from bayescov.fitting.sample.laplace import laplace_chains
+from bayescov.fitting.sample.noncentred import noncentre
+from bayescov.fitting.sample.nuts import sample_chains
+from bayescov.fitting.sample.precondition import Preconditioner
+from bayescov.likelihood.compiled.kernels import interpreter
 from bayescov.priors.families import FAMILIES
 from tests.cases import STRUCTURES, dense_log_likelihood, make, numerical_gradient, simulate
 from tests.responses import dense as responses

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import bayescov as bc
-from bayescov.fitting.precondition import precondition
+from bayescov.fitting.sample.precondition import precondition
 from tests.cases import dense_log_likelihood, graph_density, make, numerical_gradient, simulate
 
 STRUCTURE = bc.ModifiedCholesky("time + arm", "lag")

@@ -12,7 +12,7 @@ from scipy import stats
 
 import bayescov as bc
 from bayescov.base import compat
-from bayescov.fitting.nuts import sample_chains
+from bayescov.fitting.sample.nuts import sample_chains
 from tests.cases import make, simulate
 from tests.shared import load
 

@@ -9,10 +9,10 @@ import pytest
 import bayescov as bc
 from bayescov.analysis.regressograms.sample_points import SampleRegressogram
 from bayescov.base import delayed_progress
-from bayescov.fitting import optimise as optimising
-from bayescov.fitting.objectives import likelihood_at
-from bayescov.fitting.saturated import fit_saturated
-from bayescov.fitting.scoring import maximise
+from bayescov.fitting.optimise import solution as optimising
+from bayescov.fitting.optimise.objectives import likelihood_at
+from bayescov.fitting.optimise.saturated import fit_saturated
+from bayescov.fitting.optimise.scoring import maximise
 from bayescov.likelihood.information import differentiate
 from bayescov.likelihood.monotone import is_saturated
 from bayescov.likelihood.normal import Profile

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import bayescov as bc
-from bayescov.fitting import scoring
-from bayescov.fitting.scoring import Point, maximise
+from bayescov.fitting.optimise import scoring
+from bayescov.fitting.optimise.scoring import Point, maximise
 from tests.cases import make, simulate
 
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from bayescov.fitting.secants import Secant
-from bayescov.fitting.steps import QuadraticModel
+from bayescov.fitting.optimise.secants import Secant
+from bayescov.fitting.optimise.steps import QuadraticModel
 
 
 @pytest.mark.parametrize("size", [6, 120])

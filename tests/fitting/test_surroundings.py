@@ -17,7 +17,7 @@ import bayescov as bc
 from bayescov.base.interrupts import interruptible
 from bayescov.base.parallel import run_tasks
 from bayescov.errors import held_warnings, thread_filter, warn
-from bayescov.fitting.nuts import sample_chains
+from bayescov.fitting.sample.nuts import sample_chains
 from bayescov.priors.prior_draws import draw_prior
 from tests.cases import dense_log_likelihood, graph_density, make, random_values, simulate
 

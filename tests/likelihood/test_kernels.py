@@ -13,12 +13,12 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bayescov as bc
-from bayescov.likelihood import kernels
-from bayescov.likelihood.compiled import CompiledLikelihood, Evaluator, Program
-from bayescov.likelihood.dense import DenseSolver
-from bayescov.likelihood.innovations import InnovationSolver
-from bayescov.likelihood.plan import make_plan
-from bayescov.likelihood.tracing import trace
+from bayescov.likelihood.compiled import kernels
+from bayescov.likelihood.compiled.plan import make_plan
+from bayescov.likelihood.compiled.program import CompiledLikelihood, Evaluator, Program
+from bayescov.likelihood.compiled.tracing import trace
+from bayescov.likelihood.solvers.dense import DenseSolver
+from bayescov.likelihood.solvers.innovations import InnovationSolver
 from bayescov.structures.forms import Correlation, Regression
 from tests.cases import STRUCTURES, dense_log_likelihood, make, random_values, simulate
 from tests.likelihood.layouts import FORMS, random_case

@@ -5,10 +5,10 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from bayescov.likelihood.dense import DenseFactors, DenseSolver, invert_lower
-from bayescov.likelihood.innovations import InnovationSolver
-from bayescov.likelihood.latent import LatentSolver
-from bayescov.likelihood.low_rank import LowRankFactors, LowRankSolver
+from bayescov.likelihood.solvers.banded import LatentSolver
+from bayescov.likelihood.solvers.dense import DenseFactors, DenseSolver, invert_lower
+from bayescov.likelihood.solvers.innovations import InnovationSolver
+from bayescov.likelihood.solvers.low_rank import LowRankFactors, LowRankSolver
 from bayescov.structures.forms import Regression
 from tests.likelihood.layouts import FORMS, random_case
 
@@ -82,7 +82,7 @@ def test_dense_derivatives(form, options):
 @pytest.mark.parametrize("band", [None, 0, 2])
 @pytest.mark.parametrize("mixed", [False, True])
 def test_derivatives_with_a_parameter_per_entry(mixed, band, as_matrix, monkeypatch):
-    monkeypatch.setattr("bayescov.likelihood.dense.ENTRYWISE_OCCASIONS", 1)
+    monkeypatch.setattr("bayescov.likelihood.solvers.dense.ENTRYWISE_OCCASIONS", 1)
     monkeypatch.setattr("bayescov.base.chunks.CHUNK_VALUES", 80)
     case = random_case(Regression, band=band)
     solver, values = case.solver(DenseSolver), case.values
@@ -150,7 +150,7 @@ def test_low_rank_refuses_other_matrices(options):
 def test_padding_short_series_changes_nothing(form, monkeypatch):
     case = random_case(form, diagonal=True, q=2)
     padded = case.solver(DenseSolver)
-    monkeypatch.setattr("bayescov.likelihood.dense.PADDING_ENTRIES", 0)
+    monkeypatch.setattr("bayescov.likelihood.solvers.dense.PADDING_ENTRIES", 0)
     apart = case.solver(DenseSolver)
     assert len(padded.buckets) < len(apart.buckets)
     found, expected = (solver.score(solver.factorise(case.flat), case.values) for solver in (padded, apart))

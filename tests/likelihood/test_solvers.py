@@ -8,12 +8,13 @@ import pytest
 from scipy import stats
 
 import bayescov as bc
-from bayescov.likelihood import innovations, normal
-from bayescov.likelihood.compiled import CompiledLikelihood
-from bayescov.likelihood.dense import DenseSolver
+from bayescov.likelihood import normal
+from bayescov.likelihood.compiled.program import CompiledLikelihood
 from bayescov.likelihood.information import Information
-from bayescov.likelihood.latent import LatentSolver
 from bayescov.likelihood.normal import Profile
+from bayescov.likelihood.solvers import innovations
+from bayescov.likelihood.solvers.banded import LatentSolver
+from bayescov.likelihood.solvers.dense import DenseSolver
 from bayescov.likelihood.subjects import draw_errors
 from tests.cases import (
     STRUCTURES,
@@ -208,7 +209,7 @@ def test_small_buckets_change_no_answer(name, missing, monkeypatch):
 
     whole = fit()
     expected = whole.summary(inference="kenward-roger")
-    monkeypatch.setattr("bayescov.likelihood.dense.BUCKET_ENTRIES", 40)
+    monkeypatch.setattr("bayescov.likelihood.solvers.dense.BUCKET_ENTRIES", 40)
     split = fit()
     assert len(split.problem.likelihood.dense.buckets) > len(whole.problem.likelihood.dense.buckets)
     np.testing.assert_allclose(split.summary(inference="kenward-roger"), expected, rtol=1e-5, atol=1e-8)

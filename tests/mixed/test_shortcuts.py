@@ -13,8 +13,8 @@ from scipy import stats
 import bayescov as bc
 from bayescov.design import encoding, formulas
 from bayescov.design.plain_terms import plain_design
-from bayescov.likelihood.dense import DenseSolver
-from bayescov.likelihood.low_rank import LowRankSolver
+from bayescov.likelihood.solvers.dense import DenseSolver
+from bayescov.likelihood.solvers.low_rank import LowRankSolver
 from bayescov.results.uncertainty import Uncertainty
 from tests import cases, oracle
 from tests.mixed import sites

@@ -6,7 +6,7 @@ import pytest
 from scipy import optimize
 
 import bayescov as bc
-from bayescov.fitting.optimise import optimise
+from bayescov.fitting.optimise.solution import optimise
 
 SUBJECTS, VISITS = 15, 5
 TERMS = {2: "1 + t", 3: "1 + t + x"}

@@ -6,7 +6,7 @@ import pytest
 from scipy import special, stats
 
 import bayescov as bc
-from bayescov.fitting.nuts import sample_chains
+from bayescov.fitting.sample.nuts import sample_chains
 from bayescov.priors.families import FAMILIES
 from bayescov.priors.prior_draws import draw_prior
 from tests.cases import make, simulate

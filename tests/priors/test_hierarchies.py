@@ -8,7 +8,7 @@ from scipy import stats
 import bayescov as bc
 from bayescov import Prior
 from bayescov.errors import held_warnings
-from bayescov.fitting.noncentred import noncentre
+from bayescov.fitting.sample.noncentred import noncentre
 from bayescov.priors.prior_draws import draw_prior
 
 DENTAL = bc.datasets.load("dental")
@@ -151,7 +151,7 @@ def test_the_horseshoes_draws_follow_its_definition():
 def test_the_pymc_model_has_the_same_density(case):
     import pymc as pm
 
-    from bayescov.fitting.prior_variables import declare_parameters
+    from bayescov.fitting.pymc.prior_variables import declare_parameters
     from bayescov.priors.symbolic import INTERPRETED, own_graphs
 
     space = dental(*CASES[case]).problem.space

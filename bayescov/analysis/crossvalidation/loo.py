@@ -19,7 +19,7 @@ from bayescov.base.parallel import run_tasks
 from bayescov.base.tables import Summarised, Table, with_notes
 from bayescov.base.validation import resolve_seed
 from bayescov.errors import ConvergenceWarning, SpecificationError, listing, warn
-from bayescov.fitting.nuts import sample_chains
+from bayescov.fitting.sample.nuts import sample_chains
 from bayescov.results.posterior_draws import PosteriorDraws
 from bayescov.results.shared_conditional import fitted_with_effects, with_effects
 from bayescov.specification.problem import Problem

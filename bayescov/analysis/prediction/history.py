@@ -19,7 +19,7 @@ from bayescov.analysis.prediction.visits import (
     read_visits,
     with_mean,
 )
-from bayescov.design.whole import Design
+from bayescov.design.design import Design
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,7 +21,7 @@ from bayescov.data.frames import as_frame, plain_column
 from bayescov.design.occasions import is_subject_level, on_schedule
 from bayescov.errors import SpecificationError, listing, warn
 from bayescov.results.fit import Fit
-from bayescov.specification.arguments import Specification
+from bayescov.specification.specification import Specification
 
 
 def impute(fit: Fit, count: int, new_data: Any, indicator: str | None, seed: int | None) -> list[pd.DataFrame]:

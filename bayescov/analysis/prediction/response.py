@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 
 from bayescov.analysis.prediction.visits import columns_of, mean_columns
 from bayescov.design import encoding
+from bayescov.design.design import Design
 from bayescov.design.occasions import is_subject_level
-from bayescov.design.whole import Design
 from bayescov.errors import SpecificationError
 
 Link = Callable[[NDArray], NDArray]

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from bayescov.analysis.prediction.visits import Visits
-from bayescov.design.whole import Design
+from bayescov.design.design import Design
 from bayescov.errors import SpecificationError
 from bayescov.specification.problem import Problem
 

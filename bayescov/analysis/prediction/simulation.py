@@ -26,8 +26,8 @@ from bayescov.errors import DataError, SpecificationError, warn
 from bayescov.priors.prior_draws import draw_prior
 from bayescov.results.fit import Fit
 from bayescov.results.shared_conditional import with_effects
-from bayescov.specification.arguments import Specification
 from bayescov.specification.problem import Problem
+from bayescov.specification.specification import Specification
 
 
 def simulate(

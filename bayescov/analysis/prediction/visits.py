@@ -13,9 +13,9 @@ from bayescov.analysis.prediction.gaps import Gaps
 from bayescov.data import frames
 from bayescov.data.clock import merge_rounding
 from bayescov.data.subject_columns import with_subject
+from bayescov.design.design import Design
 from bayescov.design.formulas import Terms
 from bayescov.design.materializer import unseen_levels
-from bayescov.design.whole import Design
 from bayescov.errors import DataError, listing
 from bayescov.results.inference.contrasts import estimable
 

@@ -17,8 +17,8 @@ from bayescov.data.panel import RESPONSE
 from bayescov.design.curve import CurveMean
 from bayescov.design.layout import Layout
 from bayescov.errors import DataError, IdentificationError, SizeError, held_warnings
-from bayescov.fitting.optimise import optimise
-from bayescov.fitting.saturated import fit_saturated
+from bayescov.fitting.optimise.saturated import fit_saturated
+from bayescov.fitting.optimise.solution import optimise
 from bayescov.likelihood.exact import refuse_exact_visits
 from bayescov.likelihood.monotone import is_saturated
 from bayescov.specification.assembly import Arguments, assemble

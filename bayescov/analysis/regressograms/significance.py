@@ -12,7 +12,7 @@ from scipy import linalg, special
 from bayescov.analysis.regressograms.sample_points import SampleRegressogram
 from bayescov.base.tables import Table, with_notes
 from bayescov.errors import SpecificationError
-from bayescov.fitting.optimise import optimise
+from bayescov.fitting.optimise.solution import optimise
 from bayescov.results.uncertainty import Uncertainty
 
 NOTES = {

@@ -20,7 +20,7 @@ from bayescov.base.writing import check_destination, write_atomically
 from bayescov.data.frames import require_columns
 from bayescov.errors import DataError, SpecificationError, warn
 from bayescov.results.fit import Fit
-from bayescov.specification.arguments import Specification
+from bayescov.specification.specification import Specification
 
 FORMAT_VERSION = 2
 DESCRIPTIONS = ("model", "data", "fit")

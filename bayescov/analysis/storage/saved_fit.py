@@ -14,13 +14,13 @@ from bayescov.analysis.storage.netcdf import read_array, write_array, write_labe
 from bayescov.base.parameter_blocks import Block
 from bayescov.base.version import __version__
 from bayescov.errors import DataError, listing
-from bayescov.fitting.nuts import Chains
-from bayescov.fitting.optimise import Solution
+from bayescov.fitting.optimise.solution import Solution
+from bayescov.fitting.sample.nuts import Chains
 from bayescov.results.fit import Fit
 from bayescov.results.point_estimate import PointEstimate
 from bayescov.results.posterior_draws import PosteriorDraws
 from bayescov.results.reported import Reported
-from bayescov.specification.arguments import Specification
+from bayescov.specification.specification import Specification
 
 SAMPLE = ("chain", "draw")
 CHECKED_DRAWS = 5

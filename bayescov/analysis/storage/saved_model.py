@@ -22,9 +22,9 @@ from bayescov.errors import (
     listing,
     suggestion,
 )
-from bayescov.specification.arguments import Specification
-from bayescov.specification.model_arguments import Arguments
+from bayescov.specification.arguments import Arguments
 from bayescov.specification.problem import Problem
+from bayescov.specification.specification import Specification
 from bayescov.structures import Structure
 from bayescov.structures.registry import STRUCTURES
 

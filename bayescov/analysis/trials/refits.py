@@ -13,13 +13,13 @@ from bayescov.analysis.trials.events import Events
 from bayescov.analysis.trials.trial_data import Trial
 from bayescov.analysis.trials.warm_start import WarmStart
 from bayescov.errors import BayescovError, ConvergenceWarning, SpecificationError, held_warnings, warn
-from bayescov.fitting.laplace import laplace_chains
-from bayescov.fitting.nuts import sample_chains
-from bayescov.fitting.optimise import optimise
+from bayescov.fitting.optimise.solution import optimise
+from bayescov.fitting.sample.laplace import laplace_chains
+from bayescov.fitting.sample.nuts import sample_chains
 from bayescov.results.fit import Fit
 from bayescov.results.point_estimate import PointEstimate
 from bayescov.results.posterior_draws import PosteriorDraws
-from bayescov.specification.arguments import Specification
+from bayescov.specification.specification import Specification
 
 SAMPLER_SETTINGS = ("tune", "target_accept", "engine")
 

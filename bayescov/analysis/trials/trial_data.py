@@ -16,9 +16,9 @@ from bayescov.analysis.prediction.imputation import with_absent_visits
 from bayescov.analysis.prediction.response import Response
 from bayescov.data import frames
 from bayescov.data.subject_columns import with_subject
-from bayescov.design.whole import Design
+from bayescov.design.design import Design
 from bayescov.errors import BayescovError, DataError, SpecificationError, held_warnings, listing, suggestion
-from bayescov.specification.arguments import Specification
+from bayescov.specification.specification import Specification
 
 
 @dataclass(frozen=True, eq=False)

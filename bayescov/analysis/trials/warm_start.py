@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bayescov.errors import BayescovError
-from bayescov.fitting.objectives import likelihood_at, posterior_at
-from bayescov.fitting.optimise import climb
-from bayescov.fitting.scoring import Objective
+from bayescov.fitting.optimise.objectives import likelihood_at, posterior_at
+from bayescov.fitting.optimise.scoring import Objective
+from bayescov.fitting.optimise.solution import climb
 from bayescov.likelihood.information import differentiate
 from bayescov.likelihood.normal import Profile
 from bayescov.results.point_estimate import PointEstimate

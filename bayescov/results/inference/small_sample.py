@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from bayescov.errors import SizeError
 from bayescov.likelihood.information import Information
-from bayescov.likelihood.solver import DENSE_OCCASIONS
+from bayescov.likelihood.solvers.base import DENSE_OCCASIONS
 from bayescov.results.inference.sampling_distribution import Inference
 
 

@@ -16,9 +16,9 @@ from numpy.typing import NDArray
 
 from bayescov.base.chunks import chunk_length
 from bayescov.design import encoding, formulas
+from bayescov.design.design import Design
 from bayescov.design.least_squares import LeastSquares
 from bayescov.design.mean import MeanDesign
-from bayescov.design.whole import Design
 from bayescov.errors import SpecificationError
 from bayescov.results.inference.nesting import nesting
 from bayescov.results.inference.variables import joint_codes

@@ -16,8 +16,8 @@ from bayescov.api.estimate import Estimate
 from bayescov.design.collapse import Collapsed
 from bayescov.design.layout import ranges
 from bayescov.design.least_squares import LeastSquares
-from bayescov.fitting.objectives import likelihood_at
-from bayescov.fitting.optimise import climb
+from bayescov.fitting.optimise.objectives import likelihood_at
+from bayescov.fitting.optimise.solution import climb
 from bayescov.likelihood.normal import LOG_2PI, Likelihood
 from bayescov.likelihood.subjects import subject_covariances
 from bayescov.specification.problem import Problem

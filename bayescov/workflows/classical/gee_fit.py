@@ -14,7 +14,7 @@ from bayescov.api.model import Model
 from bayescov.base.tables import Summarised, Table, with_notes
 from bayescov.base.validation import tail_probability
 from bayescov.errors import SpecificationError, check_choice
-from bayescov.fitting.optimise import limits_reached
+from bayescov.fitting.optimise.solution import limits_reached
 from bayescov.results.fit import Decomposition
 from bayescov.results.inference.sampling_distribution import Inference
 from bayescov.results.inference.sandwich import POWERS, Sandwich

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bayescov.design.whole import Design
+from bayescov.design.design import Design
 from bayescov.results.inference.sandwich import WeightedFit
 from bayescov.workflows.classical.response_families import Family, Link, observed_response
 from bayescov.workflows.classical.separation import outside_range, refuse_limits

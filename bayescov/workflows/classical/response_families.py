@@ -12,7 +12,7 @@ from scipy import special
 
 from bayescov.data.frames import describe_rows
 from bayescov.design import encoding
-from bayescov.design.whole import Design
+from bayescov.design.design import Design
 from bayescov.errors import DataError, SpecificationError, check_choice, listing
 
 EPSILON = float(np.finfo(float).eps)

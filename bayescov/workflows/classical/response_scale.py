@@ -15,7 +15,7 @@ from bayescov.base.tables import Table, with_notes
 from bayescov.errors import SpecificationError
 from bayescov.results.inference.contrasts import estimable
 from bayescov.results.inference.reference_grid import ReferenceGrid
-from bayescov.specification.arguments import Specification
+from bayescov.specification.specification import Specification
 from bayescov.workflows.classical.response_families import Link
 
 

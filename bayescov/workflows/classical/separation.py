@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from bayescov.design.whole import Design
+from bayescov.design.design import Design
 from bayescov.errors import IdentificationError, listing
 from bayescov.workflows.classical.response_families import Family, Link
 

@@ -12,8 +12,8 @@ from bayescov.api.estimate import Estimate
 from bayescov.api.model import Model
 from bayescov.base.parallel import run_tasks
 from bayescov.errors import BayescovError, DataError, SpecificationError, held_warnings
-from bayescov.fitting.linearised import find_maximum
-from bayescov.fitting.optimise import Solution
+from bayescov.fitting.optimise.linearised import find_maximum
+from bayescov.fitting.optimise.solution import Solution
 from bayescov.specification.problem import Problem
 
 

@@ -1,0 +1,39 @@
+"""Any model's maximum, with REML for a nonlinear mean defined on its linearisation."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayescov.fitting.optimise.solution import Solution, optimise
+from bayescov.likelihood.nonlinear import NonlinearLikelihood
+from bayescov.likelihood.normal import Likelihood, Profile
+from bayescov.specification.problem import Problem
+
+MAX_ROUNDS = 50
+# In standard errors of β.
+TOLERANCE = 1e-6
+
+
+def find_maximum(problem: Problem, method: str, progress: bool = False) -> Solution:
+    """As `optimise`. For REML a curve is linearised about its fit, until the two agree."""
+    likelihood = problem.likelihood
+    if method != "reml" or not isinstance(likelihood, NonlinearLikelihood):
+        return optimise(problem, method, progress)
+    beta = problem.design.ols.coefficients
+    for _ in range(MAX_ROUNDS):
+        working = replace(likelihood.centred, values=likelihood.linearised(beta))
+        linear = Likelihood(problem.bound, likelihood.patterns, working, likelihood.ols)
+        solution = optimise(replace(problem, likelihood=linear), method, progress)
+        solution = replace(solution, profile=None)  # that of the linearised model, not of the curve
+        theta = solution.values[problem.space.theta]
+        try:
+            profile = Profile(likelihood, theta, restricted=True)
+        except np.linalg.LinAlgError as error:
+            return replace(solution, failure=solution.failure or str(error))
+        moved, beta = profile.beta - beta, profile.beta
+        solution = replace(solution, values=np.r_[beta, theta])
+        if solution.failure or moved @ np.linalg.solve(profile.beta_covariance, moved) < TOLERANCE**2:
+            return solution
+    return replace(solution, failure="the linearisation of the mean did not settle")

@@ -1,0 +1,1 @@
+"""The model as a PyMC graph."""

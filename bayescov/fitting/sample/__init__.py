@@ -1,0 +1,1 @@
+"""Draws from the posterior, by NUTS or from the Laplace approximation."""

@@ -1,0 +1,122 @@
+"""All that one thread hands to the kernel, and its layout in memory."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple, get_args, get_type_hints
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bayescov.likelihood.compiled.plan import FORMS, Plan
+from bayescov.likelihood.compiled.tape import Tape
+
+# The Kalman filter keeps this many numbers for each row of a series.
+KEPT_BY_FILTER = 5
+# Rows of small matrices are padded to a multiple of this many entries, which a processor handles at once.
+LANES = 4
+
+
+class Work(NamedTuple):
+    """One thread's settings, and the memory that the kernel writes to.
+
+    Attributes
+    ----------
+    stopped : (1,)
+        Another thread may set it, and the kernel then returns at once with no value.
+    values, adjoints
+        The tape's registers, and the log density's derivative by each.
+    flat, by_flat
+        Views of those two, from the first output on.
+    residual, solved : (M,)
+        r and Σ⁻¹r.
+    root_weights : (Q,)
+        Under heavy tails, √w for each subject, where w = (ν + n)/(ν + d²).
+    """
+
+    differentiate: int
+    n_columns: int
+    stopped: NDArray[np.int64]
+    values: NDArray[np.float64]
+    adjoints: NDArray[np.float64]
+    flat: NDArray[np.float64]
+    by_flat: NDArray[np.float64]
+    residual: NDArray[np.float64]
+    solved: NDArray[np.float64]
+    root_weights: NDArray[np.float64]
+    by_row: NDArray[np.float64]
+    root: NDArray[np.float64]
+    sigma: NDArray[np.float64]
+    weight: NDArray[np.float64]
+    precision: NDArray[np.float64]
+    scratch: NDArray[np.float64]
+
+
+class Frame(NamedTuple):
+    """The tape's outputs are z, c and a number a. The kernel gives a − ½(log|Σ| + r'Σ⁻¹r), for the residual r = Vc.
+
+    If V has no columns, r itself takes the place of c. Under heavy tails, ν comes before a, and each subject's
+    d² = r'Σ⁻¹r becomes (ν + n) log(1 + d²/ν).
+
+    Attributes
+    ----------
+    columns : (c, M)
+        The columns of V.
+    """
+
+    plan: Plan
+    tape: Tape
+    columns: NDArray[np.float64]
+    work: Work
+
+
+def make_frame(plan: Plan, tape: Tape, columns: NDArray, differentiate: bool) -> Frame:
+    """A frame with memory of its own."""
+    first_output = tape.n_registers - tape.n_outputs
+    n_flat = plan.loadings_start + plan.n_rows * plan.n_loadings
+    n_outputs = n_flat + (len(columns) or plan.size) + plan.heavy_tails + 1
+    if columns.shape[1] != plan.size or tape.n_outputs != n_outputs:
+        raise ValueError("The tape's outputs do not fit the plan and the columns.")
+    values = np.zeros(tape.n_registers)
+    values[: len(tape.constants)] = tape.constants
+    adjoints = np.zeros(tape.n_registers)
+    room = plan.longest * (plan.longest + plan.n_loadings + LANES if plan.form in FORMS.values() else KEPT_BY_FILTER)
+    work = Work(
+        differentiate=int(differentiate),
+        n_columns=len(columns),
+        stopped=np.zeros(1, dtype=np.int64),
+        values=values,
+        adjoints=adjoints,
+        flat=values[first_output:],
+        by_flat=adjoints[first_output:],
+        residual=np.zeros(plan.size) if len(columns) else values[first_output + n_flat :],
+        solved=np.zeros(plan.size),
+        root_weights=np.zeros(plan.n_subjects),
+        by_row=np.zeros(plan.n_rows + LANES),
+        root=np.zeros(room),
+        sigma=np.zeros(room),
+        weight=np.zeros(room),
+        precision=np.zeros(room),
+        scratch=np.zeros(room),
+    )
+    return Frame(plan, tape, columns, work)
+
+
+def entry_type(annotation: Any) -> np.dtype:
+    """The dtype of an ``NDArray[...]``."""
+    inner = get_args(annotation)[-1]
+    return np.dtype(get_args(inner)[0] if get_args(inner) else inner)
+
+
+def pack(members: Frame | Plan | Tape | Work) -> list[int]:
+    """Each number, or each array's address, in order: a C struct of 64-bit words. The arrays must outlive it."""
+    words = []
+    for member, (name, kind) in zip(members, get_type_hints(type(members)).items(), strict=True):
+        if isinstance(member, Plan | Tape | Work):
+            words += pack(member)
+        elif kind is int and isinstance(member, int | np.integer):
+            words.append(int(member))
+        elif isinstance(member, np.ndarray) and member.dtype == entry_type(kind) and member.flags.c_contiguous:
+            words.append(member.ctypes.data)
+        else:
+            raise TypeError(f"{name} must be a contiguous array of {entry_type(kind)}.")
+    return words

@@ -1,0 +1,112 @@
+"""One evaluation of a `Frame`: its tape, its likelihood, and the chain rule between them."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, get_type_hints
+
+import numba
+from numba import types
+from numba.extending import intrinsic
+from numpy.typing import NDArray
+
+from bayescov.likelihood.compiled import tape as op
+from bayescov.likelihood.compiled.frame import Frame, Work, entry_type
+from bayescov.likelihood.compiled.kernels.compilation import subroutine
+from bayescov.likelihood.compiled.kernels.filters import innovations_deviance, markov_deviance
+from bayescov.likelihood.compiled.kernels.interpreter import backwards, forwards
+from bayescov.likelihood.compiled.kernels.matrices import dense_deviance
+from bayescov.likelihood.compiled.kernels.vectors import add, clear, dot, short_dot
+from bayescov.likelihood.compiled.plan import INNOVATIONS, MARKOV, Plan
+
+
+def _numba_type(kind: Any) -> Any:
+    """The type of one of a `Frame`'s members."""
+    if kind is int:
+        return types.int64
+    if hasattr(kind, "_fields"):
+        return types.BaseTuple.from_types([_numba_type(field) for field in get_type_hints(kind).values()], kind)
+    return types.CPointer(numba.from_dtype(entry_type(kind)))
+
+
+@intrinsic
+def _frame_at(typing_context: Any, address: Any) -> Any:
+    """The `Frame` that `pack` laid out at an address."""
+    frame = _numba_type(Frame)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(builder.bitcast(arguments[0], context.get_value_type(frame).as_pointer()))
+
+    return frame(address), generate
+
+
+@subroutine
+def _reweight(plan: Plan, work: Work, nu: float) -> tuple[float, float]:
+    """Scale the residuals by √w. Returns what the t adds to the deviance of those, and the derivative by ν."""
+    excess = by_nu = 0.0
+    for subject in range(plan.n_subjects):
+        start = plan.subject_starts[subject]
+        n = plan.subject_starts[subject + 1] - start
+        squared = short_dot(work.residual, start, work.solved, start, n)
+        weight = (nu + n) / (nu + squared)
+        log_ratio = math.log1p(squared / nu)
+        excess += (nu + n) * log_ratio - weight * squared
+        by_nu += (weight * squared / nu - log_ratio) / 2
+        work.root_weights[subject] = math.sqrt(weight)
+        for m in range(start, start + n):
+            work.residual[m] *= work.root_weights[subject]
+    return excess, by_nu
+
+
+@subroutine
+def evaluate(point: NDArray, gradient: NDArray, value: NDArray, address: int) -> int:
+    """What a `Frame` computes. Returns 0, or 1 if it is not finite."""
+    frame: Frame = _frame_at(address)  # type: ignore[call-arg, assignment]
+    plan, tape, columns, work = frame
+    if work.stopped[0]:
+        return 1
+    differentiate = work.differentiate != 0
+    for i in range(tape.n_inputs):
+        work.values[op.FIRST_INPUT + i] = point[i]
+    forwards(tape, work.values)
+    n_registers = tape.n_registers
+    column = n_registers - 1 - plan.heavy_tails - (work.n_columns if work.n_columns else plan.size)
+    if work.n_columns:
+        clear(work.residual, 0, plan.size)
+    for j in range(work.n_columns):
+        add(work.residual, 0, work.values[column + j], columns, j * plan.size, plan.size)
+    deviance = excess = by_nu = 0.0
+    # The t's score is the normal one of residuals scaled by √w, and a first pass finds the weights.
+    for turn in range(1 + plan.heavy_tails):
+        if turn:
+            excess, by_nu = _reweight(plan, work, work.values[n_registers - 2])
+        if differentiate:
+            clear(work.adjoints, 0, n_registers)
+        solves = differentiate or turn < plan.heavy_tails
+        if plan.form == INNOVATIONS:
+            deviance = innovations_deviance(plan, work, solves)
+        elif plan.form == MARKOV:
+            deviance = markov_deviance(plan, work, solves)
+        else:
+            deviance = dense_deviance(plan, work, solves)
+    value[0] = work.values[n_registers - 1] - (deviance + excess) / 2
+    if not math.isfinite(value[0]):
+        return 1
+    if not differentiate:
+        return 0
+    if plan.heavy_tails:
+        work.adjoints[n_registers - 2] = by_nu
+        for subject in range(plan.n_subjects):
+            for m in range(plan.subject_starts[subject], plan.subject_starts[subject + 1]):
+                work.solved[m] *= work.root_weights[subject]
+    if not work.n_columns:
+        add(work.adjoints, column, -1.0, work.solved, 0, plan.size)
+    for j in range(work.n_columns):
+        work.adjoints[column + j] = -dot(columns, j * plan.size, work.solved, 0, plan.size)
+    work.adjoints[n_registers - 1] = 1.0
+    backwards(tape, work.values, work.adjoints)
+    squares = 0.0
+    for i in range(tape.n_inputs):
+        gradient[i] = work.adjoints[op.FIRST_INPUT + i]
+        squares += gradient[i] * gradient[i]
+    return 0 if math.isfinite(squares) else 1

@@ -1,0 +1,153 @@
+"""Long banded series with gaps or a nugget, in O(n).
+
+The error-free series x has the banded precision Q = T'D⁻¹T. Given the data, its unknown part has a
+banded precision A: Q + I/τ² on the visits attended under a nugget, or Q on the missed visits without
+one. Then |Σ| = |D||A| (times τ² per visit), and a score is the complete-data score's expectation.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import lapack
+
+from bayescov.design.layout import Layout, ranges
+from bayescov.design.occasions import Patterns
+from bayescov.likelihood.solvers.base import Factorisation, Matrix, Score, Solver, as_dense
+from bayescov.likelihood.solvers.innovations import Innovations, InnovationSolver
+from bayescov.structures.flat import FlatLayout
+from bayescov.structures.forms import Factors
+
+
+@dataclass(eq=False)
+class LatentFactors(Factorisation):
+    """The factors of x, the bands of T and of A's Cholesky factor, and each visit's τ² (one without a diagonal)."""
+
+    complete: Innovations
+    unit: NDArray
+    root: NDArray
+    error: NDArray
+
+
+class LatentSolver(Solver[LatentFactors]):
+    """Fills each pseudo-subject out to its last visit, and integrates out what was not observed.
+
+    Attributes
+    ----------
+    complete
+        The solver of the filled series x.
+    place : (M,)
+        Where each measurement lies in x.
+    """
+
+    def __init__(
+        self, form: type[Factors], grid: Layout, patterns: Patterns, owner: NDArray, layout: FlatLayout
+    ) -> None:
+        super().__init__(form, grid, patterns, owner, layout)
+        reach = grid.position[patterns.rows[patterns.starts[1:] - 1]] + 1
+        filled = replace(patterns, lengths=reach, rows=ranges(grid.starts[patterns.series], reach))
+        self.complete = InnovationSolver(form, grid, filled, owner, replace(layout, has_diagonal=False))
+        self.place = np.repeat(self.complete.starts[:-1], patterns.lengths[owner])
+        self.place += grid.position[patterns.rows_of(owner)]
+        self.observed = np.bincount(self.place, minlength=self.complete.size).astype(float)
+        self.unknown = np.ones(self.complete.size) if layout.has_diagonal else 1 - self.observed
+        # Each pseudo-subject stands for an equal share of its pattern's subjects.
+        self.share = np.repeat(patterns.counts[owner] / np.bincount(owner)[owner], reach[owner])
+        self.steps = self.complete.later - self.complete.earlier
+
+    def factorise(self, flat: NDArray) -> LatentFactors:
+        plain = self.complete.factorise(flat)
+        size = self.complete.size
+        unit = np.zeros((self.grid.band + 1, size))  # unit[j, t] = T[t, t − j]
+        unit[0] = 1.0
+        unit[self.steps, self.complete.later] = -plain.phi
+        banded = np.zeros_like(unit)  # banded[d, i] = A[i + d, i]
+        for d in range(len(unit)):
+            for k in range(len(unit) - d):
+                banded[d, : size - d - k] += (unit[k] * unit[k + d] * plain.precision)[d + k :]
+            banded[d, : size - d] *= self.unknown[d:] * self.unknown[: size - d]
+        diagonal = self.layout.split(flat).diagonal
+        error = np.ones(size) if diagonal is None else diagonal[self.complete.rows]
+        banded[0] += self.observed / error
+        root, failed = lapack.dpbtrf(banded, lower=1)
+        if failed:
+            raise np.linalg.LinAlgError("Σ is not positive definite")
+        log_determinant = plain.log_determinant + self.share @ (2 * np.log(root[0]) + self.observed * np.log(error))
+        log_variances = plain.log_variances if diagonal is None else np.log(1 / plain.precision + error)
+        return LatentFactors(log_determinant, log_variances, plain, unit, root, error)
+
+    def _smooth(self, state: LatentFactors, values: NDArray) -> tuple[NDArray, NDArray]:
+        """E[x | r], and r − E[x | r] = A⁻¹Qr, which is found directly so that a small τ costs no digits."""
+        filled = np.zeros((self.complete.size, values.shape[1]))
+        filled[self.place] = values
+        right = self.complete.solve(state.complete, filled) * self.unknown[:, None]
+        correction = lapack.dpbtrs(state.root, right, lower=1)[0]
+        return filled - correction, correction
+
+    def whiten(self, state: LatentFactors, values: NDArray) -> NDArray:
+        smooth, correction = self._smooth(state, values)
+        innovations = self.complete.whiten(state.complete, smooth)
+        if not self.layout.has_diagonal:
+            return innovations
+        return np.concatenate([innovations, correction * (self.observed / np.sqrt(state.error))[:, None]])
+
+    def solve(self, state: LatentFactors, values: NDArray) -> NDArray:
+        return self.complete.solve(state.complete, self._smooth(state, values)[0])[self.place]
+
+    def score(self, state: LatentFactors, residuals: NDArray) -> Score:
+        complete, unit, error = self.complete, state.unit, state.error
+        smooth, correction = self._smooth(state, residuals)
+        products, squares, solved = complete.moments(state.complete, smooth)
+        errors = (correction**2).sum(axis=1) * self.observed / error
+
+        spread = banded_inverse(state.root) * self.unknown * self.share  # spread[d, i] = Cov(xᵢ₊ₐ, xᵢ | data)
+        cross = np.zeros_like(unit)  # cross[j, t] = Cov(εₜ, xₜ₋ⱼ | data) / σ²ₜ
+        for j, k in product(range(len(unit)), repeat=2):
+            far = max(j, k)
+            cross[j, far:] += unit[k, far:] * spread[abs(j - k), : complete.size - far]
+        cross *= state.complete.precision
+        products += cross[self.steps, complete.later]
+        gradient = complete.gradient(products, squares + (unit * cross).sum(axis=0))
+        if self.layout.has_diagonal:
+            by_error = 0.5 * (errors + self.observed * (spread[0] / error - self.share)) / error
+            gradient = np.concatenate([gradient, np.bincount(complete.rows, by_error, self.grid.n_rows)])
+        return Score(squares.sum() + errors.sum(), solved[self.place], gradient)
+
+    def information(self, state: LatentFactors, jacobian: Matrix, residual: NDArray) -> NDArray:
+        # The average information ½ (∂Σ α)'Σ⁻¹(∂Σ α), with α = Σ⁻¹r, needs only banded solves.
+        complete, precision = self.complete, state.complete.precision[:, None]
+        smooth = self._smooth(state, residual)[0]
+        weighted = complete.whiten(state.complete, smooth) * np.sqrt(precision)
+        jacobian = as_dense(jacobian)
+        slopes = self.layout.split(jacobian.T)
+        backward = np.zeros((complete.size, jacobian.shape[1]))
+        np.add.at(backward, complete.earlier, jacobian[complete.pairs] * weighted[complete.later])
+        upper = state.unit[::-1]  # T' in LAPACK's band storage
+        change = lapack.dtbtrs(upper, backward, uplo="U")[0] + slopes.rows.T[complete.rows] * weighted
+        change = change / precision + complete.regressors(smooth, jacobian)
+        change = lapack.dtbtrs(upper, change, uplo="U", trans="T")[0]
+        if slopes.diagonal is not None:
+            change += slopes.diagonal.T[complete.rows] * complete.solve(state.complete, smooth)
+        white = self.whiten(state, change[self.place])
+        return 0.5 * white.T @ white
+
+
+def banded_inverse(root: NDArray) -> NDArray:
+    """The band of A⁻¹ from the Cholesky factor of A, both stored as [d, i] for entry (i + d, i).
+
+    Takahashi's recursion S[i + d, i] = δ/C²ᵢᵢ − Σⱼ (Cᵢ₊ⱼ,ᵢ/Cᵢᵢ) S[i + d, i + j] is linear in S, so it is
+    solved as one banded triangular system in place of a Python loop over i.
+    """
+    width, size = root.shape
+    reach = max((width - 1) ** 2, 1)
+    system = np.zeros((reach + 1, (size + width) * width))
+    for d, j in product(range(width), range(1, width)):
+        offset = min(j, d) * width + abs(j - d) - d
+        system[reach - offset, d + offset :: width][:size] += root[j] / root[0]
+    right = np.zeros((size, width))
+    right[:, 0] = root[0] ** -2
+    solution = lapack.dtbtrs(system[:, : size * width], right.reshape(-1, 1), uplo="U", diag="U")[0]
+    return solution.reshape(size, width).T
