@@ -107,11 +107,12 @@ def collapse(
     order = np.argsort(owner, kind="stable")
     values = np.concatenate(pieces)[ranges((np.cumsum(lengths) - lengths)[order], lengths[order])]
     pattern, cluster = np.divmod(owner[order], n_clusters)
+    rows = None if shorten else ranges(mean.panel.starts[whole], mean.panel.counts[whole])
     if shared is None:
-        rows = None if shorten else ranges(mean.panel.starts[whole], mean.panel.counts[whole])
         return Collapsed(values, pattern, rows=rows)
     effects = slice(-1 - shared.width, -1)
-    return Collapsed(np.delete(values, effects, axis=1), pattern, SharedColumns(values[:, effects].copy(), cluster))
+    columns = SharedColumns(values[:, effects].copy(), cluster)
+    return Collapsed(np.delete(values, effects, axis=1), pattern, columns, rows)
 
 
 def _worth_pooling(patterns: Patterns, members: NDArray, kind: NDArray, twins: NDArray) -> NDArray:

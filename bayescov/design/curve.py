@@ -98,6 +98,8 @@ class CurveMean(MeanDesign):
     inputs: NDArray
     beta: NDArray
 
+    is_linear = False
+
     @property
     def columns(self) -> list[str]:
         return self.curve.terms

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from bayescov.base.arrays import Array, Namespace
 from bayescov.data.panel import Panel
 from bayescov.design.covariance import CovarianceDesign
 from bayescov.design.curve import Curve, CurveMean
@@ -83,6 +84,12 @@ class Design:
     def means(self, beta: NDArray, inputs: NDArray) -> NDArray:
         """The mean less the offset, (D, ...), for β of shape (D, p) and `inputs` (..., ·)."""
         return np.moveaxis(inputs @ beta.T, -1, 0) if self.curve is None else self.curve.means(beta, inputs)
+
+    def evaluate(self, beta: Array, inputs: NDArray, xp: Namespace) -> Array:
+        """`means` at one β, (rows,), on the tape or in PyTensor."""
+        if self.curve is not None:
+            return self.curve.evaluate(beta, inputs, xp)
+        return inputs @ beta if self.p else np.zeros(len(inputs))
 
     def slopes(self, beta: NDArray, inputs: NDArray) -> NDArray:
         """The derivatives of `means` at one β, (..., p)."""

@@ -6,7 +6,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -50,6 +50,9 @@ class MeanDesign:
     stored: NDArray | pd.DataFrame
     offset_encoder: encoding.Encoder | None = None
     constraint: NDArray | None = None
+
+    # Whether the mean is exactly Xβ plus the offset, which lets subjects be collapsed.
+    is_linear: ClassVar[bool] = True
 
     @property
     def response_name(self) -> str:
