@@ -17,7 +17,6 @@ from bayescov.api.model import Model
 from bayescov.api.posterior import Posterior
 from bayescov.base.version import __version__
 from bayescov.data.files import from_wide, read_table
-from bayescov.design.family import StudentT
 from bayescov.design.grid import Grid
 from bayescov.design.least_squares import Scale
 from bayescov.errors import (
@@ -29,6 +28,7 @@ from bayescov.errors import (
     SizeError,
     SpecificationError,
 )
+from bayescov.families.student import StudentT
 from bayescov.priors import Prior
 from bayescov.structures import (
     ARMA,

@@ -14,8 +14,8 @@ from pytensor.tensor import TensorVariable
 
 from bayescov.base.parameter_blocks import Block
 from bayescov.base.tensors import as_tensor, holds_tensor, known_shape
-from bayescov.design.family import StudentT
 from bayescov.errors import SpecificationError, check_choice, listing, suggestion
+from bayescov.families.student import StudentT
 from bayescov.fitting.pymc.block_order import SUPPLIED, block_order
 from bayescov.fitting.pymc.prior_variables import add_dimensions, declare_parameters
 from bayescov.fitting.pymc.textbook import SubjectGraph

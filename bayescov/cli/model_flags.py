@@ -9,9 +9,9 @@ from bayescov.data.files.cells import tidy
 from bayescov.design import formulas
 from bayescov.design.curve_fitting import covariate_formula
 from bayescov.design.expression import Expression
-from bayescov.design.family import StudentT
 from bayescov.design.random_terms import split_random
 from bayescov.errors import SpecificationError
+from bayescov.families.student import StudentT
 
 EXAMPLES = {"--nonlinear": "top=diet", "--start": "top=350"}
 

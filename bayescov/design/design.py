@@ -13,11 +13,11 @@ from bayescov.base.arrays import Array, Namespace
 from bayescov.data.panel import Panel
 from bayescov.design.covariance import CovarianceDesign
 from bayescov.design.curve import Curve, CurveMean
-from bayescov.design.family import StudentT
 from bayescov.design.groupings import Grouping
 from bayescov.design.least_squares import LeastSquares, Scale
 from bayescov.design.mean import MeanDesign
 from bayescov.design.shared_effects import SharedEffects
+from bayescov.families.student import StudentT
 
 
 @dataclass(frozen=True, eq=False)

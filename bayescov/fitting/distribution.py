@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from bayescov.base.tensors import as_tensor, holds_tensor
 from bayescov.errors import SpecificationError, warn
-from bayescov.likelihood.normal import LOG_2PI
+from bayescov.likelihood.joint import LOG_2PI
 
 
 class PrecisionNormal:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from bayescov.errors import IdentificationError, listing
-from bayescov.likelihood.normal import Likelihood
+from bayescov.likelihood.joint import Likelihood
 
 
 def refuse_exact_visits(likelihood: Likelihood) -> None:

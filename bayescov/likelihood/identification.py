@@ -12,7 +12,8 @@ from scipy import sparse
 from bayescov.design.design import Design
 from bayescov.errors import IdentificationError, listing
 from bayescov.likelihood.information import Information, chain_jacobian
-from bayescov.likelihood.normal import Likelihood, Profile
+from bayescov.likelihood.joint import Likelihood
+from bayescov.likelihood.profile import Profile
 from bayescov.likelihood.solvers.low_rank import LowRankSolver
 from bayescov.likelihood.spectra import null_space, submatrix
 from bayescov.structures.random_covariance import RandomEffects

@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from bayescov.base.coordinates import Coordinates
-from bayescov.likelihood.normal import Likelihood, Profile
+from bayescov.likelihood.joint import Likelihood
+from bayescov.likelihood.profile import Profile
 from bayescov.likelihood.solvers.base import Matrix
 from bayescov.likelihood.solvers.clusters import ClusterSolver
 from bayescov.likelihood.solvers.dense import DenseSolver

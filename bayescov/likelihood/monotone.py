@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import lapack
 
-from bayescov.likelihood.normal import Likelihood
+from bayescov.likelihood.joint import Likelihood
 
 
 def is_saturated(likelihood: Likelihood) -> bool:

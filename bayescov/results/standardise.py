@@ -16,9 +16,9 @@ from scipy import special
 from bayescov.base.chunks import chunks
 from bayescov.design.batching import SubjectBatch
 from bayescov.errors import SizeError
-from bayescov.likelihood.normal import LOG_2PI
+from bayescov.likelihood.joint import LOG_2PI
+from bayescov.likelihood.mixture import log_density_excess
 from bayescov.likelihood.solvers.innovations import InnovationSolver
-from bayescov.likelihood.student import log_density_excess
 from bayescov.likelihood.subjects import subject_covariances
 from bayescov.results.series import MAX_OCCASIONS_SHOWN
 from bayescov.specification.problem import Problem

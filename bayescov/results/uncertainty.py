@@ -13,7 +13,7 @@ from bayescov.errors import IdentificationError, SpecificationError, check_choic
 from bayescov.fitting.optimise.objectives import PosteriorPoint
 from bayescov.fitting.optimise.solution import Solution
 from bayescov.likelihood.information import Information, differentiate
-from bayescov.likelihood.normal import Profile, Profiled
+from bayescov.likelihood.profile import Profile, Profiled
 from bayescov.likelihood.solvers.base import as_dense
 from bayescov.likelihood.spectra import generalised_inverse, is_finite, null_space, submatrix
 from bayescov.results.inference.sampling_distribution import Inference

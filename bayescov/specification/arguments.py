@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from bayescov.design.family import StudentT
+from bayescov.families.student import StudentT
 from bayescov.structures import Unstructured
 from bayescov.structures.base import Structure
 

@@ -9,7 +9,6 @@ from bayescov.design.collapse import collapse
 from bayescov.design.covariance import RowValues, build_covariance_design
 from bayescov.design.curve_fitting import fit_curve
 from bayescov.design.design import Design
-from bayescov.design.family import read_family
 from bayescov.design.formulas import BUILT_INS, Meaning, own_objects
 from bayescov.design.groupings import build_groupings
 from bayescov.design.joint_mean import build_joint_mean
@@ -19,8 +18,9 @@ from bayescov.design.random_terms import split_random
 from bayescov.design.shared_effects import SharedEffects
 from bayescov.design.weights import WEIGHTS, Weights
 from bayescov.errors import DataError, IdentificationError, SpecificationError, listing
+from bayescov.families.student import read_family
 from bayescov.likelihood.identification import Identification, refuse_fixed_groupings, refuse_unless_one_series_suffices
-from bayescov.likelihood.normal import Likelihood
+from bayescov.likelihood.joint import Likelihood
 from bayescov.specification.arguments import Arguments
 from bayescov.specification.data_cautions import shared_identifiers, zero_baseline
 from bayescov.specification.held_mean import hold_coefficients

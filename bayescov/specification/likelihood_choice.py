@@ -6,9 +6,9 @@ from bayescov.design.collapse import Collapsed
 from bayescov.design.curve import CurveMean
 from bayescov.design.design import Design
 from bayescov.design.occasions import Patterns
-from bayescov.likelihood.nonlinear import NonlinearLikelihood
-from bayescov.likelihood.normal import Likelihood
-from bayescov.likelihood.student import StudentLikelihood
+from bayescov.likelihood.joint import Likelihood
+from bayescov.likelihood.mean import NonlinearLikelihood
+from bayescov.likelihood.mixture import StudentLikelihood
 from bayescov.structures.bound import BoundStructure
 
 

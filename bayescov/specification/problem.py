@@ -15,7 +15,7 @@ from bayescov.design.covariance import build_covariance_design
 from bayescov.design.design import Design
 from bayescov.design.weights import WEIGHTS
 from bayescov.likelihood.identification import Identification
-from bayescov.likelihood.normal import Likelihood
+from bayescov.likelihood.joint import Likelihood
 from bayescov.likelihood.subjects import draw_errors
 from bayescov.specification.likelihood_choice import make_likelihood
 from bayescov.specification.space import ParameterSpace

@@ -21,7 +21,7 @@ from bayescov.base.tables import Summarised, Table, joined_labels, with_notes
 from bayescov.base.validation import check_count
 from bayescov.design.random_terms import split_random
 from bayescov.errors import SpecificationError, held_warnings
-from bayescov.likelihood.normal import Profile
+from bayescov.likelihood.profile import Profile
 from bayescov.results.fit import to_correlation
 from bayescov.results.point_estimate import ByName
 from bayescov.results.reported import Reported

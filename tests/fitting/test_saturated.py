@@ -15,7 +15,7 @@ from bayescov.fitting.optimise.saturated import fit_saturated
 from bayescov.fitting.optimise.scoring import maximise
 from bayescov.likelihood.information import differentiate
 from bayescov.likelihood.monotone import is_saturated
-from bayescov.likelihood.normal import Profile
+from bayescov.likelihood.profile import Profile
 
 
 def visits(seed, n, subjects, dropout, gaps):

@@ -8,10 +8,10 @@ import pytest
 from scipy import stats
 
 import bayescov as bc
-from bayescov.likelihood import normal
+from bayescov.likelihood import joint as normal
 from bayescov.likelihood.compiled.program import CompiledLikelihood
 from bayescov.likelihood.information import Information
-from bayescov.likelihood.normal import Profile
+from bayescov.likelihood.profile import Profile
 from bayescov.likelihood.solvers import innovations
 from bayescov.likelihood.solvers.banded import LatentSolver
 from bayescov.likelihood.solvers.dense import DenseSolver

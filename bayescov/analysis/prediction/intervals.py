@@ -12,7 +12,7 @@ from bayescov.analysis.prediction.blocks import Block
 from bayescov.analysis.prediction.history import History
 from bayescov.analysis.prediction.shared_rows import SharedRows
 from bayescov.base.validation import tail_probability
-from bayescov.likelihood.student import log_density_excess
+from bayescov.likelihood.mixture import log_density_excess
 from bayescov.results.fit import Fit, Interval, summarise
 from bayescov.results.inference.small_sample import Satterthwaite
 from bayescov.results.point_estimate import PointEstimate

@@ -12,7 +12,7 @@ from scipy import special
 
 from bayescov.base.parameter_blocks import Block, Blocks
 from bayescov.errors import SpecificationError, listing, suggestion
-from bayescov.likelihood.normal import Profile
+from bayescov.likelihood.profile import Profile
 from bayescov.results.fit import Fit
 from bayescov.results.point_estimate import PointEstimate
 from bayescov.results.reported import Reported

@@ -14,7 +14,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pandas as pd
 
-from bayescov.design.family import StudentT
+from bayescov.families.student import StudentT
 from bayescov.priors import Prior
 
 

@@ -12,7 +12,7 @@ from bayescov.fitting.optimise.objectives import likelihood_at, posterior_at
 from bayescov.fitting.optimise.scoring import Objective
 from bayescov.fitting.optimise.solution import climb
 from bayescov.likelihood.information import differentiate
-from bayescov.likelihood.normal import Profile
+from bayescov.likelihood.profile import Profile
 from bayescov.results.point_estimate import PointEstimate
 from bayescov.specification.problem import Problem
 

@@ -7,8 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from bayescov.fitting.optimise.solution import Solution, optimise
-from bayescov.likelihood.nonlinear import NonlinearLikelihood
-from bayescov.likelihood.normal import Likelihood, Profile
+from bayescov.likelihood.joint import Likelihood
+from bayescov.likelihood.mean import NonlinearLikelihood
+from bayescov.likelihood.profile import Profile
 from bayescov.specification.problem import Problem
 
 MAX_ROUNDS = 50

@@ -11,7 +11,8 @@ from scipy import sparse
 
 from bayescov.fitting.optimise.scoring import Point
 from bayescov.likelihood.information import chain_jacobian
-from bayescov.likelihood.normal import Evaluation, Profile
+from bayescov.likelihood.joint import Evaluation
+from bayescov.likelihood.profile import Profile
 from bayescov.specification.problem import Problem
 
 

@@ -20,7 +20,7 @@ from bayescov.fitting.optimise.saturated import fit_saturated
 from bayescov.fitting.optimise.scoring import Objective, Optimum, Point, relative_curvature
 from bayescov.fitting.optimise.singular_effects import singular_exit
 from bayescov.likelihood.monotone import is_saturated
-from bayescov.likelihood.normal import Profile, Profiled
+from bayescov.likelihood.profile import Profile, Profiled
 from bayescov.likelihood.spectra import null_space, submatrix
 from bayescov.specification.problem import Problem
 

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bayescov.likelihood.compiled.tracing import Namespace, Traced
-from bayescov.likelihood.nonlinear import NonlinearLikelihood
-from bayescov.likelihood.normal import LOG_2PI, Likelihood
-from bayescov.likelihood.student import StudentLikelihood
+from bayescov.likelihood.joint import LOG_2PI, Likelihood
+from bayescov.likelihood.mean import NonlinearLikelihood
+from bayescov.likelihood.mixture import StudentLikelihood
 
 # From this argument on, four terms of Stirling's series give log Γ to 1e-12.
 STIRLING_FROM = 10

@@ -16,8 +16,8 @@ from bayescov.likelihood.compiled.outputs import has_outputs, residual_columns
 from bayescov.likelihood.compiled.plan import Plan, make_plan
 from bayescov.likelihood.compiled.tape import Tape
 from bayescov.likelihood.compiled.tracing import Namespace, Traced, trace
-from bayescov.likelihood.normal import Likelihood
-from bayescov.likelihood.student import StudentLikelihood
+from bayescov.likelihood.joint import Likelihood
+from bayescov.likelihood.mixture import StudentLikelihood
 
 # Calls through ctypes release the interpreter lock.
 KERNEL = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_uint64, *[ctypes.c_void_p] * 4)

@@ -18,7 +18,7 @@ from bayescov.design.layout import ranges
 from bayescov.design.least_squares import LeastSquares
 from bayescov.fitting.optimise.objectives import likelihood_at
 from bayescov.fitting.optimise.solution import climb
-from bayescov.likelihood.normal import LOG_2PI, Likelihood
+from bayescov.likelihood.joint import LOG_2PI, Likelihood
 from bayescov.likelihood.subjects import subject_covariances
 from bayescov.specification.problem import Problem
 from bayescov.workflows.classical.shared_nesting import within_clusters

@@ -16,7 +16,7 @@ from bayescov.base.tables import Table, with_notes
 from bayescov.base.validation import check_count, resolve_seed
 from bayescov.errors import IdentificationError, SpecificationError, warn
 from bayescov.fitting.optimise.solution import optimise
-from bayescov.likelihood.normal import Profile
+from bayescov.likelihood.profile import Profile
 from bayescov.specification.problem import Problem
 from bayescov.workflows.selection.attempts import fit_each, require_model, vary
 from bayescov.workflows.selection.bartlett import CORRECTED, ratio

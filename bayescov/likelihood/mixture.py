@@ -17,7 +17,7 @@ from bayescov.design.layout import ranges
 from bayescov.design.least_squares import LeastSquares
 from bayescov.design.occasions import Patterns
 from bayescov.errors import SizeError, SpecificationError
-from bayescov.likelihood.normal import Likelihood, Working
+from bayescov.likelihood.joint import Likelihood, Working
 from bayescov.likelihood.solvers.base import Factorisation, Matrix, Solver, as_dense
 from bayescov.likelihood.solvers.dense import DenseSolver
 from bayescov.structures.bound import BoundStructure

@@ -9,7 +9,7 @@ from bayescov.design.collapse import Collapsed
 from bayescov.design.curve import CurveMean
 from bayescov.design.least_squares import LeastSquares
 from bayescov.design.occasions import Patterns
-from bayescov.likelihood.normal import Likelihood, Working
+from bayescov.likelihood.joint import Likelihood, Working
 from bayescov.likelihood.solvers.base import Factorisation, Solver
 from bayescov.structures.bound import BoundStructure
 

@@ -1,0 +1,1 @@
+"""The distributions of a subject's measurements, one to a file."""
