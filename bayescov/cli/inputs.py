@@ -101,7 +101,7 @@ def _names_in(structure: Structure) -> list[str]:
 
 def _read(arguments: Namespace, chooser: Chooser) -> pd.DataFrame:
     options = Options.of(columns=None, chooser=chooser, **{name: getattr(arguments, name) for name in READING})
-    return read_numbered(arguments.file, options)
+    return read_numbered(arguments.file, options, progress=not arguments.quiet)
 
 
 def _subject_columns(texts: list[str], columns: Sequence[str]) -> list[str]:

@@ -139,3 +139,17 @@ def test_compact_dates_in_a_typed_file(tmp_path, kind):
     pyreadstat.write_sav(table, tmp_path / "a.sav")
     result = read_table(tmp_path / "a.sav", dates="iso")
     assert result["date"].tolist() == result["iso"].tolist() == DAYS.tolist()
+
+
+@pytest.mark.parametrize("calendar", ["CALENDAR_WINDOWS_1900", "CALENDAR_MAC_1904"])
+@pytest.mark.parametrize("number_format", ["h:mm", "[h]:mm"])
+def test_durations_round_excel_s_false_leap_day(tmp_path, calendar, number_format):
+    days = [1.25, 58.75, 59, 59.25, 60, 60.25, 61, 61.75]
+    book = openpyxl.Workbook()
+    book.epoch = getattr(openpyxl.utils.datetime, calendar)
+    book.active.append(["id", "elapsed"])
+    for row, elapsed in enumerate(days, 2):
+        book.active.append([row, elapsed])
+        book.active.cell(row, 2).number_format = number_format
+    book.save(tmp_path / "a.xlsx")
+    assert read_table(tmp_path / "a.xlsx")["elapsed"].tolist() == [pd.Timedelta(days=each) for each in days]

@@ -106,6 +106,7 @@ def _witness(column: Column) -> Decimals | Numerals | Dates | None:
 
 def _classify(column: Column, options: Options, role: Role) -> Kind:
     """The column as numbers or times that await the file's conventions, or as it is if it is text."""
+    options.tick()
     if unsaved := [cell for cell in column.counts if isinstance(cell, UnsavedFormula)]:
         raise DataError(
             f"The formulas in cells {listing(unsaved, 3)} have no saved result. Open the workbook "

@@ -5,8 +5,9 @@ from __future__ import annotations
 import csv
 import re
 from collections import Counter
+from itertools import islice, takewhile
 
-from bayescov.data.files.cells import tidy
+from bayescov.data.files.cells import Cell, tidy
 from bayescov.data.files.headers import Row
 from bayescov.data.files.numerals import is_number
 from bayescov.errors import DataError, warn
@@ -15,7 +16,7 @@ from bayescov.errors import DataError, warn
 _QUOTED_NAMES = re.compile(r'"[^"]*"(?:([ \t;,|])"[^"]*")+')
 
 
-def split_rows(text: str, delimiter: str | None) -> tuple[list[Row], str]:
+def split_rows(text: str, delimiter: str | None, header: int | None) -> tuple[list[Row], str]:
     """The rows, numbered by the line on which each starts, and the delimiter used."""
     if re.match(r'\s*(<[?!]|<html|<table|\{\s*"|\[\s*[\[{])', text, re.IGNORECASE):
         raise DataError("The file holds HTML, XML or JSON, not a table. Export the table as CSV or Excel.")
@@ -23,27 +24,40 @@ def split_rows(text: str, delimiter: str | None) -> tuple[list[Row], str]:
     lines = ["" if re.fullmatch(r"```\w*\s*", line) else line for line in text.split("\n")]
     if declared := re.fullmatch(r'"?sep=(.)"?[,;\t ]*', lines[0], re.IGNORECASE):
         lines[0], delimiter = "", delimiter or declared[1]
-    if (quoted := _QUOTED_NAMES.fullmatch(lines[0])) and quoted[1] == " " and delimiter in (None, " "):
+    marked = _count_marked(lines if header is None else lines[: header - 1])
+    sample = list(islice((line for line in lines[marked:] if line.strip()), 300)) or lines[-300:]
+    if (quoted := _QUOTED_NAMES.fullmatch(sample[0])) and quoted[1] == " " and delimiter in (None, " "):
         delimiter = " "
         lines = [line.replace('\\"', '""') for line in lines]
-    delimiter = delimiter or _find_delimiter([line for line in lines if line.strip()][:300])
+    delimiter = delimiter or _find_delimiter(sample)
     if delimiter == " ":
         lines = [line.replace("\t", " ").strip() for line in lines]
 
-    reader = csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
-    rows, done = [], 0
+    reader = csv.reader((line + "\n" for line in lines[marked:]), delimiter=delimiter, skipinitialspace=True)
+    rows, done = [], marked
     # Most large files are written by programs, and have no cell that needs tidying or spans lines.
     bare = text.isascii() and not any(mark in text for mark in '" \t\x00\x0b\x0c'.replace(delimiter, ""))
     try:
+        # Each by itself, as a comment's quotation marks need not close.
+        opening = [Row(number, _cells(line, delimiter)) for number, line in enumerate(lines[:marked], 1)]
         for cells in reader:
             if not bare and any("\n" in cell for cell in cells):
-                _check_quotes(lines[done : reader.line_num], cells, delimiter, done + 1)
+                _check_quotes(lines[done : marked + reader.line_num], cells, delimiter, done + 1)
             rows.append(Row(done + 1, [*cells] if bare else [tidy(cell) for cell in cells]))
-            done = reader.line_num
+            done = marked + reader.line_num
     except csv.Error:
         raise _open_quote(done + 1) from None
     _allow_row_names(rows, lines, delimiter)
-    return rows, delimiter
+    return [*opening, *rows], delimiter
+
+
+def _count_marked(lines: list[str]) -> int:
+    """The number of opening lines that start with # or are blank."""
+    return sum(1 for _ in takewhile(lambda line: line.lstrip()[:1] in ("", "#"), lines))
+
+
+def _cells(line: str, delimiter: str) -> list[Cell]:
+    return [tidy(cell) for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
 
 
 def _allow_row_names(rows: list[Row], lines: list[str], delimiter: str) -> None:
@@ -94,11 +108,11 @@ def _find_delimiter(lines: list[str]) -> str:
 def _score(lines: list[str], delimiter: str) -> tuple[int, int, int]:
     """The counts of numbers, of rows of the usual width, and of cells in such a row."""
     try:
-        rows = [next(csv.reader([line.strip(" ")], delimiter=delimiter, skipinitialspace=True)) for line in lines]
+        rows = [_cells(line.strip(" "), delimiter) for line in lines]
     except csv.Error:
         return 0, 0, 0
     widths = Counter(len(row) for row in rows if len(row) > 1)
     if not widths:
         return 0, 0, 0
     width, regular = max(widths.items(), key=lambda item: item[::-1])
-    return sum(is_number(tidy(cell)) for row in rows if len(row) > 1 for cell in row), regular, width
+    return sum(is_number(cell) for row in rows if len(row) > 1 for cell in row), regular, width

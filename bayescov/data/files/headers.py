@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from itertools import pairwise
+from itertools import pairwise, takewhile
 from typing import NamedTuple
 
 from bayescov.data.files.cells import MISSING_WORDS, Cell, Column
@@ -38,6 +38,8 @@ def find_columns(rows: list[Row], header: int | None, delimiter: str | None) -> 
     rows = [row for row in rows if row.cells.count("") < len(row.cells)]
     if not rows:
         raise DataError("The file is empty. Export the table again.")
+    if header is None:
+        rows = _without_comments(rows, delimiter)
     numbers = [row.number for row in rows]
     if header is not None and header not in numbers:
         raise DataError(f"header={header} names an empty row. Give the row that holds the column names.")
@@ -56,6 +58,47 @@ def find_columns(rows: list[Row], header: int | None, delimiter: str | None) -> 
     return columns
 
 
+def _without_comments(rows: list[Row], delimiter: str | None) -> list[Row]:
+    """The rows after the opening ones that start with #, or from that one of these which names the columns."""
+    count = sum(1 for _ in takewhile(lambda row: str(row.cell(0)).startswith("#"), rows))
+    if not count:
+        return rows
+    sample = rows[: count + 500]
+    table = sample[count:] or sample[len(sample) // 2 :]
+    lower = table[len(table) // 2 :]
+    narrowest = max(max(row.filled) + 1 for row in lower)
+    widest = max(len(row.cells) for row in lower)
+    if delimiter == " ":
+        # NumPy writes its header as "# id week y".
+        sample[:count] = [
+            Row(row.number, row.cells[1:]) if row.cells[0] == "#" and len(row.cells) == widest + 1 else row
+            for row in sample[:count]
+        ]
+    fitting = [
+        position
+        for position, row in enumerate(sample)
+        if narrowest <= max(row.filled) + 1 <= widest and len(row.filled) > narrowest / 2
+    ]
+    candidates = [position for position in fitting if position < count and _is_header(sample, position)]
+    if not candidates:
+        return rows[count:] or rows
+    marked = max(candidates, key=lambda position: (not _recurs(sample, position), position))
+    rival = next((position for position in fitting if position > marked), None)
+    if rival is not None and rival >= count and _outranks(sample, rival, marked):
+        return rows[count:]
+    return [sample[marked], *rows[marked + 1 :]]
+
+
+def _outranks(rows: list[Row], position: int, marked: int) -> bool:
+    """Whether a row is the header, and not the first data below a header that starts with #."""
+    if not _is_header(rows, position) or _recurs(rows, position):
+        return False
+    if any(map(names_identifier, _words(rows[position]).values())):
+        return True
+    # One word among numbers may be a stray value, such as ND.
+    return len(_heads_numbers(rows, position)) > (1 if names_identifier(str(rows[marked].cell(0))) else 0)
+
+
 def _find_header(rows: list[Row]) -> int:
     """The position of the first row that spans the table, unless that row is data."""
     sample = rows[:500]
@@ -68,7 +111,7 @@ def _find_header(rows: list[Row]) -> int:
     spanning = [
         position
         for position, row in enumerate(sample)
-        if needed <= row.filled.keys() and not str(row.cell(0)).startswith("# ")
+        if needed <= row.filled.keys() and not (position and str(row.cell(0)).startswith("# "))
     ]
     first = spanning[0] if spanning else 0
     if len(spanning) > 1:
@@ -96,13 +139,20 @@ def _words(row: Row) -> dict[int, str]:
     }
 
 
-def _heads_numbers(rows: list[Row], position: int) -> bool:
-    """Whether some word of this row stands over a column of numbers."""
-    for place in _words(rows[position]):
+def _heads_numbers(rows: list[Row], position: int) -> set[str]:
+    """The words of this row that stand over a column of numbers."""
+    heads = set()
+    for place, word in _words(rows[position]).items():
         below = [row.cell(place) for row in rows[position + 1 :] if row.cell(place) != ""]
         if sum(map(is_number, below)) > len(below) / 2:
-            return True
-    return False
+            heads.add(word)
+    return heads
+
+
+def _recurs(rows: list[Row], position: int) -> bool:
+    """Whether a word of this row is a label further down its column."""
+    words = _words(rows[position])
+    return any(later.cell(place) == word for later in rows[position + 1 :] for place, word in words.items())
 
 
 def _is_header(rows: list[Row], position: int) -> bool:
@@ -111,14 +161,14 @@ def _is_header(rows: list[Row], position: int) -> bool:
     if words and not any(is_number(cell) or is_date(cell) for cell in row.filled.values()):
         return True
     # A wide table may have times for names, in order, beside words that are not labels from below.
-    if any(later.cell(place) == word for later in rows[position + 1 :] for place, word in words.items()):
+    if _recurs(rows, position):
         return False
     others = [str(cell) for place, cell in row.filled.items() if place not in words]
     if len(words) > len(others) and _heads_numbers(rows, position):
         return True
     times = [float(cell.replace(",", ".")) for cell in others if re.fullmatch(r"-?\d+([.,]\d+)?", cell)]
     ordered = len(times) == len(others) > 1 and all(a < b for a, b in pairwise(times))
-    named = any(map(names_identifier, words.values())) or _heads_numbers(rows, position)
+    named = any(map(names_identifier, words.values())) or bool(_heads_numbers(rows, position))
     return named and (ordered or all(map(is_date, others)))
 
 

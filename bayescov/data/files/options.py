@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from numbers import Integral
 from typing import Any
 
@@ -34,6 +34,8 @@ class Options:
     where: tuple[Condition, ...] = ()
     # For a caller that picks its columns from all the names at once, and knows what each is for.
     chooser: Chooser | None = None
+    # Called now and then, so that a slow reading can show progress.
+    tick: Callable[[], None] = field(default=lambda: None)
 
     @classmethod
     def of(cls, *, delimiter: Any, columns: Any, where: Any, **others: Any) -> Options:

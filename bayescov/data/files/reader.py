@@ -6,10 +6,12 @@ import gzip
 import os
 import zlib
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
 
+from bayescov.base.delayed_progress import progress_if_slow
 from bayescov.data.files.charsets import decode
 from bayescov.data.files.columns import build_frame
 from bayescov.data.files.conditions import Where
@@ -60,6 +62,7 @@ def read_table(
     numbers: str | Iterable[str] | None = None,
     dates: str | Iterable[str] | None = None,
     where: Where | None = None,
+    progress: bool = True,
 ) -> pd.DataFrame:
     """Read a table from a CSV, TSV, Excel, Parquet, R, SAS, SPSS or Stata file.
 
@@ -95,6 +98,8 @@ def read_table(
     where : str, list of str or dict, optional
         The rows to read: ``"PARAMCD=ACTOT"``, ``["arm=Low,High", "week>0"]`` or ``{"arm": ["Low", "High"]}``.
         A row must meet every condition. Faulty values in the other rows are no obstacle.
+    progress : bool
+        Whether to show progress, on standard error, if reading takes more than a moment.
 
     Returns
     -------
@@ -124,13 +129,14 @@ def read_table(
         dates=dates,
         where=where,
     )
-    return read_numbered(path, options).reset_index(drop=True)
+    return read_numbered(path, options, progress).reset_index(drop=True)
 
 
-def read_numbered(path: str | os.PathLike[str], options: Options) -> pd.DataFrame:
+def read_numbered(path: str | os.PathLike[str], options: Options, progress: bool = False) -> pd.DataFrame:
     """The table, indexed by the row numbers that an editor shows, so that later messages can use them."""
     try:
-        return _read(Path(os.path.expanduser(path)), options)
+        with progress_if_slow(f"Reading {os.fspath(path)}" if progress else None) as tick:
+            return _read(Path(os.path.expanduser(path)), replace(options, tick=tick))
     except DataError as error:
         raise DataError(f"{os.fspath(path)}: {error}") from error.__cause__
 
@@ -145,10 +151,12 @@ def _read(path: Path, options: Options) -> pd.DataFrame:
     kind = next(signed, _EXTENSIONS.get(path.suffix.lower(), "text"))
     if kind == "text":
         options.refuse("text files", "sheet")
-        rows, delimiter = split_rows(decode(_unzip(content), options.encoding), options.delimiter)
+        rows, delimiter = split_rows(decode(_unzip(content), options.encoding), options.delimiter, options.header)
+        options.tick()
     elif kind in ("xlsx", "xls"):
         options.refuse("Excel files", "encoding", "delimiter")
-        rows, delimiter = (read_xlsx if kind == "xlsx" else read_xls)(content, options.sheet), None
+        rows = read_xlsx(content, options.sheet, options.tick) if kind == "xlsx" else read_xls(content, options.sheet)
+        delimiter = None
     else:
         return read_typed(path, kind, options)
     return build_frame(find_columns(rows, options.header, delimiter), options, delimiter)

@@ -46,8 +46,12 @@ class TimeScale:
 
 @dataclass(frozen=True)
 class Stored:
-    """A column as the file holds it, with the labels of its codes and the meaning of its times."""
+    """A column as the file holds it, with the labels of its codes and the meaning of its times.
+
+    `doubt` says, after the column's name, what reading it may have lost.
+    """
 
     values: pd.Series
     labels: Labels = field(default_factory=dict)
     scale: TimeScale | None = None
+    doubt: str | None = None

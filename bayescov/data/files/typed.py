@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 from pandas.api import types
 
@@ -17,7 +18,6 @@ from bayescov.data.files.conditions import select_rows
 from bayescov.data.files.dates import all_dates
 from bayescov.data.files.libraries import library
 from bayescov.data.files.options import Options
-from bayescov.data.files.r_data import read_r
 from bayescov.data.files.statistical import read_statistical
 from bayescov.data.files.stored import Choose, Labels, Stored
 from bayescov.errors import DataError, listing, warn
@@ -43,7 +43,10 @@ def read_typed(path: Path, kind: str, options: Options) -> pd.DataFrame:
     if kind == "Parquet":
         found = _read_parquet(path, choose)
     elif kind == "R":
-        found = read_r(path.read_bytes(), options.sheet, options.encoding, choose)
+        with library("rdata", "R"):
+            from bayescov.data.files.r_data import read_r
+
+            found = read_r(path.read_bytes(), options.sheet, options.encoding, choose, options.tick)
     else:
         found = read_statistical(path, kind, options.encoding, choose)
     if not any(len(column.values) for column in found.values()):
@@ -75,6 +78,10 @@ def _read_parquet(path: Path, choose: Choose) -> dict[str, Stored]:
 
 
 def _finish(stored: Stored, options: Options, role: Role) -> pd.Series:
+    options.tick()
+    if stored.doubt and role not in ("numbers", "text"):
+        name = stored.values.name
+        warn(f"Column {name!r} {stored.doubt}. Convert it before saving, or pass numbers={[name]!r} for those numbers.")
     refused = [code for code, label in stored.labels.items() if tidy(label) in options.missing]
     column = _plain(stored.values, options)
     if refused:
@@ -100,18 +107,28 @@ def _plain(column: pd.Series, options: Options) -> pd.Series:
     """The column in pandas' own types, with the caller's missing values blanked."""
     content = types.infer_dtype(column, skipna=True)
     if content == "string":
-        column = column.map(tidy, na_action="ignore")
+        if untidy := {text: tidy(text) for text in column.dropna().unique() if tidy(text) != text}:
+            column = column.mask(column.isin(untidy), column.map(untidy))
         column = column.mask(column.isin(["", *options.missing]))
     elif content in ("date", "datetime"):
         column = pd.to_datetime(column, errors="coerce").pipe(_check_dates, column)
     elif content == "decimal":
         column = column.astype(float)
     if isinstance(column.dtype, pd.CategoricalDtype):
-        codes = [*options.missing, *options.missing_numbers]
-        column = column.cat.remove_categories([level for level in column.cat.categories if level in codes])
+        column = _tidy_levels(column, ["", *options.missing, *options.missing_numbers])
     elif options.missing and types.is_numeric_dtype(column):
         column = column.mask(column.isin(options.missing_numbers))
     return column
+
+
+def _tidy_levels(column: pd.Series, missing: list[str | float]) -> pd.Series:
+    """Levels are trimmed as text is, so a blank one is missing and those that differ in padding are one."""
+    levels = [tidy(level) if isinstance(level, str) else level for level in column.cat.categories]
+    kept = pd.Index(dict.fromkeys(level for level in levels if level not in missing))
+    if kept.equals(column.cat.categories):
+        return column
+    codes = np.append(kept.get_indexer(levels), -1)[column.cat.codes]
+    return pd.Series(pd.Categorical.from_codes(codes, kept, column.cat.ordered), column.index, name=column.name)
 
 
 def _as_numbers(column: pd.Series) -> pd.Series:

@@ -6,6 +6,7 @@ import datetime
 import io
 import re
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 from bayescov.data.files.cells import Cell, UnsavedFormula, tidy
@@ -17,12 +18,26 @@ from bayescov.errors import DataError, listing, suggestion, thread_filter
 _FIRST_YEAR = 366
 # 31 December 9999 in either of its calendars.
 _LAST_DAY = 2_957_003
+# Excel counts a 29 February 1900, so openpyxl gives one date for this day and the next.
+_BEFORE_FALSE_LEAP_DAY = 59
 
 
-def read_xlsx(content: bytes, sheet: str | int | None) -> list[Row]:
+class _Watched(io.BytesIO):
+    """Bytes that call ``tick`` as they are read, which is the only sign of progress that openpyxl gives."""
+
+    def __init__(self, content: bytes, tick: Callable[[], None]) -> None:
+        super().__init__(content)
+        self.tick = tick
+
+    def read(self, size: int | None = -1) -> bytes:
+        self.tick()
+        return super().read(size)
+
+
+def read_xlsx(content: bytes, sheet: str | int | None, tick: Callable[[], None]) -> list[Row]:
     # Its warnings concern styles and extensions that saving would lose.
     with library("openpyxl", "Excel") as openpyxl, thread_filter("ignore", module="openpyxl"):
-        book = openpyxl.load_workbook(io.BytesIO(content))
+        book = openpyxl.load_workbook(_Watched(content, tick))
         name = _choose_sheet(
             sheet,
             {page.title: page.sheet_state == "visible" for page in book.worksheets},
@@ -31,15 +46,21 @@ def read_xlsx(content: bytes, sheet: str | int | None) -> list[Row]:
         page = book[name]
         unsaved = []
         if formulas := [cell.coordinate for row in page.rows for cell in row if cell.data_type == "f"]:
-            page = openpyxl.load_workbook(io.BytesIO(content), data_only=True)[name]
+            page = openpyxl.load_workbook(_Watched(content, tick), data_only=True)[name]
             for at in formulas:
                 if page[at].value is None and page[at].data_type == "n":
                     unsaved.append(page[at])
+
+        @cache
+        def serials() -> dict[str, float]:
+            return _serials(content, name)
 
         def convert(cell: Any) -> Cell:
             value = cell.value
             if isinstance(value, datetime.datetime | datetime.time):
                 days = openpyxl.utils.datetime.to_excel(value, book.epoch)
+                if int(days) == _BEFORE_FALSE_LEAP_DAY:
+                    days = serials()[cell.coordinate]
                 value = datetime.timedelta(days) if _is_elapsed(days, cell.number_format) else value
             return _cell(value, cell.number_format)
 
@@ -48,6 +69,19 @@ def read_xlsx(content: bytes, sheet: str | int | None) -> list[Row]:
             grid[cell.row - 1][cell.column - 1] = UnsavedFormula(cell.coordinate)
         merged = [(area.min_row - 1, area.max_row, area.min_col - 1) for area in page.merged_cells.ranges]
     return _rows(grid, merged)
+
+
+def _serials(content: bytes, sheet: str) -> dict[str, float]:
+    """The numbers behind a sheet's dates, by address. The calendar of 1904 has a date for every number."""
+    from openpyxl import load_workbook
+    from openpyxl.utils.datetime import CALENDAR_MAC_1904, to_excel
+
+    book = load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+    book.epoch = CALENDAR_MAC_1904
+    page = book[sheet]
+    page.reset_dimensions()
+    dates = (cell for row in page.rows for cell in row if isinstance(cell.value, datetime.datetime))
+    return {cell.coordinate: to_excel(cell.value, book.epoch) for cell in dates}
 
 
 def read_xls(content: bytes, sheet: str | int | None) -> list[Row]:
