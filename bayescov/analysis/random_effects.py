@@ -38,7 +38,7 @@ def choose_grouping(fit: Fit, group: str | None) -> Grouping:
 
 
 def random_effects(fit: Fit, group: str | None, level: float) -> Table:
-    """See `RandomEffectMethods.random_effects`."""
+    """See `Estimate.random_effects`."""
     grouping, tail = choose_grouping(fit, group), tail_probability(level)
     if isinstance(fit, PointEstimate):
         estimate, variance, slopes = _conditional(fit.problem, grouping, fit.values[0], with_slopes=True)
@@ -62,7 +62,7 @@ def random_effects(fit: Fit, group: str | None, level: float) -> Table:
 
 
 def variance_components(fit: Fit, level: float) -> Table:
-    """See `RandomEffectMethods.variance_components`."""
+    """See `Estimate.variance_components`."""
     _require_groupings(fit)
     summary = fit.summary(level).iloc[:, :4].set_axis(Interval._fields, axis=1)
     blocks, rows = fit.reported.blocks, []

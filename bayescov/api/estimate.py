@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-from bayescov.api.check_methods import CheckMethods
-from bayescov.api.output_methods import OutputMethods
-from bayescov.api.plot_methods import PlotMethods
-from bayescov.api.prediction_methods import PredictionMethods
+from bayescov.api.fit_methods import FitMethods
 from bayescov.results.point_estimate import PointEstimate
 
 
-class Estimate(PointEstimate, CheckMethods, PlotMethods, PredictionMethods, OutputMethods):
+class Estimate(PointEstimate, FitMethods):
     """A maximum of the likelihood, the restricted likelihood or the posterior.
 
     Attributes

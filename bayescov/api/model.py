@@ -2,23 +2,34 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from concurrent.futures import Executor
 from html import escape
-from typing import Any
+from typing import TYPE_CHECKING, Any, Self
+
+import pandas as pd
 
 from bayescov.analysis.checks.method_comparison import MethodComparison
+from bayescov.analysis.checks.predictive import RegressogramCheck, check_prior
+from bayescov.analysis.checks.prior_response import check_prior_response, mean_conflict
 from bayescov.api.all_methods import compare_methods
 from bayescov.api.estimate import Estimate
 from bayescov.api.posterior import Posterior
-from bayescov.api.prior_methods import PriorMethods
-from bayescov.api.pymc_methods import PyMCMethods
-from bayescov.base.tables import paragraphs, wrap
-from bayescov.errors import ConvergenceWarning, SpecificationError, check_choice, warn
-from bayescov.fitting.optimise.solution import METHODS
+from bayescov.base.tables import Table, paragraphs, wrap
+from bayescov.errors import ConvergenceWarning, SpecificationError, check_choice, held_warnings, warn
+from bayescov.fitting.optimise.hyperparameters import hierarchical_solution
+from bayescov.fitting.optimise.linearised import find_maximum
+from bayescov.fitting.optimise.solution import METHODS, Solution
 from bayescov.fitting.sample.laplace import laplace_chains
 from bayescov.fitting.sample.nuts import sample_chains
+from bayescov.report.verdict import has_converged
+from bayescov.specification.specification import Specification
+
+if TYPE_CHECKING:
+    import pymc as pm
 
 
-class Model(PyMCMethods, PriorMethods):
+class Model(Specification):
     """A model for repeated measurements: a mean formula, a covariance structure and priors.
 
     A model is immutable and holds no fit.
@@ -185,6 +196,105 @@ class Model(PyMCMethods, PriorMethods):
             With ``summary()``, the tables ``parameters`` and ``regressogram``, the ``fits``, and ``plot()``.
         """
         return compare_methods(self, posterior, level, seed, sampling)
+
+    def build(self, *, deterministics: bool = False) -> pm.Model:
+        """The textbook ``pm.Model``, to inspect, extend or sample yourself.
+
+        It has the priors, Σ⁻¹ = T'D⁻¹T in the graph, and the observed multivariate normal ``y`` with
+        dimensions (subject, occasion). Missed visits hold zero and do not enter the likelihood.
+
+        Parameters
+        ----------
+        deterministics
+            Also name ``mu``, shaped like ``y``, and the matrices ``T``, ``D`` and ``precision`` of all occasions.
+            They have a leading ``subject`` dimension unless all subjects share one Σ.
+
+        See Also
+        --------
+        RepeatedNormal : The same likelihood under a mean of your own.
+        """
+        from bayescov.fitting.pymc.textbook import build_model
+
+        return build_model(self.problem, deterministics)
+
+    def posterior_from(self, trace: object, *, names: Mapping[str, str] | None = None, prefix: str = "") -> Posterior:
+        """A `Posterior` from any sampler's draws of this model's blocks, under any priors.
+
+        The trace must have this model's likelihood. That is checked against its ``log_likelihood`` group, which
+        ``pm.compute_log_likelihood`` adds. Without the group, variables that the model lacks draw a warning.
+
+        Parameters
+        ----------
+        trace
+            ArviZ data of either generation, an xarray Dataset, or a dict of arrays (chains, draws, ...). A block may
+            be a deterministic. Its entries are matched by label if they have the model's, and otherwise by position.
+        names
+            Your variables' names where they differ, such as ``{"beta": "b"}``.
+        prefix
+            That given to `RepeatedNormal`. It applies to every block not in ``names``.
+
+        Raises
+        ------
+        DataError
+            If a block is missing, or the trace's log likelihood is not this model's.
+        """
+        from bayescov.analysis.trace_reading import read_trace
+
+        posterior = Posterior(self, read_trace(self.problem, trace, names, prefix))
+        if doubt := posterior.chains.settings.get("doubt"):
+            warn(doubt)
+        if not has_converged(posterior):
+            warn(" ".join(caution for caution in posterior.cautions if caution != doubt), ConvergenceWarning)
+        return posterior
+
+    def check_prior(
+        self,
+        replicates: int | None = None,
+        *,
+        seed: int | None = None,
+        level: float = 0.95,
+        bins: int | None = None,
+        executor: Executor | None = None,
+    ) -> RegressogramCheck:
+        """Compare the data's regressogram with those of data sets simulated from the priors, which must be proper.
+
+        The arguments and the result are those of `Posterior.check_regressogram`. A regressogram does not depend on β,
+        so this warns if β's prior rules out the data's mean, and `check_prior_response` shows more.
+        """
+        check = check_prior(self.problem, replicates=replicates, seed=seed, level=level, bins=bins, executor=executor)
+        if caution := mean_conflict(self.problem, seed):
+            warn(caution)
+        return check
+
+    def check_prior_response(self, replicates: int = 500, *, seed: int | None = None, level: float = 0.95) -> Table:
+        """Compare the response with that of data sets simulated from the priors, which must be proper.
+
+        Returns
+        -------
+        DataFrame
+            For the response's mean, SD, minimum and maximum: the ``observed`` value, the simulated range and
+            ``median``, and the ``share_below`` the observed. ``attrs["reach"]`` is the distance from the data's mean,
+            in the data's SDs, within which a share ``level`` of the simulated measurements lie.
+        """
+        return check_prior_response(self.problem, replicates, seed, level)
+
+    def prior_table(self) -> pd.DataFrame:
+        """The prior of every single parameter."""
+        return self.problem.space.prior_table()
+
+    def _optimise(self, method: str, progress: bool) -> tuple[Self, Solution]:
+        """The maximum, and its model: ML and REML keep fixed values, but have no place for hyperparameters."""
+        space = self.problem.space
+        if space.prior.is_separable:
+            return self, find_maximum(self.problem, method, progress)
+        if method == "map":
+            return self, hierarchical_solution(self.problem)
+        with held_warnings():  # they were given when this model was made
+            plain = self.replace(priors=space.plan.fixed_by_title or None)
+        return plain, find_maximum(plain.problem, method, progress)
+
+    def __dir__(self) -> list[str]:
+        return [name for name in super().__dir__() if name != "problem"]
 
     def _lines(self) -> list[tuple[str, str]]:
         lines = [("mean", self.formula), ("covariance", repr(self.covariance))]

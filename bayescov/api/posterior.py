@@ -11,10 +11,7 @@ from numpy.typing import NDArray
 from bayescov.analysis.checks.sensitivity import log_priors, prior_sensitivity
 from bayescov.analysis.crossvalidation.loo import Loo, leave_one_out
 from bayescov.analysis.crossvalidation.pointwise import log_likelihood
-from bayescov.api.check_methods import CheckMethods
-from bayescov.api.output_methods import OutputMethods
-from bayescov.api.plot_methods import PlotMethods
-from bayescov.api.prediction_methods import PredictionMethods
+from bayescov.api.fit_methods import FitMethods
 from bayescov.base import compat
 from bayescov.base.tables import Table
 from bayescov.errors import SpecificationError, warn
@@ -22,7 +19,7 @@ from bayescov.results.posterior_draws import PosteriorDraws, label_by_draw, unit
 from bayescov.results.shared_conditional import fitted_with_effects
 
 
-class Posterior(PosteriorDraws, CheckMethods, PlotMethods, PredictionMethods, OutputMethods):
+class Posterior(PosteriorDraws, FitMethods):
     """Draws from the posterior.
 
     Attributes

@@ -53,7 +53,7 @@ def plot_innovations(
 
 
 def plot_distances(distances: pd.DataFrame, axes: Any) -> Any:
-    """A Q-Q plot of the table of `CheckMethods.mahalanobis`."""
+    """A Q-Q plot of the table of `Estimate.mahalanobis`."""
     (ax,) = style.panels(axes, 1, height=4)
     # Normal scores put subjects with different numbers of measurements on one scale.
     tail = distances["tail_probability"].to_numpy()

@@ -49,7 +49,7 @@ def draw_sample(sample: SampleRegressogram, axes: Any, against: str) -> Any:
 
 
 def draw_fit(fit: Fit, axes: Any, against: str | None, level: float, label: str | None = None) -> Any:
-    """See `PlotMethods.plot_regressogram`."""
+    """See `Estimate.plot_regressogram`."""
     from bayescov.plots.regressogram_panels import drawn_against
     from bayescov.plots.regressogram_plot import plot_curves
 

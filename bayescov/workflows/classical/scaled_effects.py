@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from typing import Any, Self
 
-from bayescov.api.plot_methods import EffectPlots
+from bayescov.api.fit_methods import FitMethods
 from bayescov.base.tables import Table, with_notes
 from bayescov.errors import SpecificationError, check_choice
 from bayescov.results.effects import Columns
@@ -18,7 +18,7 @@ from bayescov.workflows.classical.response_scale import LinearisedGrid, back_tra
 DELTA_METHOD = "On the response scale, by the delta method."
 
 
-class ScaledEffects(WaldTests, EffectPlots):
+class ScaledEffects(WaldTests):
     """The tables and plots of `LinearEffects`, with a choice of scale."""
 
     _link: Link
@@ -141,13 +141,13 @@ class ScaledEffects(WaldTests, EffectPlots):
 
     def plot_marginal_means(self, factor: str, by: str | None = None, *, axes: Any = None, **options: Any) -> Any:
         """Draw `marginal_means`, which takes the options, against ``by``. Returns the Matplotlib axes."""
-        return self._label(super().plot_marginal_means(factor, by, axes=axes, **options), options)
+        return self._label(FitMethods.plot_marginal_means(self, factor, by, axes=axes, **options), options)  # type: ignore[arg-type]
 
     def plot_differences(self, factor: str, by: str | None = None, *, axes: Any = None, **options: Any) -> Any:
         """Draw `differences`, which takes the options, against ``by``. Returns the Matplotlib axes."""
         if options.get("scale") == "ratio":
             raise SpecificationError("Ratios are not drawn. Use scale='link', which shows their logarithms.")
-        return self._label(super().plot_differences(factor, by, axes=axes, **options), options)
+        return self._label(FitMethods.plot_differences(self, factor, by, axes=axes, **options), options)  # type: ignore[arg-type]
 
     def _label(self, axes: Any, options: Mapping[str, Any]) -> Any:
         if self._link.name != "identity" and options.get("scale", "link") == "link":
