@@ -11,7 +11,10 @@ plugins:
             docstring_style: numpy
             docstring_options:
               warnings: false
-            filters: ["!^_"]
+            filters: # as in base/completion.py
+              - "!^_"
+              - "!^(arviz_groups|design|fitted_means|has_model_priors|label_parameters|problem)$"
+              - "!^(relative_ess|reported|solution|space|uncertainty|values)$"
             heading_level: 3
             members_order: source
             show_bases: false

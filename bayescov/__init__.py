@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 # First, as a Ctrl-C during the slow imports below must end the command too.
 from bayescov.base import interrupts as _interrupts  # noqa: F401
@@ -59,6 +59,11 @@ from bayescov.workflows.comparison import compare
 from bayescov.workflows.exploration import Regressogram, regressogram
 from bayescov.workflows.loading import load
 from bayescov.workflows.selection import antedependence_tests, equal_covariance_test, fallback, search, variable_order
+
+if TYPE_CHECKING:  # so that editors, too, offer what loads on first use
+    from bayescov.analysis.trials.rubin import pool as pool
+    from bayescov.api.repeated_normal import RepeatedNormal as RepeatedNormal
+    from bayescov.fitting.distribution import PrecisionNormal as PrecisionNormal
 
 __all__ = [
     "ARMA",
@@ -140,3 +145,7 @@ def __getattr__(name: str) -> Any:
     if name in _ON_FIRST_USE:
         return getattr(import_module(_ON_FIRST_USE[name]), name)
     raise AttributeError(f"module 'bayescov' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *_ON_FIRST_USE]

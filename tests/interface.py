@@ -13,7 +13,12 @@ from functools import cache
 
 # The modules that the manual, the notebooks and the command's entry point name.
 MODULES = ["bayescov", "bayescov.algebra", "bayescov.cli", "bayescov.datasets", "bayescov.errors"]
-OTHER_NAMES = ["bayescov:PrecisionNormal", "bayescov.fitting.distribution:PrecisionNormal"]
+OTHER_NAMES = [
+    "bayescov:PrecisionNormal",
+    "bayescov:RepeatedNormal",
+    "bayescov:pool",
+    "bayescov.fitting.distribution:PrecisionNormal",
+]
 # The manual shows neither these attributes nor their class.
 INTERNAL = {"bayescov:Model.problem", "result:loo.problem"}
 SPECIAL_METHODS = {"__call__", "__getitem__", "__iter__", "__len__", "_repr_html_"}
@@ -34,6 +39,8 @@ def results():
     model = bc.Model("distance ~ age", bc.datasets.load("dental"), "subject", "age", bc.Autoregressive())
     model.replace(covariance=Spy())
     regressogram = bc.regressogram("distance ~ age", model.data, "subject", "age")
+    stays = (model.data["age"] < 14) | ~model.data["subject"].isin(["F01", "F02", "M01"])
+    trial = model.replace(formula="distance ~ age * sex", data=model.data[stays])
     with warnings.catch_warnings():
         # The runs are too short to trust, and only their attributes are read.
         warnings.simplefilter("ignore")
@@ -52,6 +59,8 @@ def results():
             "search": bc.search(model, [bc.Autoregressive(), bc.Independent()]),
             "fallback": bc.fallback(model, [bc.Autoregressive()]),
             "gee": bc.gee("distance ~ age", model.data, "subject", "age"),
+            "two_stage": bc.two_stage("distance ~ age", model.data, "subject", "age"),
+            "tipping_point": trial.optimize("reml").tipping_point("sex", reference="Male", delta=[0, 1]),
             "regressogram": regressogram,
             "regressogram_fit": regressogram.fit(bc.ModifiedCholesky("1", "1")),
         }

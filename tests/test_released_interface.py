@@ -10,21 +10,21 @@ import pytest
 import bayescov as bc
 from tests.interface import members, parameters, resolve
 
-RELEASED = json.loads((Path(__file__).parent / "reference" / "released_interface.json").read_text())
+RELEASES = {"first": "released_interface.json", "second": "second_interface.json"}
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD", "VAR_POSITIONAL")
 
 
-def by_owner():
+def by_owner(file):
     """The entries of each function, class or result, by member. Its own entry is under ""."""
     owners = defaultdict(dict)
-    for path, entry in RELEASED.items():
+    for path, entry in json.loads((Path(__file__).parent / "reference" / file).read_text()).items():
         module, _, names = path.partition(":")
         name, _, member = names.partition(".")
         owners[f"{module}:{name}"][member] = entry
     return owners
 
 
-OWNERS = by_owner()
+OWNERS = {(release, path): each for release, file in RELEASES.items() for path, each in by_owner(file).items()}
 
 
 def breaks(old, new):
@@ -40,13 +40,14 @@ def breaks(old, new):
     return found + [f"{name} is new and has no default" for name in required if name not in known]
 
 
-@pytest.mark.parametrize("path", OWNERS)
-def test_released_names_and_signatures_hold(path):
+@pytest.mark.parametrize(("release", "path"), OWNERS)
+def test_released_names_and_signatures_hold(release, path):
     owner = resolve(path)
     # A dataclass's fields without defaults are not attributes of the class itself.
-    present = {"", *dir(owner), *members(owner if inspect.isclass(owner) else type(owner))}
-    faults = [f"{name} is gone" for name in OWNERS[path] if name not in present]
-    for name, entry in OWNERS[path].items():
+    fields = members(owner if inspect.isclass(owner) else type(owner))
+    present = {"", *fields, *(name for name in OWNERS[release, path] if name not in fields and hasattr(owner, name))}
+    faults = [f"{name} is gone" for name in OWNERS[release, path] if name not in present]
+    for name, entry in OWNERS[release, path].items():
         if "parameters" in entry and name in present:
             current = parameters(getattr(owner, name) if name else owner)
             faults += [f"{name or path}: {fault}" for fault in breaks(entry["parameters"], current)]
@@ -56,8 +57,8 @@ def test_released_names_and_signatures_hold(path):
 
 
 def test_a_star_import_gives_the_released_names():
-    released = {path.removeprefix("bayescov:") for path in OWNERS if path.startswith("bayescov:")}
-    assert released - set(bc.__all__) <= {"PrecisionNormal"}
+    released = {path.removeprefix("bayescov:") for _, path in OWNERS if path.startswith("bayescov:")}
+    assert released - set(bc.__all__) <= {"PrecisionNormal", "RepeatedNormal", "pool"}
 
 
 def test_the_default_structure_is_unstructured():

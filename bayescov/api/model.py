@@ -15,6 +15,7 @@ from bayescov.analysis.checks.prior_response import check_prior_response, mean_c
 from bayescov.api.all_methods import compare_methods
 from bayescov.api.estimate import Estimate
 from bayescov.api.posterior import Posterior
+from bayescov.base.completion import without_internals
 from bayescov.base.tables import Table, paragraphs, wrap
 from bayescov.errors import ConvergenceWarning, SpecificationError, check_choice, held_warnings, warn
 from bayescov.fitting.optimise.hyperparameters import hierarchical_solution
@@ -294,7 +295,7 @@ class Model(Specification):
         return plain, find_maximum(plain.problem, method, progress)
 
     def __dir__(self) -> list[str]:
-        return [name for name in super().__dir__() if name != "problem"]
+        return without_internals(super().__dir__())
 
     def _lines(self) -> list[tuple[str, str]]:
         lines = [("mean", self.formula), ("covariance", repr(self.covariance))]

@@ -10,6 +10,8 @@ from typing import Any
 
 import pandas as pd
 
+from bayescov.base.completion import without_internals
+
 
 class Table(pd.DataFrame):
     """A data frame with sentences in ``attrs["notes"]``, shown beneath it. Anything derived from it is plain."""
@@ -43,9 +45,12 @@ class Summarised(ABC):
     def _heading(self) -> list[str]:
         return []
 
+    def __dir__(self) -> list[str]:
+        return without_internals(super().__dir__())
+
     def __repr__(self) -> str:
         heading = self._heading()
-        return "\n".join([*heading, *[""] * bool(heading), repr(self.summary())])
+        return "\n".join([*heading, "", repr(self.summary())] if heading else [repr(self.summary())])
 
     def _repr_html_(self) -> str:
         lines = [escape(line) for line in self._heading()]
