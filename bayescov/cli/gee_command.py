@@ -17,11 +17,11 @@ from bayescov.cli.inputs import READING, build_model, describe_rows
 from bayescov.cli.messages import with_flags
 from bayescov.cli.printing import write_csv, write_json, write_table
 from bayescov.errors import BayescovError, SpecificationError, held_warnings, warn
+from bayescov.families.links import LINKS
 from bayescov.report.choice import choose_effects
 from bayescov.structures import Independent
 from bayescov.workflows.classical import GEE, gee
 from bayescov.workflows.classical.estimating_equations import refuse_random_effects
-from bayescov.workflows.classical.response_families import LINKS
 from bayescov.workflows.classical.working import WORKING
 
 FAMILIES = ("poisson", "binomial", "gamma")

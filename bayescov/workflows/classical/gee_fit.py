@@ -23,7 +23,7 @@ from bayescov.workflows.classical.quasi_scoring import Equations, MeanState
 from bayescov.workflows.classical.response_families import read_family
 from bayescov.workflows.classical.scaled_effects import ScaledEffects
 from bayescov.workflows.classical.structured_working import FittedStructure
-from bayescov.workflows.classical.working import MAX_ITERATIONS, Solved, Working
+from bayescov.workflows.classical.working import MAX_ITERATIONS, MomentCorrelation, Solved
 
 
 class GEE(ScaledEffects, Summarised):
@@ -93,8 +93,10 @@ class GEE(ScaledEffects, Summarised):
     def notes(self) -> list[str]:
         """What `summary` prints beneath its table."""
         working, panel = self._working, self.design.panel
-        weights = f"Scale {self.scale:.6g}." if isinstance(working, Working | FittedStructure) else "Given weights."
-        if self.working in ("exchangeable", "ar1") and isinstance(working, Working):
+        weights = (
+            f"Scale {self.scale:.6g}." if isinstance(working, MomentCorrelation | FittedStructure) else "Given weights."
+        )
+        if self.working in ("exchangeable", "ar1") and isinstance(working, MomentCorrelation):
             weights += f" Working correlation {working.alpha:.4f}" + " per step" * (self.working == "ar1") + "."
         if not self._equations.is_linear:
             weights += f" QIC {self.qic:.2f}."
@@ -133,7 +135,7 @@ class GEE(ScaledEffects, Summarised):
         """
         if isinstance(self._working, FittedStructure):
             return self._working.estimate.correlation(subject, group=group)
-        if not isinstance(self._working, Working):
+        if not isinstance(self._working, MomentCorrelation):
             raise SpecificationError("This fit has given weights, and so no working correlation.")
         if subject is not None or group is not None:
             raise SpecificationError(f"All subjects share the {self.working} correlation. Leave out subject and group.")

@@ -8,9 +8,9 @@ from typing import Any
 import pandas as pd
 
 from bayescov.base.writing import check_destination
+from bayescov.families.links import LINKS
 from bayescov.report.choice import choose_effects
 from bayescov.report.gee_page import EffectTables, Findings, write_page
-from bayescov.workflows.classical.response_families import LINKS
 
 MAX_MATRIX_OCCASIONS = 20
 MAX_MATRICES = 6

@@ -14,11 +14,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bayescov.design.design import Design
+from bayescov.families.links import Link
 from bayescov.results.inference.sandwich import WeightedFit
-from bayescov.workflows.classical.response_families import Family, Link, observed_response
+from bayescov.workflows.classical.response_families import QuasiFamily, observed_response
 from bayescov.workflows.classical.separation import outside_range, refuse_limits
 from bayescov.workflows.classical.working import MAX_ITERATIONS, Clusters, Solved, Weighting, has_settled
 
+EPSILON = float(np.finfo(float).eps)
 MAX_HALVINGS = 40
 # In standard errors: the longest steps that end the fit under independence, and the whole iteration.
 START_STEP = 1e-8
@@ -38,7 +40,7 @@ class MeanState(NamedTuple):
 class Equations:
     """The estimating equations of one response, family and link."""
 
-    def __init__(self, design: Design, family: Family, link: Link) -> None:
+    def __init__(self, design: Design, family: QuasiFamily, link: Link) -> None:
         self.design = design
         self.family = family
         self.link = link
@@ -58,11 +60,15 @@ class Equations:
         if not np.all(eta > link.least):
             return None
         means = link.inverse(eta)
+        slopes = link.slope(eta)
+        if link.gives_probability:  # stop just short of 0 and 1, where rounding would leave no variance
+            means = np.clip(means, EPSILON, 1 - EPSILON)
+            slopes = np.maximum(slopes, EPSILON)
         if not np.all((means > family.lower) & (means < family.upper)):
             return None
         sd = np.sqrt(family.variance(means))
         quasi_likelihood = float(family.quasi_likelihood(self.response, means).sum())
-        return MeanState(centred, means, link.slope(eta) / sd, (self.response - means) / sd, quasi_likelihood)
+        return MeanState(centred, means, slopes / sd, (self.response - means) / sd, quasi_likelihood)
 
     def independent_fit(self) -> MeanState:
         """The generalised linear model that ignores the subjects. Refuses a mean that has no estimate."""

@@ -1,4 +1,4 @@
-"""The links and variance functions of estimating equations."""
+"""The variance functions of estimating equations."""
 
 from __future__ import annotations
 
@@ -8,73 +8,16 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from scipy import special
 
 from bayescov.data.frames import describe_rows
 from bayescov.design import encoding
 from bayescov.design.design import Design
-from bayescov.errors import DataError, SpecificationError, check_choice, listing
-
-EPSILON = float(np.finfo(float).eps)
-# The square of exp(±300) is still a float.
-LARGEST_LOG = 300.0
-
-Elementwise = Callable[[NDArray], NDArray]
+from bayescov.errors import DataError, check_choice
+from bayescov.families.links import Elementwise, Link, read_link
 
 
 @dataclass(frozen=True)
-class Link:
-    """η = ``apply``(μ) and μ = ``inverse``(η), for η above ``least``. ``slope`` is dμ/dη, at η.
-
-    ``ratio`` names the exponential of a difference in η, where that has a meaning.
-    """
-
-    name: str
-    apply: Elementwise
-    inverse: Elementwise
-    slope: Elementwise
-    least: float = -np.inf
-    ratio: str | None = None
-
-
-def _exp(eta: NDArray) -> NDArray:
-    return np.exp(np.clip(eta, -LARGEST_LOG, LARGEST_LOG))
-
-
-def _probability_link(name: str, quantile: Elementwise, cdf: Elementwise, density: Elementwise) -> Link:
-    """Means stop just short of 0 and 1, where rounding would leave no variance."""
-    return Link(
-        name,
-        quantile,
-        lambda eta: np.clip(cdf(eta), EPSILON, 1 - EPSILON),
-        lambda eta: np.maximum(density(eta), EPSILON),
-        ratio="odds ratios" if name == "logit" else None,
-    )
-
-
-LINKS = {
-    link.name: link
-    for link in (
-        Link("identity", np.positive, np.positive, np.ones_like),
-        Link("log", np.log, _exp, _exp, ratio="ratios of means"),
-        Link("inverse", np.reciprocal, np.reciprocal, lambda eta: -1 / eta**2, least=0.0),
-        Link("sqrt", np.sqrt, np.square, lambda eta: 2 * eta, least=0.0),
-        _probability_link("logit", special.logit, special.expit, lambda eta: special.expit(eta) * special.expit(-eta)),
-        _probability_link(
-            "probit", special.ndtri, special.ndtr, lambda eta: np.exp(-(eta**2) / 2) / np.sqrt(2 * np.pi)
-        ),
-        _probability_link(
-            "cloglog",
-            lambda mean: np.log(-np.log1p(-mean)),
-            lambda eta: -np.expm1(-_exp(eta)),
-            lambda eta: _exp(eta - _exp(eta)),
-        ),
-    )
-}
-
-
-@dataclass(frozen=True)
-class Family:
+class QuasiFamily:
     """A response whose variance is a scale times ``variance``(μ), with μ between ``lower`` and ``upper``.
 
     Attributes
@@ -98,12 +41,15 @@ class Family:
     is_discrete: bool = False
     needs: str = ""
 
+    def __reduce__(self) -> tuple[Callable[[str], QuasiFamily], tuple[str]]:
+        return _named, (self.name,)
+
 
 FAMILIES = {
     family.name: family
     for family in (
-        Family("normal", ("identity", "log"), np.ones_like, lambda y, mean: -((y - mean) ** 2) / 2),
-        Family(
+        QuasiFamily("normal", ("identity", "log"), np.ones_like, lambda y, mean: -((y - mean) ** 2) / 2),
+        QuasiFamily(
             "poisson",
             ("log", "identity", "sqrt"),
             np.positive,
@@ -112,7 +58,7 @@ FAMILIES = {
             is_discrete=True,
             needs="counts, which are never negative. If these are codes for a missing value, set them to NaN",
         ),
-        Family(
+        QuasiFamily(
             "binomial",
             ("logit", "probit", "cloglog", "log", "identity"),
             lambda mean: mean * (1 - mean),
@@ -122,7 +68,7 @@ FAMILIES = {
             is_discrete=True,
             needs="a response between 0 and 1. Code no as 0 and yes as 1, or use family='poisson' for counts",
         ),
-        Family(
+        QuasiFamily(
             "gamma",
             ("inverse", "log", "identity"),
             np.square,
@@ -135,15 +81,15 @@ FAMILIES = {
 SYNONYMS = {"gaussian": "normal", "bernoulli": "binomial"}
 
 
-def read_family(family: str, link: str | None) -> tuple[Family, Link]:
+def _named(name: str) -> QuasiFamily:
+    return FAMILIES[name]
+
+
+def read_family(family: str, link: str | None) -> tuple[QuasiFamily, Link]:
     """The user's ``family`` and ``link``, checked."""
     name = SYNONYMS.get(family.lower(), family.lower()) if isinstance(family, str) else family
     check_choice("family", name, FAMILIES)
-    links = FAMILIES[name].links
-    chosen = links[0] if link is None else link.lower() if isinstance(link, str) else link
-    if not (isinstance(chosen, str) and chosen in links):
-        raise SpecificationError(f"link={link!r} does not suit the {name} family. Choose from {listing(links)}.")
-    return FAMILIES[name], LINKS[chosen]
+    return FAMILIES[name], read_link(link, FAMILIES[name].links, name)
 
 
 def observed_response(design: Design) -> NDArray:
@@ -157,7 +103,7 @@ def observed_response(design: Design) -> NDArray:
     return encoding.encode(mean.response_terms, frame, design.context)[0][:, 0]
 
 
-def check_range(family: Family, response: NDArray, design: Design, index: pd.Index) -> list[str]:
+def check_range(family: QuasiFamily, response: NDArray, design: Design, index: pd.Index) -> list[str]:
     """Refuse a response outside the family's range, and return any caution. ``index`` names the input's rows."""
 
     def where(mask: NDArray) -> str:

@@ -13,10 +13,10 @@ from numpy.typing import NDArray
 
 from bayescov.base.tables import Table, with_notes
 from bayescov.errors import SpecificationError
+from bayescov.families.links import Link
 from bayescov.results.inference.contrasts import estimable
 from bayescov.results.inference.reference_grid import ReferenceGrid
 from bayescov.specification.specification import Specification
-from bayescov.workflows.classical.response_families import Link
 
 
 class LinearisedGrid(ReferenceGrid):

@@ -9,10 +9,10 @@ from typing import Any, Self
 from bayescov.api.fit_methods import FitMethods
 from bayescov.base.tables import Table, with_notes
 from bayescov.errors import SpecificationError, check_choice
+from bayescov.families.links import LINKS, Link
 from bayescov.results.effects import Columns
 from bayescov.results.inference.reference_grid import ReferenceGrid
 from bayescov.results.wald import WaldTests
-from bayescov.workflows.classical.response_families import LINKS, Link
 from bayescov.workflows.classical.response_scale import LinearisedGrid, back_transformed
 
 DELTA_METHOD = "On the response scale, by the delta method."

@@ -7,7 +7,8 @@ from numpy.typing import NDArray
 
 from bayescov.design.design import Design
 from bayescov.errors import IdentificationError, listing
-from bayescov.workflows.classical.response_families import Family, Link
+from bayescov.families.links import Link
+from bayescov.workflows.classical.response_families import QuasiFamily
 
 # A fitted mean this near a limit, as a share of the response's mean, is suspect.
 NEAR_LIMIT = 1e-8
@@ -15,7 +16,7 @@ NEAR_LIMIT = 1e-8
 MOVEMENT = 1e-6
 
 
-def refuse_limits(design: Design, family: Family, link: Link, response: NDArray, means: NDArray) -> None:
+def refuse_limits(design: Design, family: QuasiFamily, link: Link, response: NDArray, means: NDArray) -> None:
     """Raise if the fitted means (N,) are running to a limit of the family's range."""
     if not family.is_discrete:
         return
@@ -34,7 +35,7 @@ def refuse_limits(design: Design, family: Family, link: Link, response: NDArray,
         _refuse_separation(design, family, directions)
 
 
-def outside_range(family: Family, link: Link) -> IdentificationError:
+def outside_range(family: QuasiFamily, link: Link) -> IdentificationError:
     """The error for a link that lets the means leave the family's range."""
     safe = "logit" if np.isfinite(family.upper) else "log"
     remedy = "Check that the means are positive" if link.name == safe else f"Use link={safe!r}"
@@ -44,7 +45,7 @@ def outside_range(family: Family, link: Link) -> IdentificationError:
     )
 
 
-def _refuse_separation(design: Design, family: Family, directions: NDArray) -> None:
+def _refuse_separation(design: Design, family: QuasiFamily, directions: NDArray) -> None:
     """Look for a change in β that moves η only in each measurement's direction, −1 or 1, and not at all where it is 0.
 
     Along such a change the fit improves without end. A linear programme finds one if there is one.

@@ -82,7 +82,7 @@ class Weighting(ABC):
         return self.whitener
 
 
-class Working(Weighting):
+class MomentCorrelation(Weighting):
     """A working correlation, estimated from residuals (N,)."""
 
     def __init__(self, clusters: Clusters, residual: NDArray) -> None:
@@ -106,7 +106,7 @@ class Working(Weighting):
         return IdentificationError(f"This working correlation needs {what}. Use working='independence'.")
 
 
-class Independence(Working):
+class Independence(MomentCorrelation):
     """No correlation."""
 
     @property
@@ -120,7 +120,7 @@ class Independence(Working):
         return (first == second).astype(float)
 
 
-class Exchangeable(Working):
+class Exchangeable(MomentCorrelation):
     """The sum of products over all pairs, divided by the scale and by the number of pairs less p."""
 
     def moments(self, residual: NDArray) -> NDArray:
@@ -135,7 +135,7 @@ class Exchangeable(Working):
         return np.where(first == second, 1.0, self.alpha)
 
 
-class FirstOrder(Working):
+class FirstOrder(MomentCorrelation):
     """α^steps. α is the subjects' mean products at adjacent visits, summed, over their mean squares, summed."""
 
     def moments(self, residual: NDArray) -> NDArray:
@@ -151,7 +151,7 @@ class FirstOrder(Working):
         return self.alpha ** np.abs(first - second)
 
 
-class Free(Working):
+class Free(MomentCorrelation):
     """Each pair's mean product, over the subjects who have both visits, divided by the overall mean square."""
 
     def moments(self, residual: NDArray) -> NDArray:
@@ -166,7 +166,7 @@ class Free(Working):
         return self.alpha[first, second]
 
 
-WORKING: dict[str, type[Working]] = {
+WORKING: dict[str, type[MomentCorrelation]] = {
     "independence": Independence,
     "exchangeable": Exchangeable,
     "ar1": FirstOrder,
@@ -190,7 +190,7 @@ def has_settled(distance: float, step: NDArray, beta: NDArray, tolerance: float,
     return bool(distance < NO_STEP or (distance < longest and all(np.abs(step) <= tolerance * np.abs(beta))))
 
 
-def iterate(clusters: Clusters, response: NDArray, kind: type[Working], tolerance: float) -> Solved:
+def iterate(clusters: Clusters, response: NDArray, kind: type[MomentCorrelation], tolerance: float) -> Solved:
     """Alternate from the OLS fit. Raises LinAlgError if a correlation on the way is not positive definite."""
     start = clusters.basis.T @ response
     residual, beta = response - clusters.basis @ start, clusters.ols.inverse @ start
