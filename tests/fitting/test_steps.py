@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from bayescov.fitting.optimise.secants import Secant
-from bayescov.fitting.optimise.steps import QuadraticModel
+from bayescov.fitting.optimise.steps import QuadraticModel, Secant
 
 
 @pytest.mark.parametrize("size", [6, 120])

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bayescov.fitting.optimise.exact_visits import SUSPECT_VARIANCE
 from bayescov.fitting.optimise.scoring import TOLERANCE
-from bayescov.fitting.optimise.secants import Secant, secant_step
+from bayescov.fitting.optimise.steps import Secant, secant_step
+from bayescov.fitting.optimise.verdict import SUSPECT_VARIANCE
 from bayescov.likelihood.monotone import MonotoneData, MonotoneProfile
 from bayescov.specification.problem import Problem
 

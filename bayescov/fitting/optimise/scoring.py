@@ -11,8 +11,7 @@ from numpy.typing import NDArray
 
 from bayescov.base.coordinates import Coordinates
 from bayescov.fitting.optimise.boundaries import FAR, NO_INFORMATION, classify
-from bayescov.fitting.optimise.secants import Secant
-from bayescov.fitting.optimise.steps import RIDGE, QuadraticModel, bounded_step, factorise
+from bayescov.fitting.optimise.steps import RIDGE, QuadraticModel, Secant, bounded_step, factorise
 from bayescov.likelihood.spectra import is_finite
 
 MAX_ITERATIONS = 300

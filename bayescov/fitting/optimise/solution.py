@@ -12,21 +12,23 @@ from numpy.typing import NDArray
 from bayescov.base.coordinates import Bounds, Coordinates
 from bayescov.base.delayed_progress import progress_if_slow
 from bayescov.errors import SpecificationError
-from bayescov.fitting.optimise.boundaries import NO_INFORMATION
-from bayescov.fitting.optimise.exact_visits import SUSPECT_VARIANCE, refuse_vanishing_visits
 from bayescov.fitting.optimise.kinks import maximise_piecewise
 from bayescov.fitting.optimise.objectives import LikelihoodPoint, likelihood_at, posterior_at
 from bayescov.fitting.optimise.saturated import fit_saturated
-from bayescov.fitting.optimise.scoring import Objective, Optimum, Point, relative_curvature
-from bayescov.fitting.optimise.singular_effects import singular_exit
+from bayescov.fitting.optimise.scoring import Objective, Optimum, Point
+from bayescov.fitting.optimise.verdict import (
+    MAX_PARAMETERS_FOR_SADDLE_CHECK,
+    refuse_vanishing_visits,
+    saddle_exit,
+    singular_exit,
+    singular_information,
+    variance_vanishes,
+)
 from bayescov.likelihood.monotone import is_saturated
 from bayescov.likelihood.profile import Profile, Profiled
-from bayescov.likelihood.spectra import null_space, submatrix
 from bayescov.specification.problem import Problem
 
 METHODS = ("map", "ml", "reml")
-# Checking for a saddle costs one gradient per parameter.
-MAX_PARAMETERS_FOR_SADDLE_CHECK = 40
 MAX_RESTARTS = 5
 # An unstructured Σ with this many parameters is fitted quicker without its information matrix.
 MANY_PARAMETERS = 100
@@ -186,12 +188,12 @@ def climb(
             )
             if optimum is None:
                 return
-            failure = optimum.failure or _singular(problem, optimum)
-            if not failure and problem.bound.linear and _variance_vanishes(objective, optimum, unidentified):
+            failure = optimum.failure or singular_information(problem, optimum)
+            if not failure and problem.bound.linear and variance_vanishes(objective, optimum, unidentified):
                 failure = "an innovation variance has reached zero, so Σ is singular"
             escape = singular_exit(problem.bound.declared, objective, coordinates, optimum)
             if escape is None and not failure and tests_saddle and not optimum.concave:
-                escape = _saddle_exit(objective, optimum)
+                escape = saddle_exit(objective, optimum)
             outcomes.append((optimum, failure if escape is None else "it stopped at a saddle point"))
             if escape is None:
                 return
@@ -208,37 +210,3 @@ def climb(
             "them. Choose other start values, or wider priors."
         )
     return max(outcomes, key=lambda outcome: outcome[0].point.value + 1e-6 * (outcome[1] is None))
-
-
-def _variance_vanishes(objective: Objective, optimum: Optimum, unidentified: NDArray) -> bool:
-    """With gaps the criterion can level off as a subject's Σ turns singular, and then its gradient vanishes too."""
-    point = optimum.point
-    estimated = np.flatnonzero(~optimum.flat & ~unidentified)
-    if point.least_variance > SUSPECT_VARIANCE or not isinstance(point.information, np.ndarray) or not len(estimated):
-        return False
-    return bool(abs(relative_curvature(objective, optimum.u, point, estimated)[0][0]) < 1e-4)
-
-
-def _singular(problem: Problem, optimum: Optimum) -> str | None:
-    nullity = problem.identification.nullity
-    if null_space(submatrix(optimum.point.information, ~optimum.flat), 1e-13).shape[1] > nullity:
-        return "the information matrix is singular, as when a variance has reached 0 or a correlation ±1"
-    return None
-
-
-def _saddle_exit(objective: Objective, optimum: Optimum) -> NDArray | None:
-    """A higher point nearby, if the criterion curves upwards in some direction."""
-    point = optimum.point
-    estimated = np.flatnonzero(~optimum.flat & (point.information.diagonal() > NO_INFORMATION))
-    if not 0 < len(estimated) <= MAX_PARAMETERS_FOR_SADDLE_CHECK:
-        return None
-    values, vectors = relative_curvature(objective, optimum.u, point, estimated)
-    if values[0] > -1e-3:
-        return None
-    direction = np.zeros(len(optimum.u))
-    direction[estimated] = vectors[:, 0] / max(1.0, np.abs(vectors[:, 0]).max())
-    for length in (1.0, -1.0, 0.2, -0.2):
-        trial = objective(optimum.u + length * direction)
-        if trial is not None and trial.value > point.value + 1e-7:
-            return optimum.u + length * direction
-    return None

@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 from scipy import optimize
 
 from bayescov.errors import IdentificationError, SpecificationError, listing
-from bayescov.fitting.optimise.exact_visits import refuse_vanishing_visits
 from bayescov.fitting.optimise.kinks import maximise_piecewise
 from bayescov.fitting.optimise.objectives import posterior_at
 from bayescov.fitting.optimise.scoring import Objective, Optimum
+from bayescov.fitting.optimise.verdict import refuse_vanishing_visits
 from bayescov.likelihood.solvers.base import as_dense
 from bayescov.likelihood.spectra import equilibration, null_space
 from bayescov.specification.problem import Problem
