@@ -144,7 +144,7 @@ class PointEstimate(WaldTests, CovarianceTests):
                 f"On the boundary: {', '.join(reached)}. A parameter there has no standard error, and the others "
                 "treat it as known. A simpler structure may fit as well."
             )
-        if (flat := solution.loose & ~solution.boundary & ~self.space.prior.hyperparameters).any():
+        if (flat := solution.flat & ~solution.boundary & ~self.space.prior.hyperparameters).any():
             cautions.append(f"At this maximum the fit does not depend on {listing(self.space.blocks.titles[flat])}.")
         return cautions
 
@@ -187,7 +187,7 @@ class PointEstimate(WaldTests, CovarianceTests):
         method = self._inference(inference)
         for name, values in method.t_tests(np.eye(p), self._beta, tail_probability(level)).items():
             column = np.array(frame.get(name, np.full(len(frame), np.nan)))
-            column[:p] = np.where(self.solution.loose[:p] & (name != "estimate"), np.nan, values)
+            column[:p] = np.where(self.solution.flat[:p] & (name != "estimate"), np.nan, values)
             frame[name] = column
         intervals = f"{100 * level:g}% intervals, from the {self.information} information."
         return with_notes(
@@ -250,7 +250,7 @@ class PointEstimate(WaldTests, CovarianceTests):
 
     @cached_property
     def _beta_errors(self) -> NDArray:
-        held = self.solution.loose[self.space.beta]
+        held = self.solution.flat[self.space.beta]
         return np.where(held, np.nan, np.sqrt(self.uncertainty.beta_covariance.diagonal()))
 
     @cached_property

@@ -40,7 +40,7 @@ class Uncertainty:
         self.problem, self.solution, self.kind = problem, solution, kind
         self.theta = solution.values[problem.space.theta]
         self.u = problem.bound.coordinates.locate(self.theta)
-        self.estimated = ~solution.loose[problem.space.theta]
+        self.estimated = ~solution.flat[problem.space.theta]
         self._inferences: dict[str, Inference] = {}
 
     @cached_property
@@ -177,5 +177,5 @@ class Uncertainty:
         else:
             by_beta = as_dense(information[:p, :p] - point.prior_curvature[:p, :p])
             information = point.with_prior(by_beta, change.T @ self.information.fisher @ change)
-        inverse = self.invert(information, ~self.solution.loose)
+        inverse = self.invert(information, ~self.solution.flat)
         return tangent[:p, :p] @ as_dense(inverse[:p, :p]) @ tangent[:p, :p].T, change @ inverse[p:, p:] @ change.T

@@ -12,7 +12,7 @@ from scipy import optimize
 import bayescov as bc
 from bayescov.base.parallel import run_tasks
 from bayescov.fitting.optimise.objectives import likelihood_at
-from bayescov.fitting.optimise.scoring import solve
+from bayescov.fitting.optimise.steps import factorise
 from benchmarks.common import dropout, long_format, print_table
 
 KINDS = ["few subjects", "heavy dropout", "correlations near 1", "extreme units", "30 × 6 unstructured"]
@@ -73,7 +73,7 @@ def second_opinion(model: bc.Model, method: str, start: np.ndarray) -> tuple[flo
         if point is None or found.fun >= 1e12 or np.abs(found.jac).max() > 1:
             return -found.fun, False
     # At a maximum the score statistic vanishes, whatever the units; on the way to infinity it does not.
-    return -found.fun, bool(point.gradient @ solve(point.information, point.gradient) < 1e-4)
+    return -found.fun, bool(point.gradient @ factorise(point.information)(point.gradient) < 1e-4)
 
 
 def verdicts(seed: int) -> list[str]:

@@ -99,7 +99,7 @@ def read_fit(file: Any, description: dict[str, Any], model: Specification, advic
         settings = {name: decode(value) for name, value in description["settings"].items()}
         return Chains(values, statistics, settings)
     outcome = {name: description[name] for name in ("method", "iterations", "failure")}
-    return Solution(values=values, boundary=gather("boundary", 0), loose=gather("loose", 0), **outcome)
+    return Solution(values=values, boundary=gather("boundary", 0), flat=gather("loose", 0), **outcome)
 
 
 def read_attempts(description: dict[str, Any]) -> pd.DataFrame | None:

@@ -61,7 +61,7 @@ class WarmStart:
     def _inverse_curvature(self) -> NDArray | None:
         """That of the full fit, if its maximum is smooth and inside the parameters' range."""
         fit = self.fit
-        is_regular = not (fit.solution.boundary.any() or fit.solution.loose.any() or fit.problem.identification.nullity)
+        is_regular = not (fit.solution.boundary.any() or fit.solution.flat.any() or fit.problem.identification.nullity)
         if self.kinks or not is_regular or not 0 < len(self.start) <= len(fit.design.panel.subjects):
             return None
         objective = self._objective(fit.problem)

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from bayescov.base.coordinates import Coordinates
 from bayescov.fitting.optimise.boundaries import FAR, NO_INFORMATION, classify
-from bayescov.fitting.optimise.steps import RIDGE, QuadraticModel, Secant, bounded_step, factorise
+from bayescov.fitting.optimise.steps import RIDGE, QuadraticModel, Secant, bounded_step
 from bayescov.likelihood.spectra import is_finite
 
 MAX_ITERATIONS = 300
@@ -25,6 +25,11 @@ FURTHEST = 24.0
 FURTHEST_TOWARDS_ZERO = 400.0
 # A shorter step is rounding error. Without this limit, a fit with no maximum would use every iteration.
 SHORTEST_STEP = 1e-12
+# A step may always be this long in any coordinate, and else twice as long as the last.
+LEAST_RADIUS = 3.0
+# Secants mislead far from the maximum, so they wait for a gain this small, or for this many iterations.
+SECANT_GAIN = 4
+SECANTS_AFTER = 10
 SECANT_MEMORY = 10
 # Past this many iterations a small problem takes Newton steps, which cost a gradient per parameter.
 NEWTON_AFTER = 30
@@ -95,8 +100,9 @@ def maximise(
     """Climb from ``start``. None if the objective is undefined there.
 
     Scoring alone converges slowly when the model misfits, so near the maximum recent gradients
-    correct the information towards the observed one (BFGS). After a short step the last information
-    serves again, but the verdict always rests on the final point's own.
+    correct the information towards the observed one (BFGS), and a small problem that is still slow
+    turns to Newton steps. After a short step the last information serves again,
+    but the verdict always rests on the final point's own.
 
     Parameters
     ----------
@@ -109,104 +115,189 @@ def maximise(
         Lower and upper limits on the coordinates, which the maximum may lie on.
     measure_curvature
         Whether to difference the gradient once on the last stretch, for a caller who would otherwise do so at the
-        end to test for a saddle. The same Hessian then gives Newton steps too.
+        end to test for a saddle. The same Hessian then gives Newton steps too. It stands for the maximum's
+        only if it is clearly positive definite, and those steps close in at once.
     """
-    u = start
     point = objective(start)
     if point is None:
         return None
-    limited = coordinates.bounds.limited
-    offset = np.zeros(len(u))
-    offset[coordinates.bounds.interval] = coordinates.origin[coordinates.bounds.interval]
-    fixed = np.zeros(len(u), dtype=bool) if fixed is None else fixed
-    unidentified = np.zeros(len(u), dtype=bool) if unidentified is None else unidentified
-    floor = -np.where(coordinates.bounds.lower == 0, FURTHEST_TOWARDS_ZERO, FURTHEST)
-    secants: list[Secant] = []
-    radius = 3.0
-    previous_gain = np.inf
-    level = point.value
-    last_rise = 0
-    failure: str | None = f"it reached {MAX_ITERATIONS} iterations"
-    # The point whose information is in use, and where it lies.
-    informant, informed_at = point, u
-    hessian: NDArray | None = None
-    measured_at = u
-    iteration = 0
-    while iteration < MAX_ITERATIONS:
-        gradient = point.gradient
-        if iteration >= NEWTON_AFTER or not _is_near(informant, u - informed_at):
-            informant, informed_at = point, u
-        information = informant.information
-        # The distance from the middle of an interval, or else from the start.
-        position = u + offset
-        if unidentified.any() and isinstance(information, np.ndarray):
-            ridge = 1e-7 * np.median(information.diagonal())
-            information = information + np.diag(ridge * (unidentified & (np.abs(position) < FAR)))
-        low, high = _step_limits(position, floor, limited, fixed)
-        held = fixed
-        if box is not None:
-            low = np.clip(box[0] - u, low, 0)
-            high = np.clip(box[1] - u, 0, high)
-            held = fixed | (np.where(gradient > 0, box[1] - u, u - box[0]) < SHORTEST_STEP)
-        model = QuadraticModel(information, gradient, low, high)
-        step = model.step()
-        gain = float(gradient @ step)
-        # Newton steps that do not close in at once show that the Hessian has changed.
-        if hessian is not None and (gain > previous_gain / 10 or np.abs(u - measured_at).max() > 2 * LAST_STEP):
-            hessian = None
-        drifting = limited & ~fixed & ((np.abs(step) > 0.1) | (position >= FURTHEST) | (position <= floor))
-        if point.collapsing or not is_finite(information):
-            failure = "Σ is becoming singular, so the likelihood has no maximum"
-            break
+    nothing = np.zeros(len(start), dtype=bool)
+    region = _Region(coordinates, nothing if fixed is None else fixed, box)
+    unidentified = nothing if unidentified is None else unidentified
+    return _Ascent(objective, region, start, point, unidentified, measure_curvature).run()
+
+
+class _Region:
+    """Where the coordinates may go, and how far in one step."""
+
+    def __init__(self, coordinates: Coordinates, fixed: NDArray, box: tuple[NDArray, NDArray] | None) -> None:
+        self.coordinates = coordinates
+        self.fixed = fixed
+        self._box = box
+        bounds = coordinates.bounds
+        self._limited = bounds.limited
+        self._floor = -np.where(bounds.lower == 0, FURTHEST_TOWARDS_ZERO, FURTHEST)
+        self._offset = np.zeros(len(fixed))
+        self._offset[bounds.interval] = coordinates.origin[bounds.interval]
+
+    def position(self, u: NDArray) -> NDArray:
+        """The distance from the middle of an interval, or else from the start."""
+        return u + self._offset
+
+    def step_limits(self, u: NDArray) -> tuple[NDArray, NDArray]:
+        """The longest steps down and up. Those towards zero lengthen as a parameter gets closer."""
+        position = self.position(u)
+        longest = np.where(self._floor < -FURTHEST, np.maximum(LONGEST_STEP, -position / 4), LONGEST_STEP)
+        low = np.where(self._limited, np.clip(self._floor - position, -longest, 0), -np.inf)
+        high = np.where(self._limited, np.clip(FURTHEST - position, 0, longest), np.inf)
+        low[self.fixed] = high[self.fixed] = 0
+        if self._box is None:
+            return low, high
+        return np.clip(self._box[0] - u, low, 0), np.clip(self._box[1] - u, 0, high)
+
+    def movable(self, u: NDArray, gradient: NDArray) -> NDArray:
+        """A mask of the coordinates that are neither fixed nor pressed against the box."""
+        if self._box is None:
+            return ~self.fixed
+        room = np.where(gradient > 0, self._box[1] - u, u - self._box[0])
+        return ~(self.fixed | (room < SHORTEST_STEP))
+
+    def drifting(self, u: NDArray, step: NDArray) -> NDArray:
+        """A mask of the bounded coordinates that the step would move far, or that can go no further."""
+        position = self.position(u)
+        return self._limited & ~self.fixed & ((np.abs(step) > 0.1) | (position >= FURTHEST) | (position <= self._floor))
+
+
+class _Ascent:
+    """One climb: where it stands, and what it has learnt of the curvature. A step's *gain* is g'I⁻¹g."""
+
+    def __init__(
+        self, objective: Objective, region: _Region, u: NDArray, point: Point, unidentified: NDArray, measure: bool
+    ) -> None:
+        self.objective = objective
+        self.region = region
+        self.unidentified = unidentified
+        self.u = u
+        self.point = point
+        self.iteration = 0
+        self.radius = LEAST_RADIUS
+        self.previous_gain = np.inf
+        self.best_value = point.value
+        self.last_rise = 0
+        self.secants: list[Secant] = []
+        self.will_measure_hessian = measure
+        self.hessian: NDArray | None = None
+        self.hessian_u = u
+        self._renew_information()
+
+    def run(self) -> Optimum:
+        while self.iteration < MAX_ITERATIONS:
+            model = QuadraticModel(self._information(), self.point.gradient, *self.region.step_limits(self.u))
+            step = model.step()
+            gain = float(model.gradient @ step)
+            if self.point.collapsing or not is_finite(model.information):
+                return self._failed("Σ is becoming singular, so the likelihood has no maximum")
+            self._drop_outdated_hessian(gain)
+            converged = gain < ACCEPTABLE_TOLERANCE and self._is_stationary(model, step)
+            moved = None
+            # Once converged, go on only while the gain falls quickly.
+            if not converged or TOLERANCE <= gain <= self.previous_gain / 2:
+                self.previous_gain = gain
+                if self.will_measure_hessian and not converged and gain < LAST_GAIN and np.abs(step).max() < LAST_STEP:
+                    self._measure_hessian(model)
+                moved = self._search(model, step, gain)
+            if moved is not None:
+                self._advance(*moved, gain)
+            elif self.information_point is not self.point:
+                self._renew_information()
+            elif converged:
+                return self._succeeded(step)
+            else:
+                return self._failed("no step improves the fit, although the gradient is not small")
+        return self._failed(f"it reached {MAX_ITERATIONS} iterations")
+
+    def _renew_information(self) -> None:
+        self.information_point = self.point
+        self.information_u = self.u
+
+    def _information(self) -> Any:
+        """That of a recent point if it is near, with a ridge that keeps unidentified coordinates still."""
+        if self.iteration >= NEWTON_AFTER or not _is_near(self.information_point, self.u - self.information_u):
+            self._renew_information()
+        information = self.information_point.information
+        if not (self.unidentified.any() and isinstance(information, np.ndarray)):
+            return information
+        ridge = 1e-7 * np.median(information.diagonal())
+        return information + np.diag(ridge * (self.unidentified & (np.abs(self.region.position(self.u)) < FAR)))
+
+    def _is_stationary(self, model: QuadraticModel, step: NDArray) -> bool:
+        """Whether the gradient is small in each coordinate, and none is on its way back from a bound."""
+        gradient = model.gradient
+        small = gradient**2 <= 10 * ACCEPTABLE_TOLERANCE * (model.information.diagonal() + 1e-3)
         # Near a bound the transformation shrinks the gradient, even when the maximum is well inside.
-        returning = drifting & (np.abs(position) > 7) & (step * position < 0) & (gradient * position < 0)
-        if point.value > level + _rounding(point):
-            level = point.value
-            last_rise = iteration
-        returning &= iteration - last_rise < STEPS_TO_RETURN
-        small_gradient = gradient**2 <= 10 * ACCEPTABLE_TOLERANCE * (information.diagonal() + 1e-3)
-        converged = gain < ACCEPTABLE_TOLERANCE and small_gradient[~held].all() and not returning.any()
-        if converged and (gain < TOLERANCE or gain > previous_gain / 2):
-            if informant is not point:
-                informant, informed_at = point, u
-                continue
-            failure = None
-            break
-        previous_gain = gain
-        if measure_curvature and gain < LAST_GAIN and np.abs(step).max() < LAST_STEP and not converged:
-            measure_curvature = False
-            hessian, measured_at = _clear_hessian(objective, u, point.gradient, information), u
-            secants = secants if hessian is None else []
-        moved = None
-        if hessian is not None:
-            exact = QuadraticModel(hessian, gradient, low, high)
-            newton = exact.corrected_step(secants) if secants else exact.step()
-            moved = _line_search(objective, u, point, newton, radius)
-        elif iteration >= NEWTON_AFTER and len(u) <= NEWTON_SIZE and not unidentified.any():
-            newton = bounded_step(_positive_hessian(objective, u, point, ~held), gradient, low, high)
-            moved = _line_search(objective, u, point, newton, radius)
-        elif secants and isinstance(information, np.ndarray) and (gain < 4 or iteration > 10):
-            moved = _line_search(objective, u, point, model.corrected_step(secants), radius)
-        if moved is None:
-            secants.clear()
-            moved = _line_search(objective, u, point, step, radius)
-        if moved is None and informant is not point:
-            informant, informed_at = point, u
-            continue
-        if moved is None:
-            failure = None if converged else "no step improves the fit, although the gradient is not small"
-            break
-        step, point = moved
-        u = u + step
-        radius = max(3.0, 2 * np.abs(step).max())
-        if gain < 4 or iteration >= 10:
-            secants = [*secants[1 - SECANT_MEMORY :], Secant(step, gradient - point.gradient)]
-        iteration += 1
-    if failure is not None:
-        nothing = np.zeros(len(u), dtype=bool)
-        return Optimum(u, point, iteration, failure, nothing, nothing)
-    flat, boundary = classify(coordinates, position, point.information, drifting, ~fixed & ~unidentified)
-    return Optimum(u, point, iteration, None, flat, boundary, concave=hessian is not None)
+        position = self.region.position(self.u)
+        inwards = (np.abs(position) > 7) & (step * position < 0) & (gradient * position < 0)
+        still_rising = self.iteration - self.last_rise < STEPS_TO_RETURN
+        returning = still_rising and (inwards & self.region.drifting(self.u, step)).any()
+        return bool(small[self.region.movable(self.u, gradient)].all() and not returning)
+
+    def _measure_hessian(self, model: QuadraticModel) -> None:
+        self.will_measure_hessian = False
+        self.hessian = _clear_hessian(self.objective, self.u, model.gradient, model.information)
+        self.hessian_u = self.u
+        if self.hessian is not None:
+            self.secants.clear()
+
+    def _drop_outdated_hessian(self, gain: float) -> None:
+        """Newton steps that do not close in at once show that the Hessian has changed."""
+        if self.hessian is None:
+            return
+        if gain > self.previous_gain / 10 or np.abs(self.u - self.hessian_u).max() > 2 * LAST_STEP:
+            self.hessian = None
+
+    def _search(self, model: QuadraticModel, step: NDArray, gain: float) -> tuple[NDArray, Point] | None:
+        """A step that climbs, and where it leads. The plain scoring step is the last resort."""
+        better = self._better_step(model, gain)
+        if better is not None and (moved := _line_search(self.objective, self.u, self.point, better, self.radius)):
+            return moved
+        self.secants.clear()
+        return _line_search(self.objective, self.u, self.point, step, self.radius)
+
+    def _better_step(self, model: QuadraticModel, gain: float) -> NDArray | None:
+        """A step that uses the observed curvature, measured or from secants, if that is worth while."""
+        if self.hessian is not None:
+            exact = QuadraticModel(self.hessian, model.gradient, model.low, model.high)
+            return exact.corrected_step(self.secants) if self.secants else exact.step()
+        if self.iteration >= NEWTON_AFTER and len(self.u) <= NEWTON_SIZE and not self.unidentified.any():
+            hessian = _positive_hessian(self.objective, self.u, self.point, self.region.movable(self.u, model.gradient))
+            return bounded_step(hessian, model.gradient, model.low, model.high)
+        trusts_secants = gain < SECANT_GAIN or self.iteration > SECANTS_AFTER
+        if self.secants and trusts_secants and isinstance(model.information, np.ndarray):
+            return model.corrected_step(self.secants)
+        return None
+
+    def _advance(self, step: NDArray, point: Point, gain: float) -> None:
+        if gain < SECANT_GAIN or self.iteration >= SECANTS_AFTER:
+            self.secants = [*self.secants[1 - SECANT_MEMORY :], Secant(step, self.point.gradient - point.gradient)]
+        self.u = self.u + step
+        self.point = point
+        self.radius = max(LEAST_RADIUS, 2 * np.abs(step).max())
+        self.iteration += 1
+        if point.value > self.best_value + _rounding(point):
+            self.best_value = point.value
+            self.last_rise = self.iteration
+
+    def _succeeded(self, step: NDArray) -> Optimum:
+        region = self.region
+        eligible = ~region.fixed & ~self.unidentified
+        flat, boundary = classify(
+            region.coordinates, region.position(self.u), self.point.information, region.drifting(self.u, step), eligible
+        )
+        return Optimum(self.u, self.point, self.iteration, None, flat, boundary, concave=self.hessian is not None)
+
+    def _failed(self, reason: str) -> Optimum:
+        nothing = np.zeros(len(self.u), dtype=bool)
+        return Optimum(self.u, self.point, self.iteration, reason, nothing, nothing)
 
 
 def _is_near(point: Point, step: NDArray) -> bool:
@@ -214,19 +305,6 @@ def _is_near(point: Point, step: NDArray) -> bool:
     if not np.abs(step).max(initial=0) < NEAR_COORDINATES:
         return False
     return bool(step @ (point.information @ step) < NEAR_STANDARD_ERRORS**2)
-
-
-def _step_limits(position: NDArray, floor: NDArray, limited: NDArray, fixed: NDArray) -> tuple[NDArray, NDArray]:
-    """The longest steps down and up. Those towards zero lengthen as a parameter gets closer."""
-    longest = np.where(floor < -FURTHEST, np.maximum(LONGEST_STEP, -position / 4), LONGEST_STEP)
-    low = np.where(limited, np.clip(floor - position, -longest, 0), -np.inf)
-    high = np.where(limited, np.clip(FURTHEST - position, 0, longest), np.inf)
-    return np.where(fixed, 0, low), np.where(fixed, 0, high)
-
-
-def solve(information: NDArray, right: NDArray) -> NDArray:
-    """information⁻¹·right, with the least ridge that makes the matrix positive definite."""
-    return factorise(information)(right)
 
 
 def relative_curvature(objective: Objective, u: NDArray, point: Point, among: NDArray) -> tuple[NDArray, NDArray]:

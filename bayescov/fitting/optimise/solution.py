@@ -48,8 +48,8 @@ class Solution:
         Why it did not converge, or None.
     boundary : (p + K,)
         Parameters that have reached a limit of their range, or the sharp peak of their prior.
-    loose : (p + K,)
-        `Optimum.flat`, under its name in saved fits: the coordinates that standard errors treat as known.
+    flat : (p + K,)
+        As in `Optimum`: the coordinates that standard errors treat as known.
     profile
         The criterion at the estimate, if the optimiser has it in hand. It is not saved.
     """
@@ -59,8 +59,13 @@ class Solution:
     iterations: int
     failure: str | None
     boundary: NDArray
-    loose: NDArray
+    flat: NDArray
     profile: Profiled | None = None
+
+    @property
+    def loose(self) -> NDArray:
+        """``flat``, under its name in saved fits and earlier releases."""
+        return self.flat
 
 
 def optimise(problem: Problem, method: str, progress: bool = False) -> Solution:
