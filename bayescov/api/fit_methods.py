@@ -186,7 +186,8 @@ class FitMethods(Effects):
             ``"CR"``: the reference arm's, before the event too. ``"CIR"``: it changes as the reference arm's does.
             ``"LMCF"``: it stays as at the visit before.
         covariates
-            Columns that the least squares adjust for, such as the baseline. There are none by default.
+            What the least squares adjust for: columns such as ``"base"``, or terms as in a formula, such as
+            ``"np.log(base)"``, ``"base * sex"`` or ``"offset(base)"``. There are none by default.
         events
             A row for each subject who has an event: the model's subject and time columns, with the first visit that
             is affected, and optionally a ``strategy`` of their own. By default it is the visit after each subject's

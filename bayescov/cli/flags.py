@@ -99,9 +99,7 @@ def _add_trial(parser: Any) -> None:
     add("--arm", type=_name, default=adam.ARM, metavar="COLUMN", help=f"the randomised group (default: {adam.ARM})")
     add("--reference", type=_name, required=True, metavar="ARM", help="the arm to compare with, and to borrow from")
     add("--baseline", **lists, default=[], metavar="T1,...", help="visits whose rows only say who is in the trial")
-    add(
-        "--covariates", **lists, metavar="A,B,...", help="to adjust for (default: the formula's, fixed within subjects)"
-    )
+    add("--covariates", **lists, metavar="A,B,...", help="columns or terms to adjust for (default: the formula's)")
     add("--strategy", **lists, default=[], metavar="MAR,JR,...", help="from MAR, JR, CR, CIR and LMCF (default: all)")
     add("--events", metavar="FILE", help="each event's subject, first affected visit and, optionally, strategy")
     add("--visit", type=_name, metavar="T", help="the visit of chief interest (default: the last)")

@@ -13,7 +13,7 @@ from bayescov.analysis.trials.trial_data import read_trial
 from bayescov.api.model import Model
 from bayescov.base.tables import wrap
 from bayescov.base.validation import check_count, resolve_seed
-from bayescov.cli.adam import default_covariates, read_adam, read_event_file, with_defaults
+from bayescov.cli.adam import read_adam, read_event_file, with_defaults
 from bayescov.cli.constructors import parse_priors
 from bayescov.cli.destinations import check_destinations
 from bayescov.cli.fit_command import announce, describe_fit, fit_model, refuse_idle_settings, stated_structure
@@ -34,8 +34,8 @@ def run(arguments: Namespace, results: TextIO) -> bool:
     structures, priors = stated_structure(arguments), parse_priors(arguments.prior)
     for source in filter(None, [arguments.file, arguments.events]):
         check_destinations(source, {"--report": arguments.report})
-    data, subject, data_notes = read_adam(arguments, structures)
-    model = make_model(arguments, data, subject, structures, priors)
+    file = read_adam(arguments, structures)
+    model = make_model(arguments, file.data, file.subject, structures, priors)
     choices = _choices(arguments, model)
     fit = fit_model(model, arguments, seed)
     if arguments.method != "nuts" and not has_converged(fit):
@@ -44,14 +44,15 @@ def run(arguments: Namespace, results: TextIO) -> bool:
 
     announce(arguments, "Imputing and analysing")
     settings = {"inference": arguments.inference, "count": arguments.imputations, "seed": seed, "level": 0.95}
-    analysis = analyse_trial(fit, arguments.arm, **choices, **settings)
+    analysis = analyse_trial(fit, arguments.arm, covariates=file.covariates, **choices, **settings)
     heading = model.formula + describe_rows(arguments)
     if arguments.report:
         from bayescov.report.trial_page import write_trial_page
 
         announce(arguments, f"Writing the report {arguments.report}")
-        write_trial_page(analysis, arguments.report, heading, data_notes)
-    notes = [*data_notes, *analysis.strategies.attrs["notes"], *map(with_flags, analysis.cautions)]
+        write_trial_page(analysis, arguments.report, heading, file.notes, file.cautions)
+    opening = [*analysis.overview(), *file.notes, *file.cautions]
+    notes = [*opening, *analysis.strategies.attrs["notes"], *map(with_flags, analysis.cautions)]
     if arguments.format == "json":
         tables = {"dropout": analysis.attendance(), "primary": analysis.primary, "strategies": analysis.strategies}
         tipping = analysis.tipping
@@ -62,7 +63,8 @@ def run(arguments: Namespace, results: TextIO) -> bool:
         write_csv(results, analysis.strategies)
         announce(arguments, "\n".join([heading, *notes]))
     else:
-        _print(results, analysis, [f"{fit.title}: {heading}", f"Covariance: {model.covariance!r}", *wrap(data_notes)])
+        fitted = [f"{fit.title}: {heading}", f"Covariance: {model.covariance!r}"]
+        _print(results, analysis, [*wrap(opening), "", *fitted])
     return has_converged(fit)
 
 
@@ -72,11 +74,9 @@ def _choices(arguments: Namespace, model: Model) -> dict[str, Any]:
     events = None if arguments.events is None else read_event_file(arguments.events, model)
     if events is not None:
         read_events(read_trial(model), "MAR", events)
-    covariates = [name for text in arguments.covariates or () for name in split_list(text)]
     return {
         "reference": as_values(arm, [arguments.reference])[0],
         "strategies": [name for text in arguments.strategy for name in split_list(text)] or None,
-        "covariates": default_covariates(model, arguments.arm) if arguments.covariates is None else covariates,
         "events": events,
         "delta": _delta(arguments.delta, arm),
         "visit": None if arguments.visit is None else as_values(time, [arguments.visit])[0],

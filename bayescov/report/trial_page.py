@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from html import escape
 from importlib.resources import files
@@ -24,30 +24,29 @@ HEADINGS = {"missing_information": "missing information", "delta": "δ"}
 
 
 def write_trial_page(
-    analysis: TrialAnalysis, path: str | os.PathLike[str], title: str | None, data_notes: tuple[str, ...] = ()
+    analysis: TrialAnalysis,
+    path: str | os.PathLike[str],
+    title: str | None,
+    data_notes: Sequence[str] = (),
+    data_cautions: Sequence[str] = (),
 ) -> None:
-    """Write the page. ``data_notes`` say what was done to the rows before the model saw them."""
+    """Write the page. The notes and cautions say what was done to the rows before the model saw them."""
     fit = analysis.fit
     assert isinstance(fit, PointEstimate | PosteriorDraws)
     sections = {
-        "Dropout": _dropout(analysis, data_notes),
+        "Dropout": _dropout(analysis),
         "Primary analysis": _primary(analysis),
         "Strategies for missing data": _strategies(analysis),
         "Tipping point": _tipping(analysis),
         "Model": _model(fit),
     }
     verdict = [] if has_converged(fit) else ["This fit did not converge. Do not use its numbers."]
-    cautions = [*verdict, *fit.problem.cautions, *fit.cautions, *analysis.cautions]
-    arms = analysis.arms
-    opening = (
-        f"{len(arms.codes):,} subjects in {len(arms.levels)} arms. The reference is {arms.levels[arms.reference]}, "
-        f"and the chief outcome is {_quantity(analysis)}."
-    )
+    cautions = [*verdict, *data_cautions, *fit.problem.cautions, *fit.cautions, *analysis.cautions]
     anchors = {name: name.split()[0].lower() for name in sections}
     page = PAGE.format(
         title=escape(fit.model.formula if title is None else str(title)),
         style=(files("bayescov.report") / "style.css").read_text(encoding="utf-8"),
-        opening=paragraphs([opening], "plain") + paragraphs(cautions, "caution"),
+        opening=paragraphs(analysis.overview(), "plain") + paragraphs(data_notes) + paragraphs(cautions, "caution"),
         links="".join(f'<a href="#{anchors[name]}">{name}</a>' for name in sections),
         sections="\n".join(
             f'<section id="{anchors[name]}"><h2>{name}</h2>\n{"".join(pieces)}</section>'
@@ -57,24 +56,20 @@ def write_trial_page(
     write_atomically(path, page.encode("utf-8", "replace"))
 
 
-def _quantity(analysis: TrialAnalysis) -> str:
-    trial = analysis.trial
-    return f"{trial.design.mean.response_name} at {trial.model.time} {trial.labels[analysis.visit]}"
-
-
 def _numbers(frame: pd.DataFrame, labels: list[str]) -> str:
     return table(frame[[*labels, *(name for name in SHOWN if name in frame)]].rename(columns=HEADINGS))
 
 
-def _dropout(analysis: TrialAnalysis, data_notes: tuple[str, ...]) -> Iterator[str]:
+def _dropout(analysis: TrialAnalysis) -> Iterator[str]:
     trial, attendance = analysis.trial, analysis.attendance()
     means, response = analysis.means_by_last_visit(), trial.design.mean.response_name
     draw = partial(plot_dropout, attendance, means, trial.times, trial.design.panel.clock, response)
     yield figure(draw, 2, "Who stayed, and how those who left were faring. Each dotted line ends at a last visit.")
     yield table(attendance.rename(columns={"arm": analysis.arms.column, "visit": trial.model.time}))
-    unmeasured = int((trial.dropout == 0).sum())
-    notes = [f"Subjects with no measurement: {unmeasured:,}. They are imputed and analysed under every strategy."]
-    yield paragraphs([*data_notes, *notes * bool(unmeasured)])
+    if unmeasured := int((trial.dropout == 0).sum()):
+        yield paragraphs(
+            [f"Subjects with no measurement: {unmeasured:,}. They are imputed and analysed under every strategy."]
+        )
 
 
 def _primary(analysis: TrialAnalysis) -> Iterator[str]:
@@ -84,7 +79,9 @@ def _primary(analysis: TrialAnalysis) -> Iterator[str]:
 
 
 def _strategies(analysis: TrialAnalysis) -> Iterator[str]:
-    rows, quantity, time = analysis.at_visit, _quantity(analysis), analysis.fit.model.time
+    rows = analysis.at_visit
+    quantity = analysis.outcome
+    time = analysis.fit.model.time
     primary = analysis.primary[analysis.primary[time] == analysis.trial.labels[analysis.visit]]
     both = pd.concat([primary.assign(strategy="primary"), pd.DataFrame(rows)], ignore_index=True)
     caption = f"Differences in {quantity}, with {100 * analysis.level:g}% intervals."

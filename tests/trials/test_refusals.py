@@ -70,6 +70,13 @@ def test_bad_covariates():
         "group": "determine the arm",
         "y": "response",
         "x": "not a",
+        "np.log(x)": "'x', which is not a",
+        "np.log(age)": "missing for id 6",
+        "np.log(base - 10)": "undefined for id",
+        "base * arm": "the arm",
+        "base:C(week)": "the time",
+        "I(y - base)": "response",
+        "y ~ base + sex": "no response",
     }.items():
         with pytest.raises(bc.BayescovError, match=message):
             fit.imputed_differences("arm", covariates=[name])

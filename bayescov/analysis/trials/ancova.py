@@ -2,19 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
-from pandas.api import types
 
-from bayescov.analysis.prediction.response import Response
+from bayescov.analysis.trials.adjustment import Covariates, read_adjustment
 from bayescov.analysis.trials.trial_data import Arms, Trial
-from bayescov.data import frames
 from bayescov.design.rank import independent_columns
-from bayescov.errors import DataError, IdentificationError, SpecificationError, listing
-from bayescov.results.inference.contrasts import as_names
+from bayescov.errors import IdentificationError, listing
 
 # A subject whose leverage is this near to one has a coefficient to themselves.
 OWN_COEFFICIENT = 1e-9
@@ -26,6 +20,8 @@ class Ancova:
 
     Attributes
     ----------
+    offset : (m, n)
+        What must be taken off completed data to give those responses.
     weights : (n, c, m)
     bases
         For each visit, an orthonormal basis (m, q) of its design.
@@ -33,28 +29,23 @@ class Ancova:
         The residual degrees of freedom.
     """
 
-    def __init__(self, trial: Trial, arms: Arms, covariates: str | Sequence[str] | None) -> None:
+    def __init__(self, trial: Trial, arms: Arms, covariates: Covariates) -> None:
         self.trial = trial
         self.arms = arms
-        self.covariates = as_names(covariates, "covariates")
-        frames.require_columns(trial.frame, self.covariates, "covariates")
-        reserved = {arms.column, trial.model.time, *Response(trial.design).measured}
-        if taken := [name for name in self.covariates if name in reserved]:
-            raise SpecificationError(
-                f"covariates has {listing(taken)}: the arm, the time or the response. Leave it out."
-            )
+        self.adjustment = read_adjustment(trial, arms, covariates)
+        self.offset = self.adjustment.offset
         m, n = trial.rows.shape
-        adjustments = np.concatenate([np.ones((m, n, 1)), *(self._encode(name) for name in self.covariates)], axis=-1)
         indicators = (arms.codes[:, None] == arms.others).astype(float)
         self.bases = []
         self.weights = np.empty((n, indicators.shape[1], m))
-        for visit in range(n):
-            design = np.column_stack([adjustments[:, visit], indicators])
+        for visit, columns in enumerate(self.adjustment.columns):
+            # Centred, so that a covariate with a large mean does not pass for the intercept.
+            design = np.column_stack([np.ones(m), columns - columns[:1], indicators])
             kept = independent_columns(design)
-            if not kept[adjustments.shape[-1] :].all() or kept.sum() >= m:
+            if not kept[1 + columns.shape[1] :].all() or kept.sum() >= m:
                 raise IdentificationError(
-                    f"With the covariates {listing(self.covariates)}, least squares cannot compare the levels of "
-                    f"{arms.column!r}: they determine the arm, or leave no residual. Use fewer."
+                    f"With the covariates {listing(self.adjustment.names)}, least squares cannot compare the levels "
+                    f"of {arms.column!r}: they determine the arm, or leave no residual. Use fewer."
                 )
             basis, triangle = np.linalg.qr(design[:, kept])
             self.bases.append(basis)
@@ -84,27 +75,12 @@ class Ancova:
         return self.estimates(responses) - weights * (own / np.where(alone, np.inf, spare))[..., None]
 
     def describe(self) -> str:
-        """The analysis, as a sentence."""
-        terms = ", ".join([self.arms.column, *self.covariates]) if self.covariates else f"{self.arms.column} alone"
-        return f"At each visit, least squares of the completed {self.trial.design.mean.response_name} on {terms}."
-
-    def _encode(self, name: str) -> NDArray:
-        """A covariate's columns, (m, n, k). It is a factor if it holds labels, or if the formula has ``C(name)``."""
-        trial = self.trial
-        trial.refuse_blank(name, np.arange(len(trial.subjects)), "the analysis adjusts for it")
-        column = trial.column(name)
-        frames.refuse_infinite(frames.plain_column(trial.frame[name]), trial.frame.index)
-        written = [factor.expr.replace("`", "").replace(",", ")") for factor in trial.design.mean.encoder.terms.factors]
-        is_declared = any(code.startswith(f"C({name})") for code in written)
-        if frames.is_factor(column) or is_declared:
-            if not (is_declared or frames.is_factor(trial.frame[name])):
-                frames.refuse_numbers_as_text(frames.plain_column(trial.frame[name]), trial.frame.index, False)
-            codes, levels = pd.factorize(column)
-            return (codes[:, None] == np.arange(1, len(levels))).reshape(*trial.rows.shape, len(levels) - 1)
-        if not (types.is_numeric_dtype(column) or types.is_object_dtype(column)):
-            raise DataError(f"The covariate {name!r} holds {column.dtype} values. Give numbers or labels.")
-        values = column.to_numpy(dtype=float).reshape(*trial.rows.shape, 1)
-        return values - values[:1]
+        """The analysis, in words."""
+        names = dict.fromkeys(self.adjustment.names)
+        terms = ", ".join([self.arms.column, *names]) if names else f"{self.arms.column} alone"
+        response = self.trial.design.mean.response_name + (", less the offset," if self.offset.any() else "")
+        method = "least squares" if self.trial.model.weights is None else "unweighted least squares"
+        return " ".join([f"At each visit, {method} of the completed {response} on {terms}.", *self.adjustment.notes])
 
 
 def _tidy(values: NDArray, responses: NDArray) -> NDArray:

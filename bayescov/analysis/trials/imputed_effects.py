@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -11,6 +10,7 @@ from numpy.typing import NDArray
 
 from bayescov.analysis.prediction.parameter_values import uncertain_values
 from bayescov.analysis.trials import refits, rubin
+from bayescov.analysis.trials.adjustment import Covariates
 from bayescov.analysis.trials.ancova import Ancova
 from bayescov.analysis.trials.events import Delta, Events, describe_delta, read_delta, read_events
 from bayescov.analysis.trials.imputer import Imputer, require_normal
@@ -79,7 +79,7 @@ class ConditionalMeans(ImputedEffects):
         super().__init__(events, ancova)
         self.title = fit.title
         imputer = Imputer(fit.problem, events, self.arms)
-        self.estimate = ancova.estimates(imputer.complete(fit.values)[0])
+        self.estimate = ancova.estimates(imputer.complete(fit.values)[0] - ancova.offset)
         jackknife = refits.jackknife(fit, self.trial)
         m = len(self.trial.subjects)
         self.replicates = np.empty((m, *self.estimate.shape))
@@ -89,7 +89,7 @@ class ConditionalMeans(ImputedEffects):
             completed = imputer.complete(jackknife.values[some])
             for subject in np.intersect1d(subjects, list(jackknife.rebuilt)).astype(int):
                 completed[subject - some.start] = self._complete_without(subject, jackknife.rebuilt[subject])
-            self.replicates[some] = ancova.without(subjects, completed)
+            self.replicates[some] = ancova.without(subjects, completed - ancova.offset)
             for arm, shifted in enumerate(self.shifted):
                 self.replicate_slopes[some, arm] = ancova.without(subjects, np.broadcast_to(shifted, completed.shape))
 
@@ -132,7 +132,7 @@ class MultipleImputation(ImputedEffects):
         self.squares = np.empty((count, len(self.trial.times)))
         self.products = np.empty((*self.squares.shape, len(moved)))
         for some in chunks(count, 3 * self.trial.rows.size):
-            completed = imputer.complete(values[some], random)
+            completed = imputer.complete(values[some], random) - ancova.offset
             residuals = ancova.residuals(completed)
             self.estimates[some] = ancova.estimates(completed)
             self.squares[some] = np.sum(residuals**2, axis=1)
@@ -168,9 +168,7 @@ def analyse(fit: Fit, events: Events, ancova: Ancova, count: int | None, seed: i
     return MultipleImputation(fit, events, ancova, count or IMPUTATIONS, seed)
 
 
-def prepare(
-    fit: Fit, method: str, arm: str, reference: object, covariates: str | Sequence[str] | None
-) -> tuple[Arms, Ancova]:
+def prepare(fit: Fit, method: str, arm: str, reference: object, covariates: Covariates) -> tuple[Arms, Ancova]:
     """The arms and the analysis of a fit's data, checked before anything is refitted."""
     require_normal(fit.problem, method)
     trial = read_trial(fit.model)
@@ -184,7 +182,7 @@ def imputed_differences(
     *,
     reference: object,
     strategy: str,
-    covariates: str | Sequence[str] | None,
+    covariates: Covariates,
     events: object,
     delta: Delta,
     count: int | None,

@@ -16,7 +16,7 @@ from bayescov.analysis.prediction.times import Timeline
 from bayescov.analysis.prediction.visits import Visits
 from bayescov.analysis.trials.counterfactual import in_reference_arm
 from bayescov.analysis.trials.events import REFERENCE_BASED, Events
-from bayescov.analysis.trials.trial_data import Arms, Refusals, Trial
+from bayescov.analysis.trials.trial_data import Arms, Refusals, Trial, every_visit
 from bayescov.base.chunks import chunks
 from bayescov.errors import SpecificationError
 from bayescov.specification.problem import Problem
@@ -57,7 +57,7 @@ class Imputer:
         self.missing = trial.missing[self.subjects]
         strategy = events.strategy[self.subjects]
         event = events.visit[self.subjects]
-        own = _own_visits(problem, trial, self.subjects)
+        own = every_visit(problem.design, trial, self.subjects)
         count, n = self.missing.shape
 
         # Each subject's reference copy is a further series; one who needs none is their own copy.
@@ -131,22 +131,6 @@ class Imputer:
             weights = np.random.default_rng(0).uniform(1, 2, (len(self.places), 2 * len(self.places)))
             hidden = np.asarray(identification.hidden(lambda theta: (moments(theta) * weights).sum(axis=(-2, -1))))
             Refusals(self.trial).add(Gaps.HIDDEN, self.trial.rows[self.subjects[hidden[self.kind]], 0])
-
-
-def _own_visits(problem: Problem, trial: Trial, subjects: NDArray) -> Visits:
-    """Every visit of some subjects, by subject and then time."""
-    design = problem.design
-    needed = visits.measurement_columns(design)
-    for name in visits.own_columns(design, needed):
-        if name in trial.frame.columns:
-            trial.refuse_blank(name, subjects, "their missing values must be imputed")
-    rows = trial.rows[subjects].ravel()
-    gaps = Refusals(trial)
-    # Blank rows elsewhere are passed over, so that positions stay those of the frame.
-    is_wanted = np.isin(np.arange(len(trial.frame)), rows)
-    frame = trial.frame.assign(**{trial.model.time: trial.frame[trial.model.time].where(is_wanted)})
-    found = visits.read_visits(design, frame, needed, trial.origins, gaps)
-    return found.take(np.searchsorted(found.rows, rows))
 
 
 def _series(problem: Problem, trial: Trial, both: Visits) -> Block:

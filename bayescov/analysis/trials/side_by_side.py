@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from bayescov.analysis.trials.adjustment import Covariates
 from bayescov.analysis.trials.events import STRATEGIES, Events, read_events, read_strategy
 from bayescov.analysis.trials.imputed_effects import ImputedEffects, analyse, prepare
 from bayescov.analysis.trials.tipping import DeltaRange, TippingPoint, locate_visit, read_ranges, tip
@@ -47,12 +48,31 @@ class TrialAnalysis:
     cautions: list[str]
 
     @property
+    def outcome(self) -> str:
+        """The response at the visit of chief interest, in words."""
+        trial = self.trial
+        return f"{trial.design.mean.response_name} at {trial.model.time} {trial.labels[self.visit]}"
+
+    @property
     def at_visit(self) -> Table:
         """The strategies side by side, at the visit of chief interest."""
         table = self.strategies
         rows = table[table[self.fit.model.time] == self.trial.labels[self.visit]]
         columns = ["strategy", "contrast", *(name for name in SHOWN if name in table)]
         return with_notes(rows[columns].reset_index(drop=True), table.attrs["notes"])
+
+    def overview(self) -> list[str]:
+        """Who and what was analysed."""
+        trial, arms = self.trial, self.arms
+        sizes = np.bincount(arms.codes, minlength=len(arms.levels))
+        members = ", ".join(f"{size:,} in {level}" for level, size in zip(arms.levels, sizes, strict=True))
+        measured = ~trial.missing[:, self.visit]
+        gone = trial.dropout <= self.visit
+        return [
+            f"{sizes.sum():,} subjects are analysed: {members}. The reference is {arms.levels[arms.reference]}.",
+            f"The chief outcome is {self.outcome}. There {measured.sum():,} were measured, {gone.sum():,} had dropped "
+            f"out, and {(~measured & ~gone).sum():,} were absent but seen later.",
+        ]
 
     def attendance(self) -> pd.DataFrame:
         """For each arm and visit, the subjects who were measured, absent but seen later, and never seen again."""
@@ -81,7 +101,7 @@ def analyse_trial(
     *,
     reference: object,
     strategies: str | Sequence[str] | None,
-    covariates: str | Sequence[str] | None,
+    covariates: Covariates,
     events: object,
     delta: DeltaRange,
     visit: object,

@@ -213,6 +213,21 @@ def read_arms(trial: Trial, column: str, reference: object) -> Arms:
     return arms if reference is None else Arms(column, arms.levels, codes, arms.locate(reference, "reference"))
 
 
+def every_visit(design: Design, trial: Trial, subjects: NDArray) -> visits.Visits:
+    """Every visit of some subjects, by subject and then time."""
+    needed = visits.measurement_columns(design)
+    for name in visits.own_columns(design, needed):
+        if name in trial.frame.columns:
+            trial.refuse_blank(name, subjects, "their missing values must be imputed")
+    rows = trial.rows[subjects].ravel()
+    gaps = Refusals(trial)
+    # Blank rows elsewhere are passed over, so that positions stay those of the frame.
+    is_wanted = np.isin(np.arange(len(trial.frame)), rows)
+    frame = trial.frame.assign(**{trial.model.time: trial.frame[trial.model.time].where(is_wanted)})
+    found = visits.read_visits(design, frame, needed, trial.origins, gaps)
+    return found.take(np.searchsorted(found.rows, rows))
+
+
 def _with_untimed_subjects(model: Specification, frame: pd.DataFrame, response: Response) -> pd.DataFrame:
     """The frame, in which a subject whose only rows have no time and no response has one at the first visit."""
     design = model.problem.design
