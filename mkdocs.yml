@@ -66,6 +66,7 @@ nav:
       - Structures: structures.md
       - Coming from other software: coming-from.md
       - Data sets: datasets.md
+      - What goes together: together.md
       - Troubleshooting and limits: troubleshooting.md
       - Validation: validation.md
       - Benchmarks: benchmarks.md

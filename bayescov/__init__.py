@@ -28,6 +28,8 @@ from bayescov.errors import (
     SizeError,
     SpecificationError,
 )
+from bayescov.families.base import Family
+from bayescov.families.law import Law
 from bayescov.families.student import StudentT
 from bayescov.priors import Prior
 from bayescov.structures import (
@@ -80,10 +82,12 @@ __all__ = [
     "DataError",
     "Estimate",
     "Exponential",
+    "Family",
     "Grid",
     "Hyperspherical",
     "IdentificationError",
     "Independent",
+    "Law",
     "Matern",
     "Model",
     "ModifiedCholesky",

@@ -402,7 +402,7 @@ class FitMethods(Effects):
         return plot_weights(self.subject_weights()["weight"], axes)
 
     def _require_t(self, name: str) -> None:
-        if self.design.family is None:
+        if self.problem.family.is_normal:
             raise SpecificationError(f"{name} is for heavy tails, and this model is normal. Fit it with family='t'.")
 
     # Checks

@@ -15,7 +15,7 @@ from pytensor.tensor import TensorVariable
 from bayescov.base.parameter_blocks import Block
 from bayescov.base.tensors import as_tensor, holds_tensor, known_shape
 from bayescov.errors import SpecificationError, check_choice, listing, suggestion
-from bayescov.families.student import StudentT
+from bayescov.families.base import Family
 from bayescov.fitting.pymc.block_order import SUPPLIED, block_order
 from bayescov.fitting.pymc.prior_variables import add_dimensions, declare_parameters
 from bayescov.fitting.pymc.textbook import SubjectGraph
@@ -90,7 +90,7 @@ class RepeatedNormal:
         schedule: Sequence[Any] | None = None,
         context: Mapping[str, Any] | None = None,
         weights: str | None = None,
-        family: str | StudentT = "normal",
+        family: str | Family = "normal",
         prefix: str = "",
         deterministics: bool = False,
     ) -> TensorVariable:
@@ -160,8 +160,7 @@ def _specify(
     left = f"`{response}`" if is_column else response
     covariance = Unstructured() if covariance is None else covariance
     specification = Specification(f"{left} ~ 1", data, subject, time, covariance, **options)
-    if specification.problem.design.panel.responses:
-        raise SpecificationError(f"RepeatedNormal takes one response, not {response!r}. Give each its own block.")
+    specification.problem.require("one_response", "RepeatedNormal")
     return specification
 
 

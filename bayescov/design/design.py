@@ -17,7 +17,6 @@ from bayescov.design.groupings import Grouping
 from bayescov.design.least_squares import LeastSquares, Scale
 from bayescov.design.mean import MeanDesign
 from bayescov.design.shared_effects import SharedEffects
-from bayescov.families.student import StudentT
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,8 +35,6 @@ class Design:
         Those of the random effects.
     shared
         The effects of all but the subjects' own, which make subjects dependent.
-    family
-        None for the normal.
     """
 
     panel: Panel
@@ -50,7 +47,6 @@ class Design:
     context: Mapping[str, Any]
     groupings: list[Grouping]
     shared: SharedEffects | None
-    family: StudentT | None
 
     @property
     def curve(self) -> Curve | None:

@@ -1,4 +1,4 @@
-"""A multivariate normal, and a t, for PyMC models in which each row has its own precision matrix."""
+"""A multivariate normal, and any other family, for PyMC models in which each row has its own precision matrix."""
 
 from __future__ import annotations
 
@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 
 from bayescov.base.tensors import as_tensor, holds_tensor
 from bayescov.errors import SpecificationError, warn
-from bayescov.likelihood.joint import LOG_2PI
+from bayescov.families.base import LOG_2PI, Family
+from bayescov.structures.base import Values
 
 
 class PrecisionNormal:
@@ -48,17 +49,33 @@ class PrecisionNormal:
         return pm.CustomDist.dist(*_parameters(mu, tau, present, marginalize), **_DEFINITION, **options)
 
 
-def precision_student_t(name: str, nu: Any, mu: Any, tau: Any, present: Any, **options: Any) -> Any:
-    """The multivariate t in the same form. ``tau`` inverts the scale matrix of the entries that are present."""
+def precision_mixture(
+    name: str, family: Family, values: Values, mu: Any, tau: Any, present: NDArray, **options: Any
+) -> Any:
+    """Any family in the same form. ``tau`` inverts the scale matrix of the entries that are present."""
+    counts = present.sum(axis=-1)
+
+    def log_density(value: Any, mu: Any, tau: Any, present: Any, *own: Any) -> Any:
+        log_root, squared = _whiten(value, mu, tau, present)
+        return (
+            log_root
+            - (LOG_2PI * counts + family.deviance(dict(zip(values, own, strict=True)), squared, counts, pt)) / 2
+        )
+
+    def draw(mu: NDArray, tau: NDArray, present: NDArray, *own: NDArray, rng: Any = None, size: Any = None) -> NDArray:
+        errors = _draw(np.zeros_like(mu), tau, present, rng, size)
+        law = family.given(dict(zip(values, own, strict=True)), 0 * counts, np.zeros(errors.shape[:-1]))
+        return mu * present + errors * np.sqrt(law.draw(rng))[..., None]
+
     return pm.CustomDist(
         name,
-        as_tensor(nu),
         *_parameters(mu, tau, present, marginalize=False),
-        logp=_t_log_density,
-        random=_t_draw,
-        support_point=lambda variable, size, nu, *rest: _support_point(variable, size, *rest),
-        signature="(),(n),(n,n),(n)->(n)",
-        class_name="PrecisionStudentT",
+        *(pt.specify_shape(as_tensor(value), 1) for value in values.values()),
+        logp=log_density,
+        random=draw,
+        support_point=lambda variable, size, mu, *rest: pt.zeros_like(variable) + mu,
+        signature=f"(n),(n,n),(n){',()' * len(values)}->(n)",
+        class_name=f"Precision{type(family).__name__}",
         **options,
     )
 
@@ -102,18 +119,6 @@ def _whiten(value: Any, mu: Any, tau: Any, present: Any) -> tuple[Any, Any]:
 def _log_density(value: Any, mu: Any, tau: Any, present: Any) -> Any:
     log_root, distance = _whiten(value, mu, tau, present)
     return log_root - 0.5 * (LOG_2PI * present.sum(axis=-1) + distance)
-
-
-def _t_log_density(value: Any, nu: Any, mu: Any, tau: Any, present: Any) -> Any:
-    log_root, distance = _whiten(value, mu, tau, present)
-    n = present.sum(axis=-1)
-    constant = pt.gammaln((nu + n) / 2) - pt.gammaln(nu / 2) - n / 2 * pt.log(nu * np.pi)
-    return constant + log_root - (nu + n) / 2 * pt.log1p(distance / nu)
-
-
-def _t_draw(nu: NDArray, mu: NDArray, tau: NDArray, present: NDArray, rng: Any = None, size: Any = None) -> NDArray:
-    errors = _draw(np.zeros_like(mu), tau, present, rng, size)
-    return mu * present + errors / np.sqrt(rng.chisquare(nu, errors.shape[:-1]) / nu)[..., None]
 
 
 def _draw(mu: NDArray, tau: NDArray, present: NDArray, rng: Any = None, size: Any = None) -> NDArray:

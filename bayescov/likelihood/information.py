@@ -97,7 +97,7 @@ class Information:
     def gram_slopes(self) -> NDArray:
         """The derivatives of `Profile.gram`, (K, p + 1, p + 1)."""
         solver = self.profile.solver
-        if isinstance(solver, DenseSolver | InnovationSolver | ClusterSolver) and self.profile.working.design is None:
+        if isinstance(solver, DenseSolver | InnovationSolver | ClusterSolver) and self.likelihood.family.is_normal:
             return solver.gram_slopes(self.profile.state, self.jacobian, self.profile.values)
         return differentiate(lambda u: self._at(u).gram, self.u, self._steps)
 
@@ -121,7 +121,7 @@ class Information:
     @property
     def _is_linear(self) -> bool:
         """Whether the criterion is that of its working model. REML of a nonlinear mean is defined so."""
-        return self.restricted or self.profile.values is self.likelihood.centred.values
+        return self.restricted or self.likelihood.is_quadratic
 
     @property
     def observed_beta_covariance(self) -> NDArray:

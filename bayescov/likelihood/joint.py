@@ -2,26 +2,33 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from bayescov.design.collapse import Collapsed
-from bayescov.design.least_squares import LeastSquares
 from bayescov.design.occasions import Patterns
 from bayescov.design.shared_effects import SharedEffects
+from bayescov.families.base import LOG_2PI, Family
+from bayescov.likelihood.mean import Mean
+from bayescov.likelihood.mixture import MixtureInformation, moments
 from bayescov.likelihood.solvers.banded import LatentSolver
 from bayescov.likelihood.solvers.base import DENSE_ENTRIES, DENSE_OCCASIONS, Factorisation, Matrix, Solver, State
 from bayescov.likelihood.solvers.clusters import ClusterSolver
 from bayescov.likelihood.solvers.dense import MAX_MATRIX_ENTRIES, DenseSolver
 from bayescov.likelihood.solvers.innovations import InnovationSolver
 from bayescov.likelihood.solvers.low_rank import LowRankSolver
+from bayescov.structures.base import Values
 from bayescov.structures.bound import BoundStructure
 from bayescov.structures.forms import Regression
 
-LOG_2PI = float(np.log(2 * np.pi))
+MAX_MEAN_STEPS = 500
+# The fall in the weighted sum of squares that a further step in β promises, as a share of that sum: the aim, and
+# the size below which a fall is lost in rounding error.
+MEAN_TOLERANCE = 1e-18
+MEAN_ROUNDING = 1e-10
 # Up to this many occasions, batched dense algebra beats the banded kind.
 SHORT_SERIES = 32
 NARROW_BAND = 12
@@ -34,58 +41,70 @@ S = TypeVar("S", bound=Solver)
 class Working(NamedTuple):
     """The linear, normal model that has a likelihood's gradient at one point. For that model it is the data itself.
 
+    A curve gives way to its tangent. Under heavy tails, each subject's rows are scaled by the root of their weight.
+
     Attributes
     ----------
     values : (M, p + 1)
-        Centred, so that their product with `Likelihood.column` is the working residual.
+        As in `Mean`: their product with `Mean.column` is the working residual.
     excess
         What −2ℓ has beyond the normal deviance of that residual.
-    by_extra
-        The gradient by the entries of z that the solver does not read.
-    design : (M, p + 1)
-        Values whose cross-products are the information of β, if these differ.
+    by_family
+        The gradient by the family's parameters, which end z.
+    unweighted : (M, p + 1)
+        The values before that scaling, if there was any.
     """
 
     values: NDArray
     excess: float = 0.0
-    by_extra: NDArray = np.empty(0)
-    design: NDArray | None = None
+    by_family: NDArray = np.empty(0)
+    unweighted: NDArray | None = None
 
 
 class Likelihood:
-    """The likelihood of collapsed data that `LeastSquares.centre` has centred.
+    """The family's density of the mean's residuals, with Σ⁻¹ applied by a solver.
 
     Attributes
     ----------
     sparse
         Whether information matrices are sparse, which lifts the limit on the number of parameters.
+    lengths : (Q,)
+        Each pseudo-subject's number of measurements.
     """
 
     def __init__(
-        self,
-        bound: BoundStructure,
-        patterns: Patterns,
-        centred: Collapsed,
-        ols: LeastSquares,
-        shared: SharedEffects | None = None,
+        self, mean: Mean, family: Family, bound: BoundStructure, patterns: Patterns, shared: SharedEffects | None = None
     ) -> None:
-        self.bound, self.patterns, self.centred, self.ols = bound, patterns, centred, ols
-        self.n_measurements = int(patterns.counts @ patterns.lengths)
-        self.n_coefficients = len(ols.coefficients)
+        self.mean = mean
+        self.family = family
+        self.bound = bound
+        self.patterns = patterns
+        self.shared = shared
+        self.centred = mean.centred
+        self.ols = mean.ols
         self.layout = bound.layout
+        self.lengths = patterns.lengths[self.centred.pattern]
+        self.n_measurements = int(patterns.counts @ patterns.lengths)
+        self.n_coefficients = len(self.ols.coefficients)
+        self._family_names = [parameter.name for parameter in family.parameters()]
         self.solver: Solver
         if shared is None:
             self.solver = self._build(self._choose_solver())
         else:
-            self.solver = ClusterSolver(self._build(DenseSolver), shared, centred)
-        self.sparse = bound.linear and self.solver.keeps_sparse(bound.linearise(bound.declared.start)[1])
+            self.solver = ClusterSolver(self._build(DenseSolver), shared, self.centred)
+        may_be_sparse = self.is_quadratic and bound.linear
+        self.sparse = may_be_sparse and self.solver.keeps_sparse(bound.linearise(bound.declared.start)[1])
         if not self.sparse:
             bound.declared.refuse_many_parameters()
 
     @property
     def is_quadratic(self) -> bool:
-        """Whether −2ℓ is a constant plus log|Σ| + r'Σ⁻¹r, with r linear in β and Σ block diagonal by subject."""
-        return self.centred.shared is None
+        """Whether −2ℓ is a constant plus log|Σ| + r'Σ⁻¹r, with r linear in β."""
+        return self.family.is_normal and self.mean.is_linear
+
+    def linearised(self, beta: NDArray) -> Likelihood:
+        """The likelihood under the mean's tangent at β."""
+        return Likelihood(self.mean.linearised(beta), self.family, self.bound, self.patterns, self.shared)
 
     def _choose_solver(self) -> type[Solver]:
         grid, patterns = self.bound.grid, self.patterns
@@ -117,12 +136,6 @@ class Likelihood:
             return None
         return self._build(DenseSolver)
 
-    def column(self, beta: NDArray) -> NDArray:
-        """c such that the centred values times c are the residuals at β."""
-        column = np.empty(len(beta) + 1)
-        column[:-1], column[-1] = self.ols.triangle.dot(self.ols.coefficients - beta), 1.0
-        return column
-
     def joint(self, values: NDArray) -> tuple[float, NDArray]:
         """The log likelihood at (β, θ), and its gradient. It is −inf where Σ is numerically singular."""
         try:
@@ -135,23 +148,94 @@ class Likelihood:
         """The solver's factors, from its own part of z."""
         return solver.factorise(flat if isinstance(solver, ClusterSolver) else flat[: self.layout.size])
 
+    def family_values(self, flat: NDArray) -> Values:
+        """The family's parameters by name, from the end of z."""
+        first = len(flat) - len(self._family_names)
+        return {name: flat[first + k, None] for k, name in enumerate(self._family_names)}
+
     def working(self, solver: Solver, state: Factorisation, flat: NDArray, beta: NDArray | None) -> Working:
         """At β, or for None at the β that maximises the likelihood at this Σ."""
-        return Working(self.centred.values)
+        if self.is_quadratic:
+            return Working(self.centred.values)
+        own = self.family_values(flat)
+        beta = self._best_beta(solver, state, own) if beta is None else beta
+        values = self.mean.values(beta)
+        if self.family.is_normal:
+            return Working(values)
+        squared = solver.quadratic_forms(state, values.dot(self.mean.column(beta))[:, None])[:, 0]
+        weights = self.family.weights(own, squared, self.lengths)
+        excess = float(np.sum(self.family.deviance(own, squared, self.lengths, np) - weights * squared))
+        by_family = self.family.scores(own, squared, self.lengths).sum(axis=1)
+        return Working(self._scaled(values, weights), excess, by_family, values)
+
+    def mean_design(self, working: Working, flat: NDArray) -> NDArray:
+        """Values whose whitened cross-products are the expected information of β."""
+        if working.unweighted is None:
+            return working.values
+        return self._scaled(working.unweighted, moments(self.family, self.family_values(flat), self.lengths).of_mean)
 
     def information(
         self, solver: Solver, state: Factorisation, flat: NDArray, jacobian: Matrix, residual: NDArray
     ) -> Matrix:
         """As `Solver.information`."""
-        return solver.information(state, jacobian, residual)
+        if self.family.is_normal:
+            return solver.information(state, jacobian, residual)
+        return self._mixture_information(flat, jacobian, self.family_values(flat))
 
-    def check_restricted(self) -> None:
-        """Refuse REML where it is not defined."""
+    @cached_property
+    def _mixture_information(self) -> MixtureInformation:
+        return MixtureInformation(self.family, self.bound, self.patterns)
+
+    def _scaled(self, values: NDArray, weights: NDArray) -> NDArray:
+        """Each subject's rows, times the root of their weight."""
+        return values * np.repeat(np.sqrt(weights), self.lengths)[:, None]
+
+    def _best_beta(self, solver: Solver, state: Factorisation, own: Values) -> NDArray:
+        """By reweighted Gauss-Newton steps from the least-squares fit."""
+
+        def deviance(at: NDArray) -> float:
+            residual = self.mean.residual(at)
+            if not np.isfinite(residual).all():
+                return np.inf
+            squared = solver.quadratic_forms(state, residual[:, None])[:, 0]
+            return float(self.family.deviance(own, squared, self.lengths, np).sum())
+
+        beta = self.ols.coefficients
+        values = solved = None
+        promised_before = np.inf
+        for _ in range(MAX_MEAN_STEPS):
+            if values is None or solved is None or not self.mean.is_linear:
+                values = self.mean.values(beta)
+                solved = solver.solve(state, values)
+            column = self.mean.column(beta)
+            squared = np.add.reduceat(values.dot(column) * solved.dot(column), solver.starts[:-1])
+            weights = self.family.weights(own, squared, self.lengths)
+            gram = values[:, :-1].T @ (solved * np.repeat(weights, self.lengths)[:, None])
+            slope = gram @ column
+            move = np.linalg.solve(gram[:, :-1], slope)
+            promised = move @ slope / (weights @ squared)
+            if promised <= MEAN_TOLERANCE or MEAN_ROUNDING > promised >= promised_before:
+                return beta
+            promised_before = promised
+            step = self.ols.inverse @ move
+            # Reweighting alone never overshoots, and nor does a step that is too short to check.
+            if not self.mean.is_linear and promised > MEAN_ROUNDING:
+                step = _halved_until_lower(deviance, beta, step)
+            beta = beta + step
+        raise np.linalg.LinAlgError("the mean has no best fit at this Σ")
 
     def from_deviance(self, deviance: float, product: NDArray, by_theta: NDArray) -> tuple[float, NDArray]:
         """`joint`, from log|Σ| + r'Σ⁻¹r, V'Σ⁻¹r and the gradient by θ."""
         gradient = np.concatenate([product[:-1].dot(self.ols.triangle), by_theta])
         return -0.5 * (self.n_measurements * LOG_2PI + deviance), gradient
+
+
+def _halved_until_lower(function: Callable[[NDArray], float], point: NDArray, step: NDArray) -> NDArray:
+    current = function(point)
+    length = 1.0
+    while length > 1e-8 and not function(point + length * step) < current:
+        length /= 2
+    return length * step
 
 
 class Evaluation:
@@ -162,10 +246,10 @@ class Evaluation:
         self.flat, self.jacobian = likelihood.bound.linearise(theta)
         self.state = likelihood.factorise(solver, self.flat)
         self.working = working = likelihood.working(solver, self.state, self.flat, beta)
-        self.residual = working.values.dot(likelihood.column(beta))[:, None]
+        self.residual = working.values.dot(likelihood.mean.column(beta))[:, None]
         quadratic, solved, by_flat = solver.score(self.state, self.residual)
         self.value, self.gradient = likelihood.from_deviance(
             self.state.log_determinant + quadratic + working.excess,
             solved[:, 0].dot(working.values),
-            np.concatenate([by_flat, working.by_extra]) @ self.jacobian,
+            np.concatenate([by_flat, working.by_family]) @ self.jacobian,
         )

@@ -1,73 +1,93 @@
-"""The normal likelihood of a nonlinear mean. Its working model is the Gauss-Newton linearisation."""
+"""The mean, as the likelihood takes it: residuals of the collapsed measurements, and their slopes in β."""
 
 from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
+from bayescov.base.arrays import Array, Namespace
 from bayescov.design.collapse import Collapsed
-from bayescov.design.curve import CurveMean
+from bayescov.design.design import Design
 from bayescov.design.least_squares import LeastSquares
-from bayescov.design.occasions import Patterns
-from bayescov.likelihood.joint import Likelihood, Working
-from bayescov.likelihood.solvers.base import Factorisation, Solver
-from bayescov.structures.bound import BoundStructure
-
-MAX_ITERATIONS = 200
-# The fall in the quadratic form that a further step promises, as a share of that form.
-TOLERANCE = 1e-18
 
 
-class NonlinearLikelihood(Likelihood):
-    """Subjects stay whole, in the order of ``centred.rows``."""
+class Mean(ABC):
+    """The mean of M measurements, in the order of ``centred``.
 
-    def __init__(
-        self, bound: BoundStructure, patterns: Patterns, centred: Collapsed, ols: LeastSquares, mean: CurveMean
-    ) -> None:
-        super().__init__(bound, patterns, centred, ols)
-        bound.declared.refuse_many_parameters()
-        self.sparse = False
-        self.curve = mean.curve
-        self.inputs = mean.inputs[centred.rows]
-        self.response = mean.response[centred.rows]
+    *Values* V have shape (M, p + 1): the mean's slopes in the coordinates that `LeastSquares.centre` makes
+    orthonormal, beside the response. Their product with `column` is the residual.
 
-    @property
-    def is_quadratic(self) -> bool:
-        return False
+    Attributes
+    ----------
+    is_linear
+        Whether ``centred.values`` are the values at every β.
+    """
 
-    def working(self, solver: Solver, state: Factorisation, flat: NDArray, beta: NDArray | None) -> Working:
-        return Working(self.linearised(self._best(solver, state) if beta is None else beta))
+    is_linear = False
 
-    def linearised(self, beta: NDArray) -> NDArray:
-        """Centred values (M, p + 1) of the model that is linear about β. Raises LinAlgError where it is undefined."""
-        mean, jacobian = self.curve.linearise(beta, self.inputs)
-        values = np.column_stack(
-            [jacobian @ self.ols.inverse, self.response - mean + jacobian @ (beta - self.ols.coefficients)]
-        )
+    def __init__(self, centred: Collapsed, ols: LeastSquares) -> None:
+        self.centred = centred
+        self.ols = ols
+
+    @abstractmethod
+    def values(self, beta: NDArray) -> NDArray:
+        """Those of the model that is linear about β. Raises LinAlgError where the mean is undefined."""
+
+    @abstractmethod
+    def residual(self, beta: Array, xp: Namespace = np) -> Array:
+        """The response less the mean, (M,). It is NaN where the mean is undefined."""
+
+    def column(self, beta: NDArray) -> NDArray:
+        """c such that the values times c are the residuals at β."""
+        column = np.empty(len(beta) + 1)
+        column[:-1] = self.ols.triangle.dot(self.ols.coefficients - beta)
+        column[-1] = 1.0
+        return column
+
+    def linearised(self, beta: NDArray) -> LinearMean:
+        """The linear mean that touches this one at β."""
+        return LinearMean(replace(self.centred, values=self.values(beta)), self.ols)
+
+
+class LinearMean(Mean):
+    """Xβ. Its subjects may have been collapsed."""
+
+    is_linear = True
+
+    def values(self, beta: NDArray) -> NDArray:
+        return self.centred.values
+
+    def residual(self, beta: Array, xp: Namespace = np) -> Array:
+        values = self.centred.values
+        return values[:, :-1] @ (self.ols.triangle @ (self.ols.coefficients - beta)) + values[:, -1]
+
+
+class GeneralMean(Mean):
+    """Any mean that a design can evaluate. Its subjects are whole."""
+
+    def __init__(self, centred: Collapsed, design: Design) -> None:
+        super().__init__(centred, design.ols)
+        assert centred.rows is not None
+        self.design = design
+        self.inputs = design.inputs(centred.rows)
+        self.response = design.mean.response[centred.rows]
+
+    def values(self, beta: NDArray) -> NDArray:
+        slopes = self.design.slopes(beta, self.inputs)
+        response = self.residual(beta) + slopes @ (beta - self.ols.coefficients)
+        values = np.column_stack([slopes @ self.ols.inverse, response])
         if not np.isfinite(values).all():
             raise np.linalg.LinAlgError("the mean is undefined")
         return values
 
-    def _best(self, solver: Solver, state: Factorisation) -> NDArray:
-        """Generalised least squares, by Gauss-Newton steps from the ordinary fit, halved until they gain."""
+    def residual(self, beta: Array, xp: Namespace = np) -> Array:
+        with np.errstate(all="ignore"):
+            return self.response - self.design.evaluate(beta, self.inputs, xp)
 
-        def quadratic(at: NDArray) -> float:
-            residual = self.response - self.curve.means(at[None], self.inputs)[0]
-            return (
-                float(np.sum(solver.whiten(state, residual[:, None]) ** 2)) if np.isfinite(residual).all() else np.inf
-            )
 
-        beta = self.ols.coefficients
-        for _ in range(MAX_ITERATIONS):
-            white = solver.whiten(state, self.linearised(beta))
-            design, residual = white[:, :-1], white @ self.column(beta)
-            move = np.linalg.solve(design.T @ design, design.T @ residual)
-            step, current, promised = self.ols.inverse @ move, residual @ residual, np.sum((design @ move) ** 2)
-            if promised <= TOLERANCE * current:
-                return beta
-            length = 1.0
-            # A gain near rounding error cannot be confirmed, and so short a step needs no check.
-            while promised > 1e-12 * current and not quadratic(beta + length * step) < current and length > 1e-8:
-                length /= 2
-            beta = beta + length * step
-        raise np.linalg.LinAlgError("the mean has no best fit at this Σ")
+def make_mean(design: Design, centred: Collapsed) -> Mean:
+    """The design's mean, on some of its subjects."""
+    return LinearMean(centred, design.ols) if design.mean.is_linear else GeneralMean(centred, design)

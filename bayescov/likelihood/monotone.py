@@ -20,7 +20,13 @@ def is_saturated(likelihood: Likelihood) -> bool:
     """Whether θ is just the T and D of one unrestricted Σ, and some subject stays to its last visit."""
     bound = likelihood.bound
     n = bound.grid.longest
-    if not (likelihood.is_quadratic and bound.linear and bound.is_regression and len(bound.grid.lengths) == 1):
+    if not (
+        likelihood.is_quadratic
+        and likelihood.shared is None
+        and bound.linear
+        and bound.is_regression
+        and len(bound.grid.lengths) == 1
+    ):
         return False
     if not bound.size == bound.layout.size == n * (n + 1) // 2:
         return False

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bayescov.likelihood.joint import LOG_2PI, Likelihood
+from bayescov.families.base import LOG_2PI
+from bayescov.likelihood.joint import Likelihood
 from bayescov.likelihood.solvers.base import Matrix, Solver
 from bayescov.likelihood.solvers.low_rank import LowRankFactors, LowRankSolver
 
@@ -34,15 +35,15 @@ class Profile:
     values : (M, p + 1)
         As in `Working`.
     column : (p + 1,)
-        As `Likelihood.column`, at the estimate.
+        As `Mean.column`, at the estimate.
     spread : (p + 1, p)
         A square root of (X'Σ⁻¹X)⁻¹ in centred coordinates, with a last row of zeros.
     """
 
     def __init__(self, likelihood: Likelihood, theta: NDArray, restricted: bool, solver: Solver | None = None) -> None:
-        self.likelihood, self.theta, self.restricted = likelihood, theta, restricted
-        if restricted:
-            likelihood.check_restricted()
+        self.likelihood = likelihood
+        self.theta = theta
+        self.restricted = restricted
         self.solver = solver or likelihood.solver
         self.flat, self.jacobian = likelihood.bound.linearise(theta)
         self.state = likelihood.factorise(self.solver, self.flat)
@@ -61,8 +62,8 @@ class Profile:
         if restricted:
             deviance += 2 * np.log(np.abs(root.diagonal() * likelihood.ols.triangle.diagonal())).sum() - p * LOG_2PI
         self.value = -0.5 * float(deviance + self.working.excess)
-        if self.working.design is not None:
-            white = self.solver.whiten(self.state, self.working.design)
+        if self.working.unweighted is not None:
+            white = self.solver.whiten(self.state, likelihood.mean_design(self.working, self.flat))
             self.gram = white.T @ white
             self.spread[:p] = np.linalg.inv(np.linalg.cholesky(self.gram[:p, :p])).T
 
@@ -83,7 +84,7 @@ class Profile:
             score = self.solver.score_whitened(self.state, self._white, self._residual_columns)
         else:
             score = self.solver.score(self.state, self.residuals)
-        return np.concatenate([score.gradient, self.working.by_extra]) @ self.jacobian
+        return np.concatenate([score.gradient, self.working.by_family]) @ self.jacobian
 
     def information(self, jacobian: Matrix) -> Matrix:
         """The solver's information along the columns of ∂z/∂u."""

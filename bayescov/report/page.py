@@ -70,7 +70,7 @@ def write_report(
         "Diagnostics": sections.diagnostics(fit),
         "Estimates": sections.estimates(fit, tests),
         **({"Random effects": random_effect_section(fit)} if fit.design.groupings else {}),
-        **({} if fit.design.family is None else {"Outliers": sections.outliers(fit)}),
+        **({} if fit.problem.family.is_normal else {"Outliers": sections.outliers(fit)}),
         "Regressogram check": sections.regressogram(fit, replicates, seed),
         **({"Cross-validation": cross_validation(fit)} if isinstance(fit, PosteriorDraws) else {}),
         "Versions and seed": sections.versions(fit, seed),

@@ -109,8 +109,7 @@ def estimates(fit: PointEstimate | PosteriorDraws, tests: dict[str, Any]) -> Ite
     yield paragraphs(note for note in fit.notes[1:] if note not in (*fit.problem.notes, *fit.cautions))
     design = fit.problem.unweighted.design
     groups = [None] if design.groups is None else list(design.groups)
-    nu = fit.problem.nu(fit.values[:, fit.space.theta])
-    if nu is not None and (nu <= 2).any():
+    if np.isinf(fit.problem.covariance_factor(fit.values[:, fit.space.theta])).any():
         yield paragraphs(["ν reaches 2 or less, where the t has no standard deviations."])
     elif len(design.grid.lengths) == len(groups) <= MAX_MATRICES and design.grid.longest <= MAX_MATRIX_OCCASIONS:
         for group in groups:

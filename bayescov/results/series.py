@@ -25,7 +25,7 @@ class Series:
     problem: Problem
     bound: BoundStructure
     index: int
-    # Under the t family, whether to give the scale matrix in place of the covariance.
+    # Under heavy tails, whether to give the scale matrix in place of the covariance.
     as_scale: bool = False
 
     @property
@@ -55,10 +55,13 @@ class Series:
             )
         unknown = self.bound.grid.unknown[self._rows]
         matrix = self.bound.matrices(theta, np.array([self.index]))[..., 0, :, :]
-        if not self.as_scale and (nu := self.problem.nu(theta)) is not None:
-            if (nu <= 2).any():
-                raise SpecificationError("With ν ≤ 2 the t has no covariance. Use scale_matrix().")
-            matrix = matrix * (nu / (nu - 2))[..., None]
+        if not self.as_scale:
+            factor = self.problem.covariance_factor(theta)
+            if np.isinf(factor).any():
+                raise SpecificationError(
+                    "The tails are too heavy to have a covariance, as the t's are with ν ≤ 2. Use scale_matrix()."
+                )
+            matrix = matrix * factor[..., None]
         return np.where(unknown | unknown[:, None], np.nan, matrix)
 
     def evaluate(self, function: Callable[[NDArray], NDArray], theta: NDArray) -> Iterator[NDArray]:

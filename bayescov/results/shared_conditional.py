@@ -1,24 +1,74 @@
-"""The normal distribution of shared random effects, given the data and the parameters."""
+"""Random effects that subjects share: their part in some rows, and their distribution given the data."""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from functools import cached_property
 from weakref import WeakKeyDictionary
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 
+from bayescov.design.groupings import Grouping
 from bayescov.likelihood.solvers.clusters import ClusterSolver
 from bayescov.results.fit import Fit
 from bayescov.specification.problem import Problem
 
 
-class SharedConditional:
-    """The E effects u at one θ. Their mean is linear in β, and their covariance does not depend on it."""
+@dataclass(frozen=True, eq=False)
+class SharedRows:
+    """Z for R rows.
+
+    Attributes
+    ----------
+    known : (R, E)
+        For the effects that the model's data inform.
+    new
+        For each grouping, the columns of its other levels.
+    """
+
+    problem: Problem
+    known: sparse.csr_array
+    new: list[sparse.csr_array]
+
+    @classmethod
+    def of_frame(cls, problem: Problem, frame: pd.DataFrame, recognise: bool) -> SharedRows | None:
+        """None where subjects share no effects. Unless ``recognise``, every level is new."""
+        shared = problem.design.shared
+        return None if shared is None else cls(problem, *shared.for_rows(frame, recognise))
+
+    @classmethod
+    def of_effects(cls, problem: Problem, grouping: Grouping) -> SharedRows:
+        """A row for each of a grouping's effects."""
+        shared = problem.design.shared
+        assert shared is not None
+        own = shared.effects_of(shared.groupings.index(grouping)).ravel()
+        no_new_levels = [sparse.csr_array((len(own), 0)) for _ in shared.groupings]
+        return cls(problem, sparse.eye_array(shared.size, format="csr")[own], no_new_levels)
+
+    def take(self, rows: NDArray) -> SharedRows:
+        """Some of the rows."""
+        return SharedRows(self.problem, self.known[rows], [matrix[rows] for matrix in self.new])
+
+    def new_variance(self, theta: NDArray) -> NDArray:
+        """z'Gz over the new levels, (D, R)."""
+        variance = np.zeros((len(theta), self.known.shape[0]))
+        for root, matrix in zip(self.problem.shared_roots(theta), self.new, strict=True):
+            cells = matrix.tocoo()
+            values = np.zeros((matrix.shape[0], root.shape[-1]))
+            values[cells.row, cells.col % root.shape[-1]] = cells.data
+            variance += np.sum((values @ root) ** 2, axis=-1)
+        return variance
+
+
+class SharedGivenData:
+    """The E effects u at one θ. Their covariance does not depend on β."""
 
     def __init__(self, problem: Problem, theta: NDArray) -> None:
-        self.likelihood, solver = problem.likelihood, problem.likelihood.solver
+        self.likelihood = problem.likelihood
+        solver = problem.likelihood.solver
         assert isinstance(solver, ClusterSolver) and problem.design.shared is not None
         self.solver = solver
         self.place = problem.design.shared.place
@@ -26,12 +76,11 @@ class SharedConditional:
 
     def mean(self, beta: NDArray) -> NDArray:
         """(E,) the best linear predictions."""
-        return self._of(self.likelihood.centred.values @ self.likelihood.column(beta)[:, None])[:, 0]
+        return self._of(self.likelihood.mean.residual(beta)[:, None])[:, 0]
 
-    @cached_property
-    def slopes(self) -> NDArray:
+    def slopes(self, beta: NDArray) -> NDArray:
         """∂ mean/∂β, (E, p)."""
-        return -self._of(self.likelihood.centred.values)[:, :-1] @ self.likelihood.ols.triangle
+        return -self._of(self.likelihood.mean.values(beta))[:, :-1] @ self.likelihood.ols.triangle
 
     @cached_property
     def root(self) -> sparse.csr_array:
@@ -58,7 +107,7 @@ def with_effects(problem: Problem, values: NDArray, random: np.random.Generator 
         return values
     effects = []
     for beta, theta in zip(*problem.space.split(values), strict=True):
-        conditional = SharedConditional(problem, theta)
+        conditional = SharedGivenData(problem, theta)
         effects.append(conditional.mean(beta) if random is None else conditional.draw(beta, random))
     return np.hstack([values, effects])
 

@@ -1,4 +1,4 @@
-"""Each measurement's normal distribution given the subject's earlier measurements, or given all their others.
+"""Each of the model's measurements, given the subject's earlier measurements or given all their others.
 
 The first gives innovations, Mahalanobis distances and a subject's density. The second leaves one measurement out.
 """
@@ -11,80 +11,50 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import special
 
 from bayescov.base.chunks import chunks
 from bayescov.design.batching import SubjectBatch
 from bayescov.errors import SizeError
-from bayescov.likelihood.joint import LOG_2PI
-from bayescov.likelihood.mixture import log_density_excess
 from bayescov.likelihood.solvers.innovations import InnovationSolver
 from bayescov.likelihood.subjects import subject_covariances
+from bayescov.results.conditional import Conditional, Observed, Targets
+from bayescov.results.moments import Moments
 from bayescov.results.series import MAX_OCCASIONS_SHOWN
 from bayescov.specification.problem import Problem
 from bayescov.structures.bound import BoundStructure
 
 
 class Standardised(NamedTuple):
-    """Each measurement under the normal with this Σ: (y − conditional mean)/SD, and the log conditional variance.
+    """Residuals, (draws, measurements), and the distribution of each given those that it is conditioned on."""
 
-    Under the t family, the conditional is a t with ``df``, whose scale is that SD times √``inflation``.
-    All are (draws, measurements).
-    """
+    residual: NDArray
+    given: Moments
 
-    score: NDArray
-    log_variance: NDArray
-    df: NDArray | None = None
-    inflation: NDArray | float = 1.0
+    @property
+    def score(self) -> NDArray:
+        """Each one's error of prediction, over its SD under the normal."""
+        return self.given.score(self.residual)
 
     @property
     def log_density(self) -> NDArray:
-        """Of each measurement, given those that it is conditioned on."""
-        squared = self.score**2 / self.inflation
-        excess = squared if self.df is None else log_density_excess(self.df, 1.0, squared) + np.log(self.inflation)
-        return -0.5 * (LOG_2PI + self.log_variance + excess)
+        """Each one's conditional density."""
+        return self.given.log_density(self.residual)
 
     @property
     def normal_score(self) -> NDArray:
         """The standard normal value that has the measurement's place in its conditional distribution."""
-        if self.df is None:
-            return self.score
-        return -np.sign(self.score) * special.ndtri(
-            special.stdtr(self.df, -np.abs(self.score) / np.sqrt(self.inflation))
-        )
+        return self.given.evidence.law.to_normal(self.score)
 
 
 def standardise(
     problem: Problem, values: NDArray, *, given_others: bool = False, subjects: range | None = None
 ) -> Iterator[Standardised]:
-    """Successive chunks of the rows of (β, θ), on the measurements of a run of subjects, by default all."""
-    panel, design = problem.design.panel, problem.design.covariance
-    subjects = range(len(panel.subjects)) if subjects is None else subjects
-    rows = slice(panel.starts[subjects.start], panel.starts[subjects.stop])
-    patterns = replace(design.patterns, of_subject=design.patterns.of_subject[subjects.start : subjects.stop])
-    bound = problem.bound.on(replace(design, patterns=patterns))
-    method = _Regressions(bound) if bound.regresses_measurements else _Matrices(bound)
-    response = problem.design.mean.response[rows]
-    for some in chunks(len(values), 4 * (method.width + len(response) + bound.grid.n_pairs + bound.grid.n_rows)):
-        theta, residual = values[some, problem.space.theta], response - problem.means(values[some], rows)
-        found = method(theta, residual, given_others)
-        if (nu := problem.nu(theta)) is not None:
-            squares = (method(theta, residual, False) if given_others else found).score ** 2
-            found = _under_t(found, squares, nu, panel.counts[subjects.start : subjects.stop], given_others)
-        yield found
-
-
-def _under_t(normal: Standardised, squares: NDArray, nu: NDArray, counts: NDArray, given_others: bool) -> Standardised:
-    """Given k measurements at distance d², the rest are t with ν + k, and a scale times (ν + d²)/(ν + k)."""
-    starts = np.cumsum(counts) - counts
-    if given_others:
-        known = np.repeat(counts - 1, counts)
-        distance = np.repeat(np.add.reduceat(squares, starts, axis=1), counts, axis=1) - normal.score**2
-    else:
-        known = np.arange(counts.sum()) - np.repeat(starts, counts)
-        before = np.cumsum(squares, axis=1) - squares
-        distance = before - np.repeat(before[:, starts], counts, axis=1)
-    return normal._replace(df=nu + known, inflation=(nu + distance) / (nu + known))
+    """Successive chunks of the `Conditional`'s values, on the measurements of a run of subjects, by default all."""
+    targets = MeasurementTargets(problem, given_others, subjects)
+    conditional = Conditional(problem, targets, Observed.of_model(problem.design, targets.rows))
+    for some in chunks(len(values), 4 * targets.width):
+        residual = conditional.residuals(values[some])
+        yield Standardised(residual, conditional.errors(values[some, problem.space.theta], residual))
 
 
 def refuse_long_series(bound: BoundStructure) -> None:
@@ -96,55 +66,87 @@ def refuse_long_series(bound: BoundStructure) -> None:
         )
 
 
-class _Regressions:
-    """From φ and D directly, at a cost in proportion to the number of pairs."""
+class MeasurementTargets(Targets):
+    """The errors of a run of subjects. Each measurement is a case of its own.
 
-    def __init__(self, bound: BoundStructure) -> None:
-        patterns = bound.design.patterns
-        self.bound = bound
-        self.solver = InnovationSolver(bound.form, bound.grid, patterns, patterns.of_subject, bound.layout)
-        self.width = len(self.solver.pairs)
+    Attributes
+    ----------
+    rows
+        Where they lie in the panel.
+    counts
+        Each subject's number of measurements.
+    width
+        How many numbers are held for each value of θ.
+    """
 
-    def __call__(self, theta: NDArray, residual: NDArray, given_others: bool) -> Standardised:
-        error, precision = self.solver.conditionals(self.bound.flat(theta), residual, given_others)
-        return Standardised(error * np.sqrt(precision), -np.log(precision))
+    def __init__(self, problem: Problem, given_others: bool = False, subjects: range | None = None) -> None:
+        panel = problem.design.panel
+        design = problem.design.covariance
+        chosen = slice(0, len(panel.subjects)) if subjects is None else slice(subjects.start, subjects.stop)
+        patterns = replace(design.patterns, of_subject=design.patterns.of_subject[chosen])
+        self.given_others = given_others
+        self.rows = slice(panel.starts[chosen.start], panel.starts[chosen.stop])
+        self.counts = panel.counts[chosen]
+        self.observed = self.case = np.arange(self.counts.sum())
+        self.bound = bound = problem.bound.on(replace(design, patterns=patterns))
+        self.width = len(self.observed) + bound.grid.n_pairs + bound.grid.n_rows
+        self._starts = np.cumsum(self.counts) - self.counts
+        self._regressions = None
+        if bound.regresses_measurements:
+            self._regressions = InnovationSolver(bound.form, bound.grid, patterns, patterns.of_subject, bound.layout)
+            self.width += len(self._regressions.pairs)
+        else:
+            refuse_long_series(bound)
 
+    def condition(self, theta: NDArray, values: NDArray) -> tuple[NDArray, NDArray]:
+        (residuals,) = np.moveaxis(values, -1, 0)
+        error, precision = self._errors(theta, residuals, self.given_others)
+        return (residuals - error)[..., None], 1 / precision
 
-class _Matrices:
-    """From the Σ of the measurements that each subject has."""
+    def distances(self, theta: NDArray, residuals: NDArray) -> tuple[NDArray, NDArray]:
+        squares = self._squares(theta, residuals, self.given_others)
+        if self.given_others:
+            whole = np.repeat(self.totals(theta, residuals), self.counts, axis=1)
+            return np.repeat(self.counts - 1, self.counts), np.maximum(whole - squares, 0.0)
+        before = np.cumsum(squares, axis=1) - squares
+        position = self.observed - np.repeat(self._starts, self.counts)
+        return position, np.maximum(before - np.repeat(before[:, self._starts], self.counts, axis=1), 0.0)
 
-    width = 0
+    def totals(self, theta: NDArray, residuals: NDArray) -> NDArray:
+        """Each subject's r'Σ⁻¹r, (D, subjects)."""
+        return np.add.reduceat(self._squares(theta, residuals, False), self._starts, axis=1)
 
-    def __init__(self, bound: BoundStructure) -> None:
-        refuse_long_series(bound)
-        self.bound = bound
+    def _squares(self, theta: NDArray, residuals: NDArray, given_others: bool) -> NDArray:
+        error, precision = self._errors(theta, residuals, given_others)
+        return error**2 * precision
 
-    def __call__(self, theta: NDArray, residual: NDArray, given_others: bool) -> Standardised:
-        score, log_variance = np.empty((2, *residual.shape))
+    def _errors(self, theta: NDArray, residuals: NDArray, given_others: bool) -> tuple[NDArray, NDArray]:
+        """Each residual less its conditional mean, and that error's precision: from φ and D if it can be."""
+        if self._regressions is not None:
+            return self._regressions.conditionals(self.bound.flat(theta), residuals, given_others)
+        method = _given_others if given_others else _given_earlier
+        error, precision = np.empty((2, *residuals.shape))
         for draws, batch, covariance in subject_covariances(self.bound, theta):
             place = draws, batch.measurements
-            if given_others:
-                precision = np.linalg.inv(covariance)
-                diagonal = np.diagonal(precision, axis1=-2, axis2=-1)[:, batch.pattern]
-                score[place], log_variance[place] = _given_others(batch.apply(precision, residual[place]), diagonal)[:2]
-            else:
-                score[place], log_variance[place] = _given_earlier(batch, covariance, residual[place])[:2]
-        return Standardised(score, log_variance)
+            error[place], precision[place] = method(batch, covariance, residuals[place])
+        return error, precision
 
 
-def _given_others(product: NDArray, diagonal: NDArray) -> Standardised:
+def _given_others(batch: SubjectBatch, covariance: NDArray, residual: NDArray) -> tuple[NDArray, NDArray]:
     """With g = Σ⁻¹r and c = diag Σ⁻¹, yₜ given the rest has mean yₜ − gₜ/cₜ and variance 1/cₜ."""
-    return Standardised(product / np.sqrt(diagonal), -np.log(diagonal))
+    precision = np.linalg.inv(covariance)
+    diagonal = np.diagonal(precision, axis1=-2, axis2=-1)[:, batch.pattern]
+    return batch.apply(precision, residual) / diagonal, diagonal
 
 
-def _given_earlier(batch: SubjectBatch, covariance: NDArray, residual: NDArray) -> Standardised:
-    """L⁻¹r, where LL' = Σ."""
+def _given_earlier(batch: SubjectBatch, covariance: NDArray, residual: NDArray) -> tuple[NDArray, NDArray]:
+    """From the scores L⁻¹r, where LL' = Σ."""
     root = np.linalg.cholesky(covariance)
     sd = np.diagonal(root, axis1=-2, axis2=-1)[:, batch.pattern]
     if root.shape[1] == 1 and residual.shape[1] >= residual.shape[2]:
-        return Standardised(batch.apply(np.linalg.inv(root), residual), 2 * np.log(sd))
+        return batch.apply(np.linalg.inv(root), residual) * sd, sd**-2
     score = np.empty(residual.shape)
     for t in range(residual.shape[-1]):
         explained = np.einsum("dsj,dsj->ds", root[:, batch.pattern, t, :t], score[..., :t])
         score[..., t] = (residual[..., t] - explained) / sd[..., t]
-    return Standardised(score, 2 * np.log(sd))
+    return score * sd, sd**-2

@@ -87,11 +87,7 @@ class WaldTests(LinearEffects):
         """
         if not isinstance(type, int | str) or type not in TYPES:
             raise SpecificationError(f"type must be 2 or 3, not {type!r}.")
-        if self.design.curve is not None:
-            raise SpecificationError(
-                "anova() tests the terms of a linear mean, and this one is nonlinear. Use wald_test() with a "
-                "parameter's term, such as 'top:diet'."
-            )
+        self.problem.require("anova")
         if self.design.mean.constraint is not None:
             raise SpecificationError(
                 "equal_at_baseline ties the arm's terms together, so anova() cannot test them one by one. "

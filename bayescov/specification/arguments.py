@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from bayescov.families.student import StudentT
+from bayescov.families.base import Family
 from bayescov.structures import Unstructured
 from bayescov.structures.base import Structure
 
@@ -33,6 +33,6 @@ class Arguments:
     context: Mapping[str, Any] | None = None
     weights: str | None = None
     equal_at_baseline: str | None = None
-    family: str | StudentT = "normal"
+    family: str | Family = "normal"
     nonlinear: Mapping[str, str] | None = None
     start: Mapping[str, float] | None = None

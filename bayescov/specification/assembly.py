@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+from bayescov.base.requirements import refuse_clashes, require
 from bayescov.design.baseline import equal_at_baseline
 from bayescov.design.collapse import collapse
 from bayescov.design.covariance import RowValues, build_covariance_design
@@ -18,19 +19,20 @@ from bayescov.design.random_terms import split_random
 from bayescov.design.shared_effects import SharedEffects
 from bayescov.design.weights import WEIGHTS, Weights
 from bayescov.errors import DataError, IdentificationError, SpecificationError, listing
-from bayescov.families.student import read_family
+from bayescov.families import read_family
 from bayescov.likelihood.identification import Identification, refuse_fixed_groupings, refuse_unless_one_series_suffices
 from bayescov.likelihood.joint import Likelihood
+from bayescov.likelihood.mean import make_mean
 from bayescov.specification.arguments import Arguments
 from bayescov.specification.data_cautions import shared_identifiers, zero_baseline
 from bayescov.specification.held_mean import hold_coefficients
-from bayescov.specification.likelihood_choice import make_likelihood
 from bayescov.specification.notes import describe_data, describe_options, undetermined
 from bayescov.specification.problem import Problem
 from bayescov.specification.reading import Reading, read_arguments
 from bayescov.specification.space import ParameterSpace, covariance_parameters, mean_coefficients
 from bayescov.specification.time_cautions import miscounted_steps, ranked_visits
-from bayescov.structures.additive import Addend, DegreesOfFreedom
+from bayescov.specification.traits import find_traits
+from bayescov.structures.additive import Addend, FamilyParameters
 from bayescov.structures.bound import BoundStructure
 from bayescov.structures.random_covariance import RandomEffects
 from bayescov.structures.several import for_several_responses
@@ -82,7 +84,7 @@ def _assemble(arguments: Arguments, reading: Reading, cautions: list[str]) -> Pr
         [
             *describe_data(design, likelihood.bound.structure),
             *space.notes,
-            *describe_options(arguments, design),
+            *describe_options(arguments, design, likelihood.family),
             *cautions,
         ],
     )
@@ -91,10 +93,14 @@ def _assemble(arguments: Arguments, reading: Reading, cautions: list[str]) -> Pr
 def _design_and_likelihood(arguments: Arguments, reading: Reading) -> tuple[Design, Likelihood]:
     panel, context, structure = reading.panel, reading.context, arguments.covariance
     occasions = "shared" if arguments.occasions == "auto" and arguments.schedule is not None else arguments.occasions
-    if panel.responses:
-        _refuse_beside_responses(arguments, reading)
-        structure = for_several_responses(structure)
     groupings = build_groupings(panel, reading.random, reading.identifiers, context)
+    family = read_family(arguments.family)
+    traits = find_traits(panel, family, groupings, arguments.nonlinear is None)
+    refuse_clashes(traits)
+    if arguments.equal_at_baseline is not None:
+        require("equal_at_baseline", traits)
+    if panel.responses:
+        structure = for_several_responses(structure)
     row_values: dict[str, RowValues] = {each.role: each for each in groupings if each.of_subjects}
     if arguments.weights is not None:
         row_values[WEIGHTS] = Weights(arguments.weights)
@@ -102,29 +108,25 @@ def _design_and_likelihood(arguments: Arguments, reading: Reading) -> tuple[Desi
         panel, reading.needs, reading.covariance_columns, occasions, context, row_values
     )
     structure.check_grid(covariance.grid)
-    family = read_family(arguments.family)
-    _refuse_combinations(arguments, [each.name for each in groupings if not each.of_subjects])
     above = [each for each in groupings if not each.of_subjects]
     shared = SharedEffects(panel, above) if above else None
     mean = hold_coefficients(_mean(arguments, reading), arguments.priors)
-    collapsed = collapse(
-        mean, covariance.patterns, shared=shared, shorten=family is None and arguments.nonlinear is None
-    )
+    collapsed = collapse(mean, covariance.patterns, shared=shared, shorten=family.is_normal and mean.is_linear)
     ols = fit_least_squares(mean, collapsed)
     centred = replace(collapsed, values=ols.centre(collapsed.values))
     scale = residual_scale(centred, covariance.grid, covariance.patterns, mean, ols)
     addends: list[Addend] = [RandomEffects(each, scale) for each in groupings]
-    if family is not None and family.nu is None:
-        addends.append(DegreesOfFreedom())
+    if own := family.parameters():
+        addends.append(FamilyParameters(own))
     coefficients = mean_coefficients(mean, ols, scale)
     declared = covariance_parameters(structure, covariance, scale, addends, arguments.priors, coefficients)
     bound = BoundStructure(declared, covariance)
     bound.check_start()
     design = Design(
-        panel, mean, covariance, ols, scale, reading.columns, reading.identifiers, context, groupings, shared, family
+        panel, mean, covariance, ols, scale, reading.columns, reading.identifiers, context, groupings, shared
     )
     refuse_fixed_groupings(design)
-    return design, make_likelihood(design, bound, covariance.patterns, centred)
+    return design, Likelihood(make_mean(design, centred), family, bound, covariance.patterns, shared)
 
 
 def _mean(arguments: Arguments, reading: Reading) -> MeanDesign:
@@ -136,27 +138,6 @@ def _mean(arguments: Arguments, reading: Reading) -> MeanDesign:
         formula = split_random(arguments.formula)[0]
         mean = fit_curve(mean, formula, arguments.nonlinear, arguments.start or {}, reading.context)
     return mean if arguments.equal_at_baseline is None else equal_at_baseline(mean, arguments.equal_at_baseline)
-
-
-def _refuse_beside_responses(arguments: Arguments, reading: Reading) -> None:
-    if reading.random or arguments.nonlinear is not None:
-        other = "random effects" if reading.random else "a nonlinear mean"
-        raise SpecificationError(
-            f"A model cannot have both several responses and {other}. Leave one out, or fit the responses apart."
-        )
-
-
-def _refuse_combinations(arguments: Arguments, shared: list[str]) -> None:
-    used = {
-        "the t family": read_family(arguments.family) is not None,
-        "a nonlinear mean": arguments.nonlinear is not None,
-        f"random effects of {listing(shared)}, which subjects share": bool(shared),
-    }
-    named = [name for name, is_used in used.items() if is_used]
-    if arguments.nonlinear is not None and arguments.equal_at_baseline is not None:
-        named = ["a nonlinear mean", "equal_at_baseline"]
-    if len(named) > 1:
-        raise SpecificationError(f"A model cannot have both {named[0]} and {named[1]}. Leave one out.")
 
 
 def _doubts(arguments: Arguments, reading: Reading, design: Design) -> list[str]:

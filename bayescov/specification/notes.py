@@ -6,6 +6,7 @@ import numpy as np
 
 from bayescov.design.design import Design
 from bayescov.errors import listing
+from bayescov.families.base import Family
 from bayescov.likelihood.identification import Identification
 from bayescov.specification.arguments import Arguments
 from bayescov.structures.base import Structure
@@ -56,15 +57,13 @@ def describe_data(design: Design, structure: Structure) -> list[str]:
     return [*notes, *panel.notes]
 
 
-def describe_options(arguments: Arguments, design: Design) -> list[str]:
+def describe_options(arguments: Arguments, design: Design, family: Family) -> list[str]:
     """The parts of a model that its table of parameters does not show."""
     notes = []
     if design.groupings:
         sizes = ", ".join(f"{len(each.levels):,} of {each.name}" for each in design.groupings)
         notes.append(f"Random effects are integrated out. Levels: {sizes}.")
-    if design.family is not None:
-        nu = "" if design.family.nu is None else f" with ν = {design.family.nu:g}"
-        notes.append(f"Subjects are multivariate t{nu}. The parameters describe the scale matrix, not the covariance.")
+    notes += family.notes
     if design.curve is not None:
         notes.append("The mean is nonlinear. REML, and a maximum's standard errors, are those of its linearisation.")
     if arguments.weights is not None:

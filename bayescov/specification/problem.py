@@ -10,15 +10,20 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from bayescov.base.requirements import Traits, require
 from bayescov.design.collapse import collapse
 from bayescov.design.covariance import build_covariance_design
 from bayescov.design.design import Design
 from bayescov.design.weights import WEIGHTS
+from bayescov.families.base import Family
+from bayescov.families.law import Law
 from bayescov.likelihood.identification import Identification
 from bayescov.likelihood.joint import Likelihood
+from bayescov.likelihood.mean import make_mean
 from bayescov.likelihood.subjects import draw_errors
-from bayescov.specification.likelihood_choice import make_likelihood
 from bayescov.specification.space import ParameterSpace
+from bayescov.specification.traits import find_traits
+from bayescov.structures.base import Values
 from bayescov.structures.bound import BoundStructure
 from bayescov.structures.random_covariance import RandomEffects
 
@@ -47,33 +52,49 @@ class Problem:
         """The map from θ to Σ."""
         return self.likelihood.bound
 
+    @property
+    def family(self) -> Family:
+        """The distribution of a subject's measurements."""
+        return self.likelihood.family
+
+    @property
+    def traits(self) -> Traits:
+        """How the model departs from one normal response with a linear mean."""
+        return find_traits(self.design.panel, self.family, self.design.groupings, self.design.mean.is_linear)
+
+    def require(self, method: str, name: str | None = None) -> None:
+        """Refuse a method of `REQUIREMENTS` that cannot take this model."""
+        require(method, self.traits, name)
+
+    def family_values(self, theta: NDArray) -> Values:
+        """The family's own parameters by name, each (..., 1), for θ of shape (..., K)."""
+        values = self.bound.declared.unpack(theta)
+        return {parameter.name: values[parameter.name] for parameter in self.family.parameters()}
+
+    def law(self, theta: NDArray, subjects: int = 1) -> Law:
+        """That of the errors of some subjects of whom nothing is known, (..., subjects)."""
+        nothing = np.zeros((*theta.shape[:-1], subjects))
+        return self.family.given(self.family_values(theta), np.zeros(subjects, dtype=int), nothing)
+
+    def covariance_factor(self, theta: NDArray) -> NDArray:
+        """The covariance over Σ, (..., 1). It is one under the normal, and infinite where the tails allow none."""
+        return self.law(theta).variance + np.zeros((*theta.shape[:-1], 1))
+
     def means(self, values: NDArray, rows: slice = slice(None)) -> NDArray:
-        """The mean less the offset, (D, measurements), for D rows of (β, θ), which shared effects may follow."""
-        means = self.design.means(values[:, self.space.beta], self.design.inputs(rows))
-        if self.design.shared is not None and values.shape[1] > self.space.size:
-            means += values[:, self.space.size :] @ self.design.shared.matrix[rows].T
-        return means
+        """The population's mean less the offset, (D, measurements), for D rows of (β, θ)."""
+        return self.design.means(values[:, self.space.beta], self.design.inputs(rows))
 
     def draw_response(self, values: NDArray, random: np.random.Generator) -> NDArray:
         """A new response less the offset, (N,), on the model's own measurements, at one (β, θ)."""
         theta = values[None, self.space.theta]
         errors = draw_errors(self.bound, theta, random)
-        if (nu := self.nu(theta)) is not None:
-            errors /= np.repeat(
-                np.sqrt(random.chisquare(nu[0], len(self.design.panel.counts)) / nu[0]), self.design.panel.counts
-            )
+        counts = self.design.panel.counts
+        factors = self.law(theta[0], len(counts)).draw(random) + np.zeros(len(counts))
+        errors *= np.repeat(np.sqrt(factors), counts)
         response = self.means(values[None]) + errors
         if (shared := self.design.shared) is not None:
             response += self.draw_effects(theta, shared.by_grouping(shared.matrix), random)
         return response[0]
-
-    def nu(self, theta: NDArray) -> NDArray | None:
-        """The t family's ν, (..., 1), for θ of shape (..., K). None for the normal."""
-        if (family := self.design.family) is None:
-            return None
-        return (
-            self.bound.declared.unpack(theta)["nu"] if family.nu is None else np.full((*theta.shape[:-1], 1), family.nu)
-        )
 
     def shared_roots(self, theta: NDArray) -> list[NDArray]:
         """Λ of each grouping whose effects subjects share, (D, q, q), for θ of shape (D, K)."""
@@ -112,4 +133,5 @@ class Problem:
             counts = np.bincount(patterns.of_subject[subjects], minlength=len(patterns.counts))
             patterns = replace(patterns, counts=counts)
         centred = replace(collapsed, values=design.ols.centre(collapsed.values))
-        return replace(self, design=design, likelihood=make_likelihood(design, self.bound, patterns, centred))
+        likelihood = Likelihood(make_mean(design, centred), self.family, self.bound, patterns, design.shared)
+        return replace(self, design=design, likelihood=likelihood)

@@ -57,14 +57,13 @@ class Nugget(Addend):
         return pick(values["nugget_sd"] ** 2, grid.response)
 
 
-class DegreesOfFreedom(Addend):
-    """The t family's ν, which adds nothing to Σ and is handed to the likelihood."""
+class FamilyParameters(Addend):
+    """A family's own parameters, which add nothing to Σ and are handed to the likelihood."""
 
     by_group = False
 
-    def __init__(self) -> None:
-        # Its mean is 20, so that heavy tails and nearly normal ones are both plausible.
-        self.parameters = [Parameter("nu", 8.0, Prior("Gamma", alpha=2, beta=0.1), lower=2.0)]
+    def __init__(self, parameters: list[Parameter]) -> None:
+        self.parameters = parameters
 
     def extra(self, values: Values, xp: Any) -> Any:
-        return values["nu"]
+        return xp.concatenate([values[parameter.name] for parameter in self.parameters], axis=-1)

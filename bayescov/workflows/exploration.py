@@ -137,7 +137,7 @@ class Regressogram(Summarised):
 
     def fit(self, covariance: Structure) -> RegressogramFit:
         """Fit a structure to the points by ordinary least squares, as one does by eye."""
-        self.model.problem.design.panel.refuse_several_responses("Least squares on a regressogram", "Fit a Model.")
+        self.model.problem.require("one_response", "Least squares on a regressogram")
         with held_warnings():  # making the regressogram has given them already
             problem = self.model.replace(covariance=covariance).problem
         implied, sample, coordinates = Implied(problem), self.sample, problem.bound.coordinates

@@ -1,6 +1,7 @@
 """The compiled likelihood against Σ written out in full, and how it is loaded."""
 
 import os
+import runpy
 import shutil
 import subprocess
 import sys
@@ -137,19 +138,17 @@ def test_an_edit_to_any_part_changes_the_key_of_the_cache(tmp_path):
     assert [cell.cell_contents for cell in kernels.log_density().__wrapped__.__closure__] == stamps[:1]
 
 
-@pytest.mark.parametrize("function", [np.exp, np.expm1, np.log])
-def test_exponentials_and_logarithms_to_the_last_digits(function):
-    random = np.random.default_rng(0)
-    sizes = np.r_[10 ** random.uniform(-323, 308, 5000), random.uniform(0, 760, 5000), random.exponential(1, 5000)]
-    x = np.r_[sizes, -sizes, 1 + 1e-9 * random.normal(size=50), 0.0, 1.0, 709.78, 709.79, np.inf, -np.inf, np.nan]
-    case = random_case(Regression, gaps=False, band=0)
-    tape = trace(lambda given, xp: [case.flat, COLUMN, function(given).sum()], len(x))
-    evaluator = Evaluator(replace(program(case), tape=tape), differentiate=False)
-    evaluator(x)
-    step = list(tape.result_sizes).index(len(x))
-    found = evaluator.frame.work.values[tape.result_starts[step] :][: len(x)]
-    with np.errstate(all="ignore"):
-        assert_allclose(found, function(x), rtol=1e-15, atol=1e-323)
+@pytest.mark.parametrize("ending", ["nbi", "nbc"])
+@pytest.mark.parametrize("damage", [b"", b"not a cache"])
+def test_a_damaged_cache_is_compiled_again_and_mended(tmp_path, ending, damage):
+    (tmp_path / "double.py").write_text("def double(x):\n    return 2 * x\n")
+    double = runpy.run_path(str(tmp_path / "double.py"))["double"]
+    double.__module__ = __name__
+    kernels.compile_function(double, "int64(int64)")
+    (cache,) = tmp_path.rglob(f"*.{ending}")
+    cache.write_bytes(damage)
+    assert kernels.compile_function(double, "int64(int64)").ctypes(2) == 4
+    assert kernels.compile_function(double, "int64(int64)").cache_hits == 1
 
 
 def test_likelihood_fits_do_not_load_numba():

@@ -5,7 +5,7 @@ from scipy import stats
 
 import bayescov as bc
 from bayescov.analysis.prediction import blocks
-from bayescov.analysis.prediction.intervals import mixture_quantile
+from bayescov.results.moments import Evidence, Moments
 from tests.shared import load
 
 COLUMNS = ["estimate", "standard_error", "lower", "upper"]
@@ -159,7 +159,9 @@ def test_a_posterior_forecast_is_the_mixture_over_draws(posterior):
 def test_mixture_quantiles_cross_empty_ground():
     means = np.r_[np.full(3, -1e3), np.zeros(97)][:, None]
     expected = stats.norm.ppf(0.025 / 0.03, -1e3)
-    assert mixture_quantile(means, np.ones_like(means), 0.025) == pytest.approx(expected, abs=1e-6)
+    assert Moments(means, np.ones_like(means), Evidence.of_normal(means.shape)).mixture_quantile(
+        0.025
+    ) == pytest.approx(expected, abs=1e-6)
 
 
 def new_times(ages):
@@ -230,6 +232,21 @@ def test_the_recursion_for_long_series_equals_dense_algebra(structure, monkeypat
     expected = fit.predict(rows, given="data")
     monkeypatch.setattr(blocks, "LONG_FOR_BAND", 1)
     np.testing.assert_allclose(fit.predict(rows, given="data"), expected, atol=1e-8)
+
+
+@pytest.mark.parametrize("family", ["normal", bc.StudentT(4)], ids=["normal", "t"])
+def test_the_recursion_keeps_random_effects_and_heavy_tails(family, monkeypatch):
+    data = load("milk").query("diet == diet.iloc[0]")
+    model = bc.Model("protein ~ week + (1 + week | cow)", data, "cow", "week", bc.Autoregressive(), family=family)
+    fit = model.optimize("map")
+    rows = pd.MultiIndex.from_product([data["cow"].unique()[::6], range(1, 20)], names=["cow", "week"]).to_frame()
+    expected = [fit.predict(rows, kind=kind, given="data") for kind in ("measurement", "subject")]
+    monkeypatch.setattr(blocks, "LONG_FOR_BAND", 1)
+    for kind, dense in zip(("measurement", "subject"), expected, strict=True):
+        np.testing.assert_allclose(fit.predict(rows, kind=kind, given="data"), dense, atol=1e-7)
+    new = pd.DataFrame({"cow": np.repeat(np.arange(3000), 19), "week": np.tile(np.arange(1, 20), 3000)})
+    drawn = fit.simulate(new, seed=1)["protein"].to_numpy().reshape(-1, 19)
+    np.testing.assert_allclose(np.corrcoef(drawn[:, [0, 9]].T)[0, 1], fit.correlation().iloc[0, 9], atol=0.07)
 
 
 @pytest.mark.parametrize(

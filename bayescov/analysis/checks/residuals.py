@@ -27,7 +27,7 @@ class Residuals:
     fitted, innovation : (N,)
         Xβ, and each measurement's standardised error of prediction from the subject's earlier ones.
     squared_distance, tail_probability : (m,)
-        r'Σ⁻¹r, and the χ² probability of a larger one.
+        r'Σ⁻¹r, and the probability of a larger one.
     """
 
     def __init__(self, fit: Fit) -> None:
@@ -38,17 +38,17 @@ class Residuals:
         self.innovation = np.zeros(len(panel.rows))
         self.squared_distance, self.tail_probability = np.zeros((2, len(panel.subjects)))
         self.weight = np.zeros(len(panel.subjects))
+        done = 0
         for chunk in standardise(problem, values):
             distance = np.add.reduceat(chunk.score**2, panel.starts[:-1], axis=1)
             self.innovation += chunk.normal_score.sum(axis=0) / len(values)
             self.squared_distance += distance.sum(axis=0) / len(values)
-            if chunk.df is None:
-                tail = special.chdtrc(panel.counts, distance)
-            else:
-                nu = chunk.df[:, :1]  # of a first measurement
-                tail = special.fdtrc(panel.counts, nu, distance / panel.counts)
-                self.weight += ((nu + panel.counts) / (nu + distance)).sum(axis=0) / len(values)
+            theta = values[done : done + len(distance), problem.space.theta]
+            done += len(distance)
+            tail = problem.law(theta, len(panel.subjects)).tail(distance, panel.counts)
+            weight = problem.family.weights(problem.family_values(theta), distance, panel.counts)
             self.tail_probability += tail.sum(axis=0) / len(values)
+            self.weight += weight.sum(axis=0) / len(values)
         self.notes = [f"Averages over {len(values):,} posterior draws."] if len(values) > 1 else []
         if fit.design.shared is not None:
             self.notes.append(
@@ -84,11 +84,11 @@ class Residuals:
             "tail_probability": self.tail_probability,
         }
         reading = "Under the model a squared distance is about χ², with one degree of freedom per measurement."
-        if self.problem.design.family is not None:
+        if not (family := self.problem.family).is_normal:
             columns["weight"] = self.weight
             reading = (
-                "Distances are by the scale matrix. Under the model, a squared distance over n is F with n and ν "
-                "degrees of freedom. The weight (ν + n)/(ν + squared distance) averages one."
+                f"Distances are by the scale matrix, and their tail probabilities are those of {family.title}. "
+                "The weight is how much a subject counts in the fit, and averages one."
             )
         return with_notes(pd.DataFrame(columns, panel.subjects), [reading, *self.notes])
 

@@ -6,12 +6,15 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from bayescov.analysis.prediction.cases import Case, Cases
 from bayescov.analysis.prediction.smoother import Autoregression
 from bayescov.analysis.prediction.times import bind
 from bayescov.base.chunks import chunk_length, chunks
 from bayescov.errors import BayescovError, SizeError, SpecificationError
+from bayescov.families.law import Law
+from bayescov.results.conditional import Targets
 from bayescov.results.series import MAX_OCCASIONS_SHOWN
 from bayescov.structures.forms import Regression
 
@@ -19,7 +22,7 @@ from bayescov.structures.forms import Regression
 LONG_FOR_BAND = 40
 
 
-class Block:
+class Block(Targets):
     """C cases, each with n places and k observed visits, and T targets in all.
 
     Attributes
@@ -33,7 +36,6 @@ class Block:
 
     def __init__(self, cases: Cases, members: list[Case]) -> None:
         self.effects_only = cases.effects_only
-        self._nu = cases.problem.nu
         times, source, self.observed, self.observed_place = (
             np.array([getattr(member, name) for member in members])
             for name in ("times", "source", "observed", "observed_place")
@@ -41,7 +43,8 @@ class Block:
         self.wanted = np.concatenate([member.wanted for member in members])
         self.place = np.concatenate([member.wanted_place for member in members])
         self.case = np.repeat(np.arange(len(members)), [len(member.wanted) for member in members])
-        self.n, group = times.shape[1] * cases.width, cases.group[source[:, 0]]
+        self.n = times.shape[1] * cases.width
+        group = cases.group[source[:, 0]]
         distinct, self.series = _distinct(np.column_stack([group, times, cases.kind[source]]))
         self._examples, self._pattern = _distinct(np.column_stack([self.series, self.observed_place]))
         time = times[distinct].ravel()
@@ -52,7 +55,6 @@ class Block:
         self.is_banded = self.width < self.n
 
     def condition(self, theta: NDArray, values: NDArray) -> tuple[NDArray, NDArray]:
-        """Σₜₒ Σₒₒ⁻¹ values, (D, T, c), and Σₜₜ − Σₜₒ Σₒₒ⁻¹ Σₒₜ, (D, T), for θ (D, K) and values (D, C, k, c)."""
         means, variances = [], []
         for draws in self._chunks(len(theta), values.shape[-1]):
             mean, variance = self._condition(theta[draws], values[draws])
@@ -64,12 +66,9 @@ class Block:
             variances.append(np.maximum(variance[:, self.case, self.place], 0.0))
         return np.concatenate(means), np.concatenate(variances)
 
-    def draw(self, theta: NDArray, residuals: NDArray, random: np.random.Generator) -> NDArray:
-        """The targets' errors, (D, T), drawn jointly given the observed residuals (D, C, k)."""
+    def draw(self, theta: NDArray, residuals: NDArray, law: Law, random: np.random.Generator) -> NDArray:
         errors = np.concatenate([self._draw(theta[draws], random) for draws in self._chunks(len(theta), 1)])
-        if (tails := self.tails(theta, residuals)) is not None:
-            df, inflation = tails
-            errors *= np.sqrt(inflation * df / random.chisquare(df, inflation.shape))[..., None]
+        errors *= np.sqrt(law.draw(random))[..., None]
         drawn = errors[:, self.case, self.place]
         if residuals.size == 0:
             return drawn
@@ -86,21 +85,25 @@ class Block:
             raise _invalid()
         return covariance
 
-    def gain(self, theta: NDArray) -> tuple[NDArray, NDArray]:
-        """`condition` at one θ, as the weights of the observed visits, (T, k), and the variances, (T,)."""
-        count, k = self.observed.shape
-        weights, variance = self.condition(theta[None], np.broadcast_to(np.eye(k), (1, count, k, k)))
-        return weights[0], variance[0]
+    def gain(self, theta: NDArray, count: int) -> sparse.csr_array:
+        cases, k = self.observed.shape
+        weights = self.condition(theta[None], np.broadcast_to(np.eye(k), (1, cases, k, k)))[0][0]
+        pointers = np.arange(len(weights) + 1) * k
+        return sparse.csr_array((weights.ravel(), self.observed[self.case].ravel(), pointers), (len(weights), count))
 
-    def tails(self, theta: NDArray, residuals: NDArray) -> tuple[NDArray, NDArray] | None:
-        """Under the t family: ν + k, (D, 1), and each case's factor (ν + d²)/(ν + k) on its conditional scale."""
-        if (nu := self._nu(theta)) is None:
-            return None
-        k, distance = self.observed.shape[1], np.zeros((len(theta), len(self.series)))
+    def distances(self, theta: NDArray, residuals: NDArray) -> tuple[NDArray, NDArray]:
+        cases, k = self.observed.shape
+        squared = np.zeros((len(theta), cases))
         for draws in self._chunks(len(theta), 1) if k else ():
-            solved = np.linalg.solve(self.observed_covariance(theta[draws]), residuals[draws][..., None])
-            distance[draws] = np.sum(solved[..., 0] * residuals[draws], axis=-1)
-        return nu + k, (nu + distance) / (nu + k)
+            own = residuals[draws][..., None]
+            if self.is_banded:
+                squared[draws] = self._recursion(theta[draws]).smooth(self.observed_place, own).squared[..., 0]
+            else:
+                squared[draws] = np.sum(np.linalg.solve(self.observed_covariance(theta[draws]), own) * own, axis=(2, 3))
+        return np.full(cases, k), squared
+
+    def _recursion(self, theta: NDArray) -> Autoregression:
+        return Autoregression(self.bound, theta, self.series)
 
     def observed_covariance(self, theta: NDArray) -> NDArray:
         """Σₒₒ, (D, C, k, k)."""
@@ -117,7 +120,7 @@ class Block:
 
     def _condition(self, theta: NDArray, values: NDArray) -> tuple[NDArray, NDArray]:
         if self.is_banded:
-            return Autoregression(self.bound, theta, self.series).smooth(self.observed_place, values)
+            return self._recursion(theta).smooth(self.observed_place, values, self.effects_only)[:2]
         covariance = self._covariance(theta)
         series, seen = self.series[self._examples], self.observed_place[self._examples]
         target = self._of_effects(theta) if self.effects_only else covariance
@@ -132,7 +135,7 @@ class Block:
 
     def _draw(self, theta: NDArray, random: np.random.Generator) -> NDArray:
         if self.is_banded:
-            return Autoregression(self.bound, theta, self.series).draw(random)
+            return self._recursion(theta).draw(random)
         root = _root(self._covariance(theta))
         return (root[:, self.series] @ random.normal(size=(len(theta), len(self.series), self.n, 1)))[..., 0]
 
@@ -181,13 +184,8 @@ def _width(cases: Cases, n: int) -> int:
     band = cases.problem.design.covariance.needs.band
     band = None if band is None else (band + 1) * cases.width - 1
     bound = cases.problem.bound
-    if (
-        bound.form is Regression
-        and not (cases.problem.design.groupings or cases.problem.design.family)
-        and band is not None
-        and n > LONG_FOR_BAND * max(band, 1)
-    ):
-        return 8 * max(band, 1)
+    if bound.form is Regression and band is not None and n > LONG_FOR_BAND * max(band, 1):
+        return 8 * (max(band, 1) + bound.layout.n_loadings)
     if n > MAX_OCCASIONS_SHOWN:
         raise SizeError(
             f"A series has {n:,} times, and this structure takes at most {MAX_OCCASIONS_SHOWN:,}. Ask for fewer."

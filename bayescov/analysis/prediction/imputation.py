@@ -14,7 +14,6 @@ from bayescov.analysis.prediction.gaps import Gaps
 from bayescov.analysis.prediction.history import model_history, read_history
 from bayescov.analysis.prediction.parameter_values import uncertain_values
 from bayescov.analysis.prediction.response import read_responses
-from bayescov.analysis.prediction.shared_rows import refuse_other_visits
 from bayescov.analysis.prediction.simulation import draw_rows, fill_responses
 from bayescov.base.validation import check_count, generator
 from bayescov.data.frames import as_frame, plain_column
@@ -29,7 +28,7 @@ def impute(fit: Fit, count: int, new_data: Any, indicator: str | None, seed: int
     check_count("count", count, 1)
     model, problem, responses, random = fit.model, fit.problem, read_responses(fit.design), generator(seed)
     if new_data is not None:
-        refuse_other_visits(problem.design, "impute without new_data")
+        problem.require("new_visits")
     frame = model.data if new_data is None else as_frame(new_data)
     flags = _indicators(indicator, problem.design.panel.responses, frame)
     origins = visits.first_visits(problem.design, model.data, frame)
@@ -56,7 +55,7 @@ def impute(fit: Fit, count: int, new_data: Any, indicator: str | None, seed: int
     filled[targets.response, targets.rows] = ~np.isnan(drawn[0])
     frame = frame.assign(**dict(zip(flags, filled, strict=False)))
     transformed = np.full(lacks.shape, np.nan)
-    transformed[history.visits.response, history.visits.rows] = history.response + history.offset
+    transformed[history.visits.response, history.visits.rows] = history.observed.response + history.offset
     return fill_responses(problem, frame, transformed, targets, drawn, values)
 
 

@@ -16,7 +16,6 @@ from bayescov.analysis.prediction.gaps import Gaps
 from bayescov.analysis.prediction.history import History, model_history, read_history
 from bayescov.analysis.prediction.intervals import FromDraws, FromMaximum, unidentified
 from bayescov.analysis.prediction.response import read_responses
-from bayescov.analysis.prediction.shared_rows import SharedRows, refuse_other_visits, shared_rows
 from bayescov.analysis.prediction.times import Timeline
 from bayescov.analysis.prediction.visits import Visits
 from bayescov.base.chunks import chunks
@@ -26,8 +25,10 @@ from bayescov.data.panel import RESPONSE
 from bayescov.data.subject_columns import with_subject
 from bayescov.design.groupings import level_labels
 from bayescov.errors import ConvergenceWarning, SpecificationError, check_choice, listing, warn
+from bayescov.results.conditional import Conditional
 from bayescov.results.fit import Fit, Interval
 from bayescov.results.point_estimate import PointEstimate
+from bayescov.results.shared_conditional import SharedRows
 from bayescov.specification.problem import Problem
 
 Summariser = FromDraws | FromMaximum
@@ -44,6 +45,16 @@ class Request(NamedTuple):
     gaps: Gaps
 
 
+class TargetBlock(NamedTuple):
+    """Some targets: their cells in the result, their distribution, their offsets, and a mask of the unidentified."""
+
+    cells: NDArray
+    block: Block
+    conditional: Conditional
+    offset: NDArray
+    hidden: NDArray
+
+
 def read_request(fit: Fit, new_data: Any, kind: str | None, given: Any) -> Request:
     """The arguments of `Estimate.predict`, checked and read."""
     problem, conditional = fit.problem, given is not None
@@ -58,7 +69,7 @@ def read_request(fit: Fit, new_data: Any, kind: str | None, given: Any) -> Reque
     frame = fit.model.data if new_data is None else as_frame(new_data)
     source = _source(given, frame)
     if source is not None:
-        refuse_other_visits(problem.design, "pass given='data'")
+        problem.require("new_visits")
     origins = visits.first_visits(problem.design, fit.model.data, frame, *([] if source is None else [source]))
     by_subject = conditional or kind == "measurement"
     needed = visits.measurement_columns(problem.design)[0 if conditional else 1 :] if by_subject else None
@@ -89,10 +100,10 @@ def predict(fit: Fit, new_data: Any, kind: str | None, given: Any, level: float)
             if len(part):
                 found[:, part.cells(width)] = _shifted(summariser.population(design), offset)
     else:
-        for rows, block, design, offset, shared, hidden in target_blocks(fit, request, summariser.depth):
+        for each in target_blocks(fit, request, summariser.depth):
             # A subject's own curve is uncertain by the conditional variance of its effects.
-            summary = summariser.subject(block, design, history, kind != "mean", shared)
-            found[:, rows] = np.where(hidden, np.nan, _shifted(summary, offset))
+            summary = summariser.subject(each.conditional, each.block, kind != "mean")
+            found[:, each.cells] = np.where(each.hidden, np.nan, _shifted(summary, each.offset))
     gaps.refuse_if_empty(found)
     gaps.warn()
     warn_unless_converged(fit)
@@ -145,7 +156,8 @@ def _warn_of_strangers(problem: Problem, targets: Visits, source: pd.DataFrame) 
 
 
 def _warn_of_new_levels(shared: SharedRows, targets: Visits) -> None:
-    for grouping, matrix in zip(shared.shared.groupings, shared.new, strict=True):
+    groupings = [each for each in shared.problem.design.groupings if not each.of_subjects]
+    for grouping, matrix in zip(groupings, shared.new, strict=True):
         if matrix.shape[1]:
             labels = level_labels(targets.table, grouping.keys)[1]
             warn(
@@ -154,10 +166,8 @@ def _warn_of_new_levels(shared: SharedRows, targets: Visits) -> None:
             )
 
 
-def target_blocks(
-    fit: Fit, request: Request, depth: int
-) -> Iterator[tuple[NDArray, Block, NDArray, NDArray, SharedRows | None, NDArray]]:
-    """The targets a block at a time: their cells, X, offsets and shared effects, and a mask of the unidentified."""
+def target_blocks(fit: Fit, request: Request, depth: int) -> Iterator[TargetBlock]:
+    """The targets, a block at a time."""
     _, kind, conditional, targets, history, gaps = request
     assert history is not None
     problem, timeline = fit.problem, Timeline(fit.problem)
@@ -168,11 +178,13 @@ def target_blocks(
     follows = visits.subject_column(problem.design) in targets.table and not timeline.schedule.shared
     uses_history = conditional or (follows and not timeline.is_continuous)
     cases = Cases(problem, targets, gaps, history.visits if uses_history else None, effects_only=kind == "subject")
-    shared = shared_rows(problem, targets, conditional)
+    shared = SharedRows.of_frame(problem, targets.table, recognise=conditional)
     if shared is not None and conditional:
         _warn_of_new_levels(shared, targets)
     cells = targets.cells(cases.width)
     for block in gather(cases, cases.marginal(conditional), fit.values[:, fit.space.theta], depth, divide=True):
-        hidden = unidentified(fit, block, history, kind != "mean")
+        own = None if shared is None else shared.take(block.wanted)
+        given = Conditional(problem, block, history.observed, design[block.wanted], own)
+        hidden = unidentified(fit, given, kind != "mean")
         gaps.add(Gaps.HIDDEN, targets.rows[block.wanted][hidden])
-        yield cells[block.wanted], block, design[block.wanted], offset[block.wanted], shared, hidden
+        yield TargetBlock(cells[block.wanted], block, given, offset[block.wanted], hidden)

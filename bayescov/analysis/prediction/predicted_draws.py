@@ -30,9 +30,10 @@ def predicted_draws(fit: Fit, new_data: Any, kind: str | None, given: Any) -> An
         targets, design, offset = visits.with_mean(fit.design, targets, gaps)
         found[:, targets.cells(panel.width)] = fit.design.means(summariser.beta, design) + offset
     elif kind == "mean":
-        for rows, block, design, offset, shared, hidden in target_blocks(fit, request, summariser.depth):
-            population, shift, _ = summariser.conditional_means(block, design, history, shared)
-            found[:, rows] = np.where(hidden, np.nan, population + shift + offset)
+        for part in target_blocks(fit, request, summariser.depth):
+            found[:, part.cells] = np.where(
+                part.hidden, np.nan, summariser.moments(part.conditional).mean + part.offset
+            )
     else:
         if (subject := visits.subject_column(fit.design)) not in targets.table:  # each row is then a subject of its own
             targets = replace(targets, table=targets.table.assign(**{subject: targets.rows}))

@@ -18,14 +18,14 @@ from bayescov.analysis.prediction.intervals import unidentified
 from bayescov.analysis.prediction.parameter_values import fitted_values, given_values
 from bayescov.analysis.prediction.predict import warn_unless_converged
 from bayescov.analysis.prediction.response import Response, read_responses
-from bayescov.analysis.prediction.shared_rows import shared_rows
 from bayescov.analysis.prediction.visits import Visits
 from bayescov.base.validation import check_count, generator
 from bayescov.data.frames import as_frame
 from bayescov.errors import DataError, SpecificationError, warn
 from bayescov.priors.prior_draws import draw_prior
+from bayescov.results.conditional import Conditional
 from bayescov.results.fit import Fit
-from bayescov.results.shared_conditional import with_effects
+from bayescov.results.shared_conditional import SharedRows, with_effects
 from bayescov.specification.problem import Problem
 from bayescov.specification.specification import Specification
 
@@ -144,25 +144,25 @@ def draw_rows(
     With a ``fit``, what its data cannot identify is NaN.
     """
     targets, design, offset = visits.with_mean(problem.design, targets, gaps)
-    beta, theta = problem.space.split(values)
-    means = problem.design.means(beta, design) + offset
-    drawn = np.full_like(means, np.nan)
+    drawn = np.full((len(values), len(targets)), np.nan)
     if len(targets) == 0:
         return targets, drawn
+    theta = values[:, problem.space.theta]
     cases = Cases(problem, targets, gaps, None if history is None else history.visits)
-    if (shared := shared_rows(problem, targets, conditional=history is not None)) is not None:
-        means += problem.draw_effects(theta, shared.new, random)
-        if history is not None:
-            effects = with_effects(problem, values, random)[:, problem.space.size :]
-            means += effects @ shared.known.T
-            history = history.given_effects(shared.shared.matrix, effects)
-    history = history or model_history(problem.design)
+    added = np.broadcast_to(offset, drawn.shape)
+    shared = SharedRows.of_frame(problem, targets.table, recognise=history is not None)
+    if shared is not None:
+        # A new level has one effect in all the blocks.
+        added = added + problem.draw_effects(theta, shared.new, random)
     depth = max(len(values), problem.design.p)
+    values = values if history is None else with_effects(problem, values, random)
+    observed = (history or model_history(problem.design)).observed
     for block in gather(cases, cases.joint(), theta, depth, divide=False):
-        errors = block.draw(theta, history.residuals(beta, block.observed), random)
-        drawn[:, block.wanted] = means[:, block.wanted] + errors
+        own = None if shared is None else shared.take(block.wanted)
+        conditional = Conditional(problem, block, observed, design[block.wanted], own)
+        drawn[:, block.wanted] = conditional.draw(values, random) + added[:, block.wanted]
         if fit is not None:
-            hidden = block.wanted[unidentified(fit, block, history, measurement=True)]
+            hidden = block.wanted[unidentified(fit, conditional, measurement=True)]
             drawn[:, hidden] = np.nan
             gaps.add(Gaps.HIDDEN, targets.rows[hidden])
     return targets, drawn

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -9,8 +11,16 @@ from bayescov.structures.bound import BoundStructure
 from bayescov.structures.forms import append
 
 
+class Smoothed(NamedTuple):
+    """The mean (D, C, n, c) and variance (D, C, n) of a new measurement, and v'Σ⁻¹v of each column given, (D, C, c)."""
+
+    mean: NDArray
+    variance: NDArray
+    squared: NDArray
+
+
 class Autoregression:
-    """xₜ = Σⱼ φₜⱼ xₜ₋ⱼ + εₜ, measured with a nugget, for D values of θ and C series of n times.
+    """xₜ = Σⱼ φₜⱼ xₜ₋ⱼ + εₜ, plus a nugget and random effects, for D values of θ and C series of n times.
 
     Attributes
     ----------
@@ -18,16 +28,19 @@ class Autoregression:
         The last axis counts steps back.
     innovation, nugget : (n, D, C)
         Variances.
+    loadings : (D, C, n, q)
+        Those of standard normal effects.
     """
 
     def __init__(self, bound: BoundStructure, theta: NDArray, series: NDArray) -> None:
         grid = bound.grid
-        factors, nugget, _ = bound.parts(theta)
+        factors, nugget, loadings = bound.parts(theta)
         rows = grid.starts[series, None] + np.arange(grid.longest)
         pairs = grid.pair(rows[..., None], np.arange(1, max(grid.band, 1) + 1))
         self.phi = np.moveaxis(append(factors.pairs, 0.0, np)[:, pairs], 2, 0)
         self.innovation = np.moveaxis(np.exp(factors.rows)[:, rows], 2, 0)
         self.nugget = np.zeros_like(self.innovation) if nugget is None else np.moveaxis(nugget[:, rows], 2, 0)
+        self.loadings = np.zeros((len(theta), *rows.shape, 0)) if loadings is None else loadings[:, rows]
 
     def draw(self, random: np.random.Generator) -> NDArray:
         """Errors, (D, C, n)."""
@@ -36,10 +49,29 @@ class Autoregression:
         for t in range(1, len(series)):
             past = series[max(t - self.phi.shape[-1], 0) : t][::-1]
             series[t] += np.einsum("dcb,bdc->dc", self.phi[t][..., : len(past)], past)
-        return np.moveaxis(series + noise[1] * np.sqrt(self.nugget), 0, 2)
+        effects = random.normal(size=(*self.loadings.shape[:2], self.loadings.shape[-1], 1))
+        return np.moveaxis(series + noise[1] * np.sqrt(self.nugget), 0, 2) + (self.loadings @ effects)[..., 0]
 
-    def smooth(self, places: NDArray, values: NDArray) -> tuple[NDArray, NDArray]:
-        """The mean (D, C, n, c) and variance (D, C, n) of a new measurement, given values (D, C, k, c) at places.
+    def smooth(self, places: NDArray, values: NDArray, effects_only: bool = False) -> Smoothed:
+        """Given values (D, C, k, c) at places (C, k). With ``effects_only``, a measurement is its effects alone.
+
+        The loadings pass through the filter beside the values, and Woodbury's identity then gives the effects.
+        """
+        q = self.loadings.shape[-1]
+        seen = self.loadings[:, np.arange(len(places))[:, None], places]
+        mean, variance, white = self._without_effects(places, np.concatenate([seen, values], axis=-1))
+        of_loadings, of_values = np.split(white, [q], axis=-1)
+        covariance = np.linalg.inv(np.eye(q) + of_loadings.mT @ of_loadings)
+        effects = covariance @ (of_loadings.mT @ of_values)
+        squared = np.sum((of_values - of_loadings @ effects) ** 2, axis=2) + np.sum(effects**2, axis=2)
+        if effects_only:
+            mean = np.zeros_like(mean)
+            variance = np.zeros_like(variance)
+        rest = self.loadings - mean[..., :q]
+        return Smoothed(mean[..., q:] + rest @ effects, variance + np.sum(rest @ covariance * rest, axis=-1), squared)
+
+    def _without_effects(self, places: NDArray, values: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+        """The mean, the variance, and the standardised innovations (D, C, n, c), which are zero where nothing is seen.
 
         This is the Kalman filter on the last b values of x, and the backward pass that needs no inverse.
         """
@@ -70,7 +102,8 @@ class Autoregression:
             row = column[t][..., None, :]
             mean[t] += (row @ score)[..., 0, :]
             variance[t] = column[t][..., 0] - (row @ information @ row.mT)[..., 0, 0] + self.nugget[t]
-        return np.moveaxis(mean, 0, 2), np.moveaxis(variance, 0, 2)
+        white = data / np.sqrt(np.where(weight > 0, weight, 1.0))[..., None]
+        return np.moveaxis(mean, 0, 2), np.moveaxis(variance, 0, 2), np.moveaxis(white, 0, 2)
 
     def _transition(self, t: int) -> NDArray:
         band = self.phi.shape[-1]

@@ -111,9 +111,9 @@ class Implied:
     def _link(self, theta: NDArray) -> NDArray:
         values, pairs = self._link_of_structure(theta), slice(self.layout.n_pairs)
         values[:, pairs] = to_blocks(values[:, pairs], self.layout, self.width)
-        if (nu := self.problem.nu(theta)) is not None:
-            # The points come from the covariance, which is ν/(ν − 2) times the scale matrix where it exists.
-            values[:, len(self.steps) :] += np.log(nu / np.where(nu > 2, nu - 2, nu))
+        # The points come from the covariance, which heavy tails make larger than Σ, where it exists.
+        factor = self.problem.covariance_factor(theta)
+        values[:, len(self.steps) :] += np.log(np.where(np.isinf(factor), 1.0, factor))
         return values
 
     def _link_of_structure(self, theta: NDArray) -> NDArray:

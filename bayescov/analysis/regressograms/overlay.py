@@ -65,8 +65,8 @@ def draw_fit(fit: Fit, axes: Any, against: str | None, level: float, label: str 
     sample = "sample, binned" if samples[0].method == "binned" else "sample"
     if shared is not None:
         sample += ", less shared effects"
-    nu = fit.problem.nu(fit.values[:, fit.space.theta])
-    title = fit.title + " (scale where ν ≤ 2)" * bool(nu is not None and (nu <= 2).any())
+    has_covariance = np.isfinite(fit.problem.covariance_factor(fit.values[:, fit.space.theta])).all()
+    title = fit.title if has_covariance else f"{fit.title} (scale where ν ≤ 2)"
     clock = fit.design.panel.clock
     return plot_curves(
         points, curves.reset_index(), clock, against, axes, sample=sample, title=title, label=label, level=level

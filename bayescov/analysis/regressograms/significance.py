@@ -26,9 +26,7 @@ class Significance:
     """Tests of a sample's points. Row t is the regression of visit t on its t predecessors, counting from 0."""
 
     def __init__(self, sample: SampleRegressogram) -> None:
-        sample.source.design.panel.refuse_several_responses(
-            "A test of a regressogram's points", "Fit Antedependence or ModifiedCholesky, and read its summary()."
-        )
+        sample.source.require("one_response", "A test of a regressogram's points")
         self.sample, self.problem, self.points = sample, sample.problem, sample.points
 
     def t_tests(self) -> Table:

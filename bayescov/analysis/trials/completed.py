@@ -12,7 +12,7 @@ from bayescov.analysis.prediction.response import Response
 from bayescov.analysis.prediction.simulation import fill_responses
 from bayescov.analysis.prediction.visits import Visits
 from bayescov.analysis.trials.events import REFERENCE_BASED, Delta, read_delta, read_events, read_strategy
-from bayescov.analysis.trials.imputer import Imputer, require_normal
+from bayescov.analysis.trials.imputer import Imputer
 from bayescov.analysis.trials.refits import imputation_fit
 from bayescov.analysis.trials.trial_data import Arms, read_arms, read_trial
 from bayescov.base.validation import check_count, generator
@@ -46,7 +46,7 @@ def impute_trial(
             _check_reference(fit, arm, reference)
         return impute(fit, count, new_data, indicator, seed)
 
-    require_normal(fit.problem, f"Imputation under {strategy}" if strategy != "MAR" else "Imputation with events or δ")
+    fit.problem.require("trial", f"Imputation under {strategy}" if strategy != "MAR" else "Imputation with events or δ")
     trial = read_trial(fit.model, new_data)
     if indicator is not None and (not isinstance(indicator, str) or indicator in trial.frame.columns):
         raise SpecificationError(f"indicator must name a new column, such as 'imputed', not {indicator!r}.")

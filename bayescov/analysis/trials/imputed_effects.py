@@ -13,7 +13,7 @@ from bayescov.analysis.trials import refits, rubin
 from bayescov.analysis.trials.adjustment import Covariates
 from bayescov.analysis.trials.ancova import Ancova
 from bayescov.analysis.trials.events import Delta, Events, describe_delta, read_delta, read_events
-from bayescov.analysis.trials.imputer import Imputer, require_normal
+from bayescov.analysis.trials.imputer import Imputer
 from bayescov.analysis.trials.trial_data import Arms, read_arms, read_trial
 from bayescov.base.chunks import chunks
 from bayescov.base.tables import Table, with_notes
@@ -170,7 +170,7 @@ def analyse(fit: Fit, events: Events, ancova: Ancova, count: int | None, seed: i
 
 def prepare(fit: Fit, method: str, arm: str, reference: object, covariates: Covariates) -> tuple[Arms, Ancova]:
     """The arms and the analysis of a fit's data, checked before anything is refitted."""
-    require_normal(fit.problem, method)
+    fit.problem.require("trial", method)
     trial = read_trial(fit.model)
     arms = read_arms(trial, arm, reference)
     return arms, Ancova(trial, arms, covariates)

@@ -22,19 +22,6 @@ from bayescov.errors import SpecificationError
 from bayescov.specification.problem import Problem
 
 
-def require_normal(problem: Problem, method: str) -> None:
-    """Refuse a model whose subjects are not independent and normal about a linear mean."""
-    problem.design.panel.refuse_several_responses(
-        method, "Fit one at a time, or use impute() with no strategy, events or delta, and bc.pool()."
-    )
-    if not problem.likelihood.is_quadratic:
-        raise SpecificationError(
-            f"{method} needs independent, normal subjects and a linear mean, and this model has effects that subjects "
-            "share, heavy tails or a nonlinear mean. Fit it without them (a site can be a fixed effect), or use "
-            "impute() with no strategy, events or delta, and bc.pool()."
-        )
-
-
 class Imputer:
     """Completes the k subjects who lack a value, at any parameters of ``problem``.
 

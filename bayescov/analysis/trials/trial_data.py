@@ -145,7 +145,7 @@ class Refusals(Gaps):
 def read_trial(model: Specification, new_data: object = None) -> Trial:
     """Lay out the model's data, or other subjects' rows."""
     design, panel = model.problem.design, model.problem.design.panel
-    panel.refuse_several_responses("A trial's analysis")
+    model.problem.require("one_response", "A trial's analysis")
     if not design.covariance.grid.schedule.shared and len(panel.times) > 2 * panel.longest:
         raise SpecificationError(
             f"A trial's missing values are those at planned visits, but {model.time!r} has {len(panel.times):,} "

@@ -7,8 +7,6 @@ from dataclasses import replace
 import numpy as np
 
 from bayescov.fitting.optimise.solution import Solution, optimise
-from bayescov.likelihood.joint import Likelihood
-from bayescov.likelihood.mean import NonlinearLikelihood
 from bayescov.likelihood.profile import Profile
 from bayescov.specification.problem import Problem
 
@@ -20,13 +18,13 @@ TOLERANCE = 1e-6
 def find_maximum(problem: Problem, method: str, progress: bool = False) -> Solution:
     """As `optimise`. For REML a curve is linearised about its fit, until the two agree."""
     likelihood = problem.likelihood
-    if method != "reml" or not isinstance(likelihood, NonlinearLikelihood):
+    if method == "reml":
+        problem.require("reml")
+    if method != "reml" or likelihood.mean.is_linear:
         return optimise(problem, method, progress)
     beta = problem.design.ols.coefficients
     for _ in range(MAX_ROUNDS):
-        working = replace(likelihood.centred, values=likelihood.linearised(beta))
-        linear = Likelihood(problem.bound, likelihood.patterns, working, likelihood.ols)
-        solution = optimise(replace(problem, likelihood=linear), method, progress)
+        solution = optimise(replace(problem, likelihood=likelihood.linearised(beta)), method, progress)
         solution = replace(solution, profile=None)  # that of the linearised model, not of the curve
         theta = solution.values[problem.space.theta]
         try:

@@ -94,7 +94,7 @@ class PosteriorPoint(Point):
         problem, solver, p = self.problem, self.problem.likelihood.solver, self.problem.design.p
         tangent = problem.space.coordinates.tangent(self.u)
         at = self.at
-        design = at.working.values if at.working.design is None else at.working.design
+        design = problem.likelihood.mean_design(at.working, at.flat)
         white = solver.whiten(at.state, design)[:, :p] @ (problem.design.ols.triangle @ tangent[:p, :p])
         by_theta = problem.likelihood.information(solver, at.state, at.flat, at.jacobian @ tangent[p:, p:], at.residual)
         return self.with_prior(white.T @ white, by_theta)

@@ -9,7 +9,7 @@ from pytensor.tensor import TensorVariable
 
 from bayescov.algebra import decompose
 from bayescov.errors import SizeError, SpecificationError
-from bayescov.fitting.distribution import PrecisionNormal, precision_student_t
+from bayescov.fitting.distribution import PrecisionNormal, precision_mixture
 from bayescov.fitting.pymc.prior_variables import declare_parameters
 from bayescov.fitting.pymc.shared_variables import shared_means
 from bayescov.specification.problem import Problem
@@ -23,11 +23,7 @@ def build_model(problem: Problem, deterministics: bool = False) -> pm.Model:
     design, graph = problem.design, SubjectGraph(problem)
     with pm.Model(model=None) as model:
         beta, theta = declare_parameters(problem.space)
-        mean = pt.as_tensor(design.mean.offsets)
-        if design.curve is not None:
-            mean = mean + design.curve.evaluate(beta, design.inputs(), pt)
-        elif design.p:
-            mean = mean + design.matrix() @ beta
+        mean = pt.as_tensor(design.mean.offsets) + design.evaluate(beta, design.inputs(), pt)
         if design.shared is not None:
             mean = mean + shared_means(problem, theta)
         graph.observe("y", mean, theta)
@@ -65,10 +61,10 @@ class SubjectGraph:
         """Add the observed variable. A missed visit holds zero."""
         y = np.append(self.problem.design.mean.observed, 0.0)[self.measurement]
         mu, precision, dims = self._table(mean), self.precisions(theta), self._dimensions(name, prefix)
-        if (family := self.problem.design.family) is not None:
-            nu = self.bound.declared.unpack(theta)["nu"][0] if family.nu is None else family.nu
+        if not (family := self.problem.family).is_normal:
             tau = precision[self.patterns.of_subject]
-            return precision_student_t(name, nu, mu, tau, self.present, observed=y, dims=dims)
+            own = self.problem.family_values(theta)
+            return precision_mixture(name, family, own, mu, tau, self.present, observed=y, dims=dims)
         if self.is_common:
             # The method serves only to draw, and a Cholesky factor fails at a prior's explosive values of φ.
             return pm.MvNormal(name, mu=mu, tau=self._invertible(precision[0]), method="svd", observed=y, dims=dims)

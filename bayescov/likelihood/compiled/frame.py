@@ -12,8 +12,6 @@ from bayescov.likelihood.compiled.tape import Tape
 
 # The Kalman filter keeps this many numbers for each row of a series.
 KEPT_BY_FILTER = 5
-# Rows of small matrices are padded to a multiple of this many entries, which a processor handles at once.
-LANES = 4
 
 
 class Work(NamedTuple):
@@ -21,6 +19,10 @@ class Work(NamedTuple):
 
     Attributes
     ----------
+    reweights
+        Whether there is a family's tape. Subjects must then be whole.
+    n_family
+        How many parameters the family has.
     stopped : (1,)
         Another thread may set it, and the kernel then returns at once with no value.
     values, adjoints
@@ -29,11 +31,13 @@ class Work(NamedTuple):
         Views of those two, from the first output on.
     residual, solved : (M,)
         r and Σ⁻¹r.
-    root_weights : (Q,)
-        Under heavy tails, √w for each subject, where w = (ν + n)/(ν + d²).
+    family_values, family_adjoints
+        The registers of the family's tape, and the deviance's derivative by each.
     """
 
     differentiate: int
+    reweights: int
+    n_family: int
     n_columns: int
     stopped: NDArray[np.int64]
     values: NDArray[np.float64]
@@ -42,7 +46,8 @@ class Work(NamedTuple):
     by_flat: NDArray[np.float64]
     residual: NDArray[np.float64]
     solved: NDArray[np.float64]
-    root_weights: NDArray[np.float64]
+    family_values: NDArray[np.float64]
+    family_adjoints: NDArray[np.float64]
     by_row: NDArray[np.float64]
     root: NDArray[np.float64]
     sigma: NDArray[np.float64]
@@ -54,8 +59,8 @@ class Work(NamedTuple):
 class Frame(NamedTuple):
     """The tape's outputs are z, c and a number a. The kernel gives a − ½(log|Σ| + r'Σ⁻¹r), for the residual r = Vc.
 
-    If V has no columns, r itself takes the place of c. Under heavy tails, ν comes before a, and each subject's
-    d² = r'Σ⁻¹r becomes (ν + n) log(1 + d²/ν).
+    If V has no columns, r itself takes the place of c. The parameters of any other family than the normal come
+    before a. The ``family``'s tape then maps them, and each subject's d² = r'Σ⁻¹r, to what stands for the sum of d².
 
     Attributes
     ----------
@@ -65,23 +70,27 @@ class Frame(NamedTuple):
 
     plan: Plan
     tape: Tape
+    family: Tape
     columns: NDArray[np.float64]
     work: Work
 
 
-def make_frame(plan: Plan, tape: Tape, columns: NDArray, differentiate: bool) -> Frame:
+def make_frame(plan: Plan, tape: Tape, columns: NDArray, family: Tape | None, differentiate: bool) -> Frame:
     """A frame with memory of its own."""
     first_output = tape.n_registers - tape.n_outputs
     n_flat = plan.loadings_start + plan.n_rows * plan.n_loadings
-    n_outputs = n_flat + (len(columns) or plan.size) + plan.heavy_tails + 1
+    n_family = 0 if family is None else family.n_inputs - plan.n_subjects
+    n_outputs = n_flat + (len(columns) or plan.size) + n_family + 1
     if columns.shape[1] != plan.size or tape.n_outputs != n_outputs:
         raise ValueError("The tape's outputs do not fit the plan and the columns.")
-    values = np.zeros(tape.n_registers)
-    values[: len(tape.constants)] = tape.constants
+    values = _registers(tape)
+    family_values = np.zeros(1) if family is None else _registers(family)
     adjoints = np.zeros(tape.n_registers)
-    room = plan.longest * (plan.longest + plan.n_loadings + LANES if plan.form in FORMS.values() else KEPT_BY_FILTER)
+    room = plan.longest * (plan.longest + plan.n_loadings if plan.form in FORMS.values() else KEPT_BY_FILTER)
     work = Work(
         differentiate=int(differentiate),
+        reweights=int(family is not None),
+        n_family=n_family,
         n_columns=len(columns),
         stopped=np.zeros(1, dtype=np.int64),
         values=values,
@@ -90,15 +99,23 @@ def make_frame(plan: Plan, tape: Tape, columns: NDArray, differentiate: bool) ->
         by_flat=adjoints[first_output:],
         residual=np.zeros(plan.size) if len(columns) else values[first_output + n_flat :],
         solved=np.zeros(plan.size),
-        root_weights=np.zeros(plan.n_subjects),
-        by_row=np.zeros(plan.n_rows + LANES),
+        family_values=family_values,
+        family_adjoints=np.zeros(len(family_values)),
+        by_row=np.zeros(plan.n_rows),
         root=np.zeros(room),
         sigma=np.zeros(room),
         weight=np.zeros(room),
         precision=np.zeros(room),
         scratch=np.zeros(room),
     )
-    return Frame(plan, tape, columns, work)
+    # The layout is fixed, so a tape must stand in the family's place even if it is never run.
+    return Frame(plan, tape, tape if family is None else family, columns, work)
+
+
+def _registers(tape: Tape) -> NDArray:
+    registers = np.zeros(tape.n_registers)
+    registers[: len(tape.constants)] = tape.constants
+    return registers
 
 
 def entry_type(annotation: Any) -> np.dtype:

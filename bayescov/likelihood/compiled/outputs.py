@@ -1,59 +1,44 @@
-"""Each likelihood that the kernel serves, as the outputs of a tape; see `Frame`."""
+"""A likelihood as the two tapes that the kernel runs; see `Frame`."""
 
 from __future__ import annotations
-
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from bayescov.likelihood.compiled.tracing import Namespace, Traced
-from bayescov.likelihood.joint import LOG_2PI, Likelihood
-from bayescov.likelihood.mean import NonlinearLikelihood
-from bayescov.likelihood.mixture import StudentLikelihood
-
-# From this argument on, four terms of Stirling's series give log Γ to 1e-12.
-STIRLING_FROM = 10
-
-
-def has_outputs(likelihood: Likelihood) -> bool:
-    """Whether subjects are independent, and their density is one that the kernel knows."""
-    known = likelihood.is_quadratic or type(likelihood) in (StudentLikelihood, NonlinearLikelihood)
-    return known and likelihood.centred.shared is None
+from bayescov.base.arrays import Array
+from bayescov.families.base import LOG_2PI
+from bayescov.likelihood.compiled.tape import Tape
+from bayescov.likelihood.compiled.tracing import Namespace, Traced, trace
+from bayescov.likelihood.joint import Likelihood
 
 
 def residual_columns(likelihood: Likelihood) -> NDArray:
-    """V', which has no rows for a nonlinear mean."""
+    """V', which has no rows unless the mean is linear."""
     columns = np.ascontiguousarray(likelihood.centred.values.T, dtype=float)
-    return columns[:0] if isinstance(likelihood, NonlinearLikelihood) else columns
+    return columns if likelihood.mean.is_linear else columns[:0]
 
 
-def likelihood_outputs(likelihood: Likelihood, values: Traced, xp: Namespace) -> list[Any]:
-    """Those of the log likelihood at (β, θ)."""
+def likelihood_outputs(likelihood: Likelihood, values: Traced, xp: Namespace) -> list[Array]:
+    """Those of the first tape, for the log likelihood at (β, θ)."""
     beta = values[: likelihood.n_coefficients]
     theta = values[likelihood.n_coefficients :]
     factors, diagonal, loadings = likelihood.bound.parts(theta, xp)
     outputs = [part for part in (factors.pairs, factors.rows, diagonal, loadings) if part is not None]
-    if isinstance(likelihood, NonlinearLikelihood):
-        outputs.append(likelihood.response - likelihood.curve.evaluate(beta, likelihood.inputs, xp))
-    else:
+    if likelihood.mean.is_linear:
         outputs += [likelihood.ols.triangle @ (likelihood.ols.coefficients - beta), 1.0]
-    constant = -0.5 * likelihood.n_measurements * LOG_2PI
-    if not isinstance(likelihood, StudentLikelihood):
-        return [*outputs, constant]
-    nu = likelihood.bound.declared.unpack(theta)["nu"] if likelihood.nu is None else np.array([likelihood.nu])
-    lengths, counts = np.unique(likelihood.lengths, return_counts=True)
-    return [*outputs, nu, constant + (counts * _log_gamma_ratio(nu / 2, lengths / 2)).sum()]
+    else:
+        outputs.append(likelihood.mean.residual(beta, xp))
+    by_name = likelihood.bound.declared.unpack(theta)
+    outputs += [by_name[parameter.name] for parameter in likelihood.family.parameters()]
+    return [*outputs, -0.5 * likelihood.n_measurements * LOG_2PI]
 
 
-def _log_gamma_ratio(a: Any, h: NDArray) -> Any:
-    """log Γ(a + h) − log Γ(a) − h log a, in a form that stays accurate as a grows and it tends to zero."""
+def family_tape(likelihood: Likelihood) -> Tape | None:
+    """The total deviance, from each subject's d² and then the family's parameters. None for the normal."""
+    family = likelihood.family
+    count = len(likelihood.lengths)
 
-    def series(x: Any) -> Any:
-        y = 1 / (x * x)
-        return (1 / 12 - y * (1 / 360 - y * (1 / 1260 - y / 1680))) / x
+    def total(given: Array, xp: Namespace) -> list[Array]:
+        return [family.deviance(likelihood.family_values(given), given[:count], likelihood.lengths, xp).sum()]
 
-    far = a + STIRLING_FROM
-    stirling = (far + h - 0.5) * np.log1p(h / far) - h + series(far + h) - series(far)
-    recurrence = np.log1p(h[:, None] / (a + np.arange(STIRLING_FROM))).sum(-1)
-    return stirling + h * np.log1p(STIRLING_FROM / a) - recurrence
+    return None if family.is_normal else trace(total, count + len(family.parameters()))

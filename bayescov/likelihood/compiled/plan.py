@@ -25,8 +25,6 @@ class Plan(NamedTuple):
     ----------
     form
         How z gives Σ, or ``INNOVATIONS`` or ``MARKOV`` for a Regression that needs no Σ.
-    heavy_tails
-        Whether the subjects, which must then be whole, are multivariate t.
     size
         M, the number of collapsed measurements.
     loadings_start
@@ -49,7 +47,6 @@ class Plan(NamedTuple):
     """
 
     form: int
-    heavy_tails: int
     n_subjects: int
     size: int
     longest: int
@@ -71,7 +68,7 @@ class Plan(NamedTuple):
     counts: NDArray[np.float64]
 
 
-def make_plan(solver: Solver, heavy_tails: bool = False) -> Plan | None:
+def make_plan(solver: Solver) -> Plan | None:
     """None where the solver's time is spent in LAPACK, and not in Python."""
     grid, patterns, layout = solver.grid, solver.patterns, solver.layout
     if isinstance(solver, InnovationSolver):
@@ -85,7 +82,6 @@ def make_plan(solver: Solver, heavy_tails: bool = False) -> Plan | None:
     series_patterns = np.searchsorted(patterns.series, np.arange(len(grid.starts)))
     return Plan(
         form=form,
-        heavy_tails=int(heavy_tails),
         n_subjects=len(solver.owner),
         size=solver.size,
         longest=grid.longest,

@@ -12,12 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bayescov.likelihood.compiled.frame import make_frame, pack
-from bayescov.likelihood.compiled.outputs import has_outputs, residual_columns
+from bayescov.likelihood.compiled.outputs import family_tape, residual_columns
 from bayescov.likelihood.compiled.plan import Plan, make_plan
 from bayescov.likelihood.compiled.tape import Tape
 from bayescov.likelihood.compiled.tracing import Namespace, Traced, trace
 from bayescov.likelihood.joint import Likelihood
-from bayescov.likelihood.mixture import StudentLikelihood
 
 # Calls through ctypes release the interpreter lock.
 KERNEL = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_uint64, *[ctypes.c_void_p] * 4)
@@ -30,6 +29,7 @@ class Program:
     plan: Plan
     tape: Tape
     columns: NDArray
+    family: Tape | None = None
 
 
 class Evaluator:
@@ -44,7 +44,7 @@ class Evaluator:
     def __init__(self, program: Program, differentiate: bool = True) -> None:
         from bayescov.likelihood.compiled import kernels
 
-        self.frame = make_frame(program.plan, program.tape, program.columns, differentiate)
+        self.frame = make_frame(program.plan, program.tape, program.columns, program.family, differentiate)
         self.words = np.array(pack(self.frame), dtype=np.uint64)
         self.address = cast(int, kernels.log_density().address)
         self._kernel = KERNEL(self.address)
@@ -75,13 +75,13 @@ class CompiledLikelihood:
         from numba import config
 
         self.likelihood = likelihood
-        serves = has_outputs(likelihood) and not config.DISABLE_JIT  # type: ignore[attr-defined]
-        self.plan = make_plan(likelihood.solver, isinstance(likelihood, StudentLikelihood)) if serves else None
+        serves = likelihood.shared is None and not config.DISABLE_JIT  # type: ignore[attr-defined]
+        self.plan = make_plan(likelihood.solver) if serves else None
 
     def program(self, outputs: Callable[[Traced, Namespace], Sequence[Any]], size: int) -> Program:
         """The program of a function of ``size`` numbers that gives the outputs which a `Frame` describes."""
         assert self.plan is not None
-        return Program(self.plan, trace(outputs, size), self._columns)
+        return Program(self.plan, trace(outputs, size), self._columns, family_tape(self.likelihood))
 
     def joint(self, values: NDArray) -> tuple[float, NDArray]:
         """As `Likelihood.joint`, with the map from θ to z left to NumPy. It serves one thread at a time."""
@@ -89,7 +89,7 @@ class CompiledLikelihood:
             return self.likelihood.joint(values)
         p = self.likelihood.n_coefficients
         flat, jacobian = self.likelihood.bound.linearise(values[p:])
-        value, gradient = self._from_factors(np.concatenate([flat, self.likelihood.column(values[:p])]))
+        value, gradient = self._from_factors(np.concatenate([flat, self.likelihood.mean.column(values[:p])]))
         if value == -np.inf:
             return -np.inf, np.zeros(len(values))
         return self.likelihood.from_deviance(-2 * value, -gradient[len(flat) :], gradient[: len(flat)] @ jacobian)

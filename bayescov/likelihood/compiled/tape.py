@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 # KEEP gives its first operand where the second is not zero, and zero elsewhere. PRODUCT is a vector times a matrix.
 ADD, SUBTRACT, MULTIPLY, DIVIDE, POWER, LESS, KEEP = range(7)
-# The kernel treats those from COPY to LOG together.
+# These have one operand.
 COPY, EXP, EXPM1, LOG, LOG1P, SQRT, SIN, COS, ARCTAN, PRODUCT = range(7, 17)
 # The first two registers hold these numbers.
 ZERO, ONE = 0, 1

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from bayescov.base.chunks import chunks
 from bayescov.design.least_squares import LeastSquares
-from bayescov.errors import SizeError, SpecificationError
+from bayescov.errors import SizeError
 from bayescov.likelihood.solvers.dense import invert_lower
 from bayescov.likelihood.subjects import subject_covariances
 from bayescov.results.inference.sampling_distribution import Inference
@@ -50,11 +50,7 @@ class WeightedFit:
 
 def whitened_blocks(problem: Problem, theta: NDArray) -> list[NDArray]:
     """Every subject's centred (X, y), whitened by the subject's own Σ at θ."""
-    if not problem.likelihood.is_quadratic:
-        raise SpecificationError(
-            "A sandwich needs independent subjects, normal errors and a linear mean. It does not apply to random "
-            "effects that subjects share, heavy tails or a nonlinear mean. Use inference='satterthwaite'."
-        )
+    problem.require("sandwich")
     problem.design.panel.require_subjects("A sandwich", "Use inference='satterthwaite'.")
     if (longest := problem.design.covariance.grid.longest) > MAX_OCCASIONS:
         raise SizeError(

@@ -16,9 +16,12 @@ from bayescov.api.estimate import Estimate
 from bayescov.design.collapse import Collapsed
 from bayescov.design.layout import ranges
 from bayescov.design.least_squares import LeastSquares
+from bayescov.families.base import LOG_2PI
+from bayescov.families.normal import Normal
 from bayescov.fitting.optimise.objectives import likelihood_at
 from bayescov.fitting.optimise.solution import climb
-from bayescov.likelihood.joint import LOG_2PI, Likelihood
+from bayescov.likelihood.joint import Likelihood
+from bayescov.likelihood.mean import LinearMean
 from bayescov.likelihood.subjects import subject_covariances
 from bayescov.specification.problem import Problem
 from bayescov.workflows.classical.shared_nesting import within_clusters
@@ -101,4 +104,5 @@ def _pseudo_problem(
     nothing = np.empty((0, 0))
     no_mean = LeastSquares(np.zeros(0, dtype=bool), nothing, np.zeros(0), nothing, nothing, larger.design.ols.variance)
     collapsed = Collapsed(np.concatenate(values)[rows, None], owner[order])
-    return replace(larger, likelihood=Likelihood(larger.bound, patterns, collapsed, no_mean)), -deviance / 2
+    likelihood = Likelihood(LinearMean(collapsed, no_mean), Normal(), larger.bound, patterns)
+    return replace(larger, likelihood=likelihood), -deviance / 2

@@ -111,7 +111,7 @@ def gee(
         except BayescovError as error:
             raise (_for_yes_or_no(error) if chosen.name == "binomial" else error) from None
     design = model.problem.design
-    design.panel.refuse_several_responses("gee")
+    model.problem.require("one_response", "gee")
     equations = Equations(design, chosen, chosen_link)
     range_doubts = [] if equations.is_linear else check_range(chosen, equations.response, design, model.data.index)
     # A visit at which nobody has an event is no change from baseline.

@@ -109,10 +109,7 @@ def score_test(first: Estimate, second: Estimate) -> Table:
     It takes and returns the same as `likelihood_ratio_test`.
     """
     pair = _nest(first, second)
-    if not pair.larger.problem.likelihood.is_quadratic:
-        raise SpecificationError(
-            "The score test needs independent, normal subjects and a linear mean. Use bc.likelihood_ratio_test."
-        )
+    pair.larger.problem.require("score_test")
     if pair.embedding is None:
         raise SizeError("These series are too long for the score test. Use bc.likelihood_ratio_test.")
     problem, u, restricted = pair.larger.problem, pair.embedding.u, pair.larger.method == "reml"

@@ -12,13 +12,13 @@ from bayescov.design.random_terms import split_random, write_random
 from bayescov.errors import SpecificationError, held_warnings
 from bayescov.results.point_estimate import PointEstimate
 from bayescov.specification.problem import Problem
-from bayescov.structures.additive import Addend, DegreesOfFreedom
+from bayescov.structures.additive import Addend, FamilyParameters
 from bayescov.structures.random_covariance import RandomEffects
 
 
 def within_clusters(fit: PointEstimate) -> Problem:
     """The fit's model as a normal one without shared effects. Its θ is the start of the fit's."""
-    if fit.design.shared is None and fit.design.family is None:
+    if fit.design.shared is None and fit.problem.family.is_normal:
         return fit.problem
     fixed, terms = split_random(fit.model.formula)
     own = [set(each.keys) for each in fit.design.groupings if each.of_subjects]
@@ -77,11 +77,13 @@ def _places(small: Grouping, large: Grouping, measurements: NDArray) -> list[int
 
 
 def added_tails(smaller: PointEstimate, larger: PointEstimate) -> list[str]:
-    """``nu``, if the smaller fit is normal and the larger estimates it. Refuses families that are not nested."""
-    small, large = smaller.design.family, larger.design.family
-    if small != large and (large is None or large.nu is not None):
-        raise SpecificationError("The fits are not nested: the larger one cannot have the other's ν. Use bc.compare.")
-    return ["nu"] if small is None and large is not None else []
+    """The larger fit's family parameters that are on a boundary in the smaller. Refuses families not nested."""
+    added = larger.problem.family.limits_to(smaller.problem.family)
+    if added is None:
+        raise SpecificationError(
+            "The fits are not nested: the larger one cannot have the other's family, or its ν. Use bc.compare."
+        )
+    return added
 
 
 def refuse_other_curves(smaller: PointEstimate, larger: PointEstimate, measurements: NDArray) -> None:
@@ -111,6 +113,6 @@ def refuse_other_curves(smaller: PointEstimate, larger: PointEstimate, measureme
 
 
 def _leaves_sigma(addend: Addend) -> bool:
-    return isinstance(addend, DegreesOfFreedom) or (
+    return isinstance(addend, FamilyParameters) or (
         isinstance(addend, RandomEffects) and not addend.grouping.of_subjects
     )

@@ -87,7 +87,7 @@ def two_stage(
         f"{formula} + {between.strip().removeprefix('~')} + 1", data, subject, time, Independent(), context=context
     ).problem
     panel = problem.design.panel
-    panel.refuse_several_responses("two_stage")
+    problem.require("one_response", "two_stage")
     if varying := [
         name for name in across.names.variables if name in panel.table and not is_subject_level(panel, name)
     ]:

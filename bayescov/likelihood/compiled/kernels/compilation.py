@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
 from numba import types
+from numba.core.caching import FunctionCache
 from numba.core.ccallback import CFunc
 from numba.extending import register_jitable
 
@@ -29,7 +31,11 @@ def ordered_subroutine(function: Function) -> Function:
 
 def compile_function(function: Callable[..., object], signature: Any) -> CFunc:
     """A C function. Its cache is beside the source, else in the user's cache folder, else there is none."""
-    try:
-        return numba.cfunc(signature, cache=True, **OPTIONS)(function)
-    except (RuntimeError, OSError):
-        return numba.cfunc(signature, **OPTIONS)(function)
+    cached = numba.cfunc(signature, cache=True, **OPTIONS)
+    # A damaged cache raises whatever its bytes lead pickle to. A fault of the function's own recurs at the end.
+    with suppress(Exception):
+        return cached(function)
+    with suppress(Exception):
+        FunctionCache(function).flush()
+        return cached(function)
+    return numba.cfunc(signature, **OPTIONS)(function)

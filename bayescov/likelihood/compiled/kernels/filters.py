@@ -6,7 +6,6 @@ import math
 
 from bayescov.likelihood.compiled.frame import Work
 from bayescov.likelihood.compiled.kernels.compilation import subroutine
-from bayescov.likelihood.compiled.kernels.exponentials import exponentiate
 from bayescov.likelihood.compiled.kernels.vectors import LARGE, short_dot
 from bayescov.likelihood.compiled.plan import Plan
 
@@ -19,11 +18,10 @@ def innovations_deviance(plan: Plan, work: Work, differentiate: bool) -> float:
     residual = work.residual
     total = 0.0
     for row in range(plan.n_rows):
-        work.by_row[row] = -flat[plan.n_pairs + row]
+        work.by_row[row] = math.exp(-flat[plan.n_pairs + row])
         total += plan.counts[row] * flat[plan.n_pairs + row]
         if differentiate:
             gradient[plan.n_pairs + row] = -0.5 * plan.counts[row]
-    exponentiate(work.by_row, 0, plan.n_rows, False)
     for m in range(plan.size):
         row = plan.rows[m]
         pair = plan.pair_starts[row]
@@ -48,8 +46,7 @@ def markov_deviance(plan: Plan, work: Work, differentiate: bool) -> float:
     kept = work.scratch
     noise_start = plan.n_pairs + plan.n_rows
     for row in range(plan.n_rows):
-        work.by_row[row] = flat[plan.n_pairs + row]
-    exponentiate(work.by_row, 0, plan.n_rows, False)
+        work.by_row[row] = math.exp(flat[plan.n_pairs + row])
     total = 0.0
     m = 0
     for series in range(plan.n_series):

@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 
 from bayescov.likelihood.compiled import tape as op
 from bayescov.likelihood.compiled.kernels.compilation import subroutine
-from bayescov.likelihood.compiled.kernels.exponentials import exponentiate, take_logarithms
 from bayescov.likelihood.compiled.kernels.vectors import add, clear, dot
 from bayescov.likelihood.compiled.tape import Tape
 
@@ -38,14 +37,6 @@ def forwards(tape: Tape, values: NDArray) -> None:
             for i in range(size):
                 values[out + i] = values[operands[left + i]] * values[operands[left + size + i]]
             continue
-        if op.COPY <= operation <= op.LOG:
-            for i in range(size):
-                values[out + i] = values[operands[left + i]]
-            if operation == op.LOG:
-                take_logarithms(values, out, size)
-            elif operation != op.COPY:
-                exponentiate(values, out, size, operation == op.EXPM1)
-            continue
         for i in range(size):
             x = values[operands[left + i]]
             y = values[operands[end - size + i]]
@@ -58,8 +49,16 @@ def _value(operation: int, x: float, y: float) -> float:
         return x + y
     if operation == op.SUBTRACT:
         return x - y
+    if operation == op.COPY:
+        return x
     if operation == op.DIVIDE:
         return x / y
+    if operation == op.EXP:
+        return math.exp(x)
+    if operation == op.EXPM1:
+        return math.expm1(x)
+    if operation == op.LOG:
+        return math.log(x)
     if operation == op.LOG1P:
         return math.log1p(x)
     if operation == op.SQRT:

@@ -6,9 +6,9 @@ import math
 
 from numpy.typing import NDArray
 
-from bayescov.likelihood.compiled.frame import LANES, Work
+from bayescov.likelihood.compiled.frame import Work
 from bayescov.likelihood.compiled.kernels.compilation import subroutine
-from bayescov.likelihood.compiled.kernels.vectors import LARGE, add, add_padded, clear, dot
+from bayescov.likelihood.compiled.kernels.vectors import LARGE, add, clear, dot
 from bayescov.likelihood.compiled.plan import CORRELATION, REGRESSION, ROOT, Plan
 
 
@@ -85,12 +85,12 @@ def _pull_back(
 
 
 @subroutine
-def _invert(matrix: NDArray, k: int, width: int) -> float:
+def _invert(matrix: NDArray, k: int) -> float:
     """Invert by Gauss-Jordan elimination, and return the log determinant; NaN unless positive definite."""
     log_determinant = 0.0
     determinant = 1.0
     for j in range(k):
-        pivot = matrix[j * width + j]
+        pivot = matrix[j * k + j]
         if not pivot > 0:
             return math.nan
         determinant *= pivot
@@ -100,12 +100,12 @@ def _invert(matrix: NDArray, k: int, width: int) -> float:
         inverse = 1 / pivot
         for i in range(k):
             if i != j:
-                factor = -matrix[i * width + j] * inverse
-                add_padded(matrix, i * width, factor, matrix, j * width, k)
-                matrix[i * width + j] = factor
+                factor = -matrix[i * k + j] * inverse
+                add(matrix, i * k, factor, matrix, j * k, k)
+                matrix[i * k + j] = factor
         for i in range(k):
-            matrix[j * width + i] *= inverse
-        matrix[j * width + j] = inverse
+            matrix[j * k + i] *= inverse
+        matrix[j * k + j] = inverse
     return log_determinant + math.log(determinant)
 
 
@@ -127,32 +127,31 @@ def dense_deviance(plan: Plan, work: Work, differentiate: bool) -> float:
         for pattern in range(plan.series_patterns[series], plan.series_patterns[series + 1]):
             start = plan.pattern_starts[pattern]
             k = plan.pattern_starts[pattern + 1] - start
-            width = (k + LANES - 1) // LANES * LANES
             count = plan.counts[pattern]
             if plan.members[pattern] == 0:
                 continue
-            clear(precision, 0, k * width)
-            clear(squares, 0, k * width)
+            clear(precision, 0, k * k)
+            clear(squares, 0, k * k)
             for i in range(k):
                 row = (rows[start + i] - first) * n - first
                 for j in range(i + 1):
-                    precision[i * width + j] = precision[j * width + i] = work.sigma[row + rows[start + j]]
-            total += count * _invert(precision, k, width)
+                    precision[i * k + j] = precision[j * k + i] = work.sigma[row + rows[start + j]]
+            total += count * _invert(precision, k)
             if not math.isfinite(total):
                 return total
             for _ in range(plan.members[pattern]):
-                clear(alpha, 0, width)
+                clear(alpha, 0, k)
                 for i in range(k):
-                    add_padded(alpha, 0, work.residual[m + i], precision, i * width, k)
+                    add(alpha, 0, work.residual[m + i], precision, i * k, k)
                 for i in range(k):
                     work.solved[m + i] = alpha[i]
                     total += alpha[i] * work.residual[m + i]
-                    add_padded(squares, i * width, alpha[i], alpha, 0, i + 1)
+                    add(squares, i * k, alpha[i], alpha, 0, i + 1)
                 m += k
             for i in range(k):
                 row = (rows[start + i] - first) * n - first
                 for j in range(i + 1):
-                    work.weight[row + rows[start + j]] += squares[i * width + j] - count * precision[i * width + j]
+                    work.weight[row + rows[start + j]] += squares[i * k + j] - count * precision[i * k + j]
         if differentiate:
             _pull_back(plan, work.flat, first, n, work.root, work.weight, work.scratch, work.by_flat)
     return total

@@ -1,0 +1,143 @@
+"""What each method needs of a model. The refusals, the manual's table and a test of every cell come from here.
+
+A method takes only the traits that its row lists, so a new trait is refused everywhere until it is added.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from enum import Enum
+
+from bayescov.errors import SpecificationError
+
+
+class Trait(Enum):
+    """A way in which a model departs from one normal response with a linear mean. The value heads a column."""
+
+    SUBJECT_EFFECTS = "subjects' random effects"
+    SHARED_EFFECTS = "shared random effects"
+    HEAVY_TAILS = "heavy tails"
+    CURVE = "a nonlinear mean"
+    RESPONSES = "several responses"
+
+
+# A model's traits, each in the words that a message gives it, such as "the t family".
+Traits = Mapping[Trait, str]
+
+# These are all normal, or mixtures of normals, given the parameters.
+CONTINUOUS = frozenset({Trait.SUBJECT_EFFECTS, Trait.SHARED_EFFECTS, Trait.HEAVY_TAILS, Trait.CURVE, Trait.RESPONSES})
+
+
+@dataclass(frozen=True)
+class Requirement:
+    """One method.
+
+    Attributes
+    ----------
+    title
+        Its row in the manual, and the subject of its refusals.
+    knows
+        The traits that it was written for. It takes those of them that it has no reason to refuse.
+    reasons
+        Why it refuses a trait.
+    takes_model
+        False for functions that build a model of their own, where the other traits do not arise.
+    """
+
+    title: str
+    remedy: str = ""
+    reasons: Mapping[Trait, str] = field(default_factory=dict)
+    knows: frozenset[Trait] = CONTINUOUS
+    takes_model: bool = True
+
+    def refusal(self, trait: Trait) -> str | None:
+        """Why the trait is refused, or None."""
+        return self.reasons.get(trait, None if trait in self.knows else "it has no method for that")
+
+
+REQUIREMENTS = {
+    "reml": Requirement(
+        "REML",
+        "Use optimize('ml'), or sample().",
+        {Trait.HEAVY_TAILS: "REML is not defined there, as β does not integrate out of the likelihood"},
+    ),
+    "equal_at_baseline": Requirement(
+        "`equal_at_baseline=`",
+        "Write the curve so that its value at the first visit is one parameter, with no term for the arm.",
+        {Trait.CURVE: "equal means are no linear constraint on a curve's coefficients"},
+    ),
+    "anova": Requirement(
+        "`anova()`",
+        "Use wald_test() with a parameter's term, such as 'top:diet'.",
+        {Trait.CURVE: "it tests the terms of a linear mean, and a curve has terms for each of its parameters"},
+    ),
+    "sandwich": Requirement(
+        "A sandwich",
+        "Use inference='satterthwaite'.",
+        {
+            Trait.SHARED_EFFECTS: "it needs independent subjects",
+            Trait.HEAVY_TAILS: "its corrections hold for least squares, whose weights do not depend on the residuals",
+            Trait.CURVE: "it needs a linear mean",
+        },
+    ),
+    "score_test": Requirement(
+        "The score test",
+        "Use bc.likelihood_ratio_test.",
+        {
+            Trait.SHARED_EFFECTS: "it places the null in the larger model by each subject's Σ, which omits them",
+            Trait.HEAVY_TAILS: "it places the null in the larger model by Σ alone, which does not determine the tails",
+            Trait.CURVE: "it places the null in the larger model by least squares, which needs a linear mean",
+        },
+    ),
+    "new_visits": Requirement(
+        "Conditioning on visits outside the data",
+        "Add them to the model's data and refit. Then pass given='data', or impute without new_data.",
+        {Trait.SHARED_EFFECTS: "new visits bear on every prediction, and not only on their own subject's"},
+    ),
+    "trial": Requirement(
+        "Reference-based imputation",
+        "Fit one normal response (a site can be a fixed effect), or use impute() with no strategy, events or delta, "
+        "and bc.pool().",
+        {
+            Trait.SHARED_EFFECTS: "its strategies and its jackknife need independent subjects",
+            Trait.HEAVY_TAILS: "its strategies join the regressions of two normal distributions",
+            Trait.CURVE: "it analyses the completed data by a linear model with the mean's terms",
+            Trait.RESPONSES: "it takes one response, as its strategies and its analysis do",
+        },
+    ),
+    "one_response": Requirement(
+        "`gee`, `two_stage`, `RepeatedNormal`, and a regressogram's tests and least-squares fit",
+        "Fit one response at a time.",
+        {Trait.RESPONSES: "it takes one response, and has no form for the covariance between responses"},
+        takes_model=False,
+    ),
+}
+
+# Traits that one model cannot have together, and why.
+CLASHES = {
+    (Trait.HEAVY_TAILS, Trait.SHARED_EFFECTS): (
+        "each subject's own factor and the effects cannot both be integrated out exactly"
+    ),
+    (Trait.RESPONSES, Trait.SUBJECT_EFFECTS): "the responses would need effects of their own",
+    (Trait.RESPONSES, Trait.SHARED_EFFECTS): "the responses would need effects of their own",
+    (Trait.RESPONSES, Trait.CURVE): "responses in different units seldom follow one curve, and a formula holds one",
+}
+
+
+def require(method: str, traits: Traits, name: str | None = None) -> None:
+    """Refuse a model that a method cannot take. ``name`` is the caller's, where a row serves several."""
+    requirement = REQUIREMENTS[method]
+    for trait, words in traits.items():
+        if (reason := requirement.refusal(trait)) is not None:
+            subject = name or requirement.title.replace("`", "")
+            raise SpecificationError(f"{subject} does not take {words}: {reason}. {requirement.remedy}".strip())
+
+
+def refuse_clashes(traits: Traits) -> None:
+    """Refuse traits that cannot be combined."""
+    for (first, second), reason in CLASHES.items():
+        if first in traits and second in traits:
+            raise SpecificationError(
+                f"A model cannot have both {traits[first]} and {traits[second]}: {reason}. Leave one out."
+            )

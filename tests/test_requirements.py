@@ -1,0 +1,89 @@
+"""Every cell of the table of requirements: a method runs, or is refused with the table's reason."""
+
+import re
+from functools import cache
+from itertools import combinations
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import bayescov as bc
+from bayescov.base.requirements import CLASHES, REQUIREMENTS, Requirement, Trait
+from manual.requirements import table
+from tests.mixed import sites
+
+pytestmark = pytest.mark.filterwarnings("ignore::bayescov.BayescovWarning")
+DATA = sites.study(3).assign(z=lambda data: data["y"] + np.random.default_rng(0).normal(size=len(data)))
+
+
+def model(*traits, small=False, **options):
+    """A model with these traits. ``small`` leaves the arm's slope out."""
+    left = "y + z" if Trait.RESPONSES in traits else "y"
+    right = "arm + t" if small else "arm * t"
+    if Trait.CURVE in traits:
+        right = "a + b * t + (b * t) ** 3 / 50"
+        options |= {"nonlinear": {"a": "arm", "b": "1" if small else "arm"}, "start": {"a": 0, "b": 0.1}}
+    if Trait.SUBJECT_EFFECTS in traits:
+        right += " + (1 | id)"
+    if Trait.SHARED_EFFECTS in traits:
+        right += " + (1 | site)"
+    if Trait.HEAVY_TAILS in traits:
+        options["family"] = bc.StudentT(5)
+    return bc.Model(f"{left} ~ {right}", DATA, "id", "t", bc.Autoregressive(), **options)
+
+
+@cache
+def fit(trait, small=False):
+    return model(trait, small=small).optimize("ml")
+
+
+# Each gives numbers that must be finite.
+CALLS = {
+    "reml": lambda trait: model(trait).optimize("reml").log_likelihood,
+    "equal_at_baseline": lambda trait: model(trait, equal_at_baseline="arm").optimize("ml").log_likelihood,
+    "anova": lambda trait: fit(trait).anova()["statistic"],
+    "sandwich": lambda trait: fit(trait).beta_covariance(inference="cr2"),
+    "score_test": lambda trait: bc.score_test(fit(trait, small=True), fit(trait))["statistic"],
+    "new_visits": lambda trait: fit(trait).predict(DATA.head(3), given=DATA)["estimate"],
+    "trial": lambda trait: fit(trait).impute(1, strategy="JR", arm="arm", reference="a", seed=1)[0]["y"],
+    "one_response": lambda trait: bc.gee("y + z ~ t", DATA, "id", "t"),
+}
+CELLS = [
+    (method, trait)
+    for method, row in REQUIREMENTS.items()
+    for trait in Trait
+    if row.takes_model or trait in row.reasons
+]
+
+
+@pytest.mark.parametrize(("method", "trait"), CELLS)
+def test_each_cell(method, trait):
+    reason = REQUIREMENTS[method].refusal(trait)
+    if reason is None:
+        assert np.isfinite(np.asarray(CALLS[method](trait), dtype=float)).all()
+    else:
+        with pytest.raises(bc.SpecificationError, match=re.escape(reason)):
+            CALLS[method](trait)
+
+
+@pytest.mark.parametrize(("first", "second"), list(combinations(Trait, 2)))
+def test_each_pair_of_traits(first, second):
+    reason = CLASHES.get((first, second), CLASHES.get((second, first)))
+    if reason is None:
+        assert set(model(first, second).problem.traits) == {first, second}
+        assert model(first, second).optimize("ml").converged
+    else:
+        with pytest.raises(bc.SpecificationError, match=re.escape(reason)):
+            model(first, second)
+
+
+def test_a_trait_that_a_method_does_not_know_is_refused():
+    requirement = Requirement("A method", knows=frozenset({Trait.CURVE}))
+    assert [trait for trait in Trait if requirement.refusal(trait) is None] == [Trait.CURVE]
+
+
+def test_the_manual_has_the_table():
+    assert table() in (Path(__file__).parents[1] / "docs" / "together.md").read_text("utf-8"), (
+        "Paste the output of `python -m manual.requirements` into docs/together.md."
+    )
