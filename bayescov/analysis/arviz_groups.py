@@ -13,9 +13,9 @@ from bayescov.base import compat
 from bayescov.base.validation import Seed, generator
 from bayescov.errors import SizeError, check_choice, listing, warn
 from bayescov.priors.prior_draws import draw_prior
+from bayescov.results.conditioning.shared import fitted_with_effects
 from bayescov.results.effect_blocks import effect_blocks
 from bayescov.results.posterior_draws import PosteriorDraws, label_by_draw, unit_coordinates
-from bayescov.results.shared_conditional import fitted_with_effects
 from bayescov.specification.problem import Problem
 
 MAX_PRIOR_DRAWS = 1000

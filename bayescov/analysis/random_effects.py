@@ -11,10 +11,10 @@ from bayescov.base.tables import Table, with_notes
 from bayescov.base.validation import tail_probability
 from bayescov.design.groupings import Grouping
 from bayescov.errors import SpecificationError, suggestion
-from bayescov.results.conditional import Conditional
-from bayescov.results.effect_targets import given_data
+from bayescov.results.conditioning.conditional import Conditional
+from bayescov.results.conditioning.effect_targets import given_data
+from bayescov.results.conditioning.moments import Evidence, Moments
 from bayescov.results.fit import Fit, Interval
-from bayescov.results.moments import Evidence, Moments
 from bayescov.results.point_estimate import PointEstimate
 from bayescov.structures.random_covariance import RandomEffects
 

@@ -15,8 +15,8 @@ from bayescov.api.fit_methods import FitMethods
 from bayescov.base import compat
 from bayescov.base.tables import Table
 from bayescov.errors import SpecificationError, warn
+from bayescov.results.conditioning.shared import fitted_with_effects
 from bayescov.results.posterior_draws import PosteriorDraws, label_by_draw, unit_coordinates
-from bayescov.results.shared_conditional import fitted_with_effects
 
 
 class Posterior(PosteriorDraws, FitMethods):

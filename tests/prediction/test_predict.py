@@ -5,7 +5,7 @@ from scipy import stats
 
 import bayescov as bc
 from bayescov.analysis.prediction import blocks
-from bayescov.results.moments import Evidence, Moments
+from bayescov.results.conditioning.moments import Evidence, Moments
 from tests.shared import load
 
 COLUMNS = ["estimate", "standard_error", "lower", "upper"]

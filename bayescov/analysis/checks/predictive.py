@@ -19,8 +19,8 @@ from bayescov.base.tables import Summarised, Table, with_notes
 from bayescov.base.validation import check_count, resolve_seed, tail_probability
 from bayescov.errors import DataError, SpecificationError, warn
 from bayescov.priors.prior_draws import draw_prior
+from bayescov.results.conditioning.standardise import refuse_long_series
 from bayescov.results.fit import Fit
-from bayescov.results.standardise import refuse_long_series
 from bayescov.specification.problem import Problem
 
 # A regressogram of complete data is one cross-product, and any other is a fit.

@@ -10,9 +10,9 @@ from scipy import special
 from bayescov.base.tables import Table, with_notes
 from bayescov.base.validation import check_count
 from bayescov.errors import SpecificationError
+from bayescov.results.conditioning.shared import fitted_with_effects
+from bayescov.results.conditioning.standardise import standardise
 from bayescov.results.fit import Fit
-from bayescov.results.shared_conditional import fitted_with_effects
-from bayescov.results.standardise import standardise
 
 # Averages of residuals settle long before a posterior's draws run out.
 MAX_DRAWS = 1000

@@ -20,8 +20,8 @@ from bayescov.base.tables import Summarised, Table, with_notes
 from bayescov.base.validation import resolve_seed
 from bayescov.errors import ConvergenceWarning, SpecificationError, listing, warn
 from bayescov.fitting.sample.nuts import sample_chains
+from bayescov.results.conditioning.shared import fitted_with_effects, with_effects
 from bayescov.results.posterior_draws import PosteriorDraws
-from bayescov.results.shared_conditional import fitted_with_effects, with_effects
 from bayescov.specification.problem import Problem
 
 # A refit gives one average, which can stand a looser limit than a posterior's intervals.

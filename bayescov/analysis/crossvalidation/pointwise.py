@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from bayescov.base.chunks import chunks
 from bayescov.data.panel import Panel
 from bayescov.errors import check_choice
-from bayescov.results.shared_conditional import with_effects
-from bayescov.results.standardise import standardise
+from bayescov.results.conditioning.shared import with_effects
+from bayescov.results.conditioning.standardise import standardise
 from bayescov.specification.problem import Problem
 
 UNITS = ("subject", "observation")

@@ -14,7 +14,7 @@ from bayescov.analysis.prediction.times import bind
 from bayescov.base.chunks import chunk_length, chunks
 from bayescov.errors import BayescovError, SizeError, SpecificationError
 from bayescov.families.law import Law
-from bayescov.results.conditional import Targets
+from bayescov.results.conditioning.conditional import Targets
 from bayescov.results.series import MAX_OCCASIONS_SHOWN
 from bayescov.structures.forms import Regression
 

@@ -19,7 +19,7 @@ from bayescov.analysis.prediction.visits import (
     with_mean,
 )
 from bayescov.design.design import Design
-from bayescov.results.conditional import Observed
+from bayescov.results.conditioning.conditional import Observed
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,12 +10,12 @@ from bayescov.analysis.prediction.blocks import Block
 from bayescov.base.validation import tail_probability
 from bayescov.families.law import Law
 from bayescov.families.normal import NormalLaw
-from bayescov.results.conditional import Conditional
+from bayescov.results.conditioning.conditional import Conditional
+from bayescov.results.conditioning.moments import Moments
+from bayescov.results.conditioning.shared import fitted_with_effects
 from bayescov.results.fit import Fit, Interval, summarise
 from bayescov.results.inference.small_sample import Satterthwaite
-from bayescov.results.moments import Moments
 from bayescov.results.point_estimate import PointEstimate
-from bayescov.results.shared_conditional import fitted_with_effects
 
 # In a series with more times than this, a target's own leverage stands for the mean one.
 MAX_FOR_MEAN_LEVERAGE = 40

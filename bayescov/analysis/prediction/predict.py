@@ -25,10 +25,10 @@ from bayescov.data.panel import RESPONSE
 from bayescov.data.subject_columns import with_subject
 from bayescov.design.groupings import level_labels
 from bayescov.errors import ConvergenceWarning, SpecificationError, check_choice, listing, warn
-from bayescov.results.conditional import Conditional
+from bayescov.results.conditioning.conditional import Conditional
+from bayescov.results.conditioning.shared import SharedRows
 from bayescov.results.fit import Fit, Interval
 from bayescov.results.point_estimate import PointEstimate
-from bayescov.results.shared_conditional import SharedRows
 from bayescov.specification.problem import Problem
 
 Summariser = FromDraws | FromMaximum

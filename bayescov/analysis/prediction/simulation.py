@@ -23,9 +23,9 @@ from bayescov.base.validation import check_count, generator
 from bayescov.data.frames import as_frame
 from bayescov.errors import DataError, SpecificationError, warn
 from bayescov.priors.prior_draws import draw_prior
-from bayescov.results.conditional import Conditional
+from bayescov.results.conditioning.conditional import Conditional
+from bayescov.results.conditioning.shared import SharedRows, with_effects
 from bayescov.results.fit import Fit
-from bayescov.results.shared_conditional import SharedRows, with_effects
 from bayescov.specification.problem import Problem
 from bayescov.specification.specification import Specification
 

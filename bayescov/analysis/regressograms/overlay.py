@@ -12,8 +12,8 @@ from bayescov.analysis.regressograms.implied import PANELS, SAME_VISIT, Implied
 from bayescov.analysis.regressograms.sample_points import SampleRegressogram, sample_regressograms
 from bayescov.data.panel import RESPONSE
 from bayescov.errors import SpecificationError, check_choice
+from bayescov.results.conditioning.shared import fitted_with_effects
 from bayescov.results.fit import Fit
-from bayescov.results.shared_conditional import fitted_with_effects
 
 
 def choose_axis(samples: list[SampleRegressogram], against: str | None) -> str:

@@ -16,8 +16,8 @@ from scipy import sparse
 
 from bayescov.design.design import Design
 from bayescov.families.law import Law
-from bayescov.results.moments import Evidence, Moments
-from bayescov.results.shared_conditional import SharedGivenData, SharedRows
+from bayescov.results.conditioning.moments import Evidence, Moments
+from bayescov.results.conditioning.shared import SharedGivenData, SharedRows
 from bayescov.specification.problem import Problem
 
 

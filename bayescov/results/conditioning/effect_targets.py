@@ -8,9 +8,9 @@ from scipy import sparse
 
 from bayescov.design.groupings import Grouping
 from bayescov.likelihood.subjects import subject_covariances
-from bayescov.results.conditional import Conditional, Observed, Targets
-from bayescov.results.shared_conditional import SharedRows
-from bayescov.results.standardise import MeasurementTargets
+from bayescov.results.conditioning.conditional import Conditional, Observed, Targets
+from bayescov.results.conditioning.shared import SharedRows
+from bayescov.results.conditioning.standardise import MeasurementTargets
 from bayescov.specification.problem import Problem
 from bayescov.structures.random_covariance import RandomEffects
 

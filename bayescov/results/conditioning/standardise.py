@@ -17,8 +17,8 @@ from bayescov.design.batching import SubjectBatch
 from bayescov.errors import SizeError
 from bayescov.likelihood.solvers.innovations import InnovationSolver
 from bayescov.likelihood.subjects import subject_covariances
-from bayescov.results.conditional import Conditional, Observed, Targets
-from bayescov.results.moments import Moments
+from bayescov.results.conditioning.conditional import Conditional, Observed, Targets
+from bayescov.results.conditioning.moments import Moments
 from bayescov.results.series import MAX_OCCASIONS_SHOWN
 from bayescov.specification.problem import Problem
 from bayescov.structures.bound import BoundStructure
