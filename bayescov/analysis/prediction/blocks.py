@@ -22,7 +22,7 @@ from bayescov.structures.forms import Regression
 LONG_FOR_BAND = 40
 
 
-class Block(Targets):
+class SubjectBlock(Targets):
     """C cases, each with n places and k observed visits, and T targets in all.
 
     Attributes
@@ -140,7 +140,7 @@ class Block(Targets):
         return (root[:, self.series] @ random.normal(size=(len(theta), len(self.series), self.n, 1)))[..., 0]
 
 
-def gather(cases: Cases, members: Iterable[Case], theta: NDArray, depth: int, divide: bool) -> Iterator[Block]:
+def gather(cases: Cases, members: Iterable[Case], theta: NDArray, depth: int, divide: bool) -> Iterator[SubjectBlock]:
     """Blocks that cover the cases, small enough to hold ``depth`` values for each visit and target.
 
     With ``divide``, one case's targets may be spread over several blocks.
@@ -160,10 +160,10 @@ def gather(cases: Cases, members: Iterable[Case], theta: NDArray, depth: int, di
             yield from _valid_blocks(cases, [alike[i] for i in index], theta)
 
 
-def _valid_blocks(cases: Cases, members: list[Case], theta: NDArray) -> Iterator[Block]:
+def _valid_blocks(cases: Cases, members: list[Case], theta: NDArray) -> Iterator[SubjectBlock]:
     """One block if it can be; otherwise halves of it, down to the cases on which the structure is undefined."""
     try:
-        block = Block(cases, members)
+        block = SubjectBlock(cases, members)
         block.bound.check_values(theta)
     except SizeError:
         raise

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from bayescov.analysis.prediction.blocks import Block
+from bayescov.analysis.prediction.blocks import SubjectBlock
 from bayescov.base.validation import tail_probability
 from bayescov.families.law import Law
 from bayescov.families.normal import NormalLaw
@@ -47,7 +47,7 @@ class FromDraws:
         """The targets' distribution at each draw."""
         return conditional.moments(fitted_with_effects(self.fit) if conditional.needs_effects else self.fit.values)
 
-    def subject(self, conditional: Conditional, block: Block, measurement: bool) -> Interval:
+    def subject(self, conditional: Conditional, block: SubjectBlock, measurement: bool) -> Interval:
         """For a block's targets: their conditional mean, or a measurement."""
         moments = self.moments(conditional)
         found = summarise(moments.mean, self.level)
@@ -79,7 +79,7 @@ class FromMaximum:
         slopes = self.fit.design.slopes(self.beta[0], design)
         return self._interval(self.fit.design.means(self.beta, design)[0], slopes, 0.0, 0.0, 0.0)
 
-    def subject(self, conditional: Conditional, block: Block, measurement: bool) -> Interval:
+    def subject(self, conditional: Conditional, block: SubjectBlock, measurement: bool) -> Interval:
         """For a block's targets: their conditional mean, or a measurement."""
 
         def shift_and_variance(thetas: NDArray) -> NDArray:
@@ -98,7 +98,7 @@ class FromMaximum:
         weights = conditional.slopes(self.beta[0], self.theta[0])
         return self._interval(estimate, weights, from_theta / (1 - spent), variance, of_variance, spent, law)
 
-    def _share_spent(self, block: Block, variance: NDArray, from_theta: NDArray) -> NDArray:
+    def _share_spent(self, block: SubjectBlock, variance: NDArray, from_theta: NDArray) -> NDArray:
         """The share of its degrees of freedom that a conditional variance has spent on fitting its regression.
 
         It is the regression's mean leverage: k/m for a free one on k visits of m subjects. The fitted variance is

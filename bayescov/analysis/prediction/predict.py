@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bayescov.analysis.prediction import visits
-from bayescov.analysis.prediction.blocks import Block, gather
+from bayescov.analysis.prediction.blocks import SubjectBlock, gather
 from bayescov.analysis.prediction.cases import Cases
 from bayescov.analysis.prediction.gaps import Gaps
 from bayescov.analysis.prediction.history import History, model_history, read_history
@@ -49,7 +49,7 @@ class TargetBlock(NamedTuple):
     """Some targets: their cells in the result, their distribution, their offsets, and a mask of the unidentified."""
 
     cells: NDArray
-    block: Block
+    block: SubjectBlock
     conditional: Conditional
     offset: NDArray
     hidden: NDArray

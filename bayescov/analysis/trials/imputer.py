@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bayescov.analysis.prediction import visits
-from bayescov.analysis.prediction.blocks import Block
+from bayescov.analysis.prediction.blocks import SubjectBlock
 from bayescov.analysis.prediction.cases import Cases
 from bayescov.analysis.prediction.gaps import Gaps
 from bayescov.analysis.prediction.times import Timeline
@@ -120,7 +120,7 @@ class Imputer:
             Refusals(self.trial).add(Gaps.HIDDEN, self.trial.rows[self.subjects[hidden[self.kind]], 0])
 
 
-def _series(problem: Problem, trial: Trial, both: Visits) -> Block:
+def _series(problem: Problem, trial: Trial, both: Visits) -> SubjectBlock:
     """The structure on each run of n rows."""
     n = len(trial.times)
     timeline = Timeline(problem)
@@ -131,7 +131,7 @@ def _series(problem: Problem, trial: Trial, both: Visits) -> Block:
         )
     table = both.table.assign(**{visits.subject_column(problem.design): np.arange(len(both)) // n})
     cases = Cases(problem, replace(both, table=table), Refusals(trial))
-    return Block(cases, list(cases.joint()))
+    return SubjectBlock(cases, list(cases.joint()))
 
 
 def _strategy_means(own: NDArray, reference: NDArray, strategy: NDArray, event: NDArray) -> NDArray:
