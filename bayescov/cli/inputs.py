@@ -17,7 +17,7 @@ from bayescov.data.files.cells import Role, tidy
 from bayescov.data.files.conditions import parse_conditions
 from bayescov.data.files.options import Chooser, Options, fold
 from bayescov.data.files.reader import read_numbered
-from bayescov.data.files.wide import repeated_measurements
+from bayescov.data.files.wide_names import repeated_measurements
 from bayescov.data.frames import require_columns
 from bayescov.design import formulas
 from bayescov.design.grid import PAIR_VARIABLES, ROW_VARIABLES
