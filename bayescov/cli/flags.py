@@ -25,7 +25,7 @@ EXAMPLE = """example:
   bayescov fit trial.csv --formula "score ~ baseline + arm * C(week)" --subject id --time week \\
       --covariance Unstructured --method reml --report report.html
 
-exit status: 0 done, 2 bad input, 3 the fit did not converge, 130 interrupted"""
+exit status: 0 done, 2 bad input or a full disk, 3 the fit did not converge, 130 interrupted"""
 
 TRIAL_EXAMPLE = """example:
   bayescov trial adqs.xpt --where PARAMCD=ACTOT --where DTYPE= --reference Placebo --report trial.html"""
@@ -224,3 +224,4 @@ def _add_reading(parser: Any) -> None:
     add("--text", action="append", metavar="COLUMN", help="keep a column as written; may be repeated")
     add("--numbers", action="append", metavar="COLUMN", help="read numbers, or a scale's codes; may be repeated")
     add("--dates", action="append", metavar="COLUMN", help="read dates, such as 20240131; may be repeated")
+    add("--censored", action="append", metavar="COLUMN", help="read <50 as a value and its limit; may be repeated")

@@ -12,12 +12,13 @@ from pandas.api import types
 
 from bayescov.api.model import Model
 from bayescov.cli.model_flags import formula_columns, model_options
-from bayescov.data.files import from_wide
 from bayescov.data.files.cells import Role, tidy
 from bayescov.data.files.conditions import parse_conditions
-from bayescov.data.files.options import Chooser, Options, fold
+from bayescov.data.files.limits import has_limits, limit_columns
+from bayescov.data.files.options import Chooser, Options, as_texts, fold
 from bayescov.data.files.reader import read_numbered
-from bayescov.data.files.wide_names import repeated_measurements
+from bayescov.data.files.wide import stack_sets
+from bayescov.data.files.wide_names import Members, sets_in_use
 from bayescov.data.frames import require_columns
 from bayescov.design import formulas
 from bayescov.design.grid import PAIR_VARIABLES, ROW_VARIABLES
@@ -36,6 +37,7 @@ READING = (
     "text",
     "numbers",
     "dates",
+    "censored",
     "where",
 )
 
@@ -65,16 +67,25 @@ def read_data(
         **(further or {}),
     }
     if arguments.wide:
-        if len(formulas.parse_mean(arguments.formula.partition("~")[0] + "~ 1")[0].each) > 1:
-            raise SpecificationError("--wide reads one response. For several, give a file with a row for each visit.")
-        data, subject = _read_wide(arguments, roles, named, left[0])
+        data, subject = _read_wide(arguments, roles, named, left)
     else:
         # A column called "lag" is read too, so that the model can refuse a formula that is ambiguous.
         labels = [name for name in groupings if name not in (*left, *right, *named, arguments.time)]
         data, subject = _read_long(arguments, roles, [*named, *optional], left, labels)
     for name, order in levels.items():
         data[name] = _put_in_order(data[name], order)
+    if arguments.censored:
+        _warn_of_limits(data)
     return data, subject
+
+
+def _warn_of_limits(data: pd.DataFrame) -> None:
+    for name in data.columns:
+        if has_limits(data, name) and (count := data[limit_columns(name)].notna().any(axis=1).sum()):
+            warn(
+                f"{count:,} of the {data[name].count():,} values of {name!r} lie beyond a limit. This model takes them "
+                "to have been measured at the limit, which biases its estimates unless they are few."
+            )
 
 
 def make_model(
@@ -99,8 +110,9 @@ def _names_in(structure: Structure) -> list[str]:
     return [*(name for terms in parsed for name in terms.names.variables), *structure.variables(), *by]
 
 
-def _read(arguments: Namespace, chooser: Chooser) -> pd.DataFrame:
-    options = Options.of(columns=None, chooser=chooser, **{name: getattr(arguments, name) for name in READING})
+def _read(arguments: Namespace, chooser: Chooser, **replaced: None) -> pd.DataFrame:
+    flags = {name: getattr(arguments, name) for name in READING} | replaced
+    options = Options.of(columns=None, chooser=chooser, **flags)
     return read_numbered(arguments.file, options, progress=not arguments.quiet)
 
 
@@ -126,7 +138,11 @@ def _read_long(
             if len(alike) == 1 and alike[0] not in (*needed, *respelt):
                 respelt[alike[0]] = name
         names = {column: respelt.get(column, column) for column in columns}
-        _require(list(names.values()), {"--subject": subject, **roles})
+        limits = {limit: name for name in as_texts(arguments.censored) for limit in limit_columns(name)}
+        _require(
+            [*names.values(), *(limit for limit in limits if limit not in columns)], {"--subject": subject, **roles}
+        )
+        needed.update(names[name] for limit, name in limits.items() if limit in needed)
         return {
             column: _role(name, [*subject, *labels], response, arguments.time)
             for column, name in names.items()
@@ -149,23 +165,32 @@ def _role(name: str, subject: list[str], response: Sequence[Hashable], time: str
 
 
 def _read_wide(
-    arguments: Namespace, roles: dict[str, list[str]], also: list[str], response: str
+    arguments: Namespace, roles: dict[str, list[str]], also: list[str], responses: list[str]
 ) -> tuple[pd.DataFrame, list[str]]:
+    """Each set of columns that the model names becomes one column. The other sets are not read."""
     subject: list[str] = []
-    times: dict[Hashable, Any] = {}
+    sets: dict[str, Members] = {}
+    censored = as_texts(arguments.censored)
+    variables = [name for names in (*roles.values(), also) for name in names if name != arguments.time]
 
     def choose(columns: Sequence[str]) -> dict[str, Role]:
         subject.extend(_subject_columns(arguments.subject, columns))
-        _require(list(dict.fromkeys(columns)), {"--subject": subject})
-        times.update(repeated_measurements(name for name in dict.fromkeys(columns) if name not in subject))
-        _require(
-            list(dict.fromkeys([*(name for name in columns if name not in times), arguments.time, response])), roles
-        )
-        needed = {*subject, *times, *also, *(name for names in roles.values() for name in names)}
-        return {name: _role(name, subject, list(times), None) for name in columns if name in needed}
+        names = list(dict.fromkeys(columns))
+        _require(names, {"--subject": subject})
+        sets.update(sets_in_use([name for name in names if name not in subject], responses[0], variables))
+        stacked = {str(member): name for name, members in sets.items() for member in members.values()}
+        # Where each column of the file goes. To name one column of a set is to name them all.
+        long_names = {name: stacked.get(name, name) for name in names}
+        limited = [long_names.get(name, name) for name in censored]
+        limits = [limit for name in limited for limit in limit_columns(name)]
+        _require(list(dict.fromkeys([*long_names.values(), arguments.time, *limits])), {**roles, "--censored": limited})
+        return {
+            column: "censored" if name in limited else _role(name, subject, responses, None)
+            for column, name in long_names.items()
+            if name in (*subject, *variables, arguments.time)
+        }
 
-    wide = _read(arguments, choose)
-    return from_wide(wide, subject, columns=times, time=arguments.time, response=response), subject
+    return stack_sets(_read(arguments, choose, censored=None), subject, sets, arguments.time), subject
 
 
 def _require(columns: list[str], roles: dict[str, list[str]]) -> None:

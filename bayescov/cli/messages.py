@@ -8,7 +8,7 @@ import shlex
 
 _OPTIONS = (
     "sheet|header|encoding|delimiter|decimal|dayfirst|missing|text|subject|occasions|time_origin|schedule|"
-    "target_accept|engine|bins|factor|inference|numbers|dates|where|arm|reference|events|strategy|visit|adjust|"
+    "target_accept|engine|bins|factor|inference|numbers|dates|censored|where|arm|reference|events|strategy|visit|adjust|"
     "weights|equal_at_baseline|nonlinear|family"
 )
 _TEXT = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""

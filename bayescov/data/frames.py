@@ -17,6 +17,7 @@ from bayescov.errors import DataError, SpecificationError, listing, suggestion
 # Text is taken for a spoilt number column when at least this share of it reads as numbers.
 MOSTLY_NUMBERS = 0.8
 NUMERAL = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
+LIMIT = re.compile(r"\s*[<>≤≥]=?\s*[-+]?[.,]?\d")
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -137,9 +138,16 @@ def refuse_numbers_as_text(column: pd.Series, index: pd.Index, must_be_numeric: 
         return
     remedy = "" if must_be_numeric else f" If it is a factor, write C({column.name}) in the formula."
     if len(words):
+        # To set the lowest or highest results to NaN would bias every estimate.
+        has_limits = any(LIMIT.match(str(label)) for label in column.iloc[words].unique())
+        correction = (
+            f"Read them as values and limits, with bc.read_table(path, censored={[column.name]!r})."
+            if has_limits
+            else "Correct those values, or set them to NaN."
+        )
         raise DataError(
             f"Column {column.name!r} should hold numbers, but has {listing(column.iloc[words].unique())} in "
-            f"{describe_rows(index, words)}. Correct those values, or set them to NaN.{remedy}"
+            f"{describe_rows(index, words)}. {correction}{remedy}"
         )
     # A few numerals are codes for groups; many are measurements.
     if must_be_numeric or len(labels) > 20:

@@ -87,3 +87,18 @@ def test_polars_without_an_identifier():
 def test_an_unclear_table_is_refused(table, message):
     with pytest.raises(BayescovError, match=message):
         from_wide(table, "id")
+
+
+@pytest.mark.parametrize("response", [None, "y"])
+def test_two_sets_under_single_letters(response):
+    long = from_wide(wide("y1", "y2", "x1", "x2"), "id", response=response)
+    assert long.drop(columns="id").to_dict("list") == {"time": [1, 2] * 2, "y": [0, 1, 0.5, 1.5], "x": [2, 3, 2.5, 3.5]}
+
+
+def test_the_response_chooses_among_sets_with_different_times():
+    table = wide("Pain_0", "Pain_4", "dose_0", "dose_4", "item1", "item2")
+    long = from_wide(table, "id", response="Pain")
+    assert long.columns.tolist() == ["id", "item1", "item2", "time", "Pain", "dose"]
+    assert long["Pain"].tolist() == [0, 1, 0.5, 1.5]
+    with pytest.raises(BayescovError, match="Choose from 'pain', 'dose'"):
+        from_wide(table.drop(columns="item1"), "id", response="score")

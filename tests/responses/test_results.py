@@ -215,5 +215,3 @@ def test_the_command(tmp_path, capsys):
     assert main(["fit", *flags, "--method", "ml", "--show", "correlation"]) == 0
     assert "4 c" in capsys.readouterr().out
     assert main(["explore", *flags, "--plot", str(tmp_path / "grid.png")]) == 0
-    assert main(["fit", *flags, "--wide"]) == 2
-    assert "--wide reads one response" in capsys.readouterr().err

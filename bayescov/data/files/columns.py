@@ -5,6 +5,7 @@ from __future__ import annotations
 import html
 import re
 import unicodedata
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ from bayescov.data.files.conditions import select_rows
 from bayescov.data.files.dates import Dates, all_dates, check_serials, is_date, names_date
 from bayescov.data.files.durations import Durations, is_duration, is_elapsed
 from bayescov.data.files.identifiers import counts_in_decimals, holds_codes, names_identifier
+from bayescov.data.files.limits import check_limits, with_limits, without_signs
 from bayescov.data.files.numerals import Decimals, Numerals, is_number
 from bayescov.data.files.options import Options
 from bayescov.errors import DataError, listing, warn
@@ -49,7 +51,14 @@ def build_frame(columns: list[Column], options: Options, delimiter: str | None) 
         columns = [column.taking(rows) for column in columns if column.name in roles]
     kinds = {column.name: _classify(column, options, roles[column.name]) for column in columns if column.name in roles}
     habits = _habits([*kinds.values(), *witnesses])
-    converted = {name: _convert(kind, options, delimiter, *habits) for name, kind in kinds.items()}
+    converted: dict[str, pd.Series] = {}
+    for column in (column for column in columns if column.name in roles):
+        kind = kinds[column.name]
+        if roles[column.name] == "censored":
+            numbers = _convert(kind, replace(options, missing=()), delimiter, *habits)
+            converted |= with_limits(_without_codes(column, options), numbers, options.missing_numbers)
+        else:
+            converted[column.name] = _convert(kind, options, delimiter, *habits)
     return pd.DataFrame(converted).set_axis(columns[0].rows)
 
 
@@ -91,6 +100,13 @@ def _blank(column: Column, cells: list[Cell]) -> Column:
     return column.replacing(dict.fromkeys(cells, ""))
 
 
+def _without_codes(column: Column, options: Options) -> Column:
+    """With the caller's codes for a missing value blanked."""
+    if not options.missing:
+        return column
+    return _blank(column, [cell for cell in column.counts if str(cell) in options.missing])
+
+
 def _missing_words(column: Column) -> list[Cell]:
     return [cell for cell in column.counts if str(cell).lower() in MISSING_WORDS]
 
@@ -112,8 +128,7 @@ def _classify(column: Column, options: Options, role: Role) -> Kind:
             f"The formulas in cells {listing(unsaved, 3)} have no saved result. Open the workbook "
             "in a spreadsheet program and save it again."
         )
-    if options.missing:
-        column = _blank(column, [cell for cell in column.counts if str(cell) in options.missing])
+    column = _without_codes(column, options)
     if role == "text":
         return column
     gaps = _missing_words(column)
@@ -122,6 +137,8 @@ def _classify(column: Column, options: Options, role: Role) -> Kind:
         return Numerals(present)
     if role == "numbers":
         return _numerals(present)
+    if role == "censored":
+        return _numerals(_without_unit(without_signs(present)))
     if separated := separate_dates(present, role):
         return Dates(separated)
     if role == "dates":
@@ -145,6 +162,7 @@ def _classify(column: Column, options: Options, role: Role) -> Kind:
     qualified = {cell for cell in words if _QUALIFIED.fullmatch(str(cell))}
     if _prevail(present, numbers | qualified if len(qualified) > 6 else numbers):
         return _numerals(present)
+    check_limits(present, role)
     return _labels(column, gaps)
 
 

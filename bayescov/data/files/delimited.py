@@ -9,7 +9,7 @@ from itertools import islice, takewhile
 
 from bayescov.data.files.cells import Cell, tidy
 from bayescov.data.files.headers import Row
-from bayescov.data.files.numerals import is_number
+from bayescov.data.files.limits import is_result
 from bayescov.errors import DataError, warn
 
 # The first line that R's write.table gives by default.
@@ -115,4 +115,4 @@ def _score(lines: list[str], delimiter: str) -> tuple[int, int, int]:
     if not widths:
         return 0, 0, 0
     width, regular = max(widths.items(), key=lambda item: item[::-1])
-    return sum(is_number(cell) for row in rows if len(row) > 1 for cell in row), regular, width
+    return sum(is_result(cell) for row in rows if len(row) > 1 for cell in row), regular, width

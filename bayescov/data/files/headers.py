@@ -10,6 +10,7 @@ from typing import NamedTuple
 from bayescov.data.files.cells import MISSING_WORDS, Cell, Column
 from bayescov.data.files.dates import is_date
 from bayescov.data.files.identifiers import names_identifier
+from bayescov.data.files.limits import is_result
 from bayescov.data.files.numerals import is_number
 from bayescov.errors import DataError, listing, warn
 
@@ -144,7 +145,7 @@ def _heads_numbers(rows: list[Row], position: int) -> set[str]:
     heads = set()
     for place, word in _words(rows[position]).items():
         below = [row.cell(place) for row in rows[position + 1 :] if row.cell(place) != ""]
-        if sum(map(is_number, below)) > len(below) / 2:
+        if sum(map(is_result, below)) > len(below) / 2:
             heads.add(word)
     return heads
 

@@ -11,6 +11,7 @@ from typing import Any
 
 from bayescov.data.files.cells import Role, tidy
 from bayescov.data.files.conditions import Condition, parse_conditions
+from bayescov.data.files.limits import limit_columns
 from bayescov.errors import DataError, SpecificationError, check_choice, listing, suggestion, warn
 
 Chooser = Callable[[Sequence[str]], dict[str, Role]]
@@ -31,6 +32,7 @@ class Options:
     columns: tuple[str, ...] | Callable[[str], bool] | None
     numbers: tuple[str, ...] = ()
     dates: tuple[str, ...] = ()
+    censored: tuple[str, ...] = ()
     where: tuple[Condition, ...] = ()
     # For a caller that picks its columns from all the names at once, and knows what each is for.
     chooser: Chooser | None = None
@@ -40,7 +42,7 @@ class Options:
     @classmethod
     def of(cls, *, delimiter: Any, columns: Any, where: Any, **others: Any) -> Options:
         """From the arguments of `read_table`, in any of the forms that it takes."""
-        others |= {name: as_texts(others[name]) for name in ("missing", "text", "numbers", "dates")}
+        others |= {name: as_texts(others[name]) for name in ("missing", "text", "numbers", "dates", "censored")}
         return cls(
             delimiter="\t" if delimiter in ("tab", r"\t") else delimiter,
             where=parse_conditions(where),
@@ -52,7 +54,9 @@ class Options:
         check_choice("decimal", self.decimal, [None, ".", ","])
         check_choice("dayfirst", self.dayfirst, [None, True, False])
         if twice := [name for name, count in Counter(name for name, _ in self._declared()).items() if count > 1]:
-            raise SpecificationError(f"{listing(twice)} can be in only one of text=, numbers= and dates=. Choose one.")
+            raise SpecificationError(
+                f"{listing(twice)} can be in only one of text=, numbers=, dates= and censored=. Choose one."
+            )
         if self.header is not None and not (_is_count(self.header) and self.header >= 1):
             raise SpecificationError(
                 f"header={self.header!r} is not a row number. Give the row that holds the column names, "
@@ -81,7 +85,12 @@ class Options:
                 raise SpecificationError(f"{name}= does not apply to {kind}. Leave it out.")
 
     def _declared(self) -> set[tuple[str, Role]]:
-        lists: dict[Role, tuple[str, ...]] = {"text": self.text, "numbers": self.numbers, "dates": self.dates}
+        lists: dict[Role, tuple[str, ...]] = {
+            "text": self.text,
+            "numbers": self.numbers,
+            "dates": self.dates,
+            "censored": self.censored,
+        }
         return {(name, role) for role, names in lists.items() for name in names}
 
     def role(self, name: str, otherwise: Role = "other") -> Role:
@@ -107,7 +116,7 @@ class Options:
     def choose(self, names: Sequence[str]) -> dict[str, Role]:
         """The columns to read, in the file's order, with their roles."""
         listed = self.columns if isinstance(self.columns, tuple) else ()
-        for name in (*self.text, *self.numbers, *self.dates, *listed, *self.tested):
+        for name in (*self.text, *self.numbers, *self.dates, *self.censored, *listed, *self.tested):
             if name not in names:
                 raise DataError(f"The file has no column {name!r}. {suggestion(name, names)}")
         if self.chooser is None:
@@ -120,6 +129,9 @@ class Options:
                 f"The header names more than one column {listing(repeated)}. Rename them, or give "
                 "the row that holds the column names with header=."
             )
+        for name in (name for name, role in roles.items() if role == "censored"):
+            if taken := [limit for limit in limit_columns(name) if limit in roles]:
+                raise DataError(f"The limits of {name!r} would replace the file's own {listing(taken)}. Rename that.")
         return roles
 
     def _select(self, names: Sequence[str], listed: tuple[str, ...]) -> list[str]:

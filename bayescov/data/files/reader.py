@@ -61,6 +61,7 @@ def read_table(
     columns: str | Iterable[str] | Callable[[str], bool] | None = None,
     numbers: str | Iterable[str] | None = None,
     dates: str | Iterable[str] | None = None,
+    censored: str | Iterable[str] | None = None,
     where: Where | None = None,
     progress: bool = True,
 ) -> pd.DataFrame:
@@ -95,6 +96,9 @@ def read_table(
         Columns to read as numbers, such as the codes of a labelled rating scale.
     dates : str or list of str, optional
         Columns to read as dates, such as 20240131 under a name that does not say so.
+    censored : str or list of str, optional
+        Columns with results such as ``<50`` and ``>750000``. Each such result is read as its limit. A column ``rna``
+        is followed by ``rna_lower`` and ``rna_upper``, which hold the limit in those rows and are empty in the others.
     where : str, list of str or dict, optional
         The rows to read: ``"PARAMCD=ACTOT"``, ``["arm=Low,High", "week>0"]`` or ``{"arm": ["Low", "High"]}``.
         A row must meet every condition. Faulty values in the other rows are no obstacle.
@@ -127,6 +131,7 @@ def read_table(
         columns=columns,
         numbers=numbers,
         dates=dates,
+        censored=censored,
         where=where,
     )
     return read_numbered(path, options, progress).reset_index(drop=True)

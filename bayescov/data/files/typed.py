@@ -12,11 +12,13 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from bayescov.data.files.cells import Cell, Column, Role, tidy
+from bayescov.data.files.cells import Cell, Column, Role, split_limit, tidy
+from bayescov.data.files.columns import build_frame
 from bayescov.data.files.compact_dates import separate_dates
 from bayescov.data.files.conditions import select_rows
 from bayescov.data.files.dates import all_dates
 from bayescov.data.files.libraries import library
+from bayescov.data.files.limits import check_limits
 from bayescov.data.files.options import Options
 from bayescov.data.files.statistical import read_statistical
 from bayescov.data.files.stored import Choose, Labels, Stored
@@ -25,7 +27,7 @@ from bayescov.errors import DataError, listing, warn
 
 def read_typed(path: Path, kind: str, options: Options) -> pd.DataFrame:
     """The chosen rows and columns, with rows numbered from 1. No other column is converted."""
-    options.refuse(f"{kind} files", "header", "delimiter", "decimal")
+    options.refuse(f"{kind} files", "header", "delimiter")
     if kind != "R":
         options.refuse(f"{kind} files", "sheet")
     if kind in ("Parquet", "SPSS portable"):
@@ -38,6 +40,8 @@ def read_typed(path: Path, kind: str, options: Options) -> pd.DataFrame:
         nonlocal options
         options = options.matching([tidy(name) for name in names])
         roles.update(options.choose([tidy(name) for name in names]))
+        if "censored" not in roles.values():
+            options.refuse(f"{kind} files without censored=", "decimal")
         return [name for name in names if tidy(name) in roles or tidy(name) in options.tested]
 
     if kind == "Parquet":
@@ -56,7 +60,13 @@ def read_typed(path: Path, kind: str, options: Options) -> pd.DataFrame:
         tested = {name: _finish(stored[name], options, options.role(name)) for name in options.tested}
         rows = select_rows(options.where, tested)
         stored = {name: replace(column, values=column.values.iloc[rows]) for name, column in stored.items()}
-    return pd.DataFrame({name: _finish(stored[name], options, role) for name, role in roles.items()})
+    columns: dict[str, pd.Series] = {}
+    for name, role in roles.items():
+        if role == "censored":
+            columns |= _censored(stored[name], options)
+        else:
+            columns[name] = _finish(stored[name], options, role)
+    return pd.DataFrame(columns)
 
 
 def _numbered(column: Stored, name: str) -> Stored:
@@ -77,8 +87,29 @@ def _read_parquet(path: Path, choose: Choose) -> dict[str, Stored]:
         return {name: Stored(table[name]) for name in chosen}
 
 
+def _censored(stored: Stored, options: Options) -> dict[str, pd.Series]:
+    """Values and limits. These formats hold <50 as text, or as the label of a code."""
+    name = str(stored.values.name)
+    if stored.scale is not None:
+        raise DataError(f"Column {name!r} holds dates or durations, and censored= reads numbers. Leave it out.")
+    written = {
+        code: label
+        for code, label in stored.labels.items()
+        if split_limit(tidy(label)) or tidy(label) in options.missing
+    }
+    cells: list[Cell] = []
+    for value in stored.values.tolist():
+        value = written.get(value, value)
+        cells.append("" if pd.isna(value) else value if isinstance(value, float) else tidy(str(value)))
+    column = Column(name, cells, stored.values.index.tolist())
+    alone = replace(options, text=(), numbers=(), dates=(), censored=(name,), columns=None, where=(), chooser=None)
+    return dict(build_frame([column], alone, None).items())
+
+
 def _finish(stored: Stored, options: Options, role: Role) -> pd.Series:
     options.tick()
+    if role == "censored":
+        return _censored(stored, options)[str(stored.values.name)]
     if stored.doubt and role not in ("numbers", "text"):
         name = stored.values.name
         warn(f"Column {name!r} {stored.doubt}. Convert it before saving, or pass numbers={[name]!r} for those numbers.")
@@ -95,12 +126,19 @@ def _finish(stored: Stored, options: Options, role: Role) -> pd.Series:
     labels = {code: label for code, label in stored.labels.items() if code not in [*refused, *options.missing_numbers]}
     if labels and stored.scale is None and role != "dates":
         return _apply_labels(column, labels, role)
+    if role in ("response", "other") and _has_limits(column):
+        check_limits(_as_cells(column), role)
     if role == "response" and isinstance(column.dtype, pd.CategoricalDtype):
         raise DataError(
             f"The response {column.name!r} holds the labels {listing(column.cat.categories)}. To analyse them as "
             f"scores, pass numbers={[column.name]!r}: numerals keep their values, and other labels count from 1."
         )
     return _written_dates(column, options, role)
+
+
+def _has_limits(column: pd.Series) -> bool:
+    holds_text = types.infer_dtype(column, skipna=True) in ("string", "categorical")
+    return holds_text and any(map(split_limit, column.dropna().unique()))
 
 
 def _plain(column: pd.Series, options: Options) -> pd.Series:

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayescov.data.files.wide_names import by_time, discover_sets, listed_sets, name_sets
+from bayescov.data.files.limits import has_limits, limit_columns
+from bayescov.data.files.wide_names import Members, by_time, discover_sets, listed_sets, name_sets
 from bayescov.errors import DataError, SpecificationError, listing, suggestion
 
 
@@ -39,13 +40,15 @@ def from_wide(
         The name of the new time column.
     response : str, optional
         The name of the new column of measurements, by default ``"value"``. Several sets of columns
-        (``weight_0``, ``height_0``, ...) give one column each, named by their words.
+        (``weight_0``, ``height_0``, ...) give one column each, named by their words. If this
+        names one of them, any set with other times is left as it is.
 
     Returns
     -------
     pandas.DataFrame
         Subjects in their original order, each in time order. The other columns are repeated, and a
-        missing measurement keeps its row.
+        missing measurement keeps its row. The limits that ``read_table(censored=...)`` gives
+        follow their measurements, as ``value_lower`` and ``value_upper``.
 
     Examples
     --------
@@ -56,18 +59,31 @@ def from_wide(
     1  a    12    7.0
     """
     table, keys = _with_subject(data, subject)
+    limits = {limit for name in table.columns if has_limits(table, name) for limit in limit_columns(name)}
     if isinstance(columns, Mapping):
         _check_known(columns, table, keys)
         sets = {("", ""): by_time(columns.items())}
     elif columns is None:
-        sets = discover_sets([name for name in table.columns if name not in keys])
+        sets = discover_sets([name for name in table.columns if name not in keys and name not in limits], response)
     else:
         listed: list[Hashable] = [columns] if isinstance(columns, str) else list(columns)
         _check_known(listed, table, keys)
-        sets = listed_sets(listed)
+        sets = listed_sets([name for name in listed if name not in limits] or listed)
+    return _stack(table, name_sets(sets, response), time)
 
-    responses = name_sets(sets, response)
-    used = {name for members in sets.values() for name in members.values()}
+
+def stack_sets(data: pd.DataFrame, subject: Sequence[Hashable], sets: Mapping[str, Members], time: str) -> pd.DataFrame:
+    """As `from_wide`, for sets of columns that are already chosen and named."""
+    return _stack(_with_subject(data, subject)[0], sets, time)
+
+
+def _stack(table: pd.DataFrame, sets: Mapping[str, Members], time: str) -> pd.DataFrame:
+    responses = dict(sets)
+    for name, members in sets.items():
+        censored = {at: limit_columns(member) for at, member in members.items() if has_limits(table, member)}
+        for side, limit in enumerate(limit_columns(name) if censored else ()):
+            responses[limit] = {at: limits[side] for at, limits in censored.items()}
+    used = {name for members in responses.values() for name in members.values()}
     kept = [name for name in table.columns if name not in used]
     if clashes := [name for name, count in Counter([*kept, time, *responses]).items() if count > 1]:
         raise SpecificationError(
