@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from bayescov.api.fit_methods import FitMethods
+from bayescov.base.tables import Table
+from bayescov.results.covariance_tests import covariance_intervals, covariance_test
 from bayescov.results.point_estimate import PointEstimate
 
 
@@ -30,3 +34,28 @@ class Estimate(PointEstimate, FitMethods):
     ----------
     Pourahmadi, M. (2000). Biometrika 87, 425–435.
     """
+
+    def covariance_intervals(
+        self, subject: Any = None, *, group: Any = None, correlation: bool = False, level: float = 0.95
+    ) -> Table:
+        """Each distinct entry of Σ, or of the correlation matrix, with its standard error and interval.
+
+        Variances get intervals on the log scale and correlations on Fisher's z. Off the diagonal,
+        ``statistic`` and ``p_value`` test that the entry is zero. See `covariance` for ``subject`` and ``group``.
+        """
+        return covariance_intervals(self, subject, group, correlation, level)
+
+    def covariance_test(self, hypothesis: Any, value: Any = 0.0, *, subject: Any = None, group: Any = None) -> Table:
+        """The joint Wald χ² test of a hypothesis on the covariance.
+
+        Parameters
+        ----------
+        hypothesis
+            Covariance parameters as `summary` names them, a whole block such as ``"gamma"``, a dict of
+            weights by name, or a list of these. Or a function that maps Σ, as a data frame, to numbers.
+        value
+            What they equal under the null: one number, or one each.
+        subject, group
+            Whose Σ a function is given; see `covariance`.
+        """
+        return covariance_test(self, hypothesis, value, subject, group)

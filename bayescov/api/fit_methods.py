@@ -27,7 +27,7 @@ from bayescov.analysis.trials.tipping import DeltaRange, TippingPoint, tipping_p
 from bayescov.base.tables import Table
 from bayescov.base.writing import check_destination
 from bayescov.errors import SpecificationError
-from bayescov.results.effects import Effects
+from bayescov.results.fit import Fit
 from bayescov.results.labelled_draws import wants_draws
 from bayescov.results.series import choose_series
 
@@ -35,7 +35,7 @@ if TYPE_CHECKING:
     from xarray import DataArray
 
 
-class FitMethods(Effects):
+class FitMethods(Fit):
     """What every fit of a `Model` offers."""
 
     # Predictions

@@ -12,6 +12,7 @@ INTERNALS = frozenset(
         "fitted_means",
         "has_model_priors",
         "label_parameters",
+        "mean_link",
         "problem",
         "relative_ess",
         "reported",

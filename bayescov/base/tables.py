@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import textwrap
-from abc import ABC, abstractmethod
+from abc import ABCMeta, abstractmethod
 from collections.abc import Iterable
 from html import escape
 from typing import Any
@@ -35,7 +35,7 @@ class Table(pd.DataFrame):
         return table + paragraphs(self.attrs.get("notes", ()))
 
 
-class Summarised(ABC):
+class Summarised(metaclass=ABCMeta):
     """A result that prints as its summary, beneath a heading if it has one."""
 
     @abstractmethod

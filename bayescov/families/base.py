@@ -74,6 +74,15 @@ class Family(ABC):
         """What a reader of any fit should know."""
         return [f"Subjects follow {self.title}. The parameters describe the scale matrix, not the covariance."]
 
+    @property
+    def categories(self) -> tuple[object, ...]:
+        """The ordered values of a response whose mean is a probability for each. Empty where the mean is one number."""
+        return ()
+
+    def probabilities(self, values: Values, eta: NDArray) -> NDArray:
+        """Those of the `categories`, (D, m, categories), at linear predictors (D, m). ``values`` are (D, ·)."""
+        raise NotImplementedError(f"{type(self).__name__} has categories, and so must give their probabilities.")
+
     def limits_to(self, other: Family) -> list[str] | None:
         """The parameters that lie on a boundary where this family becomes the other. None if it never does."""
         return [] if other == self else None

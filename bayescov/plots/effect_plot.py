@@ -11,15 +11,17 @@ from pandas.api import types
 
 from bayescov.data.panel import RESPONSE
 from bayescov.errors import SpecificationError
+from bayescov.families.links import IDENTITY
 from bayescov.plots import style
-from bayescov.results.effects import LinearEffects
+from bayescov.results.effects import Effects
+from bayescov.results.inference.contrasts import CATEGORY
 
 # Past this many points on a numeric axis, bars would merge, and a band takes their place.
 MAX_BARS = 25
 
 
 def plot_effects(
-    fit: LinearEffects,
+    fit: Effects,
     table: pd.DataFrame,
     factor: str,
     by: str | None,
@@ -35,17 +37,26 @@ def plot_effects(
         raise SpecificationError("Each response has a panel of its own. Name a column of the data.")
     if not isinstance(table, pd.DataFrame):
         raise SpecificationError("A plot shows the table, and not the draws. Leave out draws=True.")
-    responses = fit.design.panel.responses
-    axes = style.panels(ax, len(responses) or 1, width=5.6, height=3.8)
-    for own, part in zip(axes, fit.design.mean.parts, strict=True):
-        rows = table[table[RESPONSE] == part.response_name] if responses else table
-        _draw(own, fit, rows, part.response_name, factor, by, options, compared, label)
-    return axes if responses else axes[0]
+    if (scale := options.get("scale", "link")) == "ratio":
+        raise SpecificationError("Ratios are not drawn. Use scale='link', which shows their logarithms.")
+    response = fit.design.mean.response_name
+    if fit.design.panel.responses:
+        parts = {part.response_name: table[table[RESPONSE] == part.response_name] for part in fit.design.mean.parts}
+    elif scale == "response" and fit.problem.family.categories:
+        parts = {f"P({response} = {name})": rows for name, rows in table.groupby(CATEGORY, sort=False)}
+    elif scale == "link" and fit.mean_link is not IDENTITY:
+        parts = {f"{response} ({fit.mean_link.name} scale)": table}
+    else:
+        parts = {response: table}
+    axes = style.panels(ax, len(parts), width=5.6, height=3.8)
+    for own, (name, rows) in zip(axes, parts.items(), strict=True):
+        _draw(own, fit, rows, name, factor, by, options, compared, label)
+    return axes if len(parts) > 1 else axes[0]
 
 
 def _draw(
     ax: Any,
-    fit: LinearEffects,
+    fit: Effects,
     table: pd.DataFrame,
     response: str,
     factor: str,
@@ -98,7 +109,7 @@ def _draw(
         style.legend(ax, title=style.literal(factor) if by else None, title_fontsize="small")
 
 
-def _varies_within_subjects(fit: LinearEffects, name: str) -> bool:
+def _varies_within_subjects(fit: Effects, name: str) -> bool:
     data = fit.model.data
     return name in data and bool(data.groupby(fit.model.subject, observed=True)[name].nunique().max() > 1)
 

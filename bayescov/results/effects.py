@@ -2,23 +2,23 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bayescov.base.tables import Table, with_notes
+from bayescov.base.tables import Summarised, Table, with_notes
 from bayescov.data.panel import RESPONSE
-from bayescov.design.curve import CurveMean
 from bayescov.design.design import Design
-from bayescov.errors import SpecificationError, listing
-from bayescov.results.fit import INTERVALS, Fit, summarise
+from bayescov.errors import SpecificationError, check_choice
+from bayescov.families.links import IDENTITY, LOG, Link
 from bayescov.results.inference import contrasts
-from bayescov.results.inference.contrasts import Contrasts, Names, as_names
-from bayescov.results.inference.curve_grid import CurveGrid
+from bayescov.results.inference.cell_means import CellMeans
+from bayescov.results.inference.contrasts import CATEGORY, Contrasts, Names, as_names
 from bayescov.results.inference.multiplicity import read_method
 from bayescov.results.inference.reference_grid import ReferenceGrid
 from bayescov.results.inference.table_options import TableOptions
@@ -30,10 +30,14 @@ if TYPE_CHECKING:
     from xarray import DataArray
 
 Columns = str | Sequence[str] | None
+SCALES = ("link", "response", "ratio")
 
 
-class LinearEffects(ABC):
-    """Marginal means and contrasts, for anything that can summarise linear functions of β."""
+class Effects(Summarised):
+    """Marginal means and contrasts, for an estimate, a posterior or estimating equations.
+
+    `CellMeans` gives each cell's mean, `contrasts` combines the cells, and the fit summarises the result.
+    """
 
     model: Specification
     design: Design
@@ -44,6 +48,7 @@ class LinearEffects(ABC):
         factor: Columns = None,
         by: Columns = None,
         *,
+        scale: str = "link",
         weights: str = "equal",
         at: Mapping[str, Any] | None = None,
         change_from: Any = None,
@@ -59,6 +64,9 @@ class LinearEffects(ABC):
         ----------
         factor, by
             Columns of the data. Rows come in level and time order, with ``factor`` varying fastest.
+        scale
+            For a family with a link: ``"link"``, or ``"response"`` for probabilities, counts or amounts. Averages are
+            taken on the link's scale, and then transformed. An ordinal response gets a probability by ``category``.
         weights
             ``"equal"``, or ``"proportional"`` to the number of measurements at each level averaged over.
         at
@@ -84,16 +92,18 @@ class LinearEffects(ABC):
         Several responses follow one another, with their names in ``response``.
         """
         options = TableOptions(threshold, level, inference, interval, draws)
+        check_choice("scale", scale, SCALES[:2])
         factors = self._columns(factor, "factor")
         grid = self._grid([*self._columns(by, "by"), *factors], weights, at)
-        wanted = contrasts.grid_means(grid, factors, change_from)
-        return self._answer_by_response(wanted, options, list(grid.named), "marginal_mean")
+        wanted = contrasts.grid_means(self._cells(grid, scale, change_from is not None), grid, factors, change_from)
+        return self._answer_by_response(self._on_scale(wanted, scale), options, list(grid.named), "marginal_mean")
 
     def differences(
         self,
         factor: str,
         by: Columns = None,
         *,
+        scale: str = "link",
         reference: Any = None,
         pairs: bool = False,
         adjust: str | None = None,
@@ -114,6 +124,9 @@ class LinearEffects(ABC):
 
         Parameters
         ----------
+        scale
+            For a family with a link: ``"link"``; ``"response"`` for differences in probabilities, counts or amounts;
+            or ``"ratio"`` for ratios of means under the log link, and odds ratios under the logit.
         pairs
             Whether to compare every level with each earlier one.
         adjust
@@ -123,6 +136,7 @@ class LinearEffects(ABC):
             The rows that are adjusted together: each group of ``"by"``, or the whole ``"table"``.
         """
         options = TableOptions(threshold, level, inference, interval, draws)
+        check_choice("scale", scale, SCALES)
         if not isinstance(factor, str):
             raise SpecificationError(f"factor must be one column's name, not {factor!r}. Put the others in by=.")
         if not self._columns(factor, "factor"):
@@ -130,14 +144,19 @@ class LinearEffects(ABC):
                 "Responses have their own units, and differences() does not compare them. Use contrast()."
             )
         grid = self._grid([*self._columns(by, "by"), factor], weights, at)
-        wanted = contrasts.grid_differences(grid, factor, reference, change_from, pairs, adjust, family)
+        sign = "/" if scale == "ratio" else "-"
+        wanted = contrasts.grid_differences(
+            self._cells(grid, scale), grid, factor, reference, change_from, pairs, adjust, family, sign
+        )
         dimensions = [*(name for name in grid.named if name != factor), "contrast"]
-        return self._answer_by_response(wanted, options, dimensions, "difference", family == "table")
+        name = "ratio" if scale == "ratio" else "difference"
+        return self._answer_by_response(self._on_scale(wanted, scale), options, dimensions, name, family == "table")
 
     def contrast(
         self,
         weights: Any,
         *,
+        scale: str = "link",
         over: Columns = None,
         adjust: str | None = None,
         threshold: float | None = None,
@@ -155,6 +174,8 @@ class LinearEffects(ABC):
             for columns, or the name of a coefficient or term. A list gives several, and a dict names them.
             Covariance parameters go by their names in `summary`, as in ``"gamma[lag]"``. An `Estimate` gives
             them large-sample inference, and takes them apart from the mean's.
+        scale
+            As in `differences`. ``"response"`` weights the means that ``over`` names.
         over
             Columns whose equally weighted marginal means take the place of the coefficients. A cell is
             named by its level, or by a tuple of levels, and an array follows ``marginal_means(over)``.
@@ -164,23 +185,77 @@ class LinearEffects(ABC):
             As in `marginal_means`.
         """
         options = TableOptions(threshold, level, inference, interval, draws)
+        check_choice("scale", scale, SCALES)
+        method = read_method(adjust)
         if names := as_names(over, "over"):
-            wanted = contrasts.cell_contrasts(weights, self._grid(names, "equal", None))
-            return self._answer_by_response(wanted.adjusted(read_method(adjust)), options, ["contrast"], "estimate")
+            grid = self._grid(names, "equal", None)
+            categories = self.problem.family.categories if scale == "response" else ()
+            wanted = contrasts.cell_contrasts(weights, self._cells(grid, scale), grid, categories).adjusted(method)
+            return self._answer_by_response(self._on_scale(wanted, scale), options, ["contrast"], "estimate")
         wanted = contrasts.coefficient_contrasts(self.design.mean, self.design.ols, weights, self._covariance_names)
-        return self._answer(wanted.adjusted(read_method(adjust)), options, ["contrast"], "estimate")
+        if scale == "response" and self.mean_link is not IDENTITY:
+            raise SpecificationError(
+                "Coefficients have no response scale. Weight marginal means with over=, or use scale='ratio'."
+            )
+        if wanted.covariance_rows is None:
+            wanted = self._on_scale(wanted, scale)
+        elif scale == "ratio":
+            raise SpecificationError("scale='ratio' is for the mean's coefficients alone. Leave it out.")
+        return self._answer(wanted.adjusted(method), options, ["contrast"], "estimate")
+
+    @property
+    def mean_link(self) -> Link:
+        """The link between the mean and the formula."""
+        return self.problem.family.link
+
+    @property
+    @abstractmethod
+    def _cell_means(self) -> CellMeans:
+        """The means at the fit's parameters."""
+
+    @abstractmethod
+    def _summarise(self, wanted: Contrasts, options: TableOptions) -> tuple[dict[str, NDArray], list[str]]:
+        """The columns and notes of a table of estimable functions, whose rows have shape (k, p)."""
+
+    def _draw(self, wanted: Contrasts, options: TableOptions) -> NDArray:
+        """The draws of the same, (draws, k), for a fit that has chains."""
+        raise NotImplementedError
 
     @property
     def _covariance_names(self) -> Names:
         """The covariance's quantities that a contrast may weight."""
         return [], {}
 
+    def _estimable(self, wanted: Contrasts) -> NDArray:
+        return contrasts.estimable(wanted.rows, self.design.ols)
+
     def _grid(self, named: Sequence[str], weights: str, at: Mapping[str, Any] | None) -> ReferenceGrid:
         """The cells whose marginal means are tabulated."""
         return ReferenceGrid(self.design.mean.visits, self.model.data, named, weights, at)
 
-    def _estimable(self, wanted: Contrasts) -> NDArray:
-        return contrasts.estimable(wanted.rows, self.design.ols)
+    def _cells(self, grid: ReferenceGrid, scale: str, to_combine: bool = True) -> Contrasts:
+        """The cells' means. Ratios are taken as differences on the link's scale."""
+        means = self._cell_means
+        if scale != "response" or self.mean_link is IDENTITY:
+            return means.predictors(grid)
+        return means.responses(grid) if to_combine else means.shown_as_responses(grid)
+
+    def _on_scale(self, wanted: Contrasts, scale: str) -> Contrasts:
+        """The functions, with the scale that they are shown on in a note."""
+        link = self.mean_link
+        if scale == "ratio":
+            if link.ratio is None:
+                raise SpecificationError(
+                    f"scale='ratio' needs the log or the logit link, not {link.name!r}. Use scale='response'."
+                )
+            of = " of a higher category" if self.problem.family.categories else ""
+            return replace(wanted, link=LOG).noted(f"These are {link.ratio}{of}.")
+        if link is IDENTITY:
+            return wanted
+        if scale == "link":
+            return wanted.noted(f"On the {link.name} scale, not the response's.")
+        method = ", by the delta method" if wanted.is_tangent else ""
+        return wanted.noted(f"On the response scale{method}. Averages are taken on the {link.name} scale.")
 
     def _columns(self, names: Columns, option: str) -> list[str]:
         """Names of columns. A table of several responses is by response, whether that is asked for or not."""
@@ -192,103 +267,28 @@ class LinearEffects(ABC):
         """`_answer`, for functions of the formula's own columns."""
         responses = self.design.panel.responses
         dimensions = [RESPONSE, *dimensions] if responses else dimensions
+        if self.problem.family.categories and CATEGORY in wanted.labels and CATEGORY not in dimensions:
+            dimensions = [*dimensions, CATEGORY]
         return self._answer(wanted.by_response(responses, one_family), options, dimensions, name)
 
     def _answer(self, wanted: Contrasts, options: TableOptions, dimensions: list[str], name: str) -> Table | DataArray:
         """The table, or else the draws, with these columns of the labels as their dimensions."""
-        _refuse_repeats(wanted.labels)
-        if not options.draws:
-            return self._tabulate(wanted, options)
-        n_chains = count_chains(self)
+        contrasts.refuse_repeats(list(wanted.labels))
         estimable = self._estimable(wanted)
-        found = self._linear_draws(wanted.only(estimable, self.design.ols.kept), options)
-        draws = np.full((len(found), len(estimable)), np.nan)
-        draws[:, estimable] = found
-        return label_cells(draws, n_chains, wanted.labels[dimensions], name)
-
-    def _tabulate(self, wanted: Contrasts, options: TableOptions) -> Table:
-        estimable = self._estimable(wanted)
-        columns, notes = self._linear_functions(wanted.only(estimable, self.design.ols.kept), options)
+        known = wanted.only(estimable, self.design.ols.kept)
+        if options.draws:
+            n_chains = count_chains(self)
+            found = self._draw(known, options)
+            draws = np.full((len(found), len(estimable)), np.nan)
+            draws[:, estimable] = found
+            return label_cells(draws, n_chains, wanted.labels[dimensions], name)
+        columns, notes = self._summarise(known, options)
         numbers = pd.DataFrame(columns, index=np.flatnonzero(estimable)).reindex(wanted.labels.index)
         frame = pd.concat([wanted.labels, numbers.assign(estimable=estimable)], axis=1)
-        _refuse_repeats(frame)
+        contrasts.refuse_repeats(list(frame))
         if not estimable.all():
             cause = "an empty cell or an aliased term" if wanted.covariance_rows is None else "what the data leave open"
+            if self.mean_link.least > -np.inf:
+                cause += f", or lie where the {self.mean_link.name} link gives no positive mean"
             notes.append(f"Rows of NaN are not estimable: they depend on {cause}.")
         return with_notes(frame, [*wanted.notes, *notes])
-
-    @abstractmethod
-    def _linear_functions(self, wanted: Contrasts, options: TableOptions) -> tuple[dict[str, NDArray], list[str]]:
-        """The columns and notes of a table of Lβ + c, for L of shape (k, p)."""
-
-    def _linear_draws(self, wanted: Contrasts, options: TableOptions) -> NDArray:
-        """The draws of the same, (draws, k), for a fit that has chains."""
-        raise NotImplementedError
-
-
-def _refuse_repeats(frame: pd.DataFrame) -> None:
-    if len(taken := frame.columns[frame.columns.duplicated()]):
-        raise SpecificationError(f"The table has its own column {listing(taken)}. Rename that column of the data.")
-
-
-class Effects(LinearEffects, Fit):
-    """Marginal means and contrasts, from a fit's draws."""
-
-    @property
-    def _covariance_names(self) -> Names:
-        p = self.design.p
-        blocks = [block for block in self.reported.blocks if block.name != "beta"]
-        places = {block.name: list(range(block.place.start - p, block.place.stop - p)) for block in blocks}
-        return list(self.reported.blocks.titles[p:]), places
-
-    def _grid(self, named: Sequence[str], weights: str, at: Mapping[str, Any] | None) -> ReferenceGrid:
-        if not isinstance(mean := self.design.mean, CurveMean):
-            return super()._grid(named, weights, at)
-        return CurveGrid(mean, self.model.data, named, weights, at, self.values[:, self.space.beta])
-
-    def _weighted_quantities(self, rows: NDArray) -> Callable[[NDArray], NDArray]:
-        """A function from θ, (points, K), to these sums of the covariance's reported quantities, (points, k)."""
-        p = self.design.p
-        used = rows.any(axis=0)
-        return lambda theta: self.reported(np.pad(theta, [(0, 0), (p, 0)]))[:, p:][:, used] @ rows[:, used].T
-
-    def _estimable(self, wanted: Contrasts) -> NDArray:
-        if wanted.rows.shape[1] > len(self.design.ols.kept):
-            return np.isfinite(wanted.rows).all(axis=1)
-        estimable = super()._estimable(wanted)
-        if wanted.covariance_rows is None:
-            return estimable
-        hidden = self.problem.identification.hidden(self._weighted_quantities(wanted.covariance_rows))
-        return estimable & np.logical_not(hidden)
-
-    def _linear_draws(self, wanted: Contrasts, options: TableOptions) -> NDArray:
-        if options.inference is not None:
-            raise SpecificationError(
-                f"inference={options.inference!r} is for an Estimate, and a posterior needs no degrees of freedom. "
-                "Leave it out, or fit with optimize('reml')."
-            )
-        if wanted.adjustment is not None:
-            raise SpecificationError(
-                f"adjust={wanted.adjustment.method!r} controls the error rate of tests, and a posterior has no "
-                "p-values. Leave it out (pairs=True gives all pairs), or fit with optimize('reml')."
-            )
-        if wanted.rows.shape[1] > self.design.p:  # a curve's means, found draw by draw
-            return wanted.rows[:, self.design.p :].T
-        beta, theta = self.space.split(self.values)
-        draws = beta @ wanted.rows.T + wanted.offsets
-        if wanted.covariance_rows is not None:
-            draws += self._weighted_quantities(wanted.covariance_rows)(theta)
-        return draws
-
-    def _linear_functions(self, wanted: Contrasts, options: TableOptions) -> tuple[dict[str, NDArray], list[str]]:
-        draws = self._linear_draws(wanted, options)
-        columns = summarise(draws, options.level, options.interval)._asdict()
-        notes = [f"Posterior means and SDs, with {100 * options.level:g}% {INTERVALS[options.interval]} intervals."]
-        if (threshold := options.threshold) is not None:
-            columns["probability"] = np.mean(draws > threshold, axis=0)
-            columns["probability_below"] = np.mean(draws < threshold, axis=0)
-            notes.append(
-                f"probability is the posterior probability of exceeding {threshold:g}, and probability_below that of "
-                "lying below it."
-            )
-        return columns, notes

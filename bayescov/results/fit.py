@@ -13,9 +13,13 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bayescov.algebra import decompose
-from bayescov.base.tables import Summarised, Table, joined_labels, paragraphs, with_notes
+from bayescov.base.tables import Table, joined_labels, paragraphs, with_notes
 from bayescov.base.validation import tail_probability
 from bayescov.errors import SizeError, SpecificationError, check_choice
+from bayescov.results.effects import Effects
+from bayescov.results.inference.cell_means import CellMeans
+from bayescov.results.inference.contrasts import Contrasts, Names
+from bayescov.results.inference.table_options import INTERVALS
 from bayescov.results.labelled_draws import count_chains, label_draws, wants_draws
 from bayescov.results.reported import Reported
 from bayescov.results.series import Series, choose_series
@@ -24,8 +28,6 @@ from bayescov.specification.specification import Specification
 if TYPE_CHECKING:
     from xarray import DataArray
 
-# The kinds of posterior interval, under ArviZ's names.
-INTERVALS = {"eti": "equal-tailed", "hdi": "highest-density"}
 MAX_ENTRIES_DRAWN = 250_000_000
 
 
@@ -59,13 +61,15 @@ class Interval(NamedTuple):
     upper: NDArray
 
 
-class Fit(Summarised):
+class Fit(Effects):
     """A fitted model.
 
     Attributes
     ----------
     model : Model
     """
+
+    _has_draws = False
 
     def __init__(self, model: Specification) -> None:
         self.model = model
@@ -157,6 +161,31 @@ class Fit(Summarised):
         matrices = np.concatenate(list(series.evaluate(function, theta)))
         labels = joined_labels(series.labels)
         return label_draws(matrices, n_chains, {time: labels, f"{time}_2": labels}, name)
+
+    @property
+    def _cell_means(self) -> CellMeans:
+        beta, theta = self.space.split(self.values)
+        return CellMeans(self.problem, self.mean_link, beta, theta, self._has_draws)
+
+    @property
+    def _covariance_names(self) -> Names:
+        p = self.design.p
+        blocks = [block for block in self.reported.blocks if block.name != "beta"]
+        places = {block.name: list(range(block.place.start - p, block.place.stop - p)) for block in blocks}
+        return list(self.reported.blocks.titles[p:]), places
+
+    def _estimable(self, wanted: Contrasts) -> NDArray:
+        estimable = super()._estimable(wanted)
+        if wanted.covariance_rows is None:
+            return estimable
+        hidden = self.problem.identification.hidden(self._weighted_quantities(wanted.covariance_rows))
+        return estimable & np.logical_not(hidden)
+
+    def _weighted_quantities(self, rows: NDArray) -> Callable[[NDArray], NDArray]:
+        """A function from θ, (points, K), to these sums of the covariance's reported quantities, (points, k)."""
+        p = self.design.p
+        used = np.flatnonzero(rows.any(axis=0))
+        return lambda theta: self.reported(np.pad(theta, [(0, 0), (p, 0)]))[:, p + used] @ rows[:, used].T
 
     def _heading(self) -> list[str]:
         return [f"{self.title}: {self.model.formula}", f"Covariance: {self.model.covariance!r}"]

@@ -14,10 +14,10 @@ from bayescov.base.coordinates import Bounds
 from bayescov.base.parameter_blocks import Block, Blocks
 from bayescov.base.tables import Table, with_notes
 from bayescov.base.validation import tail_probability
-from bayescov.errors import SpecificationError, listing, suggestion
+from bayescov.errors import listing, suggestion
 from bayescov.fitting.optimise.solution import Solution, limits_reached
-from bayescov.results.covariance_tests import CovarianceTests, bounded_interval
-from bayescov.results.fit import Interval
+from bayescov.results.delta_method import bounded_interval, delta_tests
+from bayescov.results.fit import Fit, Interval
 from bayescov.results.inference.contrasts import Contrasts
 from bayescov.results.inference.sampling_distribution import Inference
 from bayescov.results.inference.table_options import TableOptions
@@ -48,7 +48,7 @@ class ByName(Mapping[str, pd.Series]):
         return pd.concat(dict(self)).to_string()
 
 
-class PointEstimate(WaldTests, CovarianceTests):
+class PointEstimate(WaldTests, Fit):
     """The numbers of an `Estimate`."""
 
     def __init__(
@@ -202,21 +202,7 @@ class PointEstimate(WaldTests, CovarianceTests):
     def _t_tests(self, wanted: Contrasts, options: TableOptions) -> tuple[dict[str, NDArray], NDArray, list[str]]:
         if wanted.covariance_rows is None:
             return super()._t_tests(wanted, options)
-        if wanted.rows.any():
-            raise SpecificationError(
-                "An Estimate has one kind of inference for the mean and another for the covariance. Ask for their "
-                "contrasts in two calls, or fit with sample()."
-            )
-        if options.inference not in (None, "asymptotic"):
-            raise SpecificationError(
-                f"inference={options.inference!r} is for the mean, and covariance parameters get large-sample "
-                "inference. Leave it out."
-            )
-        columns, root = self._delta_tests(wanted.covariance_rows, options.level)
-        notes = [f"Large-sample (normal) inference, from the {self.information} information."]
-        if np.isnan(columns["standard_error"]).any():
-            notes.append("A row that is fixed, or rests on a parameter on a boundary, has no standard error.")
-        return columns, root, notes
+        return delta_tests(self.uncertainty, wanted, self._weighted_quantities(wanted.covariance_rows), options)
 
     @property
     def _prior_notes(self) -> list[str]:

@@ -14,10 +14,12 @@ from bayescov.base import compat
 from bayescov.base.tables import Table, with_notes
 from bayescov.base.version import __version__
 from bayescov.data.panel import RESPONSE, Panel
+from bayescov.errors import SpecificationError
 from bayescov.fitting.sample.laplace import effective_size
 from bayescov.fitting.sample.nuts import Chains
-from bayescov.results.effects import Effects
-from bayescov.results.fit import INTERVALS, Interval, summarise
+from bayescov.results.fit import Fit, Interval, summarise
+from bayescov.results.inference.contrasts import Contrasts
+from bayescov.results.inference.table_options import INTERVALS, TableOptions
 from bayescov.specification.specification import Specification
 
 if TYPE_CHECKING:
@@ -27,8 +29,10 @@ MAX_R_HAT = 1.01
 MIN_ESS = 400
 
 
-class PosteriorDraws(Effects):
+class PosteriorDraws(Fit):
     """The numbers of a `Posterior`."""
+
+    _has_draws = True
 
     def __init__(self, model: Specification, chains: Chains) -> None:
         super().__init__(model)
@@ -192,6 +196,36 @@ class PosteriorDraws(Effects):
 
     def interval(self, function: Callable[[NDArray], NDArray], level: float = 0.95) -> Interval:
         return summarise(function(self.values[:, self.space.theta]), level)
+
+    def _draw(self, wanted: Contrasts, options: TableOptions) -> NDArray:
+        if options.inference is not None:
+            raise SpecificationError(
+                f"inference={options.inference!r} is for an Estimate, and a posterior needs no degrees of freedom. "
+                "Leave it out, or fit with optimize('reml')."
+            )
+        if wanted.adjustment is not None:
+            raise SpecificationError(
+                f"adjust={wanted.adjustment.method!r} controls the error rate of tests, and a posterior has no "
+                "p-values. Leave it out (pairs=True gives all pairs), or fit with optimize('reml')."
+            )
+        beta, theta = self.space.split(self.values)
+        draws = wanted.values(beta)
+        if wanted.covariance_rows is not None:
+            draws += self._weighted_quantities(wanted.covariance_rows)(theta)
+        return wanted.link.inverse(draws)
+
+    def _summarise(self, wanted: Contrasts, options: TableOptions) -> tuple[dict[str, NDArray], list[str]]:
+        draws = self._draw(wanted, options)
+        columns = summarise(draws, options.level, options.interval)._asdict()
+        notes = [f"Posterior means and SDs, with {100 * options.level:g}% {INTERVALS[options.interval]} intervals."]
+        if (threshold := options.threshold) is not None:
+            columns["probability"] = np.mean(draws > threshold, axis=0)
+            columns["probability_below"] = np.mean(draws < threshold, axis=0)
+            notes.append(
+                f"probability is the posterior probability of exceeding {threshold:g}, and probability_below that of "
+                "lying below it."
+            )
+        return columns, notes
 
     @cached_property
     def _draws(self) -> NDArray:

@@ -90,6 +90,17 @@ class Uncertainty:
         except np.linalg.LinAlgError:
             return np.full((len(self.u),) * 2, np.nan)
 
+    @cached_property
+    def joint_covariance(self) -> NDArray:
+        """(p + K, p + K), for β and ``u`` together."""
+        if self.solution.method == "map":
+            across = self._posterior_covariance[2]
+        elif self.kind == "observed" and self.solution.method == "ml":
+            across = self.information.beta_slopes.T @ self.theta_covariance
+        else:  # the expected information has no block between the mean and the covariance
+            across = np.zeros((self.problem.design.p, len(self.u)))
+        return np.block([[self.beta_covariance, across], [across.T, as_dense(self.theta_covariance)]])
+
     def slopes(self, function: Callable[[NDArray], NDArray]) -> NDArray:
         """The derivatives by u, (K, k), of a function that maps (points, K) to (points, k)."""
         values = self.problem.bound.coordinates.values
@@ -158,7 +169,8 @@ class Uncertainty:
         return self.invert(self.information.expected), [note]
 
     @cached_property
-    def _posterior_covariance(self) -> tuple[NDArray, NDArray]:
+    def _posterior_covariance(self) -> tuple[NDArray, NDArray, NDArray]:
+        """That of β, that of ``u``, and the block between them."""
         problem, coordinates, p = self.problem, self.problem.space.coordinates, self.problem.design.p
         u = coordinates.locate(self.solution.values)
         point = PosteriorPoint(problem, u, jacobian=False)
@@ -178,4 +190,6 @@ class Uncertainty:
             by_beta = as_dense(information[:p, :p] - point.prior_curvature[:p, :p])
             information = point.with_prior(by_beta, change.T @ self.information.fisher @ change)
         inverse = self.invert(information, ~self.solution.flat)
-        return tangent[:p, :p] @ as_dense(inverse[:p, :p]) @ tangent[:p, :p].T, change @ inverse[p:, p:] @ change.T
+        of_beta = tangent[:p, :p] @ as_dense(inverse[:p, :p]) @ tangent[:p, :p].T
+        across = tangent[:p, :p] @ as_dense(inverse[:p, p:]) @ change.T
+        return of_beta, change @ inverse[p:, p:] @ change.T, across

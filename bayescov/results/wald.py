@@ -13,7 +13,8 @@ from scipy import special
 from bayescov.base.tables import Table, with_notes
 from bayescov.base.validation import tail_probability
 from bayescov.errors import SpecificationError
-from bayescov.results.effects import LinearEffects
+from bayescov.families.links import IDENTITY, Link
+from bayescov.results.effects import Effects
 from bayescov.results.inference import contrasts, hypotheses
 from bayescov.results.inference.sampling_distribution import Inference
 from bayescov.results.inference.table_options import TableOptions
@@ -23,7 +24,7 @@ TYPES = {2: 2, "II": 2, 3: 3, "III": 3}
 F_COLUMNS = ["statistic", "numerator_df", "denominator_df", "p_value"]
 
 
-class WaldTests(LinearEffects):
+class WaldTests(Effects):
     """t and F tests on the mean."""
 
     @property
@@ -112,9 +113,7 @@ class WaldTests(LinearEffects):
             notes = [*notes, "A test is NaN where the subjects are too few for this inference on so many rows."]
         return with_notes(frame, [*notes, *self._prior_notes, *self.cautions])
 
-    def _linear_functions(
-        self, wanted: contrasts.Contrasts, options: TableOptions
-    ) -> tuple[dict[str, NDArray], list[str]]:
+    def _summarise(self, wanted: contrasts.Contrasts, options: TableOptions) -> tuple[dict[str, NDArray], list[str]]:
         if options.interval != "eti":
             raise SpecificationError(
                 f"interval={options.interval!r} needs a posterior's draws. Fit with sample(), or leave it out."
@@ -126,7 +125,7 @@ class WaldTests(LinearEffects):
             notes.append(note)
         if (threshold := options.threshold) is not None:
             with np.errstate(all="ignore"):
-                excess = (columns["estimate"] - threshold) / columns["standard_error"]
+                excess = _excess(columns["estimate"], threshold, wanted.link) / columns["standard_error"]
             columns["probability"] = special.stdtr(columns["df"], excess)
             columns["probability_below"] = special.stdtr(columns["df"], -excess)
             kind = "one-sided" if wanted.adjustment is None else "unadjusted one-sided"
@@ -134,6 +133,9 @@ class WaldTests(LinearEffects):
                 f"probability is one minus the {kind} p-value for exceeding {threshold:g}, and probability_below "
                 "the same for lying below it."
             )
+        if wanted.link is not IDENTITY:
+            columns |= _through_inverse(columns, wanted.link)
+            notes.insert(0, f"Intervals, and tests of zero, are made on the {wanted.link.name} scale.")
         return columns, [*notes, *self._prior_notes, *self.cautions]
 
     def _t_tests(
@@ -148,3 +150,27 @@ class WaldTests(LinearEffects):
     def _prior_notes(self) -> list[str]:
         """What the priors, if any, do to the meaning of a p-value."""
         return []
+
+
+def _excess(eta: NDArray, threshold: float, link: Link) -> NDArray:
+    """How far η lies beyond the point at which its mean would be the threshold, towards larger means."""
+    point = link.apply(np.array(threshold, dtype=float))
+    if not link.least < point < np.inf:
+        raise SpecificationError(
+            f"threshold must be one number inside the range that the {link.name} link gives, not {threshold!r}."
+        )
+    return np.sign(link.slope(point)) * (eta - point)
+
+
+def _through_inverse(columns: dict[str, NDArray], link: Link) -> dict[str, NDArray]:
+    """Estimates, standard errors and intervals, carried from the link's scale to the response's."""
+    eta = columns["estimate"]
+    with np.errstate(divide="ignore"):
+        ends = link.inverse(np.maximum([columns["lower"], columns["upper"]], link.least))
+    error = columns["standard_error"] * np.abs(link.slope(eta))
+    return {
+        "estimate": link.inverse(eta),
+        "standard_error": error,
+        "lower": ends.min(axis=0),
+        "upper": ends.max(axis=0),
+    }

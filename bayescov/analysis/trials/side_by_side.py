@@ -16,7 +16,7 @@ from bayescov.analysis.trials.trial_data import Arms, Trial
 from bayescov.base.tables import Table, with_notes
 from bayescov.base.validation import resolve_seed, tail_probability
 from bayescov.errors import DataError, SpecificationError, warn
-from bayescov.results.effects import Effects
+from bayescov.results.fit import Fit
 
 SHOWN = ("estimate", "standard_error", "lower", "upper", "p_value", "mcse", "missing_information")
 
@@ -37,7 +37,7 @@ class TrialAnalysis:
         What is left out, and why.
     """
 
-    fit: Effects
+    fit: Fit
     trial: Trial
     arms: Arms
     visit: int
@@ -96,7 +96,7 @@ class TrialAnalysis:
 
 
 def analyse_trial(
-    fit: Effects,
+    fit: Fit,
     arm: str,
     *,
     reference: object,

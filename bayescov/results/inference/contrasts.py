@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any
@@ -17,10 +17,12 @@ from bayescov.data.panel import RESPONSE
 from bayescov.design.least_squares import LeastSquares
 from bayescov.design.mean import MeanDesign
 from bayescov.errors import SpecificationError, check_choice, listing, suggestion
+from bayescov.families.links import IDENTITY, Link
 from bayescov.results.inference.multiplicity import Adjustment, read_method
 from bayescov.results.inference.reference_grid import ReferenceGrid
 
 ESTIMABILITY_TOLERANCE = 1e-7
+CATEGORY = "category"
 
 # The names of a vector's entries, and the places that each other accepted name stands for.
 Names = tuple[list[str], dict[str, list[int]]]
@@ -30,7 +32,16 @@ Names = tuple[list[str], dict[str, list[int]]]
 class Contrasts:
     """Functions Lβ + c: rows L, (k, all columns of X), and offsets c, (k,), with labels and notes.
 
-    ``covariance_rows``, (k, the covariance's reported quantities), adds weights on those. None means none.
+    Attributes
+    ----------
+    covariance_rows : (k, ·)
+        Adds weights on θ and then, if there are more columns, on the covariance's other reported quantities.
+    draws : (k, D)
+        Adds a value for each draw of a posterior. It holds what is not linear in the parameters.
+    link
+        The functions are on this link's scale, and are to be shown through its inverse.
+    is_tangent
+        Whether they stand for nonlinear functions, which they touch at the estimate.
     """
 
     labels: pd.DataFrame
@@ -39,14 +50,44 @@ class Contrasts:
     notes: tuple[str, ...] = ()
     adjustment: Adjustment | None = None
     covariance_rows: NDArray | None = None
+    draws: NDArray | None = None
+    link: Link = IDENTITY
+    is_tangent: bool = False
+
+    @classmethod
+    def zeros(cls, labels: pd.DataFrame, width: int, notes: tuple[str, ...]) -> Contrasts:
+        """Functions that are zero."""
+        return cls(labels, np.zeros((len(labels), width)), np.zeros(len(labels)), notes)
+
+    def drawn(self, draws: NDArray) -> Contrasts:
+        """These draws in place of the functions. One that is ever undefined gets a row of NaN."""
+        rows = np.where(np.isfinite(draws).all(axis=1, keepdims=True), np.zeros(self.rows.shape), np.nan)
+        return replace(self, rows=rows, offsets=np.zeros(len(rows)), draws=draws)
+
+    def values(self, beta: NDArray, kept: NDArray | slice = slice(None)) -> NDArray:
+        """The functions less ``covariance_rows``, (D, k), at D values of the coefficients that are ``kept``."""
+        values = beta @ self.rows[:, kept].T + self.offsets
+        return values if self.draws is None else values + self.draws.T
+
+    def combined(self, labels: pd.DataFrame, combine: Callable[[NDArray], NDArray]) -> Contrasts:
+        """New functions, which a linear map along the first axis makes of these."""
+        parts = {name: getattr(self, name) for name in ("rows", "offsets", "covariance_rows", "draws")}
+        return replace(self, labels=labels, **{name: combine(part) for name, part in parts.items() if part is not None})
+
+    def noted(self, note: str) -> Contrasts:
+        """The same, with a first note."""
+        return replace(self, notes=(note, *self.notes))
 
     def only(self, chosen: NDArray, columns: NDArray) -> Contrasts:
-        """Some rows and some of X's columns, each given by a mask. The draws of a `CurveGrid` follow those columns."""
-        columns = np.pad(columns, (0, self.rows.shape[1] - len(columns)), constant_values=True)
+        """Some rows and some of X's columns, each given by a mask."""
+        some = self.combined(self.labels[chosen], lambda part: part[chosen])
         adjustment = self.adjustment and replace(self.adjustment, families=self.adjustment.families[chosen])
-        rows = self.rows[chosen][:, columns]
-        covariance_rows = None if self.covariance_rows is None else self.covariance_rows[chosen]
-        return Contrasts(self.labels[chosen], rows, self.offsets[chosen], self.notes, adjustment, covariance_rows)
+        return replace(some, rows=some.rows[:, columns], adjustment=adjustment)
+
+    def by_category(self, categories: Sequence[object]) -> Contrasts:
+        """Each function once for each of the response's categories, which vary fastest."""
+        labels = _by_category(self.labels, categories)
+        return self.combined(labels, lambda part: np.repeat(part, len(categories), axis=0))
 
     def adjusted(self, method: str | None, by: Sequence[str] = ()) -> Contrasts:
         """The same rows, to be adjusted for multiplicity within each combination of some labels."""
@@ -61,6 +102,7 @@ class Contrasts:
         """The same functions of each response's coefficients in turn, if there are several responses."""
         if not responses:
             return self
+        assert self.draws is None, "several responses have a linear mean and no link"
         count = len(responses)
         labels = pd.concat([self.labels] * count, ignore_index=True)
         labels.insert(0, RESPONSE, np.repeat(responses, len(self.labels)), allow_duplicates=True)
@@ -74,8 +116,19 @@ class Contrasts:
     def minus(self, left: NDArray, right: NDArray) -> Contrasts:
         """The differences between two lists of rows, with the labels of the left."""
         labels = self.labels.iloc[left].reset_index(drop=True)
-        rows = _subtract(self.rows[left], self.rows[right])
-        return Contrasts(labels, rows, _subtract(self.offsets[left], self.offsets[right]), self.notes)
+        return self.combined(labels, lambda part: _subtract(part[left], part[right]))
+
+
+def refuse_repeats(columns: Sequence[str]) -> None:
+    """Refuse a table in which a column of the data has the name of one of the table's own."""
+    names = pd.Index(columns)
+    if len(taken := names[names.duplicated()]):
+        raise SpecificationError(f"The table has its own column {listing(taken)}. Rename that column of the data.")
+
+
+def _by_category(labels: pd.DataFrame, categories: Sequence[object]) -> pd.DataFrame:
+    refuse_repeats([*labels, CATEGORY])
+    return labels.merge(pd.DataFrame({CATEGORY: list(categories)}), how="cross")
 
 
 def _pairs(
@@ -92,7 +145,7 @@ def _pairs(
     if place < 0:
         raise SpecificationError(f"{option}={level!r} is not a level of {name!r}. {suggestion(level, shown)}")
     labels = means.labels
-    others = [other for other in grid.named if other != name]
+    others = [other for other in labels if other != name]
     groups = list(labels.groupby(others, sort=False).indices.values()) if others else [np.arange(len(labels))]
     # A nested factor is compared among the levels that each group has.
     exists = grid.occurs(name, labels)
@@ -124,10 +177,9 @@ def as_names(names: str | Sequence[str] | None, option: str) -> list[str]:
     return found  # type: ignore[return-value]
 
 
-def grid_means(grid: ReferenceGrid, factors: list[str], change_from: Any) -> Contrasts:
-    """The grid's means, or their changes from one visit, with the columns ``factors`` first."""
-    order = [*factors, *(name for name in grid.named if name not in factors)]
-    means = Contrasts(grid.cells()[order], grid.rows(), grid.offsets(), tuple(grid.notes))
+def grid_means(means: Contrasts, grid: ReferenceGrid, factors: list[str], change_from: Any) -> Contrasts:
+    """The means of a grid's cells, or their changes from one visit, with the columns ``factors`` first."""
+    means = replace(means, labels=means.labels[[*factors, *(name for name in means.labels if name not in factors)]])
     if change_from is None:
         return means
     visits = [name for name in grid.named if grid.variables[name].is_visit]
@@ -135,12 +187,12 @@ def grid_means(grid: ReferenceGrid, factors: list[str], change_from: Any) -> Con
         time = grid.mean.panel.clock.column
         raise SpecificationError(f"change_from needs exactly one column of visits in the table, as in by={time!r}.")
     later, first = _pairs(means, grid, visits[0], change_from, "change_from")
-    changes = means.minus(later, first)
     start = means.labels[visits[0]].iloc[first[0]]
-    return replace(changes, notes=(f"Changes from {visits[0]} {start}.", *changes.notes))
+    return means.minus(later, first).noted(f"Changes from {visits[0]} {start}.")
 
 
 def grid_differences(
+    cells: Contrasts,
     grid: ReferenceGrid,
     factor: str,
     reference: Any,
@@ -148,8 +200,9 @@ def grid_differences(
     pairs: bool,
     adjust: str | None,
     family: str,
+    sign: str,
 ) -> Contrasts:
-    """Each level of a factor less the reference level, or less each earlier level."""
+    """Each level of a factor less the reference level, or less each earlier level. ``sign`` joins their names."""
     method = read_method(adjust)
     check_choice("family", family, ("by", "table"))
     if not isinstance(pairs, bool | np.bool_):
@@ -163,11 +216,11 @@ def grid_differences(
         raise SpecificationError("All pairs have no one reference. Leave it out, or leave out pairs and 'tukey'.")
     if change_from is not None and grid.variables[factor].is_visit:
         raise SpecificationError(f"Differences between visits are changes already. Pass reference={change_from!r}.")
-    means = grid_means(grid, [factor], change_from)
+    means = grid_means(cells, grid, [factor], change_from)
     left, right = _pairs(means, grid, factor, reference, "reference", pairs)
     differences = means.minus(left, right)
     levels = means.labels[factor].tolist()
-    names = pd.Series([f"{levels[i]} - {levels[j]}" for i, j in zip(left, right, strict=True)], name="contrast")
+    names = pd.Series([f"{levels[i]} {sign} {levels[j]}" for i, j in zip(left, right, strict=True)], name="contrast")
     differences = differences.adjusted(method, [name for name in grid.named if name != factor and family == "by"])
     return replace(differences, labels=pd.concat([differences.labels, names], axis=1))
 
@@ -198,14 +251,16 @@ def refuse_constrained(mean: MeanDesign, rows: NDArray) -> None:
         )
 
 
-def cell_contrasts(weights: Any, grid: ReferenceGrid) -> Contrasts:
-    """A user's weights on a grid's means."""
+def cell_contrasts(weights: Any, means: Contrasts, grid: ReferenceGrid, categories: Sequence[object]) -> Contrasts:
+    """A user's weights on the means of a grid's cells, for each category if the means are by category."""
     cells = [row if len(row) > 1 else row[0] for row in grid.cells().itertuples(index=False, name=None)]
     titles, on_cells = read_rows(weights, cells, {})
-    means = np.column_stack([grid.rows(), grid.offsets()])
+    labels = pd.DataFrame({"contrast": titles})
+    if categories:
+        labels = _by_category(labels, categories)
+        on_cells = np.kron(on_cells, np.eye(len(categories)))
     # A cell with no weight may be NaN.
-    rows = np.array([row[row != 0] @ means[row != 0] for row in on_cells])
-    return Contrasts(pd.DataFrame({"contrast": titles}), rows[:, :-1], rows[:, -1], tuple(grid.notes))
+    return means.combined(labels, lambda part: np.array([row[row != 0] @ part[row != 0] for row in on_cells]))
 
 
 def mean_columns(mean: MeanDesign) -> Names:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
 from graphlib import TopologicalSorter
 from typing import Any
@@ -68,7 +68,7 @@ class ReferenceGrid:
         # Evaluating the formula costs far more than a row does, so it is done once.
         matrix = self.mean.matrix(pd.concat(map(self._frame, points), ignore_index=True)) if points else rows
         for some, block, places in zip(points, np.split(matrix, np.cumsum(sizes)), columns.values(), strict=False):
-            rows[:, places] = average_within_cells(some, block[:, places])
+            rows[:, places] = _average_within_cells(some, block[:, places])
         rows = self.mean.constrained(rows)
         rows[self._ruled_out()] = np.nan
         return rows
@@ -84,7 +84,14 @@ class ReferenceGrid:
                 f"The offset is infinite or undefined at these values of {listing(self.mean.offset_columns)}. "
                 "Choose others with at=."
             )
-        return average_within_cells(points, offsets[:, None])[:, 0]
+        return _average_within_cells(points, offsets[:, None])[:, 0]
+
+    def average(self, function: Callable[[pd.DataFrame], NDArray]) -> NDArray:
+        """Each cell's mean, (cells, k), of a function of all the formula's columns. NaN where the data rule it out."""
+        points = self._points(self._needed(self.roles.used))
+        means = _average_within_cells(points, function(self._frame(points)))
+        means[self._ruled_out()] = np.nan
+        return means
 
     def occurs(self, name: str, cells: pd.DataFrame) -> NDArray:
         """A mask of the cells whose level of a factor occurs with their levels of those that it is nested in."""
@@ -227,7 +234,7 @@ class ReferenceGrid:
         return pd.DataFrame(columns, pd.RangeIndex(len(points)))
 
 
-def average_within_cells(points: pd.DataFrame, values: NDArray) -> NDArray:
+def _average_within_cells(points: pd.DataFrame, values: NDArray) -> NDArray:
     """The weighted mean of the values, (points, k), within each cell."""
     weights = points[WEIGHT].to_numpy()[:, None]
     starts = np.flatnonzero(np.diff(points[CELL], prepend=-1))

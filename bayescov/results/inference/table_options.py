@@ -9,13 +9,15 @@ import numpy as np
 
 from bayescov.base.validation import tail_probability
 from bayescov.errors import SpecificationError, check_choice
-from bayescov.results.fit import INTERVALS
 from bayescov.results.labelled_draws import wants_draws
+
+# The kinds of posterior interval, under ArviZ's names.
+INTERVALS = {"eti": "equal-tailed", "hdi": "highest-density"}
 
 
 @dataclass(frozen=True)
 class TableOptions:
-    """The arguments of `LinearEffects.marginal_means` that bear the same names, checked."""
+    """The arguments of `Effects.marginal_means` that bear the same names, checked."""
 
     threshold: float | None = None
     level: float = 0.95

@@ -30,7 +30,7 @@ from bayescov.errors import (
 )
 from bayescov.specification.data_cautions import zero_baseline
 from bayescov.structures import Independent, Structure
-from bayescov.workflows.classical.gee_fit import GEE
+from bayescov.workflows.classical.gee_result import GEE
 from bayescov.workflows.classical.given_weights import GivenWeights
 from bayescov.workflows.classical.quasi_scoring import Equations
 from bayescov.workflows.classical.response_families import check_range, read_family

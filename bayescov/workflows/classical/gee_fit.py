@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from functools import cached_property
 from typing import Any
 
@@ -11,36 +10,25 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bayescov.api.model import Model
-from bayescov.base.tables import Summarised, Table, with_notes
+from bayescov.base.tables import Table, with_notes
 from bayescov.base.validation import tail_probability
 from bayescov.errors import SpecificationError, check_choice
+from bayescov.families.links import Link
 from bayescov.fitting.optimise.solution import limits_reached
 from bayescov.results.fit import Decomposition
+from bayescov.results.inference.cell_means import CellMeans
 from bayescov.results.inference.sampling_distribution import Inference
 from bayescov.results.inference.sandwich import POWERS, Sandwich
 from bayescov.results.point_estimate import PointEstimate
+from bayescov.results.wald import WaldTests
 from bayescov.workflows.classical.quasi_scoring import Equations, MeanState
 from bayescov.workflows.classical.response_families import read_family
-from bayescov.workflows.classical.scaled_effects import ScaledEffects
 from bayescov.workflows.classical.structured_working import FittedStructure
 from bayescov.workflows.classical.working import MAX_ITERATIONS, MomentCorrelation, Solved
 
 
-class GEE(ScaledEffects, Summarised):
-    """The result of `gee`. It has `marginal_means`, `differences`, `contrast`, `wald_test` and `anova`.
-
-    Their ``inference`` is ``"robust"`` (the default: the plain sandwich, with normal tests), ``"naive"``,
-    or ``"cr0"``, ``"cr2"`` or ``"cr3"``, which have Bell-McCaffrey degrees of freedom.
-
-    Attributes
-    ----------
-    coefficients : Series
-        On the link's scale.
-    family, link, working : str
-    scale
-        The sum of squared Pearson residuals over N − p. It is 1 for given weights, which carry their own scale.
-    converged
-    """
+class SolvedEquations(WaldTests):
+    """The numbers of a `GEE`."""
 
     def __init__(
         self,
@@ -61,7 +49,6 @@ class GEE(ScaledEffects, Summarised):
         self.converged = solved.converged
         self.coefficients = pd.Series(solved.beta, index=pd.Index(self.design.terms, name="term"), name="estimate")
         self._equations = equations
-        self._link = equations.link
         self._fit = solved.fit
         self._working = solved.working
         self._doubts = model.problem.cautions if doubts is None else doubts
@@ -173,22 +160,13 @@ class GEE(ScaledEffects, Summarised):
         frame = pd.DataFrame(errors | tests, index=self.coefficients.index)
         return with_notes(frame, [" ".join([f"{100 * level:g}% intervals.", *method.notes]), *self.notes])
 
-    def report(
-        self,
-        path: str | os.PathLike[str],
-        *,
-        title: str | None = None,
-        factor: str | None = None,
-        by: str | None = None,
-        inference: str | None = None,
-    ) -> None:
-        """Write one self-contained HTML page: data, model, estimates, working correlation and effects.
+    @property
+    def mean_link(self) -> Link:
+        return self._equations.link
 
-        It holds summaries, and no rows of the data. The arguments are those of `Estimate.report`.
-        """
-        from bayescov.workflows.classical.gee_report import write_report  # it loads Matplotlib
-
-        write_report(self, path, title, factor, by, inference)
+    @property
+    def _cell_means(self) -> CellMeans:
+        return CellMeans(self.problem, self.mean_link, self._beta[None], np.empty((1, 0)), are_draws=False)
 
     def _structure(self) -> PointEstimate:
         if not isinstance(self._working, FittedStructure):

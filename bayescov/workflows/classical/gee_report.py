@@ -8,23 +8,24 @@ from typing import Any
 import pandas as pd
 
 from bayescov.base.writing import check_destination
-from bayescov.families.links import LINKS
+from bayescov.plots.effect_plot import plot_effects
 from bayescov.report.choice import choose_effects
 from bayescov.report.gee_page import EffectTables, Findings, write_page
+from bayescov.workflows.classical.gee_fit import SolvedEquations
 
 MAX_MATRIX_OCCASIONS = 20
 MAX_MATRICES = 6
 
 
 def write_report(
-    fit: Any,
+    fit: SolvedEquations,
     path: str | os.PathLike[str],
     title: str | None,
     factor: str | None,
     by: str | None,
     inference: str | None,
 ) -> None:
-    """See `GEE.report`. The fit is a `GEE`, which imports this module."""
+    """See `GEE.report`."""
     check_destination(path)
     chosen = choose_effects(fit.model, factor, by)
     findings = Findings(
@@ -48,7 +49,7 @@ def write_report(
     write_page(path, findings)
 
 
-def _correlations(fit: Any) -> dict[str, pd.DataFrame]:
+def _correlations(fit: SolvedEquations) -> dict[str, pd.DataFrame]:
     """By caption: the one matrix, one for each group, or the first subject's where subjects differ."""
     design = fit.design.covariance
     if fit.working == "given weights" or design.grid.longest > MAX_MATRIX_OCCASIONS:
@@ -61,18 +62,20 @@ def _correlations(fit: Any) -> dict[str, pd.DataFrame]:
     return {"The first subject; others differ": fit.correlation(fit.design.panel.subjects[0])}
 
 
-def _effect(fit: Any, factor: str, by: str | None, inference: str | None) -> EffectTables:
+def _effect(fit: SolvedEquations, factor: str, by: str | None, inference: str | None) -> EffectTables:
     options: dict[str, Any] = {"scale": "response", "inference": inference}
+    means = fit.marginal_means(factor, by, **options)
+    differences = fit.differences(factor, by, **options)
 
     def draw(axes: Any) -> None:
-        fit.plot_marginal_means(factor, by, axes=axes[0], **options)
-        fit.plot_differences(factor, by, axes=axes[1], **options)
+        plot_effects(fit, means, factor, by, axes[0], options)
+        plot_effects(fit, differences, factor, by, axes[1], options, compared=True)
 
     tables = {
-        "Marginal means of": fit.marginal_means(factor, by, **options).drop(columns=["statistic", "p_value"]),
-        "Differences in": fit.differences(factor, by, **options).drop(columns=factor),
+        "Marginal means of": means.drop(columns=["statistic", "p_value"]),
+        "Differences in": differences.drop(columns=factor),
     }
-    if (ratio := LINKS[fit.link].ratio) is not None:
+    if (ratio := fit.mean_link.ratio) is not None:
         ratios = fit.differences(factor, by, scale="ratio", inference=inference)
         tables[f"{ratio.capitalize()} for"] = ratios.drop(columns=factor)
     return EffectTables(factor if by is None else f"{factor}, by {by}", tables, draw)
