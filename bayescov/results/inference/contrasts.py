@@ -71,8 +71,14 @@ class Contrasts:
 
     def combined(self, labels: pd.DataFrame, combine: Callable[[NDArray], NDArray]) -> Contrasts:
         """New functions, which a linear map along the first axis makes of these."""
-        parts = {name: getattr(self, name) for name in ("rows", "offsets", "covariance_rows", "draws")}
-        return replace(self, labels=labels, **{name: combine(part) for name, part in parts.items() if part is not None})
+        return replace(
+            self,
+            labels=labels,
+            rows=combine(self.rows),
+            offsets=combine(self.offsets),
+            covariance_rows=None if self.covariance_rows is None else combine(self.covariance_rows),
+            draws=None if self.draws is None else combine(self.draws),
+        )
 
     def noted(self, note: str) -> Contrasts:
         """The same, with a first note."""
