@@ -70,6 +70,15 @@ def seconds_per_draw(subjects: int) -> float:
     return fastest(lambda: sample_chains(problem, draws=3000, chains=1, seed=1)) / 3300
 
 
+def jackknife_seconds(subjects: int) -> float:
+    """Of jump to reference, once the model is fitted."""
+    data = series(subjects, 4, 0.1)
+    data["baseline"] = np.random.default_rng(1).normal(size=subjects)[data["id"]]
+    estimate = bc.Model("y ~ baseline + C(arm) * C(time)", data, "id", "time", bc.Unstructured()).optimize("reml")
+    options = {"strategy": "JR", "reference": data["arm"].iloc[0], "covariates": ["baseline"], "progress": False}
+    return fastest(lambda: estimate.imputed_differences("arm", **options), repeats=1)
+
+
 def million() -> tuple[object, ...]:
     """Run in a fresh process, whose peak memory includes the data frame."""
     data = series(1_000_000, 10, 0.05)
@@ -89,4 +98,7 @@ if __name__ == "__main__":
     few, many = seconds_per_draw(100), seconds_per_draw(100_000)
     per_draw = f"{1e3 * few:.2f} ms", f"{1e3 * many:.2f} ms", f"{many / few:.2f}"
     print_table(["per draw, 100 subjects", "100,000 subjects", "ratio"], [per_draw])
+    few, many = jackknife_seconds(2_000), jackknife_seconds(20_000)
+    jackknives = f"{few:.1f} s", f"{many:.1f} s", f"{many / few:.1f}"
+    print_table(["the jackknife, 2,000 patients", "20,000 patients", "ratio"], [jackknives])
     print_table(["growth", "structure", "the larger fit", "time ratio", "memory ratio"], tenfold())

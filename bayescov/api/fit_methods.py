@@ -22,6 +22,7 @@ from bayescov.analysis.storage.archive import save
 from bayescov.analysis.trials.completed import impute_trial
 from bayescov.analysis.trials.events import Delta
 from bayescov.analysis.trials.imputed_effects import imputed_differences
+from bayescov.analysis.trials.jackknife import Running
 from bayescov.analysis.trials.side_by_side import analyse_trial
 from bayescov.analysis.trials.tipping import DeltaRange, TippingPoint, tipping_point
 from bayescov.base.tables import Table
@@ -171,6 +172,8 @@ class FitMethods(Fit):
         count: int | None = None,
         seed: int | None = None,
         level: float = 0.95,
+        executor: Executor | None = None,
+        progress: bool = True,
     ) -> Table:
         """Each arm less the reference at each visit, by least squares on data completed under an assumption.
 
@@ -201,6 +204,10 @@ class FitMethods(Fit):
             `Estimate` too uses multiple imputation, as `impute` does.
         level
             The intervals' coverage.
+        executor
+            Shares out the jackknife's refits, and changes no result. Multiple imputation takes none.
+        progress
+            Show progress on standard error, if the work lasts.
 
         Returns
         -------
@@ -236,6 +243,7 @@ class FitMethods(Fit):
             count=count,
             seed=seed,
             level=level,
+            running=Running(executor, progress),
         )
 
     def tipping_point(
@@ -251,6 +259,8 @@ class FitMethods(Fit):
         count: int | None = None,
         seed: int | None = None,
         level: float = 0.95,
+        executor: Executor | None = None,
+        progress: bool = True,
     ) -> TippingPoint:
         """`imputed_differences` at one visit over a range of δ, with the δ at which the conclusion turns.
 
@@ -282,6 +292,7 @@ class FitMethods(Fit):
             count=count,
             seed=seed,
             level=level,
+            running=Running(executor, progress),
         )
 
     def trial_report(
@@ -300,6 +311,8 @@ class FitMethods(Fit):
         seed: int | None = None,
         level: float = 0.95,
         title: str | None = None,
+        executor: Executor | None = None,
+        progress: bool = True,
     ) -> None:
         """Write one self-contained HTML page: dropout, the model's differences, each strategy's, and the tipping point.
 
@@ -328,6 +341,7 @@ class FitMethods(Fit):
             count=count,
             seed=seed,
             level=level,
+            running=Running(executor, progress),
         )
         write_trial_page(analysis, path, title)
 

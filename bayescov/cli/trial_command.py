@@ -8,6 +8,7 @@ from typing import Any, TextIO
 import pandas as pd
 
 from bayescov.analysis.trials.events import read_events
+from bayescov.analysis.trials.jackknife import Running
 from bayescov.analysis.trials.side_by_side import TrialAnalysis, analyse_trial
 from bayescov.analysis.trials.trial_data import read_trial
 from bayescov.api.model import Model
@@ -44,7 +45,8 @@ def run(arguments: Namespace, results: TextIO) -> bool:
 
     announce(arguments, "Imputing and analysing")
     settings = {"inference": arguments.inference, "count": arguments.imputations, "seed": seed, "level": 0.95}
-    analysis = analyse_trial(fit, arguments.arm, covariates=file.covariates, **choices, **settings)
+    running = Running(executor=None, progress=not arguments.quiet)
+    analysis = analyse_trial(fit, arguments.arm, covariates=file.covariates, running=running, **choices, **settings)
     heading = model.formula + describe_rows(arguments)
     if arguments.report:
         from bayescov.report.trial_page import write_trial_page

@@ -11,9 +11,10 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from bayescov.base.requirements import Traits, require
-from bayescov.design.collapse import collapse
+from bayescov.design.collapse import Collapsed, collapse
 from bayescov.design.covariance import build_covariance_design
 from bayescov.design.design import Design
+from bayescov.design.occasions import Patterns
 from bayescov.design.weights import WEIGHTS
 from bayescov.families.base import Family
 from bayescov.families.law import Law
@@ -133,5 +134,9 @@ class Problem:
             counts = np.bincount(patterns.of_subject[subjects], minlength=len(patterns.counts))
             patterns = replace(patterns, counts=counts)
         centred = replace(collapsed, values=design.ols.centre(collapsed.values))
-        likelihood = Likelihood(make_mean(design, centred), self.family, self.bound, patterns, design.shared)
-        return replace(self, design=design, likelihood=likelihood)
+        return replace(self, design=design).on_subjects(centred, patterns)
+
+    def on_subjects(self, centred: Collapsed, patterns: Patterns) -> Problem:
+        """With the likelihood of these collapsed subjects."""
+        mean = make_mean(self.design, centred)
+        return replace(self, likelihood=Likelihood(mean, self.family, self.bound, patterns, self.design.shared))

@@ -126,9 +126,9 @@ def test_irregular_times_have_no_missing_visits():
 
 def test_shared_effects_allow_only_the_plain_imputation():
     fit = fitted(DATA.assign(site=DATA["id"] % 4), by_hand.FORMULA + " + (1 | site)")
-    with pytest.raises(bc.SpecificationError, match="under JR needs independent"):
+    with pytest.raises(bc.SpecificationError, match="under JR does not take random effects"):
         fit.impute(1, strategy="JR", arm="arm", reference="control")
-    with pytest.raises(bc.SpecificationError, match="tipping_point needs independent"):
+    with pytest.raises(bc.SpecificationError, match="tipping_point does not take random effects"):
         fit.tipping_point("arm")
     assert fit.impute(1, arm="arm", reference="control")[0]["y"].notna().all()
 
@@ -142,5 +142,5 @@ def test_shared_effects_allow_only_the_plain_imputation():
 )
 def test_heavy_tails_and_curves_are_refused(options):
     fit = by_hand.model(DATA, bc.CompoundSymmetry(), **options).optimize("ml")
-    with pytest.raises(bc.SpecificationError, match="imputed_differences needs independent, normal"):
+    with pytest.raises(bc.SpecificationError, match=r"imputed_differences does not take (the t|a nonlinear)"):
         fit.imputed_differences("arm", strategy="JR")

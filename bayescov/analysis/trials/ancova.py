@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from bayescov.analysis.trials.adjustment import Covariates, read_adjustment
 from bayescov.analysis.trials.trial_data import Arms, Trial
@@ -61,19 +62,6 @@ class Ancova:
         fitted = [responses[..., visit] @ basis @ basis.T for visit, basis in enumerate(self.bases)]
         return _tidy(responses - np.stack(fitted, axis=-1), responses)
 
-    def without(self, subjects: NDArray, responses: NDArray) -> NDArray:
-        """The differences (k, n, c) when each of k subjects is left out of their own responses, (k, m, n)."""
-        spare = np.stack([1 - np.sum(basis[subjects] ** 2, axis=1) for basis in self.bases], axis=-1)
-        weights = np.moveaxis(self.weights[..., subjects], -1, 0)
-        alone = spare < OWN_COEFFICIENT
-        if (needed := alone & (np.abs(weights).max(axis=-1) > 1e-6 * np.abs(self.weights).max())).any():
-            raise IdentificationError(
-                f"The jackknife fails without {self.trial.name(subjects[needed.any(axis=1)])}: the arms cannot be "
-                "compared without them. Use fewer covariates, or leave out an arm that has one subject."
-            )
-        own = self.residuals(responses)[np.arange(len(subjects)), subjects]
-        return self.estimates(responses) - weights * (own / np.where(alone, np.inf, spare))[..., None]
-
     def describe(self) -> str:
         """The analysis, in words."""
         names = dict.fromkeys(self.adjustment.names)
@@ -81,6 +69,51 @@ class Ancova:
         response = self.trial.design.mean.response_name + (", less the offset," if self.offset.any() else "")
         method = "least squares" if self.trial.model.weights is None else "unweighted least squares"
         return " ".join([f"At each visit, {method} of the completed {response} on {terms}.", *self.adjustment.notes])
+
+
+class LeftOut:
+    """The analysis without one subject, of responses ``known + loadings @ values``, at a cost free of m.
+
+    Parameters
+    ----------
+    known : (m, n)
+    loadings : (m, r)
+        By default r is zero.
+    """
+
+    def __init__(self, ancova: Ancova, known: NDArray, loadings: sparse.csr_array | None = None) -> None:
+        self.ancova = ancova
+        self.known = known
+        self.loadings = sparse.csr_array((len(known), 0)) if loadings is None else loadings
+        self.scale = np.abs(known).max()
+        self.least_weight = 1e-6 * np.abs(ancova.weights).max()
+        # At each visit, the c differences and the q projections on its basis: of the known part, and of the loadings.
+        maps = [
+            np.column_stack([weights.T, basis]) for weights, basis in zip(ancova.weights, ancova.bases, strict=True)
+        ]
+        self.of_known = [column @ each for column, each in zip(known.T, maps, strict=True)]
+        self.of_loadings = [self.loadings.T @ each for each in maps]
+
+    def differences(self, subjects: NDArray, values: NDArray | None = None) -> NDArray:
+        """(k, n, c), when each of k subjects is left out of the responses that their own values, (k, r, n), give."""
+        ancova = self.ancova
+        n, c, _ = ancova.weights.shape
+        values = np.empty((len(subjects), 0, n)) if values is None else values
+        own = self.known[subjects] + np.einsum("kr,krn->kn", self.loadings[subjects].toarray(), values)
+        differences = np.empty((len(subjects), n, c))
+        for visit, basis in enumerate(ancova.bases):
+            sums = self.of_known[visit] + values[..., visit] @ self.of_loadings[visit]
+            residuals = own[:, visit] - np.sum(basis[subjects] * sums[:, c:], axis=1)
+            spare = 1 - np.sum(basis[subjects] ** 2, axis=1)
+            weights = ancova.weights[visit][:, subjects].T
+            alone = spare < OWN_COEFFICIENT
+            if (needed := alone & (np.abs(weights).max(axis=1) > self.least_weight)).any():
+                raise IdentificationError(
+                    f"The jackknife fails without {ancova.trial.name(subjects[needed])}: the arms cannot be compared "
+                    "without them. Use fewer covariates, or leave out an arm that has one subject."
+                )
+            differences[:, visit] = sums[:, :c] - weights * (residuals / np.where(alone, np.inf, spare))[:, None]
+        return _tidy(differences, np.append(own, self.scale))
 
 
 def _tidy(values: NDArray, responses: NDArray) -> NDArray:

@@ -3,19 +3,24 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from scipy import sparse
 
 from bayescov.analysis.prediction.parameter_values import uncertain_values
 from bayescov.analysis.trials import refits, rubin
 from bayescov.analysis.trials.adjustment import Covariates
-from bayescov.analysis.trials.ancova import Ancova
+from bayescov.analysis.trials.ancova import Ancova, LeftOut
 from bayescov.analysis.trials.events import Delta, Events, describe_delta, read_delta, read_events
 from bayescov.analysis.trials.imputer import Imputer
+from bayescov.analysis.trials.jackknife import Running, jackknife, jackknife_failure
 from bayescov.analysis.trials.trial_data import Arms, read_arms, read_trial
 from bayescov.base.chunks import chunks
+from bayescov.base.delayed_progress import progress_if_slow
+from bayescov.base.interrupts import interruptible
 from bayescov.base.tables import Table, with_notes
 from bayescov.base.validation import check_count, generator, resolve_seed, tail_probability
 from bayescov.errors import BayescovError, SpecificationError, held_warnings
@@ -75,23 +80,20 @@ class ImputedEffects(ABC):
 class ConditionalMeans(ImputedEffects):
     """Conditional mean imputation, with the jackknife's variance (Wolbers and others, 2022)."""
 
-    def __init__(self, fit: PointEstimate, events: Events, ancova: Ancova) -> None:
+    def __init__(self, fit: PointEstimate, events: Events, ancova: Ancova, running: Running) -> None:
         super().__init__(events, ancova)
         self.title = fit.title
         imputer = Imputer(fit.problem, events, self.arms)
         self.estimate = ancova.estimates(imputer.complete(fit.values)[0] - ancova.offset)
-        jackknife = refits.jackknife(fit, self.trial)
-        m = len(self.trial.subjects)
-        self.replicates = np.empty((m, *self.estimate.shape))
-        self.replicate_slopes = np.empty((m, *self.slopes.shape))
-        for some in chunks(m, 3 * self.trial.rows.size):
-            subjects = np.arange(m)[some]
-            completed = imputer.complete(jackknife.values[some])
-            for subject in np.intersect1d(subjects, list(jackknife.rebuilt)).astype(int):
-                completed[subject - some.start] = self._complete_without(subject, jackknife.rebuilt[subject])
-            self.replicates[some] = ancova.without(subjects, completed - ancova.offset)
-            for arm, shifted in enumerate(self.shifted):
-                self.replicate_slopes[some, arm] = ancova.without(subjects, np.broadcast_to(shifted, completed.shape))
+        everyone = np.arange(len(self.trial.subjects))
+        self.replicate_slopes = np.stack([LeftOut(ancova, each).differences(everyone) for each in self.shifted], axis=1)
+        refitted = jackknife(fit, self.trial, running)
+        with progress_if_slow("Jackknife: imputing from each refit" if running.progress else None) as tick:
+            self.replicates = self._replicates(imputer, refitted.values, tick)
+            for subject, own in refitted.rebuilt.items():
+                tick()
+                completed = self._complete_without(subject, own) - ancova.offset
+                self.replicates[subject] = LeftOut(ancova, completed).differences(everyone[[subject]])[0]
 
     def tests(self, shifts: NDArray, visit: int, tail: float) -> dict[str, NDArray]:
         replicates = self.replicates[:, visit] + shifts @ self.replicate_slopes[:, :, visit]
@@ -105,12 +107,29 @@ class ConditionalMeans(ImputedEffects):
             f"turn, with normal {100 * level:g}% intervals."
         ]
 
+    def _replicates(self, imputer: Imputer, values: NDArray, tick: Callable[[], None]) -> NDArray:
+        """The differences (m, n, c) without each subject, at their own row of (β, θ). Only stand-ins are imputed."""
+        everyone = np.arange(len(values))
+        known = self.trial.response.copy()
+        known[imputer.subjects] = 0
+        known -= self.ancova.offset
+        if len(imputer.subjects) == 0:
+            return LeftOut(self.ancova, known).differences(everyone)
+        loadings, stand_ins = imputer.incomplete.condensed()
+        places = sparse.eye_array(len(values), format="csc")[:, imputer.subjects]
+        analysis = LeftOut(self.ancova, known, sparse.csr_array(places @ loadings))
+        parts = []
+        for some in chunks(len(values), 3 * stand_ins.observed.size):
+            tick()
+            parts.append(analysis.differences(everyone[some], imputer.fill(stand_ins, values[some])))
+        return np.concatenate(parts)
+
     def _complete_without(self, subject: int, fit: PointEstimate) -> NDArray:
         try:
             with held_warnings():  # the full fit has given them
                 completed = Imputer(fit.problem, self.events, self.arms, subject).complete(fit.values)[0]
         except BayescovError as error:
-            raise refits.jackknife_failure(self.trial, {subject: str(error)}) from None
+            raise jackknife_failure(self.trial, {subject: str(error)}) from None
         completed[subject] = np.nanmean(completed)  # any number serves, as the analysis leaves it out
         return completed
 
@@ -118,7 +137,7 @@ class ConditionalMeans(ImputedEffects):
 class MultipleImputation(ImputedEffects):
     """Draws of the parameters and of the missing values, with Rubin's variance."""
 
-    def __init__(self, fit: Fit, events: Events, ancova: Ancova, count: int, seed: int) -> None:
+    def __init__(self, fit: Fit, events: Events, ancova: Ancova, count: int, seed: int, progress: bool) -> None:
         super().__init__(events, ancova)
         self.seed = seed
         self.source = "the large-sample law of the estimates" if isinstance(fit, PointEstimate) else "the posterior"
@@ -131,12 +150,14 @@ class MultipleImputation(ImputedEffects):
         self.estimates = np.empty((count, *self.slopes.shape[1:]))
         self.squares = np.empty((count, len(self.trial.times)))
         self.products = np.empty((*self.squares.shape, len(moved)))
-        for some in chunks(count, 3 * self.trial.rows.size):
-            completed = imputer.complete(values[some], random) - ancova.offset
-            residuals = ancova.residuals(completed)
-            self.estimates[some] = ancova.estimates(completed)
-            self.squares[some] = np.sum(residuals**2, axis=1)
-            self.products[some] = np.einsum("dmn,amn->dna", residuals, moved)
+        with progress_if_slow(f"Drawing {count:,} imputations" if progress else None) as tick:
+            for some in chunks(count, 3 * self.trial.rows.size):
+                tick()
+                completed = imputer.complete(values[some], random) - ancova.offset
+                residuals = ancova.residuals(completed)
+                self.estimates[some] = ancova.estimates(completed)
+                self.squares[some] = np.sum(residuals**2, axis=1)
+                self.products[some] = np.einsum("dmn,amn->dna", residuals, moved)
 
     def tests(self, shifts: NDArray, visit: int, tail: float) -> dict[str, NDArray]:
         squares = self.squares[:, visit] + (2 * self.products[:, visit] + shifts @ self.curvature[visit]) @ shifts
@@ -157,15 +178,22 @@ class MultipleImputation(ImputedEffects):
         return notes
 
 
-def analyse(fit: Fit, events: Events, ancova: Ancova, count: int | None, seed: int | None) -> ImputedEffects:
+def analyse(
+    fit: Fit, events: Events, ancova: Ancova, count: int | None, seed: int | None, running: Running
+) -> ImputedEffects:
     """Impute and analyse: by conditional means for an estimate with no ``count``, and otherwise by draws."""
     if count is not None:
         check_count("count", count, 2)
+    if running.executor is not None and (count is not None or not isinstance(fit, PointEstimate)):
+        raise SpecificationError(
+            "executor shares out the jackknife's refits, and multiple imputation has none. Leave it out."
+        )
     seed = resolve_seed(getattr(fit, "seed", None) if seed is None else seed)
-    fit = refits.imputation_fit(fit, events)
-    if isinstance(fit, PointEstimate) and count is None:
-        return ConditionalMeans(fit, events, ancova)
-    return MultipleImputation(fit, events, ancova, count or IMPUTATIONS, seed)
+    with interruptible():
+        fit = refits.imputation_fit(fit, events)
+        if isinstance(fit, PointEstimate) and count is None:
+            return ConditionalMeans(fit, events, ancova, running)
+        return MultipleImputation(fit, events, ancova, count or IMPUTATIONS, seed, running.progress)
 
 
 def prepare(fit: Fit, method: str, arm: str, reference: object, covariates: Covariates) -> tuple[Arms, Ancova]:
@@ -188,9 +216,10 @@ def imputed_differences(
     count: int | None,
     seed: int | None,
     level: float,
+    running: Running,
 ) -> Table:
     """See `Estimate.imputed_differences`."""
     tail_probability(level)
     arms, ancova = prepare(fit, "imputed_differences", arm, reference, covariates)
     shifts = read_delta(arms, delta)
-    return analyse(fit, read_events(ancova.trial, strategy, events), ancova, count, seed).table(shifts, level)
+    return analyse(fit, read_events(ancova.trial, strategy, events), ancova, count, seed, running).table(shifts, level)

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from scipy import sparse
 
 from bayescov.analysis.prediction import visits
 from bayescov.analysis.prediction.blocks import SubjectBlock
@@ -20,6 +22,47 @@ from bayescov.analysis.trials.trial_data import Arms, Refusals, Trial, every_vis
 from bayescov.base.chunks import chunks
 from bayescov.errors import SpecificationError
 from bayescov.specification.problem import Problem
+
+# For columns of unit length, as a share of the largest singular value. What is smaller is rounding error.
+RANK_TOLERANCE = 1e-14
+
+
+class Incomplete(NamedTuple):
+    """k series with values to impute. Those of one kind lack the same visits, and have the same Σ.
+
+    Attributes
+    ----------
+    design : (k, n, p + 1)
+        X of the strategy's mean, and then its offset.
+    observed : (k, n)
+        Zero where missing.
+    kind : (k,)
+    """
+
+    design: NDArray
+    observed: NDArray
+    kind: NDArray
+
+    def condensed(self) -> tuple[sparse.csr_array, Incomplete]:
+        """U, (k, r), and r stand-ins whose conditional means, times U, are those of these series.
+
+        Within a kind, conditional means are linear in a series' design and measurements. So a basis of those will do,
+        and its size does not grow with the subjects.
+        """
+        count, n, width = self.design.shape
+        rows = np.concatenate([self.design, self.observed[..., None]], axis=-1).reshape(count, -1)
+        order = np.argsort(self.kind, kind="stable")
+        kinds, firsts = np.unique(self.kind[order], return_index=True)
+        loadings, stand_ins = [], []
+        for block in np.split(rows[order], firsts[1:]):
+            lengths = np.linalg.norm(block, axis=0)
+            basis, values, _ = np.linalg.svd(block / np.where(lengths > 0, lengths, 1), full_matrices=False)
+            loadings.append(basis[:, values >= RANK_TOLERANCE * values[0]])
+            stand_ins.append(loadings[-1].T @ block)
+        both = np.concatenate(stand_ins).reshape(-1, n, width + 1)
+        kind = np.repeat(kinds, [len(each) for each in stand_ins])
+        in_order = sparse.csr_array(sparse.block_diag(loadings))[np.argsort(order)]
+        return in_order, Incomplete(both[..., :-1], both[..., -1], kind)
 
 
 class Imputer:
@@ -60,7 +103,7 @@ class Imputer:
             )
         _, matrix, offset = visits.with_mean(problem.design, both, Refusals(trial))
         means = np.column_stack([matrix, offset]).reshape(-1, n, matrix.shape[1] + 1)
-        self.design = _strategy_means(means[:count], means[copy], strategy, event)
+        design = _strategy_means(means[:count], means[copy], strategy, event)
 
         block = _series(problem, trial, both)
         self.bound = block.bound
@@ -69,7 +112,7 @@ class Imputer:
         # For each subject and visit, the series that supplies that row of T and D.
         source = np.where(np.arange(n) < switch[:, None], block.series[:count, None], block.series[copy, None])
         kinds, kind = np.unique(np.column_stack([source, self.missing]), axis=0, return_inverse=True)
-        self.kind = kind.ravel()
+        self.incomplete = Incomplete(design, np.nan_to_num(trial.response[self.subjects]), kind.ravel())
         self.kind_source = kinds[:, :n]
         self.kind_missing = kinds[:, n:].astype(bool)
         self._refuse_unidentified()
@@ -77,18 +120,23 @@ class Imputer:
     def complete(self, values: NDArray, random: np.random.Generator | None = None) -> NDArray:
         """The response (D, m, n) for D rows of (β, θ): with conditional means, or with draws if ``random`` is given."""
         completed = np.tile(self.trial.response, (len(values), 1, 1))
-        if len(self.subjects) == 0:
-            return completed
-        observed = self.trial.response[self.subjects]
-        for some in chunks(len(values), 2 * self.missing.size * self.bound.grid.longest):
-            beta, theta = self.problem.space.split(values[some])
-            means = np.moveaxis(self.design[..., :-1] @ beta.T + self.design[..., -1:], -1, 0)
-            slopes, root = self._regressions(theta)
-            errors = slopes[:, self.kind] @ np.where(self.missing, 0.0, observed - means)[..., None]
-            if random is not None:
-                errors += root[:, self.kind] @ random.normal(size=errors.shape)
-            completed[some, self.subjects] = np.where(self.missing, means + errors[..., 0], observed)
+        if len(self.subjects):
+            completed[:, self.subjects] = self.fill(self.incomplete, values, random)
         return completed
+
+    def fill(self, series: Incomplete, values: NDArray, random: np.random.Generator | None = None) -> NDArray:
+        """As `complete`, (D, k, n), for these subjects' series or their stand-ins."""
+        missing = self.kind_missing[series.kind]
+        filled = np.empty((len(values), *missing.shape))
+        for some in chunks(len(values), 2 * missing.size * self.bound.grid.longest):
+            beta, theta = self.problem.space.split(values[some])
+            means = np.moveaxis(series.design[..., :-1] @ beta.T + series.design[..., -1:], -1, 0)
+            slopes, root = self._regressions(theta)
+            errors = slopes[:, series.kind] @ np.where(missing, 0.0, series.observed - means)[..., None]
+            if random is not None:
+                errors += root[:, series.kind] @ random.normal(size=errors.shape)
+            filled[some] = np.where(missing, means + errors[..., 0], series.observed)
+        return filled
 
     def _regressions(self, theta: NDArray) -> tuple[NDArray, NDArray]:
         """−Pₘₘ⁻¹Pₘₒ and a root of Pₘₘ⁻¹, with P = T'D⁻¹T, in the missing rows of arrays (D, kinds, n, n)."""
@@ -117,7 +165,7 @@ class Imputer:
             # Summed over a kind's entries, so that rounding error in an exact zero counts for nothing.
             weights = np.random.default_rng(0).uniform(1, 2, (len(self.places), 2 * len(self.places)))
             hidden = np.asarray(identification.hidden(lambda theta: (moments(theta) * weights).sum(axis=(-2, -1))))
-            Refusals(self.trial).add(Gaps.HIDDEN, self.trial.rows[self.subjects[hidden[self.kind]], 0])
+            Refusals(self.trial).add(Gaps.HIDDEN, self.trial.rows[self.subjects[hidden[self.incomplete.kind]], 0])
 
 
 def _series(problem: Problem, trial: Trial, both: Visits) -> SubjectBlock:

@@ -1,8 +1,7 @@
-"""The imputation model's fits: without the measurements that follow an event, and without each subject in turn."""
+"""The imputation model, fitted again without some measurements, such as those that follow an event."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -11,38 +10,22 @@ from numpy.typing import NDArray
 from bayescov.analysis.prediction.response import Response
 from bayescov.analysis.trials.events import Events
 from bayescov.analysis.trials.trial_data import Trial
-from bayescov.analysis.trials.warm_start import WarmStart
 from bayescov.errors import BayescovError, ConvergenceWarning, SpecificationError, held_warnings, warn
-from bayescov.fitting.optimise.solution import optimise
+from bayescov.fitting.optimise.hyperparameters import hierarchical_solution
+from bayescov.fitting.optimise.solution import Solution, optimise
 from bayescov.fitting.sample.laplace import laplace_chains
 from bayescov.fitting.sample.nuts import sample_chains
 from bayescov.results.fit import Fit
 from bayescov.results.point_estimate import PointEstimate
 from bayescov.results.posterior_draws import PosteriorDraws
+from bayescov.specification.problem import Problem
 from bayescov.specification.specification import Specification
 
 SAMPLER_SETTINGS = ("tune", "target_accept", "engine")
 
 
-@dataclass
-class Jackknife:
-    """The fits without each of m subjects.
-
-    Attributes
-    ----------
-    values : (m, p + K)
-    rebuilt
-        By subject, the fits that needed a model of their own, as when a site has no other subject. ``values`` holds
-        the full fit for them.
-    """
-
-    values: NDArray
-    rebuilt: dict[int, PointEstimate] = field(default_factory=dict)
-
-
 # Strategies and values of δ share these, for as long as the user holds the fit.
 _before_events: WeakKeyDictionary[Fit, tuple[bytes, Fit]] = WeakKeyDictionary()
-_jackknives: WeakKeyDictionary[Fit, Jackknife] = WeakKeyDictionary()
 
 
 def imputation_fit(fit: Fit, events: Events) -> Fit:
@@ -54,7 +37,7 @@ def imputation_fit(fit: Fit, events: Events) -> Fit:
     if fit not in _before_events or _before_events[fit][0] != withheld.tobytes():
         subject = "The imputation model, which leaves out the measurements after an event,"
         try:
-            refitted = _fit_alike(fit, _without(fit.model, events.trial, withheld))
+            refitted = _fit_alike(fit, without_cells(fit.model, events.trial, withheld))
         except BayescovError as error:
             raise type(error)(f"{subject} cannot be fitted. {error}") from None
         _require_converged(refitted, subject)
@@ -65,43 +48,14 @@ def imputation_fit(fit: Fit, events: Events) -> Fit:
     return refitted
 
 
-def jackknife(fit: PointEstimate, trial: Trial) -> Jackknife:
-    """Refit without each subject. One with no measurement leaves the fit as it is."""
-    if fit in _jackknives:
-        return _jackknives[fit]
-    panel = fit.design.panel
-    refits = Jackknife(np.tile(fit.values, (len(trial.subjects), 1)))
-    failures: dict[int, str] = {}
-    start = WarmStart(fit)
-    for place, subject in enumerate(trial.subject[panel.rows[panel.starts[:-1]]]):
-        if (values := start.without(place)) is not None:
-            refits.values[subject] = values
-            continue
-        cells = np.zeros(trial.rows.shape, dtype=bool)
-        cells[subject] = True
-        try:
-            model = _without(fit.model, trial, cells)
-            refits.rebuilt[subject] = PointEstimate(model, optimise(model.problem, fit.method))
-        except BayescovError as error:
-            failures[subject] = str(error)
-            continue
-        if failure := refits.rebuilt[subject].solution.failure:
-            failures[subject] = f"It did not converge: {failure}."
-    if failures:
-        raise jackknife_failure(trial, failures)
-    _jackknives[fit] = refits
-    return refits
+def maximise(problem: Problem, method: str) -> Solution:
+    """As `Model.optimize` does. A hierarchical prior has no joint mode."""
+    if method == "map" and not problem.space.prior.is_separable:
+        return hierarchical_solution(problem)
+    return optimise(problem, method)
 
 
-def jackknife_failure(trial: Trial, failures: dict[int, str]) -> SpecificationError:
-    """The error for refits that failed, from the reason for each subject."""
-    return SpecificationError(
-        f"The jackknife fails without {trial.name(np.array(list(failures)))}, so there is no standard error. "
-        f"{next(iter(failures.values()))} Simplify the model, or use multiple imputation from model.sample()."
-    )
-
-
-def _without(model: Specification, trial: Trial, cells: NDArray) -> Specification:
+def without_cells(model: Specification, trial: Trial, cells: NDArray) -> Specification:
     """The model with some cells' responses left empty, which keeps its schedule and its rows' positions."""
     kept = ~np.isin(np.arange(len(model.data)), trial.rows[cells])
     blanked = {name: model.data[name].where(kept) for name in Response(trial.design).measured}
@@ -119,7 +73,7 @@ def _without(model: Specification, trial: Trial, cells: NDArray) -> Specificatio
 def _fit_alike(fit: Fit, model: Specification) -> Fit:
     """Another model, fitted with this fit's method and settings."""
     if isinstance(fit, PointEstimate):
-        return PointEstimate(model, optimise(model.problem, fit.method), fit.information)
+        return PointEstimate(model, maximise(model.problem, fit.method), fit.information)
     assert isinstance(fit, PosteriorDraws)
     chains, draws, _ = fit.chains.values.shape
     settings = fit.chains.settings

@@ -11,6 +11,7 @@ import pandas as pd
 from bayescov.analysis.trials.adjustment import Covariates
 from bayescov.analysis.trials.events import STRATEGIES, Events, read_events, read_strategy
 from bayescov.analysis.trials.imputed_effects import ImputedEffects, analyse, prepare
+from bayescov.analysis.trials.jackknife import Running
 from bayescov.analysis.trials.tipping import DeltaRange, TippingPoint, locate_visit, read_ranges, tip
 from bayescov.analysis.trials.trial_data import Arms, Trial
 from bayescov.base.tables import Table, with_notes
@@ -109,6 +110,7 @@ def analyse_trial(
     count: int | None,
     seed: int | None,
     level: float,
+    running: Running,
 ) -> TrialAnalysis:
     """See `Estimate.trial_report`."""
     tail_probability(level)
@@ -121,7 +123,7 @@ def analyse_trial(
         arm, by=fit.model.time, reference=arms.levels[arms.reference], level=level, inference=inference
     )
     assumed, cautions = _read_strategies(trial, strategies, events)
-    effects = {name: analyse(fit, each, ancova, count, seed) for name, each in assumed.items()}
+    effects = {name: analyse(fit, each, ancova, count, seed, running) for name, each in assumed.items()}
     first = next(iter(effects.values()))
     tipping = None
     if ranges[0] or first.shifted[arms.others, :, place].any():

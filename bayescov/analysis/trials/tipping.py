@@ -15,6 +15,7 @@ from scipy import optimize
 
 from bayescov.analysis.trials.events import describe_delta, read_delta, read_events
 from bayescov.analysis.trials.imputed_effects import ImputedEffects, analyse, prepare
+from bayescov.analysis.trials.jackknife import Running
 from bayescov.analysis.trials.trial_data import Arms, Trial
 from bayescov.base.tables import Table, show_number
 from bayescov.base.validation import tail_probability
@@ -87,13 +88,14 @@ def tipping_point(
     count: int | None,
     seed: int | None,
     level: float,
+    running: Running,
 ) -> TippingPoint:
     """See `Estimate.tipping_point`."""
     tail_probability(level)
     arms, ancova = prepare(fit, "tipping_point", arm, reference, covariates)
     place = locate_visit(ancova.trial, visit)
     ranges = read_ranges(arms, delta)
-    effects = analyse(fit, read_events(ancova.trial, strategy, events), ancova, count, seed)
+    effects = analyse(fit, read_events(ancova.trial, strategy, events), ancova, count, seed, running)
     return tip(effects, ranges, place, level)
 
 

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
+from bayescov.analysis.trials.downdate import Downdate
+from bayescov.analysis.trials.refits import maximise
 from bayescov.errors import BayescovError
 from bayescov.fitting.optimise.objectives import likelihood_at, posterior_at
 from bayescov.fitting.optimise.scoring import Objective
-from bayescov.fitting.optimise.solution import climb
+from bayescov.fitting.optimise.solution import Solution, climb
 from bayescov.likelihood.information import differentiate
 from bayescov.likelihood.profile import Profile
-from bayescov.results.point_estimate import PointEstimate
 from bayescov.specification.problem import Problem
 
 # X has orthonormal columns in the likelihood, so a smaller eigenvalue of X'X is a coefficient with no data.
@@ -26,23 +28,34 @@ NEWTON_TOLERANCE = 1e-8
 class WarmStart:
     """Refits near an estimate. Its curvature changes little without one subject, so Newton's steps reuse it."""
 
-    def __init__(self, fit: PointEstimate) -> None:
-        self.fit = fit
-        self.is_map = fit.method == "map"
-        space = fit.problem.space
-        self.coordinates = space.coordinates if self.is_map else fit.problem.bound.coordinates
+    def __init__(self, problem: Problem, solution: Solution) -> None:
+        self.problem = problem
+        self.solution = replace(solution, profile=None)
+        self.downdate = Downdate(problem)
+        self.is_map = solution.method == "map"
+        space = problem.space
+        self.is_hierarchical = self.is_map and not space.prior.is_separable
+        self.coordinates = space.coordinates if self.is_map else problem.bound.coordinates
         self.kinks = space.prior.kinks if self.is_map else {}
         with np.errstate(all="ignore"):
-            self.start = self.coordinates.locate(fit.values[0] if self.is_map else fit.values[0, space.theta])
-            self.inverse = self._inverse_curvature()
+            self.start = self.coordinates.locate(solution.values if self.is_map else solution.values[space.theta])
+            self.inverse = None if self.is_hierarchical else self._inverse_curvature()
+
+    def without_each(self, subjects: NDArray) -> list[NDArray | None]:
+        """`without`, for each of some subjects in turn."""
+        return [self.without(subject) for subject in subjects]
 
     def without(self, subject: int) -> NDArray | None:
         """(β, θ) without one of the panel's subjects. None if that needs a model of its own, or finds no maximum."""
-        patterns = self.fit.design.covariance.patterns
-        problem = self.fit.problem.variant(subjects=np.arange(len(patterns.of_subject)) != subject)
+        patterns = self.problem.design.covariance.patterns
+        problem = self.downdate.without(subject)
         design = problem.likelihood.centred.values[:, :-1]
         if np.linalg.eigvalsh(design.T @ design).min(initial=1.0) < NO_DATA:
             return None
+        if self.is_hierarchical:
+            # Its iterations stop at a tolerance, so they start where the full fit's did, and err alike.
+            solution = maximise(problem, "map")
+            return None if solution.failure else solution.values
         # If others have the same visits, every parameter stays identified.
         is_typical = patterns.counts[patterns.of_subject[subject]] > 1
         with np.errstate(all="ignore"):
@@ -56,15 +69,15 @@ class WarmStart:
     def _objective(self, problem: Problem) -> Objective:
         if self.is_map:
             return partial(posterior_at, problem, False)
-        return partial(likelihood_at, problem, self.fit.method == "reml")
+        return partial(likelihood_at, problem, self.solution.method == "reml")
 
     def _inverse_curvature(self) -> NDArray | None:
         """That of the full fit, if its maximum is smooth and inside the parameters' range."""
-        fit = self.fit
-        is_regular = not (fit.solution.boundary.any() or fit.solution.flat.any() or fit.problem.identification.nullity)
-        if self.kinks or not is_regular or not 0 < len(self.start) <= len(fit.design.panel.subjects):
+        solution = self.solution
+        is_regular = not (solution.boundary.any() or solution.flat.any() or self.problem.identification.nullity)
+        if self.kinks or not is_regular or not 0 < len(self.start) <= len(self.problem.design.panel.subjects):
             return None
-        objective = self._objective(fit.problem)
+        objective = self._objective(self.problem)
 
         def gradient(u: NDArray) -> NDArray:
             point = objective(u)
@@ -96,7 +109,7 @@ class WarmStart:
 
     def _climb(self, problem: Problem) -> NDArray | None:
         starts = [self.start]
-        if self.fit.solution.boundary.any():  # the gradient vanishes at a limit, so begin afresh as well
+        if self.solution.boundary.any():  # the gradient vanishes at a limit, so begin afresh as well
             starts.append(np.zeros(len(self.start)))
         try:
             optimum, failure = climb(problem, self._objective(problem), self.coordinates, starts, self.kinks)
