@@ -67,11 +67,7 @@ REQUIREMENTS = {
         "Write the curve so that its value at the first visit is one parameter, with no term for the arm.",
         {Trait.CURVE: "equal means are no linear constraint on a curve's coefficients"},
     ),
-    "anova": Requirement(
-        "`anova()`",
-        "Use wald_test() with a parameter's term, such as 'top:diet'.",
-        {Trait.CURVE: "it tests the terms of a linear mean, and a curve has terms for each of its parameters"},
-    ),
+    "anova": Requirement("`anova()`", "Use wald_test() with a term's name."),
     "sandwich": Requirement(
         "A sandwich",
         "Use inference='satterthwaite'.",

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from numbers import Real
 from typing import Any
 
@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 from scipy import optimize
 
 from bayescov.design import encoding, formulas
-from bayescov.design.curve import Curve, CurveMean
+from bayescov.design.constraints import Constraints
+from bayescov.design.curve import Curve, CurveMean, coefficient_names
 from bayescov.design.expression import Expression
 from bayescov.design.mean import MeanDesign
 from bayescov.design.random_terms import split_random
@@ -66,9 +67,17 @@ def covariate_formula(
 
 
 def fit_curve(
-    mean: MeanDesign, formula: str, nonlinear: Mapping[str, str], start: Mapping[str, float], context: Mapping[str, Any]
+    mean: MeanDesign,
+    formula: str,
+    nonlinear: Mapping[str, str],
+    start: Mapping[str, float],
+    context: Mapping[str, Any],
+    constrain: Callable[[list[str]], Constraints],
 ) -> CurveMean:
-    """The curve at its least-squares fit. ``mean`` is the design of `covariate_formula`."""
+    """The curve at its least-squares fit.
+
+    ``mean`` is the design of `covariate_formula`, and ``constrain`` says which of some named coefficients are fixed.
+    """
     if mean.offset_encoder is not None:
         raise SpecificationError("offset() has no place in a nonlinear mean. Add the column in the expression itself.")
     expression, panel = Expression(formula.partition("~")[2]), mean.panel
@@ -87,27 +96,18 @@ def fit_curve(
             encoders[name].refuse_new_rows()
         beta.append(np.linalg.lstsq(matrix, np.full(len(frame), float(start[name])))[0])
     constants = {name: float(context[name]) for name in expression.names if name not in (*covariates, *nonlinear)}
-    curve = Curve(expression, encoders, covariates, constants)
+    curve = Curve(expression, encoders, covariates, constants, constrain(coefficient_names(encoders)))
     inputs = curve.inputs(frame)[0]
-    best = _least_squares(curve, inputs, mean.response, np.concatenate(beta), start)
-    jacobian = curve.linearise(best, inputs)[1]
-    return CurveMean(
-        panel,
-        mean.response_terms,
-        mean.response,
-        mean.encoder,
-        jacobian.sum(axis=0),
-        jacobian,
-        curve=curve,
-        inputs=inputs,
-        beta=best,
-    )
+    free = np.concatenate(beta)[curve.constraints.free]
+    return CurveMean.at(mean, curve, inputs, _least_squares(curve, inputs, mean.response, free, start))
 
 
 def _least_squares(
     curve: Curve, inputs: NDArray, response: NDArray, beta: NDArray, start: Mapping[str, float]
 ) -> NDArray:
     _check_point(curve, inputs, response, beta, start, "at the start values")
+    if not len(beta):
+        return beta
     found = optimize.least_squares(
         lambda at: curve.means(at[None], inputs)[0] - response,
         beta,

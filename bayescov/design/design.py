@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 from bayescov.base.arrays import Array, Namespace
 from bayescov.data.panel import Panel
 from bayescov.design.covariance import CovarianceDesign
-from bayescov.design.curve import Curve, CurveMean
 from bayescov.design.groupings import Grouping
 from bayescov.design.least_squares import LeastSquares, Scale
 from bayescov.design.mean import MeanDesign
@@ -49,11 +48,6 @@ class Design:
     shared: SharedEffects | None
 
     @property
-    def curve(self) -> Curve | None:
-        """A nonlinear mean."""
-        return self.mean.curve if isinstance(self.mean, CurveMean) else None
-
-    @property
     def p(self) -> int:
         """The number of mean coefficients."""
         return len(self.ols.coefficients)
@@ -66,8 +60,7 @@ class Design:
     @property
     def aliased(self) -> list[str]:
         """The mean's columns that add nothing to earlier ones, and so have no coefficient."""
-        free = True if self.mean.constraint is None else self.mean.constraint.any(axis=0)
-        return [self.mean.columns[k] for k in np.flatnonzero(~self.ols.kept & free)]
+        return [self.mean.columns[k] for k in np.flatnonzero(~self.ols.kept & self.mean.constraints.free)]
 
     def matrix(self, index: NDArray | slice = slice(None)) -> NDArray:
         """X without its aliased columns, for some of the panel's measurements."""
@@ -75,18 +68,16 @@ class Design:
 
     def inputs(self, index: NDArray | slice = slice(None)) -> NDArray:
         """What `means` needs of some measurements: X, or a curve's inputs."""
-        return self.mean.inputs[index] if isinstance(self.mean, CurveMean) else self.matrix(index)
+        return self.mean.inputs(index, self.ols.kept)
 
     def means(self, beta: NDArray, inputs: NDArray) -> NDArray:
         """The mean less the offset, (D, ...), for β of shape (D, p) and `inputs` (..., ·)."""
-        return np.moveaxis(inputs @ beta.T, -1, 0) if self.curve is None else self.curve.means(beta, inputs)
+        return self.mean.means(beta, inputs)
 
     def evaluate(self, beta: Array, inputs: NDArray, xp: Namespace) -> Array:
         """`means` at one β, (rows,), on the tape or in PyTensor."""
-        if self.curve is not None:
-            return self.curve.evaluate(beta, inputs, xp)
-        return inputs @ beta if self.p else np.zeros(len(inputs))
+        return self.mean.evaluate(beta, inputs, xp)
 
     def slopes(self, beta: NDArray, inputs: NDArray) -> NDArray:
         """The derivatives of `means` at one β, (..., p)."""
-        return inputs if self.curve is None else self.curve.linearise(beta, inputs)[1]
+        return self.mean.slopes(beta, inputs)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from bayescov.base.chunks import chunks
 from bayescov.data.panel import Panel
-from bayescov.design.baseline import equal_at_baseline
+from bayescov.design.constraints import Constraints
 from bayescov.design.formulas import Terms
 from bayescov.design.mean import MeanDesign, design_for, evaluate_response
 from bayescov.design.rank import independent_columns
@@ -23,7 +23,12 @@ from bayescov.errors import DataError, listing
 class JointMean(MeanDesign):
     """X has a copy of the formula's columns for each response, which is zero in the rows of the others.
 
-    `matrix` and `partial_matrix` give the formula's own columns, which `placed` moves to a response's copy.
+    Attributes
+    ----------
+    shared
+        The formula's own columns at each visit, before any constraint.
+    own
+        The design of each response alone.
     """
 
     shared: MeanDesign = field(kw_only=True)
@@ -49,56 +54,59 @@ class JointMean(MeanDesign):
         own = {f"{name}:{term}": [first + k for k in terms[term]] for name, first in starts.items() for term in terms}
         return own | {term: [first + k for first in starts.values() for k in terms[term]] for term in terms}
 
-    def placed(self, matrix: NDArray, response: NDArray) -> NDArray:
-        wide = np.zeros((len(matrix), len(self.own), matrix.shape[1]))
-        wide[np.arange(len(matrix)), response] = matrix
-        return wide.reshape(len(matrix), len(self.column_sums))
+    def under(self, constraints: Constraints) -> Self:
+        width = len(self.shared.columns)
+        own = [part.under(constraints.part(slice(k * width, (k + 1) * width))) for k, part in enumerate(self.own)]
+        return replace(super().under(constraints), own=own)
 
-    def rows(self, index: NDArray | slice = slice(None)) -> NDArray:
-        return self.placed(self.shared.rows(self.panel.visit[index]), self.panel.response[index])
+    def linear_parts(self) -> dict[str, MeanDesign]:
+        return {f"{part.response_name}:": part for part in self.own}
 
     def matrix(self, frame: pd.DataFrame) -> NDArray:
         return self.shared.matrix(frame)
 
-    def partial_matrix(self, frame: pd.DataFrame) -> tuple[NDArray, dict[str, NDArray]]:
-        return self.shared.partial_matrix(frame)
+    def _formula_rows(self, index: NDArray | slice) -> NDArray:
+        return self._placed(self.shared.rows(self.panel.visit[index]), self.panel.response[index])
+
+    def _partial_matrix(self, frame: pd.DataFrame, response: NDArray) -> tuple[NDArray, dict[str, NDArray]]:
+        matrix, outside = self.shared._partial_matrix(frame, response)
+        return self._placed(matrix, response), outside
+
+    def _placed(self, matrix: NDArray, response: NDArray) -> NDArray:
+        """Rows of the formula's own columns, each moved to its response's copy of them."""
+        wide = np.zeros((len(matrix), len(self.own), matrix.shape[1]))
+        wide[np.arange(len(matrix)), response] = matrix
+        return wide.reshape(len(matrix), len(self.column_sums))
 
 
-def build_joint_mean(
-    panel: Panel, left: Terms, right: Terms, context: Mapping[str, Any], index: pd.Index, arm: str | None
-) -> JointMean:
-    """Evaluate the terms once for each visit, and each response where it was measured.
-
-    ``arm`` is the model's ``equal_at_baseline``.
-    """
+def build_joint_mean(panel: Panel, left: Terms, right: Terms, context: Mapping[str, Any], index: pd.Index) -> JointMean:
+    """Evaluate the terms once for each visit, and each response where it was measured."""
     visits = panel.visits
     shared = design_for(np.zeros((len(visits.rows), 1)), visits, left, right, context, index)
-    if arm is not None:
-        shared = equal_at_baseline(shared, arm)
-    response, parts = np.empty(len(panel.rows)), []
+    offsets = shared.offsets[panel.visit]
+    response = np.empty(len(panel.rows))
+    parts = []
     for k, side in enumerate(left.each.values()):
         mine = panel.response == k
         rows = panel.visit[mine]
         own = visits.take(rows)
-        # The shared design's response is zero less any offset.
-        response[mine] = evaluate_response(own, side, context, index)[:, 0] + shared.response[rows]
+        response[mine] = evaluate_response(own, side, context, index)[:, 0]
         stored = shared.stored[rows] if isinstance(shared.stored, np.ndarray) else shared.stored.iloc[rows]
         sums = np.sum([shared.rows(rows[some]).sum(axis=0) for some in chunks(len(rows), len(shared.columns))], axis=0)
-        parts.append(
-            replace(shared, panel=own, response_terms=side, response=response[mine], column_sums=sums, stored=stored)
-        )
-    _refuse_redundant(panel, response, shared)
-    constraint = None if shared.constraint is None else np.kron(np.eye(len(parts)), shared.constraint)
+        part = replace(shared, panel=own, response_terms=side, column_sums=sums, stored=stored)
+        parts.append(replace(part, observed=response[mine], offsets=offsets[mine]))
+    _refuse_redundant(panel, response - offsets, shared)
     sums = np.concatenate([part.column_sums for part in parts])
     return JointMean(
         panel,
         left,
         response,
+        offsets,
         shared.encoder,
         sums,
         shared.stored,
+        Constraints.none(len(sums)),
         shared.offset_encoder,
-        constraint,
         shared=shared,
         own=parts,
     )

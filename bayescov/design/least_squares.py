@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
 
+from bayescov.base.chunks import chunks
 from bayescov.design.collapse import Collapsed
 from bayescov.design.grid import Grid
 from bayescov.design.mean import MeanDesign
@@ -46,6 +47,17 @@ class LeastSquares:
         """Rows of (X, y), aliased columns included, as rows of (Q, OLS residual)."""
         design = values[:, :-1] if self.kept.all() else values[:, :-1][:, self.kept]
         return np.column_stack([design @ self.inverse, values[:, -1] - design @ self.coefficients])
+
+    def of_part(self, part: MeanDesign, first: int) -> LeastSquares:
+        """The axes of one of a mean's `linear_parts`, whose columns start at ``first``, with this fit's β."""
+        kept = self.kept[first : first + len(part.columns)]
+        start = self.kept[:first].sum()
+        own = slice(start, start + kept.sum())
+        triangle = np.empty((0, kept.sum()))
+        for rows in chunks(len(part.response), len(kept)):
+            triangle = np.linalg.qr(np.concatenate([triangle, part.rows(rows)[:, kept]]), mode="r")
+        aliases = self.aliases[own, first - start : first - start + (~kept).sum()]
+        return LeastSquares(kept, aliases, self.coefficients[own], triangle, np.linalg.inv(triangle), self.variance)
 
     def by_response(self, scale: Scale) -> list[LeastSquares]:
         """The fit of each response alone. X is block diagonal, and so is R."""

@@ -1,21 +1,24 @@
-"""The mean side of a design: the response and X."""
+"""The mean side of a design: the response, and a mean that is Xβ plus an offset."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 from pandas.api import types
 
+from bayescov.base.arrays import Array, Namespace
+from bayescov.base.chunks import chunks
 from bayescov.data.frames import describe_rows
 from bayescov.data.panel import Panel
 from bayescov.design import encoding, formulas
+from bayescov.design.constraints import Constraints
 from bayescov.design.limits import check_design_size
 from bayescov.errors import DataError, SizeError, SpecificationError, listing
 
@@ -24,32 +27,57 @@ MAX_MEAN_TERMS = 10_000
 CHUNK_ROWS = 200_000
 
 
-@dataclass(frozen=True, eq=False)
-class MeanDesign:
-    """The response and every column that the mean formula makes, aliased ones included.
+class NewRows(NamedTuple):
+    """The mean at R rows that are not the model's own.
 
     Attributes
     ----------
-    response : (N,)
-        In the panel's order, less the offset. Everything is fitted to this.
+    matrix : (R, all columns)
+        X, which tells whether a mean is estimable. It is not finite where the mean is undefined.
+    inputs : (R, ·)
+    offsets : (R,)
+    outside
+        By reason, masks of the rows that have a new level or lie beyond a spline.
+    """
+
+    matrix: NDArray
+    inputs: NDArray
+    offsets: NDArray
+    outside: dict[str, NDArray]
+
+
+@dataclass(frozen=True, eq=False)
+class MeanDesign:
+    """The response, and its mean Xβ + offset. X has every column that the formula makes, aliased ones included.
+
+    Another kind of mean overrides `inputs`, `new_rows`, `means`, `evaluate` and `slopes`, and its X is a Jacobian.
+    ``kept`` is always the mask of the p columns that have a coefficient in β.
+
+    Attributes
+    ----------
+    observed : (N,)
+        The left side of the formula, in the panel's order.
+    offsets : (N,)
+        All of the mean that is known: the formula's offset, and what the constraints add.
     column_sums
         The sum of each column of X.
     stored
-        X itself or, for large data, the columns that it is made from.
+        The formula's columns or, for large data, the data's columns that they are made from.
+    constraints
+        They turn the formula's columns into X, which is zero where a coefficient is not free.
     offset_encoder
         For what stands inside each ``offset(...)``, if anything. ``encoder`` leaves those terms out.
-    constraint
-        A square matrix that multiplies X, to impose linear constraints on β. It has a zero column for each.
     """
 
     panel: Panel
     response_terms: formulas.Terms
-    response: NDArray
+    observed: NDArray
+    offsets: NDArray
     encoder: encoding.Encoder
     column_sums: NDArray
     stored: NDArray | pd.DataFrame
+    constraints: Constraints
     offset_encoder: encoding.Encoder | None = None
-    constraint: NDArray | None = None
 
     # Whether the mean is exactly Xβ plus the offset, which lets subjects be collapsed.
     is_linear: ClassVar[bool] = True
@@ -69,10 +97,6 @@ class MeanDesign:
         """The formula's own columns, with one row per visit."""
         return self
 
-    def placed(self, matrix: NDArray, response: NDArray) -> NDArray:
-        """Rows of the formula's own columns as rows of X, for each one's response."""
-        return matrix
-
     @property
     def columns(self) -> list[str]:
         """The names of X's columns."""
@@ -84,68 +108,116 @@ class MeanDesign:
         return {str(term): list(places) for term, places in self.encoder.spec.term_indices.items()}
 
     @property
+    def fixed(self) -> dict[str, float]:
+        """The fixed coefficients, by column."""
+        columns = self.columns
+        return {columns[k]: float(self.constraints.values[k]) for k in np.flatnonzero(self.constraints.fixed)}
+
+    @property
+    def fixed_terms(self) -> list[str]:
+        """The terms that are as good as offsets, because all their coefficients are fixed."""
+        fixed = self.constraints.fixed
+        return [term for term, places in self.term_places.items() if fixed[places].all()] if fixed.any() else []
+
+    @cached_property
+    def response(self) -> NDArray:
+        """(N,) the left side less the offsets, which β is fitted to."""
+        return self.observed - self.offsets if self.offsets.any() else self.observed
+
+    @property
     def linear_response(self) -> NDArray:
         """What X is fitted to."""
         return self.response
 
+    def under(self, constraints: Constraints) -> Self:
+        """This mean, which has no constraints yet, with some."""
+        if constraints.free.all():
+            return self
+        some = chunks(len(self.response), len(self.column_sums))
+        known = np.concatenate([constraints.known(self.rows(rows)) for rows in some])
+        sums = constraints.rows(self.column_sums)
+        return replace(self, offsets=self.offsets + known, column_sums=sums, constraints=constraints)
+
     def rows(self, index: NDArray | slice = slice(None)) -> NDArray:
         """X for some of the panel's measurements."""
-        if isinstance(self.stored, np.ndarray):
-            return self.constrained(self.stored[index])
-        frame = self.stored.iloc[index].reset_index(drop=True)
-        return self.constrained(self.encoder.matrix(frame)) if len(frame) else np.empty((0, len(self.column_sums)))
+        return self.constraints.rows(self._formula_rows(index))
 
-    def constrained(self, matrix: NDArray) -> NDArray:
-        """Rows of the formula's own columns, or averages of them, under any constraints."""
-        return matrix if self.constraint is None else matrix @ self.constraint
+    def inputs(self, index: NDArray | slice, kept: NDArray) -> NDArray:
+        """What `means` needs of some of the panel's measurements, (rows, ·)."""
+        return self.rows(index)[:, kept]
+
+    def new_rows(self, frame: pd.DataFrame, response: NDArray, kept: NDArray) -> NewRows:
+        """The same for rows of plain columns. ``response`` (R,) says which response each row is of."""
+        offsets = self.formula_offset(frame)
+        matrix, outside = self._partial_matrix(frame, response)
+        with np.errstate(invalid="ignore"):
+            offsets = self.constraints.known(matrix, offsets)
+            matrix = self.constraints.rows(matrix)
+        return NewRows(matrix, matrix[:, kept], offsets, outside)
+
+    def means(self, beta: NDArray, inputs: NDArray) -> NDArray:
+        """The mean less the offset, (D, ...), for β of shape (D, p) and inputs (..., ·)."""
+        return np.moveaxis(inputs @ beta.T, -1, 0)
+
+    def evaluate(self, beta: Array, inputs: NDArray, xp: Namespace) -> Array:
+        """`means` at one β, (rows,), on the tape or in PyTensor."""
+        return inputs @ beta if inputs.shape[-1] else np.zeros(len(inputs))
+
+    def slopes(self, beta: NDArray, inputs: NDArray) -> NDArray:
+        """The derivatives of `means` at one β, (..., p)."""
+        return inputs
+
+    def predictors(self) -> tuple[str, dict[str, tuple[NDArray, NDArray]]]:
+        """An expression for the mean and, for each name in it, the X (N, ·) and offsets (N,) of its values."""
+        return "mean", {"mean": (self.rows(), self.offsets)}
+
+    def linear_parts(self) -> dict[str, MeanDesign]:
+        """The linear formulas whose columns make up X, in order, by the prefix of their terms' names."""
+        return {"": self}
+
+    def as_linear(self) -> tuple[str, dict[str, NDArray]]:
+        """A formula for `linear_response` without any ties, and the columns that it reads beside the data's."""
+        if self.panel.responses or (self.is_linear and not self.constraints.fixed.any()):
+            return self.encoder.terms.text, {}
+        free = self._formula_rows(slice(None))[:, ~self.constraints.fixed]
+        slopes = {f"_slope_{k}": column for k, column in enumerate(free.T)}
+        return f"_response ~ {' + '.join(['0', *slopes])}", {"_response": self.linear_response, **slopes}
 
     def matrix(self, frame: pd.DataFrame) -> NDArray:
-        """X for new rows of plain columns, term by term, so not yet `constrained`."""
+        """The formula's own columns for new rows of plain columns, before any constraint."""
         if self._depends_on_other_rows:
             self.encoder.refuse_new_rows()
         return self.encoder.matrix(frame)
 
-    def partial_matrix(self, frame: pd.DataFrame) -> tuple[NDArray, dict[str, NDArray]]:
-        """See `Encoder.partial_matrix`."""
-        if self._depends_on_other_rows:
-            self.encoder.refuse_new_rows()
-        matrix, outside = self.encoder.partial_matrix(frame)
-        return self.constrained(matrix), outside
-
     @property
     def offset_columns(self) -> list[str]:
-        """The data's columns that the offset reads."""
+        """The data's columns that the formula's offset reads."""
         return [] if self.offset_encoder is None else _columns(self.offset_encoder.terms, self.panel)
 
-    def offset(self, frame: pd.DataFrame) -> NDArray:
-        """The offset, (rows,), for new rows of plain columns. It is zero if the formula has none."""
+    def formula_offset(self, frame: pd.DataFrame) -> NDArray:
+        """The sum of the formula's ``offset(...)`` terms, (rows,), for new rows of plain columns."""
         if self.offset_encoder is None or len(frame) == 0:
             return np.zeros(len(frame))
         if self._offset_depends_on_other_rows:
             self.offset_encoder.refuse_new_rows()
         return self.offset_encoder.partial_matrix(frame)[0].sum(axis=1)
 
-    @property
-    def offsets(self) -> NDArray:
-        """(N,) the offset of each measurement."""
-        return self._offset_terms.sum(axis=1)
+    def _formula_rows(self, index: NDArray | slice) -> NDArray:
+        if isinstance(self.stored, np.ndarray):
+            return self.stored[index]
+        frame = self.stored.iloc[index].reset_index(drop=True)
+        return self.encoder.matrix(frame) if len(frame) else np.empty((0, len(self.column_sums)))
 
-    @property
-    def observed(self) -> NDArray:
-        """(N,) the left side of the formula, with no offset taken off."""
-        return self.response + self.offsets
-
-    @cached_property
-    def _offset_terms(self) -> NDArray:
-        if self.offset_encoder is None:
-            return np.empty((len(self.response), 0))
-        return self.offset_encoder.matrix(self.panel.frame(self.offset_columns))
+    def _partial_matrix(self, frame: pd.DataFrame, response: NDArray) -> tuple[NDArray, dict[str, NDArray]]:
+        if self._depends_on_other_rows:
+            self.encoder.refuse_new_rows()
+        return self.encoder.partial_matrix(frame)
 
     @cached_property
     def _offset_depends_on_other_rows(self) -> bool:
         encoder = self.offset_encoder
         frame = self.panel.frame(self.offset_columns)
-        return encoder is not None and encoder.depends_on_other_rows(frame, self._offset_terms)
+        return encoder is not None and encoder.depends_on_other_rows(frame, encoder.matrix(frame))
 
     @cached_property
     def _depends_on_other_rows(self) -> bool:
@@ -187,15 +259,20 @@ def design_for(
 ) -> MeanDesign:
     """`build_mean_design`, for a response that is evaluated already."""
     right, fixed = formulas.split_offsets(right, context)
+    offsets = np.zeros(len(response))
     offset_encoder = None
     if fixed is not None:
-        offsets, offset_encoder = _encode_offsets(fixed, panel, context)
-        _refuse_undefined(offsets, offset_encoder.columns, panel.rows, index)
-        response = response - offsets.sum(axis=1, keepdims=True)
+        each, offset_encoder = _encode_offsets(fixed, panel, context)
+        _refuse_undefined(each, offset_encoder.columns, panel.rows, index)
+        offsets = each.sum(axis=1)
+
+    def design(encoder: encoding.Encoder, sums: NDArray, stored: NDArray | pd.DataFrame) -> MeanDesign:
+        none = Constraints.none(len(sums))
+        return MeanDesign(panel, left, response[:, 0], offsets, encoder, sums, stored, none, offset_encoder)
 
     def in_memory(matrix: NDArray, encoder: encoding.Encoder) -> MeanDesign:
         _refuse_undefined(matrix, encoder.columns, panel.rows, index)
-        return MeanDesign(panel, left, response[:, 0], encoder, matrix.sum(axis=0), matrix, offset_encoder)
+        return design(encoder, matrix.sum(axis=0), matrix)
 
     is_large = len(panel.rows) > CHUNK_ROWS
     if not is_large and (plain := encoding.encode_if_plain(right, panel, context)):
@@ -206,7 +283,7 @@ def design_for(
     if encoder is None:
         return in_memory(*encoding.encode(right, frame, context))
     check_design_size(CHUNK_ROWS, len(encoder.columns))
-    mean = MeanDesign(panel, left, response[:, 0], encoder, np.zeros(len(encoder.columns)), frame, offset_encoder)
+    mean = design(encoder, np.zeros(len(encoder.columns)), frame)
     for first in range(0, len(frame), CHUNK_ROWS):
         chunk = slice(first, first + CHUNK_ROWS)
         matrix = mean.rows(chunk)

@@ -42,6 +42,11 @@ class Choice:
     used: NDArray
 
     @property
+    def is_fixed(self) -> bool:
+        """Whether the key gives values, and not a prior."""
+        return isinstance(self.value, np.ndarray)
+
+    @property
     def shape(self) -> tuple[int, ...]:
         """The shape of the named entries."""
         return self.block.shape if len(self.named) == len(self.block.labels) else self.named.shape

@@ -52,7 +52,7 @@ def _interact(model: Specification, first: str, second: str | None) -> bool:
     if first == second or second is None:
         return False
     # In a curve, the effect of one column can change with any other.
-    return model.problem.design.curve is not None or any(
+    return not model.problem.design.mean.is_linear or any(
         {first, second} <= {name for factor in term.factors for name in names_in(factor).variables}
         for term in model.problem.design.mean.encoder.terms.parsed
     )

@@ -265,11 +265,12 @@ class Effects(Summarised):
         self, wanted: Contrasts, options: TableOptions, dimensions: list[str], name: str, one_family: bool = True
     ) -> Table | DataArray:
         """`_answer`, for functions of the formula's own columns."""
-        responses = self.design.panel.responses
-        dimensions = [RESPONSE, *dimensions] if responses else dimensions
+        if responses := self.design.panel.responses:
+            dimensions = [RESPONSE, *dimensions]
+            wanted = wanted.by_response(responses, one_family).under(self.design.mean.constraints)
         if self.problem.family.categories and CATEGORY in wanted.labels and CATEGORY not in dimensions:
             dimensions = [*dimensions, CATEGORY]
-        return self._answer(wanted.by_response(responses, one_family), options, dimensions, name)
+        return self._answer(wanted, options, dimensions, name)
 
     def _answer(self, wanted: Contrasts, options: TableOptions, dimensions: list[str], name: str) -> Table | DataArray:
         """The table, or else the draws, with these columns of the labels as their dimensions."""

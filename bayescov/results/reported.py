@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 
 from bayescov.base.chunks import chunks
 from bayescov.base.parameter_blocks import FREE, Blocks
-from bayescov.specification.held_mean import held_coefficients
 from bayescov.specification.problem import Problem
 from bayescov.structures.parameter import Quantity
 
@@ -34,7 +33,7 @@ class Reported:
     def _derived(self, theta: NDArray) -> dict[str, Quantity]:
         """The blocks that have fixed values, whole, and then the structure's own quantities."""
         declared, derived = self.problem.bound.declared, {}
-        if held := held_coefficients(self.problem.design.mean):
+        if held := self.problem.design.mean.fixed:
             derived["beta_fixed"] = Quantity(np.zeros((*theta.shape[:-1], 1)) + list(held.values()), list(held))
         for name, entries in declared.fixed.items():
             derived[name] = entries.quantity(theta[..., declared.blocks[name].place])

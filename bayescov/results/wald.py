@@ -89,7 +89,7 @@ class WaldTests(Effects):
         if not isinstance(type, int | str) or type not in TYPES:
             raise SpecificationError(f"type must be 2 or 3, not {type!r}.")
         self.problem.require("anova")
-        if self.design.mean.constraint is not None:
+        if self.design.mean.constraints.tied.any():
             raise SpecificationError(
                 "equal_at_baseline ties the arm's terms together, so anova() cannot test them one by one. "
                 "Use wald_test() on the interaction's coefficients, or differences()."

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 from bayescov.base.requirements import refuse_clashes, require
 from bayescov.design.baseline import equal_at_baseline
@@ -25,15 +26,15 @@ from bayescov.likelihood.joint import Likelihood
 from bayescov.likelihood.mean import make_mean
 from bayescov.specification.arguments import Arguments
 from bayescov.specification.data_cautions import shared_identifiers, zero_baseline
-from bayescov.specification.held_mean import hold_coefficients
 from bayescov.specification.notes import describe_data, describe_options, undetermined
 from bayescov.specification.problem import Problem
 from bayescov.specification.reading import Reading, read_arguments
-from bayescov.specification.space import ParameterSpace, covariance_parameters, mean_coefficients
+from bayescov.specification.space import ParameterSpace, fixed_coefficients, mean_coefficients
 from bayescov.specification.time_cautions import miscounted_steps, ranked_visits
 from bayescov.specification.traits import find_traits
 from bayescov.structures.additive import Addend, FamilyParameters
 from bayescov.structures.bound import BoundStructure
+from bayescov.structures.declared import CovarianceParameters
 from bayescov.structures.random_covariance import RandomEffects
 from bayescov.structures.several import for_several_responses
 
@@ -110,7 +111,7 @@ def _design_and_likelihood(arguments: Arguments, reading: Reading) -> tuple[Desi
     structure.check_grid(covariance.grid)
     above = [each for each in groupings if not each.of_subjects]
     shared = SharedEffects(panel, above) if above else None
-    mean = hold_coefficients(_mean(arguments, reading), arguments.priors)
+    mean = _mean(arguments, reading)
     collapsed = collapse(mean, covariance.patterns, shared=shared, shorten=family.is_normal and mean.is_linear)
     ols = fit_least_squares(mean, collapsed)
     centred = replace(collapsed, values=ols.centre(collapsed.values))
@@ -119,7 +120,7 @@ def _design_and_likelihood(arguments: Arguments, reading: Reading) -> tuple[Desi
     if own := family.parameters():
         addends.append(FamilyParameters(own))
     coefficients = mean_coefficients(mean, ols, scale)
-    declared = covariance_parameters(structure, covariance, scale, addends, arguments.priors, coefficients)
+    declared = CovarianceParameters(structure, covariance, scale, addends, arguments.priors, coefficients)
     bound = BoundStructure(declared, covariance)
     bound.check_start()
     design = Design(
@@ -131,13 +132,15 @@ def _design_and_likelihood(arguments: Arguments, reading: Reading) -> tuple[Desi
 
 def _mean(arguments: Arguments, reading: Reading) -> MeanDesign:
     sides = reading.panel, reading.left, reading.right, reading.context, arguments.data.index
-    if reading.panel.responses:
-        return build_joint_mean(*sides, arguments.equal_at_baseline)
-    mean = build_mean_design(*sides)
+    mean = build_joint_mean(*sides) if reading.panel.responses else build_mean_design(*sides)
+    fixing = partial(fixed_coefficients, arguments.priors)
     if arguments.nonlinear is not None:
         formula = split_random(arguments.formula)[0]
-        mean = fit_curve(mean, formula, arguments.nonlinear, arguments.start or {}, reading.context)
-    return mean if arguments.equal_at_baseline is None else equal_at_baseline(mean, arguments.equal_at_baseline)
+        return fit_curve(mean, formula, arguments.nonlinear, arguments.start or {}, reading.context, fixing)
+    constraints = fixing(mean.columns)
+    if arguments.equal_at_baseline is not None:
+        constraints = equal_at_baseline(mean, arguments.equal_at_baseline, constraints)
+    return mean.under(constraints)
 
 
 def _doubts(arguments: Arguments, reading: Reading, design: Design) -> list[str]:

@@ -126,7 +126,7 @@ class Problem:
         """The likelihood of only the subjects in a mask, or of another response. Bases and priors stay as they are."""
         design, patterns = self.design, self.design.covariance.patterns
         if response is not None:
-            design = replace(design, mean=replace(design.mean, response=response))
+            design = replace(design, mean=replace(design.mean, observed=response + design.mean.offsets))
         collapsed = collapse(
             design.mean, patterns, subjects, design.shared, shorten=self.likelihood.centred.rows is None
         )

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, singledispatch
 from typing import Any
 
 import numpy as np
@@ -14,18 +13,16 @@ from numpy.typing import NDArray
 
 from bayescov.base.coordinates import Coordinates
 from bayescov.base.parameter_blocks import Blocks
-from bayescov.design.covariance import CovarianceDesign
+from bayescov.design.constraints import Constraints
 from bayescov.design.curve import CurveMean
 from bayescov.design.design import Design
 from bayescov.design.least_squares import LeastSquares, Scale
 from bayescov.design.mean import MeanDesign
 from bayescov.priors import Prior
+from bayescov.priors.choices import read_choices
 from bayescov.priors.scaled import MEAN_REACH, MEAN_SD, WEAK, within_reach
-from bayescov.specification.held_mean import held_coefficients
-from bayescov.structures.additive import Addend
-from bayescov.structures.base import Structure
 from bayescov.structures.declared import CovarianceParameters
-from bayescov.structures.parameter import Parameter
+from bayescov.structures.parameter import Parameter, Quantity
 from bayescov.structures.prior_plan import PriorPlan
 
 MOST_LISTED = 8
@@ -69,8 +66,9 @@ class ParameterSpace:
     def notes(self) -> list[str]:
         """What a reader of any fit should know about the parameters."""
         fixed = [f"{title} = {value:g}" for title, value in self.plan.fixed_by_title.items()]
-        more = f", and {len(fixed) - MOST_LISTED} more" * (len(fixed) > MOST_LISTED)
-        return [f"Held fixed, and not counted as parameters: {', '.join(fixed[:MOST_LISTED])}{more}."] * bool(fixed)
+        if len(fixed) > MOST_LISTED:
+            fixed[MOST_LISTED:] = [f"and {len(fixed) - MOST_LISTED} more"]
+        return [f"Held fixed, and not counted as parameters: {', '.join(fixed)}."] if fixed else []
 
     def split(self, values: NDArray) -> tuple[NDArray, NDArray]:
         """β and θ, from the last axis."""
@@ -97,31 +95,30 @@ class ParameterSpace:
         return Coordinates(self.prior.bounds, start, units, [(self.beta, basis), *shifted])
 
 
-def covariance_parameters(
-    structure: Structure,
-    design: CovarianceDesign,
-    scale: Scale,
-    addends: Sequence[Addend],
-    priors: Any,
-    coefficients: Parameter | None = None,
-) -> CovarianceParameters:
-    """θ, for a structure and the terms that are added to it. With β's declaration, it holds β's hyperparameters."""
-    return CovarianceParameters(structure, design, scale, addends, priors, coefficients)
+def fixed_coefficients(priors: Any, columns: list[str]) -> Constraints:
+    """The values at which ``priors`` fixes some of the mean's coefficients."""
+    blocks = Blocks()
+    blocks.add("beta", Quantity(None, columns))
+    values = np.full(blocks.size, np.nan)
+    for choice in read_choices(blocks, priors, complete=False):
+        if choice.is_fixed:
+            values[choice.index] = choice.fixed_values()
+    return Constraints.fixing(values)
 
 
 def mean_coefficients(mean: MeanDesign, ols: LeastSquares, scale: Scale) -> Parameter:
-    """β, with a prior centred on the coefficients that fit each response's overall mean."""
-    if not scale.responses:
-        return _one_response(mean, ols)
-    parts = [_one_response(*own) for own in zip(mean.parts, ols.by_response(scale), strict=True)]
-    arguments = {key: np.concatenate([part.prior.arguments[key] for part in parts]) for key in ("mu", "sigma")}
-    labels = [mean.columns[k] for k in np.flatnonzero(ols.kept)]
-    return Parameter("beta", ols.coefficients, Prior("Normal", **arguments), labels=labels)
+    """β, with its default prior. A fixed coefficient keeps its place among the labels, so that priors can name it."""
+    parts = [_default_prior(*own) for own in zip(mean.parts, ols.by_response(scale), strict=True)]
+    declared = ols.kept | mean.constraints.fixed
+    start, mu, sigma = table = np.ones((3, declared.sum()))
+    table[:, ols.kept[declared]] = ols.coefficients, *np.concatenate(parts, axis=1)
+    labels = [name for name, is_declared in zip(mean.columns, declared, strict=True) if is_declared]
+    return Parameter("beta", start, Prior("Normal", mu=mu, sigma=sigma), labels=labels)
 
 
-def _one_response(mean: MeanDesign, ols: LeastSquares) -> Parameter:
-    if isinstance(mean, CurveMean):
-        return _curve_coefficients(mean, ols)
+@singledispatch
+def _default_prior(mean: MeanDesign, ols: LeastSquares) -> tuple[NDArray, NDArray]:
+    """The means and SDs of one response's β: about the coefficients that fit its overall mean."""
     response, count = mean.response, len(mean.response)
     sums = mean.column_sums[ols.kept] @ ols.inverse
     centre = response.mean() * ols.inverse @ sums
@@ -134,20 +131,15 @@ def _one_response(mean: MeanDesign, ols: LeastSquares) -> Parameter:
     # Many terms add up to an absurd mean, so their priors narrow, as far as the data would not notice.
     floor = np.maximum(WEAK * np.sqrt(ols.variance) * errors, 2 * np.abs(ols.coefficients - centre))
     sizes = np.linalg.norm(ols.triangle, axis=0) / np.sqrt(count)
-    widths = within_reach(MEAN_SD * largest, sizes, MEAN_REACH * spread, floor)
-    # A fixed coefficient keeps its place among the labels, so that the priors can name it.
-    declared = ols.kept | np.isin(mean.columns, list(held_coefficients(mean)))
-    start, mu, sigma = table = np.ones((3, declared.sum()))
-    table[:, ols.kept[declared]] = ols.coefficients, centre, widths
-    labels = [mean.columns[k] for k in np.flatnonzero(declared)]
-    return Parameter("beta", start, Prior("Normal", mu=mu, sigma=sigma), labels=labels)
+    return centre, within_reach(MEAN_SD * largest, sizes, MEAN_REACH * spread, floor)
 
 
-def _curve_coefficients(mean: CurveMean, ols: LeastSquares) -> Parameter:
-    """β of a nonlinear mean, about its least-squares fit: a constant says nothing about a rate or a midpoint."""
-    errors, sizes = np.linalg.norm(ols.inverse, axis=1), np.empty(len(mean.beta))
+@_default_prior.register
+def _curve_prior(mean: CurveMean, ols: LeastSquares) -> tuple[NDArray, NDArray]:
+    """About the least-squares fit: a constant says nothing about a rate or a midpoint."""
+    errors = np.linalg.norm(ols.inverse, axis=1)
+    sizes = np.empty(len(mean.beta))
     for place in mean.curve.places.values():
-        sizes[place] = np.abs(mean.beta[place]).max()
+        sizes[place] = np.abs(mean.beta[place]).max(initial=0)
     wide = MEAN_SD * mean.response.std() * np.sqrt(len(mean.response)) * errors
-    widths = np.minimum(wide, np.maximum(sizes, WEAK / 2 * np.sqrt(ols.variance) * errors))
-    return Parameter("beta", ols.coefficients, Prior("Normal", mu=mean.beta, sigma=widths), labels=mean.columns)
+    return mean.beta, np.minimum(wide, np.maximum(sizes, WEAK / 2 * np.sqrt(ols.variance) * errors))

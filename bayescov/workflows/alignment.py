@@ -9,10 +9,13 @@ from numpy.typing import NDArray
 
 from bayescov.design.design import Design
 from bayescov.design.layout import ranges
+from bayescov.design.rank import independent_columns
 from bayescov.errors import DataError, SpecificationError, listing
 
 # Unit vectors that leave another space by less than this lie in it, but for rounding error.
 SPAN_TOLERANCE = 1e-6
+# The same for a difference of offsets, as a share of their length.
+OFFSET_TOLERANCE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,17 +67,39 @@ def align(first: Design, second: Design, names: str) -> Alignment:
     return Alignment(subjects, measurements)
 
 
+def contains_mean(outer: Design, inner: Design, measurements: NDArray) -> bool:
+    """Whether one model can have every mean of another. ``measurements`` places the inner's in the outer."""
+    expression, narrow = inner.mean.predictors()
+    other, wide = outer.mean.predictors()
+    if expression != other or narrow.keys() != wide.keys():
+        return False
+    pairs = [(*narrow[name], *(each[measurements] for each in wide[name])) for name in narrow]
+    return all(_lies_in(*pair) for pair in pairs)
+
+
+def _lies_in(matrix: NDArray, offsets: NDArray, wider: NDArray, wider_offsets: NDArray) -> bool:
+    """Whether each ``matrix @ β + offsets`` is also ``wider @ γ + wider_offsets``, for some γ."""
+    inner, outer = (np.linalg.qr(each[:, independent_columns(each)])[0] for each in (matrix, wider))
+    columns = np.column_stack([inner, offsets - wider_offsets])
+    left = np.linalg.norm(columns - outer @ (outer.T @ columns), axis=0)
+    return bool((left[:-1] <= SPAN_TOLERANCE).all() and left[-1] <= _rounding(offsets, wider_offsets))
+
+
+def _rounding(*offsets: NDArray) -> float:
+    return OFFSET_TOLERANCE * max(float(np.linalg.norm(each)) for each in offsets)
+
+
 def recoding_constant(first: Design, second: Design, alignment: Alignment, names: str) -> float:
     """What to add to the second's restricted log likelihood to put it in the first's coding of the mean.
 
-    If X₂ = X₁A, then log|X₂'Σ⁻¹X₂| exceeds log|X₁'Σ⁻¹X₁| by 2 log|A| for every Σ. Any other X₂ is refused.
+    If X₂ = X₁A, then log|X₂'Σ⁻¹X₂| exceeds log|X₁'Σ⁻¹X₁| by 2 log|A| for every Σ. Any other mean is refused.
     """
-    ours = first.matrix() @ first.ols.inverse
-    theirs = second.matrix(alignment.measurements) @ second.ols.inverse
-    if first.p != second.p or np.linalg.norm(theirs - ours @ (ours.T @ theirs)) > SPAN_TOLERANCE * np.sqrt(first.p):
+    rows = alignment.measurements
+    ours, theirs = (first.matrix(), first.mean.offsets), (second.matrix(rows), second.mean.offsets[rows])
+    if first.p != second.p or not _lies_in(*ours, *theirs):
         raise SpecificationError(
-            f"{names} are REML fits with different mean designs, and restricted likelihoods compare only under "
-            "the same mean. Fit them with optimize('ml')."
+            f"{names} are REML fits with different mean designs or offsets, and restricted likelihoods compare only "
+            "under the same mean. Fit them with optimize('ml')."
         )
     return float(np.log(np.abs(second.ols.triangle.diagonal() / first.ols.triangle.diagonal())).sum())
 

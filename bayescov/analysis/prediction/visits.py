@@ -246,16 +246,9 @@ def with_mean(design: Design, visits: Visits, gaps: Gaps) -> tuple[Visits, NDArr
     """The R visits that have a mean, their `Design.inputs`, and their offset, (R,)."""
     if len(visits) == 0:
         return visits, design.inputs(slice(0)), np.empty(0)
-    offset = design.mean.offset(visits.table)
-    if design.curve is None:
-        full, outside = design.mean.partial_matrix(visits.table)
-        full = design.mean.placed(full, visits.response)
-        with np.errstate(invalid="ignore"):
-            defined = estimable(full, design.ols) & np.isfinite(full).all(axis=1) & np.isfinite(offset)
-        inputs = full[:, design.ols.kept]
-    else:
-        inputs, outside = design.curve.inputs(visits.table)
-        defined = np.isfinite(design.means(design.ols.coefficients[None], inputs)[0])
+    matrix, inputs, offset, outside = design.mean.new_rows(visits.table, visits.response, design.ols.kept)
+    with np.errstate(invalid="ignore"):
+        defined = estimable(matrix, design.ols) & np.isfinite(offset)
     unexplained = ~defined
     for reason, rows in outside.items():
         gaps.add_outside(DataError(f"{reason}."), visits.rows[rows])

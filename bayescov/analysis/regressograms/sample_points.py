@@ -14,7 +14,6 @@ from bayescov.algebra import compose, decompose
 from bayescov.analysis.regressograms.block_form import name_responses, to_blocks
 from bayescov.base.binning import quantile_edges
 from bayescov.data.panel import RESPONSE
-from bayescov.design.curve import CurveMean
 from bayescov.design.layout import Layout
 from bayescov.errors import DataError, IdentificationError, SizeError, held_warnings
 from bayescov.fitting.optimise.saturated import fit_saturated
@@ -70,7 +69,7 @@ class SampleRegressogram:
         self.measurements = np.full(len(panel.rows), True) if group is None else of_subject[panel.subject] == group
         # A nonlinear mean is linearised once, for the data and their replicates alike.
         mean = problem.design.mean
-        self._formula, columns = mean.as_linear() if isinstance(mean, CurveMean) else (mean.encoder.terms.text, {})
+        self._formula, columns = mean.as_linear()
         self._linearising_shift = mean.linear_response - mean.response
         visits, used = panel.visits, np.unique(panel.visit[self.measurements])
         self.frame = visits.frame().assign(**columns, **{TIME: visits.time}).iloc[used]

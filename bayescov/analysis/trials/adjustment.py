@@ -128,10 +128,11 @@ def _of_model(trial: Trial, arms: Arms) -> Adjustment:
 def _model_offset(trial: Trial, arms: Arms) -> NDArray:
     """In the reference arm, so that a known effect of treatment stays in the differences."""
     design = trial.design
-    if not design.mean.offset_columns:
+    if not (design.mean.offset_columns or design.mean.fixed):
         return np.zeros(trial.rows.shape)
     own = every_visit(design, trial, np.arange(len(trial.subjects)))
-    return design.mean.offset(in_reference_arm(trial, arms, own).table).reshape(trial.rows.shape)
+    moved = in_reference_arm(trial, arms, own)
+    return design.mean.new_rows(moved.table, moved.response, design.ols.kept).offsets.reshape(trial.rows.shape)
 
 
 def _refuse_reserved(trial: Trial, arms: Arms, names: Sequence[str]) -> None:

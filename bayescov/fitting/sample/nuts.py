@@ -76,6 +76,6 @@ def _target_accept(problem: Problem, hierarchical: bool) -> float:
     if hierarchical or problem.bound.structure.has_ridge:
         return 0.99
     # An added term trades off against the other variances along a curved ridge, as a curve's parameters do.
-    if problem.bound.declared.addends or problem.design.curve is not None:
+    if problem.bound.declared.addends or not problem.design.mean.is_linear:
         return 0.95
     return 0.8 if problem.bound.linear else 0.9

@@ -9,10 +9,10 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from bayescov.base.requirements import Trait
-from bayescov.design.curve import Curve
 from bayescov.families.links import IDENTITY, LOGIT, Link
 from bayescov.results.inference.contrasts import Contrasts, estimable
 from bayescov.results.inference.reference_grid import ReferenceGrid
@@ -35,8 +35,8 @@ class CellMeans:
     def predictors(self, grid: ReferenceGrid) -> Contrasts:
         """η, the means on the link's scale."""
         notes = (*self._whose_means, *grid.notes)
-        if (curve := self.problem.design.curve) is not None:
-            return self._of_curve(curve, grid, notes)
+        if not self.problem.design.mean.is_linear:
+            return self._averaged(grid, notes)
         return Contrasts(grid.cells(), grid.rows(), grid.offsets(), notes)
 
     def responses(self, grid: ReferenceGrid) -> Contrasts:
@@ -58,14 +58,24 @@ class CellMeans:
             return ["The means are the population's, and not those of a typical subject, as glmer's would be."]
         return []
 
-    def _of_curve(self, curve: Curve, grid: ReferenceGrid, notes: tuple[str, ...]) -> Contrasts:
-        """The curve itself is averaged, not its inputs."""
-        cells = Contrasts.zeros(grid.cells(), self.beta.shape[1], notes)
+    def _averaged(self, grid: ReferenceGrid, notes: tuple[str, ...]) -> Contrasts:
+        """For a mean that is not linear. Its values are averaged, not its inputs."""
+        design = self.problem.design
+        cells = Contrasts.zeros(grid.cells(), len(design.ols.kept), notes)
+
+        def at(frame: pd.DataFrame) -> NDArray:
+            """The mean at each draw, or else the estimate's with its slopes."""
+            new = design.mean.new_rows(frame, np.zeros(len(frame), dtype=int), design.ols.kept)
+            means = design.means(self.beta, new.inputs).T + new.offsets[:, None]
+            return means if self.are_draws else np.hstack([means, design.slopes(self.beta[0], new.inputs)])
+
+        found = grid.average(at)
         if self.are_draws:
-            return cells.drawn(grid.average(lambda frame: curve.means(self.beta, curve.inputs(frame)[0]).T))
-        both = grid.average(lambda frame: np.column_stack(curve.linearise(self.beta[0], curve.inputs(frame)[0])))
-        both[~np.isfinite(both).all(axis=1)] = np.nan
-        return self._tangent(cells, both[:, 0], both[:, 1:])
+            return cells.drawn(found)
+        slopes = np.zeros(cells.rows.shape)
+        slopes[:, design.ols.kept] = found[:, 1:]
+        slopes[~np.isfinite(found).all(axis=1)] = np.nan
+        return self._tangent(cells, found[:, 0], slopes)
 
     def _inverted(self, cells: Contrasts) -> Contrasts:
         eta = self._values(cells)

@@ -14,6 +14,7 @@ from pandas.api import types
 from scipy import linalg
 
 from bayescov.data.panel import RESPONSE
+from bayescov.design.constraints import Constraints
 from bayescov.design.least_squares import LeastSquares
 from bayescov.design.mean import MeanDesign
 from bayescov.errors import SpecificationError, check_choice, listing, suggestion
@@ -105,9 +106,7 @@ class Contrasts:
         return replace(self, adjustment=Adjustment(method, families, f" at each {' and '.join(by)}"))
 
     def by_response(self, responses: Sequence[str], one_family: bool = True) -> Contrasts:
-        """The same functions of each response's coefficients in turn, if there are several responses."""
-        if not responses:
-            return self
+        """The same functions of each response's coefficients in turn."""
         assert self.draws is None, "several responses have a linear mean and no link"
         count = len(responses)
         labels = pd.concat([self.labels] * count, ignore_index=True)
@@ -118,6 +117,10 @@ class Contrasts:
             families = np.concatenate([adjustment.families + k * step for k in range(count)])
             adjustment = Adjustment(adjustment.method, families, adjustment.scope + " for each response" * bool(step))
         return Contrasts(labels, rows, np.tile(self.offsets, count), self.notes, adjustment)
+
+    def under(self, constraints: Constraints) -> Contrasts:
+        """Functions of all the coefficients, as functions of the free ones."""
+        return replace(self, rows=constraints.rows(self.rows), offsets=constraints.known(self.rows, self.offsets))
 
     def minus(self, left: NDArray, right: NDArray) -> Contrasts:
         """The differences between two lists of rows, with the labels of the left."""
@@ -247,13 +250,16 @@ def coefficient_contrasts(mean: MeanDesign, ols: LeastSquares, weights: Any, cov
 
 def refuse_constrained(mean: MeanDesign, rows: NDArray) -> None:
     """Refuse weights on coefficients that follow from the others, and so are not fitted."""
-    if mean.constraint is None:
-        return
-    if (bound := rows.any(axis=0) & ~mean.constraint.any(axis=0)).any():
-        names = listing(np.array(mean.columns)[bound].tolist())
+    columns, used = np.array(mean.columns), rows.any(axis=0)
+    if fixed := columns[used & mean.constraints.fixed].tolist():
         raise SpecificationError(
-            f"equal_at_baseline fixes {names}, so no weight can go there. Use differences(), or weight marginal "
-            "means with contrast(..., over=)."
+            f"priors fixes {listing(fixed)}, so there is no estimate to weight or test. Leave that weight out, or "
+            "compare with a fit that frees it, by bc.likelihood_ratio_test."
+        )
+    if tied := columns[used & mean.constraints.tied].tolist():
+        raise SpecificationError(
+            f"equal_at_baseline fixes {listing(tied)}, so no weight can go there. Use differences(), or weight "
+            "marginal means with contrast(..., over=)."
         )
 
 

@@ -56,6 +56,10 @@ class ReferenceGrid:
 
     def rows(self) -> NDArray:
         """L, (cells, all columns of X). NaN for a cell that the data rule out."""
+        return np.where(self._ruled_out()[:, None], np.nan, self.mean.constraints.rows(self._formula_rows))
+
+    @cached_property
+    def _formula_rows(self) -> NDArray:
         rows = np.zeros((len(self._cells), len(self.mean.encoder.columns)))
         # A term is averaged over its own factors only, so the full cross of all factors is never formed.
         columns: dict[tuple[str, ...], list[int]] = {}
@@ -69,16 +73,17 @@ class ReferenceGrid:
         matrix = self.mean.matrix(pd.concat(map(self._frame, points), ignore_index=True)) if points else rows
         for some, block, places in zip(points, np.split(matrix, np.cumsum(sizes)), columns.values(), strict=False):
             rows[:, places] = _average_within_cells(some, block[:, places])
-        rows = self.mean.constrained(rows)
-        rows[self._ruled_out()] = np.nan
         return rows
 
     def offsets(self) -> NDArray:
-        """The formula's offset, averaged within each cell as the terms are, (cells,)."""
+        """The known part of the mean, averaged within each cell as the terms are, (cells,)."""
+        return self.mean.constraints.known(self._formula_rows, self._formula_offsets())
+
+    def _formula_offsets(self) -> NDArray:
         if self.mean.offset_encoder is None:
             return np.zeros(len(self._cells))
         points = self._points(self._needed(self.mean.offset_columns))
-        offsets = self.mean.offset(self._frame(points))
+        offsets = self.mean.formula_offset(self._frame(points))
         if not np.isfinite(offsets).all():
             raise DataError(
                 f"The offset is infinite or undefined at these values of {listing(self.mean.offset_columns)}. "

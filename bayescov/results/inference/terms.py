@@ -19,7 +19,7 @@ from bayescov.design import encoding, formulas
 from bayescov.design.design import Design
 from bayescov.design.least_squares import LeastSquares
 from bayescov.design.mean import MeanDesign
-from bayescov.errors import SpecificationError
+from bayescov.errors import SpecificationError, listing
 from bayescov.results.inference.nesting import nesting
 from bayescov.results.inference.variables import joint_codes
 
@@ -45,12 +45,14 @@ def factor_values(mean: MeanDesign, factor: Any) -> NDArray:
 
 
 def hypotheses_by_response(design: Design, covariance: NDArray, kind: int) -> dict[str, NDArray]:
-    """`term_hypotheses` for the one response or, under names such as ``"weight:diet"``, for each of several."""
-    hypotheses, first = {}, 0
-    for mean, ols in zip(design.mean.parts, design.ols.by_response(design.scale), strict=True):
+    """`term_hypotheses` for each linear part of the mean: ``"weight:diet"`` is of a response or a curve's parameter."""
+    hypotheses, first, column = {}, 0, 0
+    for prefix, mean in design.mean.linear_parts().items():
+        ols = design.ols if mean is design.mean else design.ols.of_part(mean, column)
+        column += len(mean.columns)
         own = slice(first, first := first + len(ols.coefficients))
-        prefix = f"{mean.response_name}:" * bool(design.panel.responses)
-        for term, rows in term_hypotheses(mean, ols, covariance[own, own], kind).items():
+        axes = ols.triangle @ design.ols.inverse[own]
+        for term, rows in term_hypotheses(mean, ols, axes @ covariance @ axes.T, kind).items():
             hypotheses[prefix + term] = np.pad(rows, [(0, 0), (own.start, design.p - own.stop)])
     return hypotheses
 
@@ -60,9 +62,10 @@ def term_hypotheses(mean: MeanDesign, ols: LeastSquares, covariance: NDArray, ki
 
     ``covariance`` is the model's for b = Rβ, and gives the sense in which a type II term is adjusted for others.
     """
-    variable = [factor for factor in mean.encoder.terms.factors if factor.eval_method.value != "literal"]
-    values = {factor.expr: factor_values(mean, factor) for factor in variable}
-    written = {str(term): {f.expr for f in term.factors} & set(values) for term in mean.encoder.terms.parsed}
+    fitted = [term for term in mean.encoder.terms.parsed if str(term) not in mean.fixed_terms]
+    variable = {f.expr: f for term in fitted for f in term.factors if f.eval_method.value != "literal"}
+    values = {name: factor_values(mean, factor) for name, factor in variable.items()}
+    written = {str(term): {f.expr for f in term.factors} & set(values) for term in fitted}
     for name in values:
         # A fit saved in format 1 takes True and False for numbers. They are a factor wherever that is the same model.
         is_flag = values[name].ndim > 1 and name in mean.panel.table and mean.panel.table[name].dtype == bool
@@ -130,6 +133,11 @@ def _coordinates(
         inner, squares = inner + basis.T @ product, squares + np.sum(product**2, axis=0)
     inner = inner[:, squares > 0] / np.sqrt(squares[squares > 0])
     if np.any(np.sum(inner**2, axis=0) < 1 - 1e-6):
+        if mean.fixed:
+            raise SpecificationError(
+                "A type II or III test needs all of a term's coefficients free, and those of the terms within it, but "
+                f"priors fixes {listing(mean.fixed)}. Test the free coefficients with wald_test."
+            )
         raise SpecificationError(
             f"The coding of {':'.join(sorted(part.factors))} has fewer columns than its levels need, so its term "
             "has no type II or III test. Use a full coding, or test its coefficients with wald_test."

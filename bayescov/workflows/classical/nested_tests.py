@@ -14,9 +14,9 @@ from bayescov.base.tables import Table, with_notes
 from bayescov.errors import ConvergenceWarning, IdentificationError, SizeError, SpecificationError, listing, warn
 from bayescov.likelihood.information import Information
 from bayescov.likelihood.spectra import generalised_inverse, null_space
-from bayescov.workflows.alignment import SPAN_TOLERANCE, align, recoding_constant
+from bayescov.workflows.alignment import align, contains_mean, recoding_constant
 from bayescov.workflows.classical.embedding import Embedding, embed
-from bayescov.workflows.classical.shared_nesting import added_shared_effects, added_tails, refuse_other_curves
+from bayescov.workflows.classical.shared_nesting import added_shared_effects, added_tails
 
 BOTH = "The two fits"
 
@@ -27,17 +27,24 @@ class Nested:
 
     Attributes
     ----------
-    beta : (p,)
-        The smaller fit's mean, in the larger one's coefficients.
+    measurements : (N,)
+        Where the smaller fit's lie in the larger.
     gain
         The larger fit's log likelihood less the smaller one's.
     """
 
     smaller: Estimate
     larger: Estimate
-    beta: NDArray
+    measurements: NDArray
     embedding: Embedding | None
     gain: float
+
+    @property
+    def beta(self) -> NDArray:
+        """(p,) the smaller fit's mean, in the coefficients of a larger one that is linear."""
+        large, rows = self.larger.design, self.measurements
+        basis = large.matrix(rows) @ large.ols.inverse
+        return large.ols.inverse @ (basis.T @ (self.smaller.fitted_means - large.mean.offsets[rows]))
 
     @property
     def adds_one(self) -> bool:
@@ -154,16 +161,8 @@ def _nest(first: Estimate, second: Estimate) -> Nested:
         raise SpecificationError(
             f"Both fits have {first.n_parameters} parameters, so neither is nested in the other. Use bc.compare."
         )
-    inner = small.matrix() @ small.ols.inverse
-    outer = large.matrix(alignment.measurements) @ large.ols.inverse
-    overlap = outer.T @ inner
-    if small.curve is not None or large.curve is not None:
-        refuse_other_curves(smaller, larger, alignment.measurements)
-    elif np.linalg.norm(inner - outer @ overlap) > SPAN_TOLERANCE * np.sqrt(small.p):
-        raise SpecificationError(
-            f"The fits are not nested: the mean {larger.model.formula!r} does not contain "
-            f"{smaller.model.formula!r}. Use bc.compare."
-        )
+    if not contains_mean(large, small, alignment.measurements):
+        raise _other_means(smaller, larger)
     added = added_shared_effects(smaller, larger, alignment.measurements) + added_tails(smaller, larger)
     embedding = embed(smaller, larger, alignment.subjects)
     if embedding is not None:
@@ -174,5 +173,17 @@ def _nest(first: Estimate, second: Estimate) -> Nested:
             f"The fits are not nested: {larger.model.covariance!r} cannot reproduce the fitted "
             f"{smaller.model.covariance!r}. Use bc.compare."
         )
-    beta = large.ols.inverse @ overlap @ small.ols.triangle @ smaller.solution.values[smaller.space.beta]
-    return Nested(smaller, larger, beta, embedding, larger.log_likelihood + shift - smaller.log_likelihood)
+    gain = larger.log_likelihood + shift - smaller.log_likelihood
+    return Nested(smaller, larger, alignment.measurements, embedding, gain)
+
+
+def _other_means(smaller: Estimate, larger: Estimate) -> SpecificationError:
+    if not (smaller.design.mean.is_linear and larger.design.mean.is_linear):
+        return SpecificationError(
+            "The fits are not nested. Nonlinear means are nested only if they have the same expression, and each "
+            "parameter's formula contains the other's, with its fixed values. Use bc.compare."
+        )
+    return SpecificationError(
+        f"The fits are not nested: the mean {larger.model.formula!r} does not contain {smaller.model.formula!r}, "
+        "counting offsets, fixed coefficients and equal_at_baseline. Use bc.compare."
+    )

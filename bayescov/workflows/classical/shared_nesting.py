@@ -86,32 +86,6 @@ def added_tails(smaller: PointEstimate, larger: PointEstimate) -> list[str]:
     return added
 
 
-def refuse_other_curves(smaller: PointEstimate, larger: PointEstimate, measurements: NDArray) -> None:
-    """Refuse nonlinear means unless they have one expression, and each parameter's terms are nested."""
-    small, large = smaller.design.curve, larger.design.curve
-    if (
-        small is not None
-        and large is not None
-        and small.expression.text == large.expression.text
-        and small.places.keys() == large.places.keys()
-    ):
-        inner, outer = smaller.design.inputs(), larger.design.inputs(measurements)
-        pairs = [(inner[:, place], outer[:, large.places[name]]) for name, place in small.places.items()]
-        same = (
-            np.array_equal(inner[:, smaller.design.p :], outer[:, larger.design.p :])
-            and small.constants == large.constants
-        )
-        if same and all(
-            np.allclose(wide @ np.linalg.lstsq(wide, narrow)[0], narrow, atol=1e-7 * np.abs(narrow).max())
-            for narrow, wide in pairs
-        ):
-            return
-    raise SpecificationError(
-        "Nonlinear means are nested only if they have the same expression, and each parameter's formula contains the "
-        "other's. Use bc.compare."
-    )
-
-
 def _leaves_sigma(addend: Addend) -> bool:
     return isinstance(addend, FamilyParameters) or (
         isinstance(addend, RandomEffects) and not addend.grouping.of_subjects
