@@ -44,6 +44,7 @@ CALLS = {
     "equal_at_baseline": lambda trait: model(trait, equal_at_baseline="arm").optimize("ml").log_likelihood,
     "anova": lambda trait: fit(trait).anova()["statistic"],
     "sandwich": lambda trait: fit(trait).beta_covariance(inference="cr2"),
+    "small_sample": lambda trait: fit(trait).beta_covariance(inference="satterthwaite"),
     "score_test": lambda trait: bc.score_test(fit(trait, small=True), fit(trait))["statistic"],
     "new_visits": lambda trait: fit(trait).predict(DATA.head(3), given=DATA)["estimate"],
     "trial": lambda trait: fit(trait).impute(1, strategy="JR", arm="arm", reference="a", seed=1)[0]["y"],

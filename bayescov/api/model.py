@@ -103,7 +103,8 @@ class Model(Specification):
         method
             ``"map"`` maximises the posterior. ``"ml"`` and ``"reml"`` ignore the priors.
         information
-            ``"expected"`` or ``"observed"``, for the standard errors.
+            ``"expected"`` or ``"observed"``, for the standard errors. A likelihood that is an integral, as under
+            censoring, has only the observed one, and its fit says so.
         progress
             Say so on standard error if the fit lasts more than two seconds.
         """
@@ -286,7 +287,7 @@ class Model(Specification):
     def _optimise(self, method: str, progress: bool) -> tuple[Self, Solution]:
         """The maximum, and its model: ML and REML keep fixed values, but have no place for hyperparameters."""
         space = self.problem.space
-        if space.prior.is_separable:
+        if space.prior.is_separable or (method == "map" and self.problem.latent is not None):
             return self, find_maximum(self.problem, method, progress)
         if method == "map":
             return self, hierarchical_solution(self.problem)

@@ -77,6 +77,9 @@ REQUIREMENTS = {
             Trait.CURVE: "it needs a linear mean",
         },
     ),
+    "small_sample": Requirement(
+        "Satterthwaite's or Kenward and Roger's inference", "Leave inference out, or use sample()."
+    ),
     "score_test": Requirement(
         "The score test",
         "Use bc.likelihood_ratio_test.",

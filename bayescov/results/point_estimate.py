@@ -21,6 +21,7 @@ from bayescov.results.fit import Fit, Interval
 from bayescov.results.inference.contrasts import Contrasts
 from bayescov.results.inference.sampling_distribution import Inference
 from bayescov.results.inference.table_options import TableOptions
+from bayescov.results.integrated_uncertainty import IntegratedUncertainty
 from bayescov.results.uncertainty import Uncertainty
 from bayescov.results.wald import WaldTests
 from bayescov.specification.specification import Specification
@@ -59,10 +60,14 @@ class PointEstimate(WaldTests, Fit):
         attempts: pd.DataFrame | None = None,
     ) -> None:
         super().__init__(model)
-        self.solution, self.information = solution, information
+        self.solution = solution
         self.method, self.converged = solution.method, solution.failure is None
         self.attempts = attempts
-        self.uncertainty = Uncertainty(self.problem, solution, information)
+        if self.problem.latent is None:
+            self.uncertainty = Uncertainty(self.problem, solution, information)
+        else:
+            self.uncertainty = IntegratedUncertainty(self.problem, solution)
+        self.information = self.uncertainty.kind
 
     @property
     def values(self) -> NDArray:
@@ -93,9 +98,12 @@ class PointEstimate(WaldTests, Fit):
     @cached_property
     def log_likelihood(self) -> float:
         """With its 2π constant. It is the restricted one for REML, and the plain one at the MAP."""
-        if self.method == "map":
-            return float(self.problem.likelihood.joint(self.solution.values)[0])
-        return self.uncertainty.profile.value
+        return self.uncertainty.log_likelihood
+
+    @property
+    def integration_error(self) -> float:
+        """How far `log_likelihood` may be from the exact value. It is zero unless the likelihood is an integral."""
+        return self.uncertainty.rule.error if isinstance(self.uncertainty, IntegratedUncertainty) else 0.0
 
     @property
     def n_covariance_parameters(self) -> int:
@@ -146,7 +154,7 @@ class PointEstimate(WaldTests, Fit):
             )
         if (flat := solution.flat & ~solution.boundary & ~self.space.prior.hyperparameters).any():
             cautions.append(f"At this maximum the fit does not depend on {listing(self.space.blocks.titles[flat])}.")
-        return cautions
+        return [*cautions, *self.uncertainty.cautions]
 
     @property
     def notes(self) -> list[str]:
@@ -157,7 +165,7 @@ class PointEstimate(WaldTests, Fit):
         hierarchy = [f"{held} Use sample() for their uncertainty."] * (
             self.method == "map" and not self.space.prior.is_separable
         )
-        return [fit, *hierarchy, *self.problem.notes, *self.cautions, *self._fallback_notes()]
+        return [fit, *self.uncertainty.notes, *hierarchy, *self.problem.notes, *self.cautions, *self._fallback_notes()]
 
     def _fallback_notes(self) -> list[str]:
         if self.attempts is None:

@@ -57,6 +57,23 @@ class Uncertainty:
             ) from None
 
     @cached_property
+    def log_likelihood(self) -> float:
+        """The restricted one for REML, and the plain one at the MAP."""
+        if self.solution.method == "map":
+            return float(self.problem.joint(self.solution.values)[0])
+        return self.profile.value
+
+    @property
+    def notes(self) -> list[str]:
+        """How the log likelihood was found, if that is not exact."""
+        return []
+
+    @property
+    def cautions(self) -> list[str]:
+        """Why it may be wrong."""
+        return []
+
+    @cached_property
     def information(self) -> Information:
         """Second derivatives at the estimate of θ."""
         return Information(self.problem.likelihood, self.u, self.solution.method == "reml")

@@ -20,6 +20,7 @@ from bayescov.families.base import Family
 from bayescov.families.law import Law
 from bayescov.likelihood.identification import Identification
 from bayescov.likelihood.joint import Likelihood
+from bayescov.likelihood.latent.base import Latent
 from bayescov.likelihood.mean import make_mean
 from bayescov.likelihood.subjects import draw_errors
 from bayescov.specification.space import ParameterSpace
@@ -39,6 +40,9 @@ class Problem:
         What looks amiss in the data, and what they cannot determine.
     notes
         What a reader of any fit should know, the cautions included.
+    latent
+        Where subjects have latent values, the likelihood with those integrated out. ``likelihood`` then only holds
+        the parts of the model, and is not its density: see `joint`.
     """
 
     design: Design
@@ -47,6 +51,15 @@ class Problem:
     identification: Identification
     cautions: list[str]
     notes: list[str]
+    latent: Latent | None = None
+
+    def joint(self, values: NDArray) -> tuple[float, NDArray]:
+        """The log likelihood at (β, θ), and its gradient. An integral is as accurate as its present rule."""
+        return (self.latent or self.likelihood).joint(values)
+
+    def settled(self, values: NDArray) -> Problem:
+        """The problem whose integral, if it has one, is accurate about the mean of some rows of (β, θ)."""
+        return self if self.latent is None else replace(self, latent=self.latent.settled(values.mean(axis=0)))
 
     @property
     def bound(self) -> BoundStructure:
@@ -134,7 +147,8 @@ class Problem:
             counts = np.bincount(patterns.of_subject[subjects], minlength=len(patterns.counts))
             patterns = replace(patterns, counts=counts)
         centred = replace(collapsed, values=design.ols.centre(collapsed.values))
-        return replace(self, design=design).on_subjects(centred, patterns)
+        latent = self.latent and self.latent.variant(design, subjects)
+        return replace(self, design=design, latent=latent).on_subjects(centred, patterns)
 
     def on_subjects(self, centred: Collapsed, patterns: Patterns) -> Problem:
         """With the likelihood of these collapsed subjects."""

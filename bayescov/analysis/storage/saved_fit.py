@@ -119,7 +119,7 @@ def _order(saved: list[str], current: list[str]) -> list[int] | slice:
 
 def _log_likelihoods(model: Specification, rows: NDArray) -> NDArray:
     with np.errstate(all="ignore"):
-        return np.array([model.problem.likelihood.joint(row)[0] for row in rows], dtype=float)
+        return np.array([model.problem.joint(row)[0] for row in rows], dtype=float)
 
 
 def _verify(model: Specification, values: NDArray, description: dict[str, Any], advice: str) -> None:

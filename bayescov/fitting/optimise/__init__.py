@@ -5,6 +5,6 @@ line search (`scoring`, `steps`), piece by piece where a prior has corners (`kin
 small gradient and a positive definite information, and a small nonlinear structure is also tested for a saddle
 (`verdict`). A parameter at its limit is no failure (`boundaries`).
 
-Three cases go another way: a large unstructured Σ (`saturated`), REML for a curve (`linearised`), and hierarchical
-priors (`hyperparameters`).
+Four cases go another way: a large unstructured Σ (`saturated`), REML for a curve (`linearised`), hierarchical
+priors (`hyperparameters`), and a likelihood that is an integral (`integrated`).
 """

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from bayescov.fitting.optimise.integrated import fit_integrated
 from bayescov.fitting.optimise.solution import Solution, optimise
 from bayescov.likelihood.profile import Profile
 from bayescov.specification.problem import Problem
@@ -20,6 +21,8 @@ def find_maximum(problem: Problem, method: str, progress: bool = False) -> Solut
     likelihood = problem.likelihood
     if method == "reml":
         problem.require("reml")
+    if problem.latent is not None:
+        return fit_integrated(problem, method, progress)
     if method != "reml" or likelihood.mean.is_linear:
         return optimise(problem, method, progress)
     beta = problem.design.ols.coefficients

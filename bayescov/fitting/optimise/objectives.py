@@ -9,11 +9,15 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from bayescov.base.coordinates import Bounds, Coordinates
 from bayescov.fitting.optimise.scoring import Point
 from bayescov.likelihood.information import chain_jacobian
 from bayescov.likelihood.joint import Evaluation
 from bayescov.likelihood.profile import Profile
 from bayescov.specification.problem import Problem
+
+# With fewer subjects than this for each parameter, their scores say too little about the information.
+SUBJECTS_PER_PARAMETER = 4
 
 
 class LikelihoodPoint(Point):
@@ -109,6 +113,75 @@ class PosteriorPoint(Point):
         return information
 
 
+class IntegratedPoint(Point):
+    """The log likelihood, with its latent values integrated out, at u in some coordinates of (β, θ)."""
+
+    def __init__(self, problem: Problem, coordinates: Coordinates, u: NDArray) -> None:
+        assert problem.latent is not None
+        self.problem = problem
+        self.coordinates = coordinates
+        self.u = u
+        self.counts = problem.latent.counts
+        terms = problem.latent.terms(coordinates.values(u))
+        self.scores = coordinates.chain(u, terms.scores)
+        self.value = float(self.counts @ terms.values)
+        self.gradient = self.counts @ self.scores
+        self.least_variance = terms.least_variance
+
+    @cached_property
+    def information(self) -> NDArray:
+        """The sum of the subjects' squared scores or, if they are few, the Hessian with upward curvature mirrored."""
+        outer = self.scores.T * self.counts @ self.scores
+        if np.count_nonzero(self.counts) >= SUBJECTS_PER_PARAMETER * len(self.u):
+            return outer
+        hessian = -outer
+        for k, step in enumerate(1e-5 * np.eye(len(self.u))):
+            if (near := integrated_at(self.problem, self.coordinates, self.u + step)) is not None:
+                hessian[k] = (near.gradient - self.gradient) / 1e-5
+        # Scaling keeps the little that is known of a parameter near its limit from the rounding error of the others.
+        scale = np.sqrt(np.abs(hessian.diagonal()) + 1e-300)
+        smaller_first = scale[:, None] <= scale
+        values, vectors = np.linalg.eigh(np.where(smaller_first, hessian.T, hessian) / scale / scale[:, None])
+        return (vectors * np.abs(values)) @ vectors.T * scale * scale[:, None]
+
+
+class IntegratedPosteriorPoint(PosteriorPoint):
+    """A `PosteriorPoint` whose likelihood is an integral."""
+
+    def __init__(self, problem: Problem, u: NDArray, jacobian: bool) -> None:
+        self.problem = problem
+        self.u = u
+        self.jacobian = jacobian
+        self.integrated = IntegratedPoint(problem, problem.space.coordinates, u)
+        log_prior, by_prior = self._prior(u)
+        self.value = float(self.integrated.value + log_prior)
+        self.gradient = self.integrated.gradient + by_prior
+        self.least_variance = self.integrated.least_variance
+
+    @cached_property
+    def information(self) -> NDArray:
+        return self.integrated.information + self.prior_curvature.toarray()
+
+
+def likelihood_coordinates(problem: Problem) -> Coordinates:
+    """Coordinates of (β, θ) that no prior limits."""
+    own, ols, p = problem.bound.coordinates, problem.design.ols, problem.design.p
+    basis = ols.inverse * np.sqrt(len(problem.design.mean.response) * ols.variance)
+    bases = [(slice(0, p), basis), *((slice(at.start + p, at.stop + p), matrix) for at, matrix in own.bases)]
+    start = np.r_[ols.coefficients, problem.bound.declared.start]
+    units = np.r_[np.linalg.norm(basis, axis=1), problem.bound.declared.units]
+    return Coordinates(Bounds(*problem.space.blocks.bounds()), start, units, bases)
+
+
+def integrated_at(problem: Problem, coordinates: Coordinates, u: NDArray) -> IntegratedPoint | None:
+    """The integrated log likelihood, or None where it cannot be evaluated."""
+    try:
+        point = IntegratedPoint(problem, coordinates, u)
+    except np.linalg.LinAlgError:
+        return None
+    return point if np.isfinite(point.value) else None
+
+
 def least_variance(problem: Problem, log_variances: NDArray) -> float:
     """The smallest innovation variance, as a share of the smallest residual variance."""
     return float(np.exp(log_variances.min()) / problem.design.scale.variances.min())
@@ -125,8 +198,9 @@ def likelihood_at(problem: Problem, restricted: bool, u: NDArray) -> LikelihoodP
 
 def posterior_at(problem: Problem, jacobian: bool, u: NDArray) -> PosteriorPoint | None:
     """The log posterior, or None where it cannot be evaluated."""
+    kind = PosteriorPoint if problem.latent is None else IntegratedPosteriorPoint
     try:
-        point = PosteriorPoint(problem, u, jacobian)
+        point = kind(problem, u, jacobian)
     except np.linalg.LinAlgError:
         return None
     return point if np.isfinite(point.value) else None

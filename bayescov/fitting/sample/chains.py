@@ -76,7 +76,7 @@ class Chain:
         """The positions ``v`` and the statistics, or nothing if the chains were stopped."""
         import nutpie
 
-        layout = self.posterior.size, self.start, self.observe
+        layout = self.posterior.size, self.start, self.observe, self.posterior.n_recorded
         compiled = self.density if isinstance(self.density, Evaluator) else None
         model = (compiled and native_model(compiled, *layout)) or python_model(self.log_density, *layout)
         options = {"chains": 1, "cores": 1, "progress_bar": False, "save_warmup": False, "blocking": False}

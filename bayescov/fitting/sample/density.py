@@ -54,10 +54,13 @@ class PosteriorDensity:
     ----------
     is_compiled
         Whether no Python is left in it, so that threads can run it side by side.
+    n_recorded
+        How many of the first coordinates a chain keeps.
     """
 
     def __init__(self, coordinates: Preconditioner | NonCentred, traced: bool = True) -> None:
         self.size = len(coordinates.centre)
+        self.n_recorded = self.size
         self.is_compiled = False
         self.draws_between_audits = DRAWS_BETWEEN_AUDITS
         self._program: Program | None = None
@@ -67,8 +70,11 @@ class PosteriorDensity:
         structure = self._problem.bound.structure.written
         if isinstance(structure, NonlinearCholesky) or not type(structure).__module__.startswith("bayescov."):
             self.draws_between_audits = 1  # a user's code may do what no tape records, so it sees every draw
+        self._density: Density = coordinates.log_density
+        if self._problem.latent is not None:
+            return
         self._likelihood = CompiledLikelihood(self._problem.likelihood)
-        self._density: Density = partial(coordinates.log_density, likelihood=self._likelihood.joint)
+        self._density = partial(coordinates.log_density, likelihood=self._likelihood.joint)
         if not traced or self._likelihood.plan is None:
             return
         likelihood_alone = partial(likelihood_outputs, self._problem.likelihood)
@@ -85,6 +91,9 @@ class PosteriorDensity:
 
     def for_thread(self, differentiate: bool = True) -> ThreadDensity:
         """The density with memory of its own. Without ``differentiate``, its gradient means nothing."""
+        if self._problem.latent is not None:
+            integral = partial(self._problem.latent.joint, differentiate=differentiate)
+            return ThreadDensity(self._with_priors(integral))
         if self._program is None:
             return ThreadDensity(partial(_finite, self._density))
         evaluator = Evaluator(self._program, differentiate)
@@ -106,18 +115,9 @@ class PosteriorDensity:
         return partial(_finite, partial(self._preconditioner.log_density, likelihood=likelihood))
 
     def _outputs(self, v: Traced, xp: Namespace) -> list[Any]:
-        prior = self._problem.space.prior
-        free: Any = self._preconditioner.centre + self._preconditioner.root @ v
-        values, log_jacobian = _constrain(prior.bounds, free)
-        if isinstance(self._preconditioner, NonCentred):
-            log_stretch = 0.0
-            for each in self._preconditioner.standardisers:
-                free[each.link.index], stretch = each.move(free[each.link.index], each.link.arguments_at(values))
-                log_stretch = log_stretch + np.log(stretch).sum()
-            values, log_jacobian = _constrain(prior.bounds, free)
-            log_jacobian = log_jacobian + log_stretch
+        values, log_prior = traced_prior(self._preconditioner, v)
         *outputs, constant = likelihood_outputs(self._problem.likelihood, values, xp)
-        return [*outputs, constant + log_jacobian + _log_prior(prior, values)]
+        return [*outputs, constant + log_prior]
 
     def _verified(
         self, outputs: Callable[[Traced, Namespace], list[Any]], complete: Callable[[Evaluator], Density]
@@ -138,6 +138,21 @@ class PosteriorDensity:
                 # NumPy's gradient may itself come from differences.
                 return program if same_value and _close(slope, gradient, 100 * TOLERANCE) else None
         return None
+
+
+def traced_prior(coordinates: Preconditioner | NonCentred, v: Traced) -> tuple[Traced, Traced]:
+    """(β, θ), and the log prior density of v, on the tape."""
+    prior = coordinates.problem.space.prior
+    free: Any = coordinates.centre + coordinates.root @ v
+    values, log_jacobian = _constrain(prior.bounds, free)
+    if isinstance(coordinates, NonCentred):
+        log_stretch = 0.0
+        for each in coordinates.standardisers:
+            free[each.link.index], stretch = each.move(free[each.link.index], each.link.arguments_at(values))
+            log_stretch = log_stretch + np.log(stretch).sum()
+        values, log_jacobian = _constrain(prior.bounds, free)
+        log_jacobian = log_jacobian + log_stretch
+    return values, log_jacobian + _log_prior(prior, values)
 
 
 @np.errstate(all="ignore")

@@ -18,6 +18,7 @@ from bayescov.base.interrupts import interruptible
 from bayescov.base.parallel import default_threads
 from bayescov.base.validation import check_count, resolve_seed
 from bayescov.errors import SpecificationError
+from bayescov.fitting.sample.augmented import integrated
 from bayescov.fitting.sample.density import PosteriorDensity, UnfaithfulTape
 from bayescov.fitting.sample.noncentred import NonCentred, sampling_coordinates
 from bayescov.fitting.sample.nuts import Chains
@@ -42,7 +43,7 @@ def laplace_chains(problem: Problem, draws: int, seed: Any, correct: bool, progr
     random, count = np.random.default_rng(seed), int(draws) * (PROPOSALS_PER_DRAW if correct else 1)
     message = "Drawing from the Laplace approximation" if progress else None
     with interruptible(), progress_if_slow(message) as tick, np.errstate(all="ignore"):
-        normal = sampling_coordinates(problem)
+        normal = integrated(sampling_coordinates(problem))
         tick()
         normal = _with_observed_curvature(normal)
         proposals, log_proposal = _propose(count, len(normal.centre), HEAVY_SHARE if correct else 0.0, random)

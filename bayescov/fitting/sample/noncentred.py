@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from bayescov.base.coordinates import Bounds
 from bayescov.fitting.optimise.hyperparameters import marginal_mode
+from bayescov.fitting.optimise.integrated import near_the_mode
 from bayescov.fitting.sample.precondition import Density, Preconditioner, precondition
 from bayescov.priors.links import Link
 from bayescov.priors.normalising import LOCATION_AND_SCALE
@@ -88,7 +89,7 @@ class NonCentred:
             free[each.link.index] = moved[0]
             moves.append((each.link, moved, stretch, steps))
         values, slope, value, by_jacobian = prior.bounds.linearise(free)
-        log_likelihood, by_likelihood = (likelihood or self.problem.likelihood.joint)(values)
+        log_likelihood, by_likelihood = (likelihood or self.problem.joint)(values)
         log_prior, by_prior = prior.log_density(values)
         gradient, by_parents = (by_likelihood + by_prior) * slope + by_jacobian, np.zeros(len(v))
         for link, moved, stretch, steps in moves:
@@ -101,6 +102,7 @@ class NonCentred:
 
 def sampling_coordinates(problem: Problem) -> Preconditioner | NonCentred:
     """Coordinates in which the posterior is close to a standard normal, whatever the kind of prior."""
+    problem = near_the_mode(problem)
     return precondition(problem) if problem.space.prior.is_separable else noncentre(problem)
 
 

@@ -21,31 +21,37 @@ Start = Callable[[int], NDArray]
 Observer = Callable[[NDArray], None]
 
 
-def python_model(density: Density, size: int, start: Start, observe: Observer) -> Any:
-    """A model that records its position as ``v``, and shows each draw to ``observe``. No callback may raise."""
+def python_model(density: Density, size: int, start: Start, observe: Observer, kept: int | None = None) -> Any:
+    """A model that records its first ``kept`` coordinates as ``v``, and shows each draw to ``observe``.
+
+    No callback may raise.
+    """
     from nutpie.compiled_pyfunc import from_pyfunc
 
     def record(position: NDArray) -> dict[str, NDArray]:
         v = np.array(position)
         observe(v)
-        return {"v": v}
+        return {"v": v[:kept]}
 
-    layout = [np.dtype(float)], [(size,)], ["v"]
+    layout = [np.dtype(float)], [(kept or size,)], ["v"]
     return from_pyfunc(size, lambda: density, lambda *_: record, *layout, make_initial_point_fn=start)
 
 
-def native_model(evaluator: Evaluator, size: int, start: Start, observe: Observer) -> Any | None:
+def native_model(
+    evaluator: Evaluator, size: int, start: Start, observe: Observer, kept: int | None = None
+) -> Any | None:
     """As `python_model`, with the same draws, but gradients never enter Python. None if nutpie may not take it."""
     import nutpie
 
     if not nutpie.__version__.startswith(KNOWN_VERSIONS):
         return None
+    kept = kept or size
     v = np.zeros(size)
     address = v.ctypes.data
 
     @RECORD
     def record(n_inputs: int, n_outputs: int, position: int, output: int, frame: int) -> int:
-        ctypes.memmove(output, position, v.nbytes)
+        ctypes.memmove(output, position, v[:kept].nbytes)
         ctypes.memmove(address, position, v.nbytes)
         observe(v)
         return 0
@@ -59,10 +65,10 @@ def native_model(evaluator: Evaluator, size: int, start: Start, observe: Observe
             compiled_expand_func=SimpleNamespace(address=ctypes.cast(record, ctypes.c_void_p).value, owner=record),
             initial_point_func=start,
             user_data=evaluator.words,
-            n_expanded=size,
-            shape_info=(["v"], [slice(0, size)], [(size,)]),
+            n_expanded=kept,
+            shape_info=(["v"], [slice(0, kept)], [(kept,)]),
             _n_dim=size,
-            _shapes={"v": (size,)},
+            _shapes={"v": (kept,)},
             _coords={},
             dims={},
             shared_data={},

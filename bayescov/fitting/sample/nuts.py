@@ -5,12 +5,14 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from bayescov.base.interrupts import interruptible
 from bayescov.base.progress import progress_bar
 from bayescov.base.validation import check_count, resolve_seed
 from bayescov.errors import SpecificationError, check_choice, listing
+from bayescov.fitting.sample.augmented import AugmentedDensity, integrated
 from bayescov.fitting.sample.chains import run_chains
 from bayescov.fitting.sample.density import PosteriorDensity, UnfaithfulTape
 from bayescov.fitting.sample.noncentred import sampling_coordinates
@@ -21,11 +23,15 @@ ENGINES = ("pymc", "numpy")
 
 @dataclass(frozen=True, eq=False)
 class Chains:
-    """Draws of (β, θ), (chains, draws, p + K), with the sampler's statistics and the settings that repeat them."""
+    """Draws of (β, θ), (chains, draws, p + K), with the sampler's statistics and the settings that repeat them.
+
+    ``latent`` holds the draws of any latent values that the model keeps, (chains, draws, ·).
+    """
 
     values: NDArray
     statistics: dict[str, NDArray]
     settings: dict[str, Any]
+    latent: NDArray | None = None
 
 
 def sample_chains(
@@ -66,10 +72,15 @@ def sample_chains(
     with interruptible(), progress_bar(message, chains * (draws + tune)) as show:
         preconditioner = sampling_coordinates(problem)
         try:
-            statistics = run_chains(PosteriorDensity(preconditioner), cores, show, **settings)
+            density = (PosteriorDensity if problem.latent is None else AugmentedDensity)(preconditioner)
+            statistics = run_chains(density, cores, show, **settings)
         except UnfaithfulTape:
-            statistics = run_chains(PosteriorDensity(preconditioner, traced=False), cores, show, **settings)
-    return Chains(preconditioner.values(statistics.pop("v")), statistics, {**settings, "engine": engine})
+            density = PosteriorDensity(integrated(preconditioner), traced=False)
+            statistics = run_chains(density, cores, show, **settings)
+    v, kept = np.split(statistics.pop("v"), [problem.space.size], axis=-1)
+    values = preconditioner.values(v)
+    latent = density.augmented.recorded(values, kept) if isinstance(density, AugmentedDensity) and kept.size else None
+    return Chains(values, statistics, {**settings, "engine": engine}, latent)
 
 
 def _target_accept(problem: Problem, hierarchical: bool) -> float:

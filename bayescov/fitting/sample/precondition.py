@@ -36,7 +36,7 @@ class Preconditioner:
 
     def log_density(self, v: NDArray, likelihood: Density | None = None) -> tuple[float, NDArray]:
         """The log posterior density of v, up to a constant, and its gradient. ``likelihood`` stands in for `joint`."""
-        likelihood = likelihood or self.problem.likelihood.joint
+        likelihood = likelihood or self.problem.joint
         bounds = self.problem.space.prior.bounds
         # Here and in the calls below, dot starts faster than @, and small arrays cost little else.
         free = self.centre + self.root.dot(v)

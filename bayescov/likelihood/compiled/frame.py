@@ -124,11 +124,11 @@ def entry_type(annotation: Any) -> np.dtype:
     return np.dtype(get_args(inner)[0] if get_args(inner) else inner)
 
 
-def pack(members: Frame | Plan | Tape | Work) -> list[int]:
+def pack(members: tuple[object, ...]) -> list[int]:
     """Each number, or each array's address, in order: a C struct of 64-bit words. The arrays must outlive it."""
     words = []
     for member, (name, kind) in zip(members, get_type_hints(type(members)).items(), strict=True):
-        if isinstance(member, Plan | Tape | Work):
+        if isinstance(member, tuple):
             words += pack(member)
         elif kind is int and isinstance(member, int | np.integer):
             words.append(int(member))

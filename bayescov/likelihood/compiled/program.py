@@ -39,17 +39,28 @@ class Evaluator:
     ----------
     address, words
         The kernel's address and its last argument, for callers in C.
+    outputs
+        The tape's, as the last call left them.
     """
 
     def __init__(self, program: Program, differentiate: bool = True) -> None:
         from bayescov.likelihood.compiled import kernels
 
         self.frame = make_frame(program.plan, program.tape, program.columns, program.family, differentiate)
-        self.words = np.array(pack(self.frame), dtype=np.uint64)
-        self.address = cast(int, kernels.log_density().address)
+        self._bind(
+            kernels.log_density().address, self.frame, program.tape, self.frame.work.flat, self.frame.work.stopped
+        )
+
+    def _bind(self, address: object, frame: tuple[object, ...], tape: Tape, outputs: NDArray, stopped: NDArray) -> None:
+        """Join a kernel to its frame. A subclass may bring its own of both."""
+        self.outputs = outputs
+        self._kept_alive = frame
+        self._stopped = stopped
+        self.words = np.array(pack(frame), dtype=np.uint64)
+        self.address = cast(int, address)
         self._kernel = KERNEL(self.address)
-        self._point = np.zeros(program.tape.n_inputs)
-        self._gradient = np.zeros(program.tape.n_inputs)
+        self._point = np.zeros(tape.n_inputs)
+        self._gradient = np.zeros(tape.n_inputs)
         self._value = np.zeros(1)
         self._addresses = [each.ctypes.data for each in (self._point, self._gradient, self._value, self.words)]
 
@@ -65,7 +76,7 @@ class Evaluator:
 
     def stop(self) -> None:
         """Make every later call give −inf at once. Any thread may do this."""
-        self.frame.work.stopped[0] = 1
+        self._stopped[0] = 1
 
 
 class CompiledLikelihood:

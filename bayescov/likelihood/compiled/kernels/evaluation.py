@@ -3,16 +3,12 @@
 from __future__ import annotations
 
 import math
-from typing import Any, get_type_hints
 
-import numba
-from numba import types
-from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from bayescov.likelihood.compiled import tape as op
-from bayescov.likelihood.compiled.frame import Frame, Work, entry_type
-from bayescov.likelihood.compiled.kernels.compilation import subroutine
+from bayescov.likelihood.compiled.frame import Frame, Work
+from bayescov.likelihood.compiled.kernels.compilation import reader, subroutine
 from bayescov.likelihood.compiled.kernels.filters import innovations_deviance, markov_deviance
 from bayescov.likelihood.compiled.kernels.interpreter import backwards, forwards
 from bayescov.likelihood.compiled.kernels.matrices import dense_deviance
@@ -20,25 +16,7 @@ from bayescov.likelihood.compiled.kernels.vectors import add, clear, dot, short_
 from bayescov.likelihood.compiled.plan import INNOVATIONS, MARKOV, Plan
 from bayescov.likelihood.compiled.tape import Tape
 
-
-def _numba_type(kind: Any) -> Any:
-    """The type of one of a `Frame`'s members."""
-    if kind is int:
-        return types.int64
-    if hasattr(kind, "_fields"):
-        return types.BaseTuple.from_types([_numba_type(field) for field in get_type_hints(kind).values()], kind)
-    return types.CPointer(numba.from_dtype(entry_type(kind)))
-
-
-@intrinsic
-def _frame_at(typing_context: Any, address: Any) -> Any:
-    """The `Frame` that `pack` laid out at an address."""
-    frame = _numba_type(Frame)
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(builder.bitcast(arguments[0], context.get_value_type(frame).as_pointer()))
-
-    return frame(address), generate
+_frame_at = reader(Frame)
 
 
 @subroutine
@@ -72,7 +50,7 @@ def _reweight(plan: Plan, family: Tape, work: Work, first_parameter: int) -> flo
 @subroutine
 def evaluate(point: NDArray, gradient: NDArray, value: NDArray, address: int) -> int:
     """What a `Frame` computes. Returns 0, or 1 if it is not finite."""
-    frame: Frame = _frame_at(address)  # type: ignore[call-arg, assignment]
+    frame: Frame = _frame_at(address)
     plan, tape, family, columns, work = frame
     if work.stopped[0]:
         return 1

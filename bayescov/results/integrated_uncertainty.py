@@ -1,0 +1,126 @@
+"""The uncertainty of an estimate whose likelihood is an integral over latent values."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bayescov.base.coordinates import Coordinates
+from bayescov.errors import IdentificationError, check_choice
+from bayescov.fitting.optimise.objectives import integrated_at, likelihood_coordinates, posterior_at
+from bayescov.fitting.optimise.scoring import Objective, relative_curvature
+from bayescov.fitting.optimise.solution import Solution
+from bayescov.likelihood.latent.base import TOLERANCE, Latent
+from bayescov.likelihood.profile import Profiled
+from bayescov.likelihood.solvers.base import as_dense
+from bayescov.results.inference.sampling_distribution import Inference
+from bayescov.results.inference.sandwich import POWERS
+from bayescov.results.uncertainty import INFERENCES, Uncertainty
+from bayescov.specification.problem import Problem
+
+
+class IntegratedUncertainty(Uncertainty):
+    """The inverse of the observed information of (β, θ) together. The expected one has no closed form."""
+
+    def __init__(self, problem: Problem, solution: Solution) -> None:
+        super().__init__(problem, solution, "observed")
+
+    @cached_property
+    def rule(self) -> Latent:
+        """The likelihood, integrated accurately at the estimate."""
+        assert self.problem.latent is not None
+        try:
+            return self.problem.latent.settled(self.solution.values)
+        except np.linalg.LinAlgError:
+            raise IdentificationError(
+                "Σ is singular where this fit stopped, so it has no likelihood. Use a structure with fewer parameters."
+            ) from None
+
+    @cached_property
+    def log_likelihood(self) -> float:
+        return self.rule.joint(self.solution.values, differentiate=False)[0]
+
+    @property
+    def notes(self) -> list[str]:
+        return [f"Integrated by {self.rule.description}. The log likelihood's error is under {self.rule.error:.1g}."]
+
+    @property
+    def cautions(self) -> list[str]:
+        if self.solution.failure is not None or self.rule.error < TOLERANCE:
+            return []
+        return [
+            f"The integral did not settle: the log likelihood may be wrong by {self.rule.error:.2g}, and the estimates "
+            "with it. sample() makes no such approximation."
+        ]
+
+    @cached_property
+    def profile(self) -> Profiled:
+        """The same figures for an integral. ``spread`` allows for the estimation of θ."""
+        triangle = self.problem.design.ols.triangle
+        spread = np.r_[triangle @ self.root[: len(triangle)], np.zeros((1, self.root.shape[1]))]
+        return Profiled(
+            self.log_likelihood, spread, self.solution.values[self.problem.space.beta], self.beta_covariance
+        )
+
+    @cached_property
+    def root(self) -> NDArray:
+        """A such that AA' is the covariance of β and ``u`` together, (p + K, ·). NaN unless this is a maximum."""
+        problem, values, p = self.problem, self.solution.values, self.problem.design.p
+        coordinates, objective = self._criterion()
+        at = coordinates.locate(values)
+        estimated = np.flatnonzero(~self.solution.flat)
+        with np.errstate(all="ignore"):
+            point = objective(at)
+            if point is None or not np.isfinite(point.information).all():
+                return np.full((len(at), 1), np.nan)
+            curvatures, axes = relative_curvature(objective, at, point, estimated)
+        nullity = problem.identification.nullity
+        hidden = np.argsort(np.abs(curvatures))[:nullity]
+        informed = np.setdiff1d(np.arange(len(curvatures)), hidden[np.abs(curvatures[hidden]) < 1e-3])
+        if not (curvatures[informed] > 0).all():
+            return np.full((len(at), 1), np.nan)
+        root = np.zeros((len(at), len(informed)))
+        root[estimated] = axes[:, informed] / np.sqrt(curvatures[informed])
+        root = coordinates.tangent(at) @ root
+        own = as_dense(problem.bound.coordinates.tangent(self.u))
+        return np.r_[root[:p], np.linalg.solve(own, root[p:])]
+
+    @cached_property
+    def beta_covariance(self) -> NDArray:
+        root = self.root[self.problem.space.beta]
+        return root @ root.T
+
+    @cached_property
+    def theta_covariance(self) -> NDArray:
+        root = self.root[self.problem.space.theta]
+        return root @ root.T
+
+    @cached_property
+    def joint_covariance(self) -> NDArray:
+        return self.root @ self.root.T
+
+    def values_at(self, normals: NDArray) -> NDArray:
+        """(β, θ), (D, p + K), at some standard normal deviations (D, ·) from the estimate."""
+        beta, moved = self.problem.space.split(normals @ self.root.T)
+        beta = self.solution.values[self.problem.space.beta] + beta
+        return np.column_stack([beta, self.problem.bound.coordinates.values(self.u + moved)])
+
+    def inference(self, name: str | None) -> Inference:
+        """Large-sample inference, the only kind."""
+        name = name.lower() if isinstance(name, str) else name
+        if name not in (None, "asymptotic"):
+            check_choice("inference", name, INFERENCES)
+            self.problem.require("sandwich" if name in POWERS else "small_sample")
+        ols = self.problem.design.ols
+        centred = ols.triangle @ self.beta_covariance @ ols.triangle.T
+        return Inference(ols, centred, ["Large-sample (normal) inference on the mean."])
+
+    def _criterion(self) -> tuple[Coordinates, Objective]:
+        problem = replace(self.problem, latent=self.rule.for_curvature(self.solution.values))
+        if self.solution.method == "map":
+            return problem.space.coordinates, lambda u: posterior_at(problem, False, u)
+        coordinates = likelihood_coordinates(problem)
+        return coordinates, lambda u: integrated_at(problem, coordinates, u)
