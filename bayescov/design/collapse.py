@@ -29,13 +29,10 @@ MIN_SAVING = 20
 
 
 class SharedColumns(NamedTuple):
-    """Z of the shared effects, (M, width), in the columns of each pseudo-subject's ``cluster``, (Q,).
-
-    A pseudo-subject whose Z is zero is counted in the first cluster.
-    """
+    """Z of the shared effects: each measurement's r ``values`` and their ``places``, both (M, r)."""
 
     values: NDArray
-    cluster: NDArray
+    places: NDArray
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,59 +61,63 @@ def collapse(
     shared: SharedEffects | None = None,
     shorten: bool = True,
 ) -> Collapsed:
-    """Collapse all subjects, or those that the mask ``subjects`` keeps. Each stays in its own cluster.
+    """Collapse all subjects, or those that the mask ``subjects`` keeps. Only those who meet the same effects mix.
 
     Without ``shorten``, the subjects themselves are put in order of pattern.
     """
-    n_clusters = 1 if shared is None else shared.n_clusters
-    kind = patterns.of_subject if shared is None else patterns.of_subject * n_clusters + shared.cluster
+    panel = mean.panel
+    kind = patterns.of_subject if shared is None else patterns.of_subject * len(shared.alike) + shared.alike
     members = np.argsort(kind, kind="stable")
     if subjects is not None:
         members = members[subjects[members]]
 
-    def stack(some: NDArray) -> NDArray:
-        rows = ranges(mean.panel.starts[some], mean.panel.counts[some])
-        return np.column_stack(
-            [mean.rows(rows), *([] if shared is None else [shared.local(rows)]), mean.linear_response[rows]]
-        )
+    def rows_of(some: NDArray) -> NDArray:
+        return ranges(panel.starts[some], panel.counts[some])
 
-    pieces, owners = [], []
+    def stack(some: NDArray) -> NDArray:
+        rows = rows_of(some)
+        effects = [] if shared is None else [shared.values(rows)]
+        return np.column_stack([mean.rows(rows), *effects, mean.linear_response[rows]])
+
+    # Each pseudo-subject has an example: a real subject of its kind.
+    pieces, examples = [], []
     if shared is not None and shorten:
-        twins = twin_labels(mean.panel, shared, kind)
+        twins = twin_labels(panel, shared, kind)
         pooled = _worth_pooling(patterns, members, kind, twins)
         width = stack(members[:1]).shape[1]
         used, firsts = np.unique(patterns.of_subject[members[pooled]], return_index=True)
         for k, alike in zip(used, np.split(members[pooled], firsts)[1:], strict=True):
-            for block, examples in _pool_pattern(stack, alike, twins, patterns.lengths[k], width):
+            for block, some in _pool_pattern(stack, alike, twins, patterns.lengths[k], width):
                 pieces.append(block.reshape(-1, width))
-                owners.append(np.full(len(block), k * n_clusters) if examples is None else kind[examples])
+                examples.append(some)
         members = members[~pooled]
-    kinds, firsts, counts = np.unique(kind[members], return_index=True, return_counts=True)
-    visits = patterns.lengths[kinds // n_clusters]
+    firsts, counts = np.unique(kind[members], return_index=True, return_counts=True)[1:]
+    visits = panel.counts[members[firsts]]
     # The responses alone have rank min(subjects, visits), so small patterns cannot shrink.
     large = shorten & (counts > visits + (2 if shared is None else MIN_SAVING))
     whole = members[~np.repeat(large, counts)]
     pieces.append(stack(whole))
-    owners.append(kind[whole])
+    examples.append(whole)
     for k in np.flatnonzero(large):
         block = _collapse_pattern(stack, members[firsts[k] : firsts[k] + counts[k]], visits[k], pieces[0].shape[1])
         pieces.append(block.reshape(-1, block.shape[-1]))
-        owners.append(np.full(len(block), kinds[k]))
-    owner = np.concatenate(owners)
-    lengths = patterns.lengths[owner // n_clusters]
-    order = np.argsort(owner, kind="stable")
+        examples.append(np.full(len(block), members[firsts[k]]))
+    example = np.concatenate(examples)
+    lengths = panel.counts[example]
+    order = np.argsort(kind[example], kind="stable")
     values = np.concatenate(pieces)[ranges((np.cumsum(lengths) - lengths)[order], lengths[order])]
-    pattern, cluster = np.divmod(owner[order], n_clusters)
-    rows = None if shorten else ranges(mean.panel.starts[whole], mean.panel.counts[whole])
+    pattern = patterns.of_subject[example[order]]
+    rows = None if shorten else rows_of(whole)
     if shared is None:
         return Collapsed(values, pattern, rows=rows)
-    effects = slice(-1 - shared.width, -1)
-    columns = SharedColumns(values[:, effects].copy(), cluster)
+    places = shared.places(rows_of(example[order]))
+    effects = slice(-1 - places.shape[1], -1)
+    columns = SharedColumns(values[:, effects].copy(), places)
     return Collapsed(np.delete(values, effects, axis=1), pattern, columns, rows)
 
 
 def _worth_pooling(patterns: Patterns, members: NDArray, kind: NDArray, twins: NDArray) -> NDArray:
-    """A mask of the members whose cluster has few sets of twins in their pattern, and whose pattern has many twins."""
+    """A mask of the members whose kind has few sets of twins, and whose pattern has many twins."""
     pattern = patterns.of_subject[members]
     limits = patterns.lengths + MIN_SAVING
     leads = np.zeros(len(members), dtype=bool)
@@ -128,8 +129,8 @@ def _worth_pooling(patterns: Patterns, members: NDArray, kind: NDArray, twins: N
 
 def _pool_pattern(
     stack: Callable[[NDArray], NDArray], subjects: NDArray, twins: NDArray, visits: int, width: int
-) -> Iterator[tuple[NDArray, NDArray | None]]:
-    """Blocks of the twins' means, with a subject that each stands for, and last the collapsed contrasts."""
+) -> Iterator[tuple[NDArray, NDArray]]:
+    """Blocks of the twins' means, and last of the collapsed contrasts, each with its examples."""
     subjects = subjects[np.argsort(twins[subjects], kind="stable")]
     step = max(chunk_length(visits * width), 4 * visits)
     pool = np.empty((0, visits, width))
@@ -139,7 +140,7 @@ def _pool_pattern(
         yield means, some[firsts]
         if len(contrasts):
             pool = _shorten(np.concatenate([pool, contrasts]))
-    yield pool, None
+    yield pool, np.full(len(pool), subjects[0])
 
 
 def _collapse_pattern(stack: Callable[[NDArray], NDArray], subjects: NDArray, visits: int, width: int) -> NDArray:

@@ -14,7 +14,7 @@ from bayescov.errors import IdentificationError, listing
 from bayescov.likelihood.information import Information, chain_jacobian
 from bayescov.likelihood.joint import Likelihood
 from bayescov.likelihood.profile import Profile
-from bayescov.likelihood.solvers.low_rank import LowRankSolver
+from bayescov.likelihood.solvers.base import Matrix, Solver
 from bayescov.likelihood.spectra import null_space, submatrix
 from bayescov.structures.random_covariance import RandomEffects
 
@@ -33,13 +33,21 @@ class Identification:
         hierarchical = any(parameter.role for parameter in bound.declared.parameters)
         if hierarchical or bound.size == 0 or (bound.linear and _sees_everything(likelihood)):
             return
-        exact = likelihood.solver if isinstance(likelihood.solver, LowRankSolver) else likelihood.dense
-        profile = Profile(likelihood, bound.coordinates.values(self.point), restricted=False, solver=exact)
-        jacobian = chain_jacobian(bound.coordinates, self.point, profile.jacobian)
-        self.null = null_space(profile.information(jacobian))
+        jacobian = self._find_null(likelihood, likelihood.solver)
+        # An estimate of the information may miss a direction that few subjects inform, but never invents one.
+        if self.nullity and not likelihood.solver.has_expected_information and likelihood.solvers.expected:
+            self._find_null(likelihood, likelihood.solvers.expected)
         if self.nullity:
             self._refuse_absorbed_effects()
             self._refuse_redundancy(jacobian)
+
+    def _find_null(self, likelihood: Likelihood, solver: Solver) -> Matrix:
+        """Set ``null`` from the solver's information, and return ∂z/∂u."""
+        coordinates = self.bound.coordinates
+        profile = Profile(likelihood, coordinates.values(self.point), restricted=False, solver=solver)
+        jacobian = chain_jacobian(coordinates, self.point, profile.jacobian)
+        self.null = null_space(profile.information(jacobian))
+        return jacobian
 
     @property
     def nullity(self) -> int:

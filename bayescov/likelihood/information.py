@@ -13,9 +13,6 @@ from bayescov.base.coordinates import Coordinates
 from bayescov.likelihood.joint import Likelihood
 from bayescov.likelihood.profile import Profile
 from bayescov.likelihood.solvers.base import Matrix
-from bayescov.likelihood.solvers.clusters import ClusterSolver
-from bayescov.likelihood.solvers.dense import DenseSolver
-from bayescov.likelihood.solvers.innovations import InnovationSolver
 
 
 def differentiate(function: Callable[[NDArray], NDArray], u: NDArray, steps: NDArray) -> NDArray:
@@ -38,20 +35,20 @@ class Information:
     """Second derivatives at one point u of the structure's coordinates.
 
     With Σₐ = ∂Σ/∂uₐ, α = Σ⁻¹r, Φ = (X'Σ⁻¹X)⁻¹ and Aₐ = ∂(X'Σ⁻¹X)/∂uₐ, they are sums of traces
-    tr(Σₐ Σ⁻¹ Σᵦ B). Series too long for dense algebra use differences of the score.
+    tr(Σₐ Σ⁻¹ Σᵦ B). Where a solver forms no Σ, the observed information comes from differences of the score.
 
     Attributes
     ----------
     profile
-        The likelihood at u, through the dense solver where there is one.
+        The likelihood at u, through a solver that has the expected information, if one is affordable.
     jacobian : (Z, K)
         ∂z/∂u.
     """
 
     def __init__(self, likelihood: Likelihood, u: NDArray, restricted: bool) -> None:
         self.likelihood, self.u, self.restricted = likelihood, u, restricted
-        self.coordinates, self.dense = likelihood.bound.coordinates, likelihood.dense
-        self.profile = Profile(likelihood, self.coordinates.values(u), restricted, self.dense)
+        self.coordinates = likelihood.bound.coordinates
+        self.profile = Profile(likelihood, self.coordinates.values(u), restricted, likelihood.solvers.expected)
         self.jacobian = chain_jacobian(self.coordinates, u, self.profile.jacobian)
 
     @cached_property
@@ -62,9 +59,11 @@ class Information:
     @cached_property
     def expected(self) -> NDArray:
         """The expected information. Under REML it allows for the estimation of β."""
-        if not self.restricted or self.dense is None or not self.profile.spread.size:
+        profile = self.profile
+        # The average information is made from residuals, which already lack what β absorbs.
+        if not (self.restricted and profile.solver.has_expected_information and profile.spread.size):
             return self.fisher
-        return self.fisher - self._traces(self.profile.values @ self.profile.spread) + self._mean_term
+        return self.fisher - self._traces(profile.values @ profile.spread) + self._mean_term
 
     @cached_property
     def observed(self) -> NDArray:
@@ -73,31 +72,30 @@ class Information:
             return np.empty((0, 0))
         if self.likelihood.sparse:
             return self.fisher  # built from the residuals, so it is the Hessian at fixed β
-        if not (isinstance(self.dense, DenseSolver) and self._is_linear):
+        profile = self.profile
+        weighted = profile.solver.weighted_sigma(profile.state, profile.residuals) if self._is_linear else None
+        if weighted is None:
             hessian = differentiate(lambda u: self.coordinates.chain(u, self._at(u).gradient), self.u, self._steps)
             return -(hessian + hessian.T) / 2
-        dense, state, bound = self.dense, self.profile.state, self.likelihood.bound
-        outer = dense.scatter(state, self.profile.residuals)
-        shift = self.gram_slopes @ self.profile.column @ self.profile.spread
-        linear = dense.traces(state, self.jacobian, outer) - self.fisher - shift @ shift.T
-        weights = dense.weights(state, outer)
+        bound = self.likelihood.bound
+        shift = self.gram_slopes @ profile.column @ profile.spread
+        linear = self._traces(profile.residuals) - self.fisher - shift @ shift.T
 
         def score_through_sigma(u: NDArray) -> NDArray:
-            # Holding ∂ℓ/∂Σ fixed isolates the term in Σ's own second derivatives.
             flat, jacobian = bound.linearise(self.coordinates.values(u))
-            return self.coordinates.chain(u, dense.pull_back(weights, dense.assemble(flat)) @ jacobian)
+            return self.coordinates.chain(u, weighted.gradient(flat) @ jacobian)
 
         is_linear = bound.linear and self.coordinates.bounds.trivial
-        bending = dense.bending(state, self.jacobian, weights) if is_linear else None
-        if bending is None:
-            bending = differentiate(score_through_sigma, self.u, self._steps)
-        return linear - (bending + bending.T) / 2 - (self._mean_term if self.restricted else 0)
+        of_sigma = weighted.hessian(self.jacobian) if is_linear else None
+        if of_sigma is None:
+            of_sigma = differentiate(score_through_sigma, self.u, self._steps)
+        return linear - (of_sigma + of_sigma.T) / 2 - (self._mean_term if self.restricted else 0)
 
     @cached_property
     def gram_slopes(self) -> NDArray:
         """The derivatives of `Profile.gram`, (K, p + 1, p + 1)."""
         solver = self.profile.solver
-        if isinstance(solver, DenseSolver | InnovationSolver | ClusterSolver) and self.likelihood.family.is_normal:
+        if self.likelihood.family.is_normal:
             return solver.gram_slopes(self.profile.state, self.jacobian, self.profile.values)
         return differentiate(lambda u: self._at(u).gram, self.u, self._steps)
 
@@ -139,11 +137,7 @@ class Information:
 
     def _traces(self, residuals: NDArray) -> NDArray:
         """tr(α'ΣₐΣ⁻¹Σᵦα), where α = Σ⁻¹·residuals."""
-        dense, state = self.dense, self.profile.state
-        if isinstance(dense, ClusterSolver):
-            return dense.residual_traces(state, self.jacobian, residuals)
-        assert dense is not None
-        return dense.traces(state, self.jacobian, dense.scatter(state, residuals))
+        return self.profile.solver.residual_traces(self.profile.state, self.jacobian, residuals)
 
     @property
     def _steps(self) -> NDArray:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,28 +14,16 @@ from bayescov.design.shared_effects import SharedEffects
 from bayescov.families.base import LOG_2PI, Family
 from bayescov.likelihood.mean import Mean
 from bayescov.likelihood.mixture import MixtureInformation, moments
-from bayescov.likelihood.solvers.banded import LatentSolver
-from bayescov.likelihood.solvers.base import DENSE_ENTRIES, DENSE_OCCASIONS, Factorisation, Matrix, Solver, State
-from bayescov.likelihood.solvers.clusters import ClusterSolver
-from bayescov.likelihood.solvers.dense import MAX_MATRIX_ENTRIES, DenseSolver
-from bayescov.likelihood.solvers.innovations import InnovationSolver
-from bayescov.likelihood.solvers.low_rank import LowRankSolver
+from bayescov.likelihood.solvers.base import Factorisation, Matrix, Solver, State
+from bayescov.likelihood.solvers.choice import SolverChoice
 from bayescov.structures.base import Values
 from bayescov.structures.bound import BoundStructure
-from bayescov.structures.forms import Regression
 
 MAX_MEAN_STEPS = 500
 # The fall in the weighted sum of squares that a further step in β promises, as a share of that sum: the aim, and
 # the size below which a fall is lost in rounding error.
 MEAN_TOLERANCE = 1e-18
 MEAN_ROUNDING = 1e-10
-# Up to this many occasions, batched dense algebra beats the banded kind.
-SHORT_SERIES = 32
-NARROW_BAND = 12
-# Dense algebra is done once for all of a pattern's pseudo-subjects, and wins where they are more than this.
-FEW_MEMBERS = 4
-
-S = TypeVar("S", bound=Solver)
 
 
 class Working(NamedTuple):
@@ -87,11 +75,8 @@ class Likelihood:
         self.n_measurements = int(patterns.counts @ patterns.lengths)
         self.n_coefficients = len(self.ols.coefficients)
         self._family_names = [parameter.name for parameter in family.parameters()]
-        self.solver: Solver
-        if shared is None:
-            self.solver = self._build(self._choose_solver())
-        else:
-            self.solver = ClusterSolver(self._build(DenseSolver), shared, self.centred)
+        self.solvers = SolverChoice(bound, patterns, self.centred, shared)
+        self.solver = self.solvers.quick
         may_be_sparse = self.is_quadratic and bound.linear
         self.sparse = may_be_sparse and self.solver.keeps_sparse(bound.linearise(bound.declared.start)[1])
         if not self.sparse:
@@ -106,36 +91,6 @@ class Likelihood:
         """The likelihood under the mean's tangent at β."""
         return Likelihood(self.mean.linearised(beta), self.family, self.bound, self.patterns, self.shared)
 
-    def _choose_solver(self) -> type[Solver]:
-        grid, patterns = self.bound.grid, self.patterns
-        if self.bound.form is Regression and not self.layout.n_loadings:
-            gaps = grid.band > 0 and np.any(patterns.reach(grid) > patterns.lengths)
-            if not (gaps or self.layout.additive or (grid.schedule.shared and grid.band > SHORT_SERIES)):
-                return InnovationSolver
-            if grid.longest > SHORT_SERIES and grid.band <= NARROW_BAND:
-                return LatentSolver
-        elif self.bound.form is Regression and grid.n_pairs == 0:
-            sizes = grid.lengths[patterns.series].astype(float)
-            # The dense solver must be able to stand in.
-            if len(self.centred.pattern) <= FEW_MEMBERS * len(sizes) and sizes @ sizes <= MAX_MATRIX_ENTRIES:
-                return LowRankSolver
-        return DenseSolver
-
-    def _build(self, kind: type[S]) -> S:
-        return kind(self.bound.form, self.bound.grid, self.patterns, self.centred.pattern, self.layout)
-
-    @cached_property
-    def dense(self) -> DenseSolver | ClusterSolver | None:
-        """A dense solver, or None where the series are too long for one."""
-        if isinstance(self.solver, DenseSolver | ClusterSolver):
-            return self.solver
-        if isinstance(self.solver, LowRankSolver):
-            return self.solver.dense
-        sizes = self.bound.grid.lengths[self.patterns.series]
-        if sizes.max() > DENSE_OCCASIONS or sizes @ sizes > DENSE_ENTRIES:
-            return None
-        return self._build(DenseSolver)
-
     def joint(self, values: NDArray) -> tuple[float, NDArray]:
         """The log likelihood at (β, θ), and its gradient. It is −inf where Σ is numerically singular."""
         try:
@@ -146,7 +101,7 @@ class Likelihood:
 
     def factorise(self, solver: Solver[State], flat: NDArray) -> State:
         """The solver's factors, from its own part of z."""
-        return solver.factorise(flat if isinstance(solver, ClusterSolver) else flat[: self.layout.size])
+        return solver.factorise(flat[: solver.n_inputs])
 
     def family_values(self, flat: NDArray) -> Values:
         """The family's parameters by name, from the end of z."""

@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 from bayescov.families.base import LOG_2PI
 from bayescov.likelihood.joint import Likelihood
 from bayescov.likelihood.solvers.base import Matrix, Solver
-from bayescov.likelihood.solvers.low_rank import LowRankFactors, LowRankSolver
 
 
 class Profiled(NamedTuple):
@@ -50,7 +49,6 @@ class Profile:
         self.working = likelihood.working(self.solver, self.state, self.flat, None)
         self.values = self.working.values
         white = self.solver.whiten(self.state, self.values)
-        self._white = white if isinstance(self.state, LowRankFactors) else None
         p = likelihood.n_coefficients
         self.gram = white.T @ white
         root = np.linalg.cholesky(self.gram[:p, :p])
@@ -70,20 +68,14 @@ class Profile:
     @property
     def residuals(self) -> NDArray:
         """The residual (M, 1) and, under REML, p more columns that carry the uncertainty of β."""
-        return self.values @ self._residual_columns
-
-    @property
-    def _residual_columns(self) -> NDArray:
         # ∂ log|X'Σ⁻¹X| = tr(Φ ∂(X'Σ⁻¹X)), so XΦ^½ enters the score exactly as more residuals would.
-        return np.column_stack([self.spread, self.column]) if self.restricted else self.column[:, None]
+        columns = np.column_stack([self.spread, self.column]) if self.restricted else self.column[:, None]
+        return self.values @ columns
 
     @cached_property
     def gradient(self) -> NDArray:
         """The derivative of ``value`` by θ."""
-        if isinstance(self.solver, LowRankSolver) and self._white is not None:
-            score = self.solver.score_whitened(self.state, self._white, self._residual_columns)
-        else:
-            score = self.solver.score(self.state, self.residuals)
+        score = self.solver.score(self.state, self.residuals)
         return np.concatenate([score.gradient, self.working.by_family]) @ self.jacobian
 
     def information(self, jacobian: Matrix) -> Matrix:

@@ -96,7 +96,7 @@ def test_a_replicate_gets_its_own_ml_points(long_problem):
 @pytest.mark.parametrize("covariance", [bc.Unstructured(), bc.Antedependence(3), bc.Unstructured(by="arm")], ids=repr)
 def test_the_second_derivatives_of_sigma_agree_with_differences(covariance):
     likelihood = problem_of(visits(3, 14, 80, 0.2, 0.03), covariance=covariance).likelihood
-    bound, dense = likelihood.bound, likelihood.dense
+    bound, dense = likelihood.bound, likelihood.solvers.expected
     theta = bound.coordinates.values(bound.generic_point())
     profile = Profile(likelihood, theta, True, dense)
     weights = dense.weights(profile.state, dense.scatter(profile.state, profile.residuals))
@@ -105,7 +105,7 @@ def test_the_second_derivatives_of_sigma_agree_with_differences(covariance):
         theta,
         np.full(len(theta), 1e-5),
     )
-    actual = dense.bending(profile.state, profile.jacobian, weights)
+    actual = dense.sigma_hessian(profile.state, profile.jacobian, weights)
     np.testing.assert_allclose(actual, expected, atol=1e-7 * np.abs(expected).max())
 
 

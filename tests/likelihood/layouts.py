@@ -1,12 +1,17 @@
 """Random visit patterns and flat factors, with every Σ written out from its formula."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import block_diag
 
+from bayescov.design.collapse import SharedColumns
 from bayescov.design.layout import Layout
 from bayescov.design.occasions import Patterns
+from bayescov.design.shared_effects import RootEntries
+from bayescov.likelihood.solvers.dense import DenseSolver
+from bayescov.likelihood.solvers.links import Links
+from bayescov.likelihood.solvers.low_rank import LowRankSolver
 from bayescov.structures.flat import FlatLayout
 from bayescov.structures.forms import Correlation, Regression, Root
 
@@ -89,6 +94,70 @@ def random_case(form, diagonal=False, q=0, band=None, gaps=True, lengths=(4, 1, 
         random.normal(size=grid.n_rows * q),
     ]
     return Case(form, grid, found, np.repeat(index, kept), layout, flat, random.normal(size=(kept @ visits, 3)))
+
+
+def low_rank(errors):
+    """A maker of low-rank solvers over this kind of solver."""
+
+    def make(*shape):
+        *rest, layout = shape
+        inner = errors(*rest, replace(layout, n_loadings=0))
+        return LowRankSolver(inner, layout.n_loadings, lambda: DenseSolver(*shape))
+
+    return make
+
+
+@dataclass
+class SharedCase:
+    """Two clusters. Each has two sites with two effects apiece, and three raters with one."""
+
+    own: Case
+    columns: SharedColumns
+    flat: np.ndarray
+    shape = (2, 7)
+    slopes = Case.slopes
+
+    @property
+    def values(self):
+        return self.own.values
+
+    @property
+    def design(self):
+        design = np.zeros((len(self.values), 14))
+        np.put_along_axis(design, self.columns.places, self.columns.values, axis=1)
+        return design
+
+    def root(self, flat):
+        site = flat[-5:-1].reshape(2, 2)
+        return block_diag(*[site, site, flat[-1], flat[-1], flat[-1]] * 2)
+
+    def sigma(self, flat):
+        loadings = self.design @ self.root(flat)
+        return self.own.sigma(flat[:-5]) + loadings @ loadings.T
+
+    def deviance(self, flat, residuals):
+        sigma = self.sigma(flat)
+        return np.log(np.linalg.det(sigma)) + np.sum(residuals * np.linalg.solve(sigma, residuals))
+
+    def solver(self, kind, within):
+        within = self.own.solver(within)
+        source = self.root(np.arange(1, 6))
+        row, column = source.nonzero()
+        entries = RootEntries(row, column, source[row, column] - 1, 5)
+        return kind(within, Links(self.columns, within.starts, self.shape), entries, True)
+
+
+def shared_case(form=Regression, **options):
+    own = random_case(form, **options)
+    own.patterns = replace(own.patterns, counts=np.bincount(own.owner))
+    random = np.random.default_rng(1)
+    subject = np.repeat(np.arange(len(own.owner)), own.patterns.lengths[own.owner])
+    first = 7 * random.integers(2, size=len(own.owner))[subject]
+    site = first + 2 * random.integers(2, size=len(own.owner))[subject]
+    places = np.column_stack([site, site + 1, first + random.integers(4, 7, len(subject))])
+    # As a contrast between twins does, one subject meets no effect.
+    values = random.normal(size=places.shape) * (subject != 2)[:, None]
+    return SharedCase(own, SharedColumns(values, places), np.r_[own.flat, 0.9, 0.0, -0.4, 0.6, 1.2])
 
 
 FORMS = [Regression, Correlation, Root]

@@ -6,12 +6,15 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 from bayescov.likelihood.solvers.banded import LatentSolver
-from bayescov.likelihood.solvers.dense import DenseFactors, DenseSolver, invert_lower
+from bayescov.likelihood.solvers.dense import DenseFactors, DenseSolver
+from bayescov.likelihood.solvers.diagonal import DiagonalSolver
 from bayescov.likelihood.solvers.innovations import InnovationSolver
-from bayescov.likelihood.solvers.low_rank import LowRankFactors, LowRankSolver
+from bayescov.likelihood.solvers.low_rank import LowRankFactors
+from bayescov.likelihood.solvers.triangles import inverse_root, invert_lower, outer_triangles
 from bayescov.structures.forms import Regression
-from tests.likelihood.layouts import FORMS, random_case
+from tests.likelihood.layouts import FORMS, low_rank, random_case
 
+ON_DIAGONAL = low_rank(DiagonalSolver)
 ADDED = [{}, {"band": 1}, {"diagonal": True}, {"q": 1, "band": 2}, {"diagonal": True, "q": 2}]
 ADDED += [{"band": 1, "diagonal": True, "q": 1}]
 DENSE = [(form, options) for form in FORMS for options in ADDED]
@@ -25,7 +28,9 @@ LOW_RANK = [{"band": 0, "q": q, "diagonal": diagonal} for q in (1, 2, 3) for dia
 SOLVERS = [
     *BANDED,
     *((DenseSolver, *each) for each in DENSE),
-    *((LowRankSolver, Regression, each) for each in LOW_RANK),
+    *((DiagonalSolver, Regression, {"band": 0, "diagonal": diagonal}) for diagonal in (False, True)),
+    *((ON_DIAGONAL, Regression, each) for each in LOW_RANK),
+    *((low_rank(kind), form, options | {"q": q}) for kind, form, options in BANDED for q in (1, 2)),
 ]
 
 
@@ -47,23 +52,10 @@ def test_values_and_gradient(kind, form, options, columns):
     assert_allclose(solver.quadratic_forms(state, values), [part.sum(axis=0) for part in each], atol=1e-10)
 
 
-@pytest.mark.parametrize("options", LOW_RANK)
-def test_score_from_whitened_values(options):
-    case = random_case(Regression, **options)
-    solver, columns = case.solver(LowRankSolver), np.random.default_rng(1).normal(size=(case.values.shape[1], 2))
-    state = solver.factorise(case.flat)
-    score = solver.score_whitened(state, solver.whiten(state, case.values), columns)
-    residuals = case.values @ columns
-    assert_allclose(score.solved, np.linalg.solve(case.sigma(case.flat), residuals), atol=1e-10)
-    assert_allclose(state.log_determinant + score.quadratic, case.deviance(case.flat, residuals), rtol=1e-12)
-    gradient = case.slopes(lambda flat: -case.deviance(flat, residuals) / 2, np.eye(len(case.flat)))
-    assert_allclose(score.gradient, gradient, atol=1e-9)
-
-
-@pytest.mark.parametrize(("form", "options"), DENSE)
-def test_dense_derivatives(form, options):
+@pytest.mark.parametrize(("kind", "form", "options"), SOLVERS)
+def test_derivatives(kind, form, options):
     case = random_case(form, **options)
-    solver, values = case.solver(DenseSolver), case.values
+    solver, values = case.solver(kind), case.values
     state = solver.factorise(case.flat)
     jacobian = np.random.default_rng(1).normal(size=(len(case.flat), 4))
     changes, precision = case.slopes(case.sigma, jacobian), np.linalg.inv(case.sigma(case.flat))
@@ -73,9 +65,13 @@ def test_dense_derivatives(form, options):
     weights = jacobian.T @ jacobian
     products = np.einsum("ab,aic,bid->cd", weights, changed, precision @ changed)
     assert_allclose(solver.gram_products(state, jacobian, values, weights), products, rtol=1e-9)
+    traces = np.einsum("aic,bic->abc", changed, precision @ changed)
+    assert_allclose(solver.residual_traces(state, jacobian, values), traces.sum(axis=-1), rtol=1e-9)
     share = (case.patterns.counts / np.bincount(case.owner))[case.owner].repeat(case.patterns.lengths[case.owner])
     fisher = 0.5 * np.einsum("i,aij,bji->ab", share, precision @ changes, precision @ changes)
-    assert_allclose(solver.information(state, jacobian, values[:, :1]), fisher, rtol=1e-9)
+    if kind is not InnovationSolver:
+        expected = fisher if solver.has_expected_information else traces[..., 0] / 2
+        assert_allclose(solver.information(state, jacobian, values[:, :1]), expected, rtol=1e-9)
 
 
 @pytest.mark.parametrize("as_matrix", [np.asarray, sparse.csr_array])
@@ -111,7 +107,7 @@ def test_banded_solvers_refuse_loadings(kind):
 @pytest.mark.parametrize("options", LOW_RANK)
 def test_low_rank_information(options, moving):
     case = random_case(Regression, **options)
-    solver = case.solver(LowRankSolver)
+    solver = case.solver(ON_DIAGONAL)
     state = solver.factorise(case.flat)
     assert isinstance(state, LowRankFactors)
     is_loading = np.arange(len(case.flat))[:, None] >= len(case.flat) - case.grid.n_rows * options["q"]
@@ -127,7 +123,7 @@ def test_low_rank_information(options, moving):
 def test_low_rank_keeps_its_digits_as_one_error_vanishes(log_variance, factors):
     case = random_case(Regression, band=0, q=2)
     case.flat[case.grid.starts[:-1]] = log_variance
-    solver, dense = case.solver(LowRankSolver), case.solver(DenseSolver)
+    solver, dense = case.solver(ON_DIAGONAL), case.solver(DenseSolver)
     state, expected = solver.factorise(case.flat), dense.factorise(case.flat)
     assert isinstance(state, factors)
     values, jacobian = case.values, np.eye(len(case.flat))
@@ -140,10 +136,10 @@ def test_low_rank_keeps_its_digits_as_one_error_vanishes(log_variance, factors):
     assert_allclose(found, dense.information(expected, jacobian, values[:, :1]), atol=1e-9)
 
 
-@pytest.mark.parametrize("options", [{"band": 0}, {"band": 1, "q": 1}])
-def test_low_rank_refuses_other_matrices(options):
-    with pytest.raises(ValueError, match="uncorrelated errors and loadings"):
-        random_case(Regression, **options).solver(LowRankSolver)
+@pytest.mark.parametrize("options", [{"band": 1}, {"band": 0, "q": 1}])
+def test_the_diagonal_solver_refuses_other_matrices(options):
+    with pytest.raises(ValueError, match="no pairs and no loadings"):
+        random_case(Regression, **options).solver(DiagonalSolver)
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -162,3 +158,14 @@ def test_padding_short_series_changes_nothing(form, monkeypatch):
 def test_each_way_to_invert_a_triangle(count, size):
     root = np.tril(np.random.default_rng(0).normal(size=(count, size, size))) + 6 * np.eye(size)
     assert_allclose(invert_lower(root), np.linalg.inv(root), atol=1e-13)
+
+
+@pytest.mark.parametrize("size", [5, 70])
+def test_each_way_to_the_root_of_an_inverse(size):
+    half = np.random.default_rng(0).normal(size=(2, size, 2 * size))
+    matrices = half @ half.mT
+    root = inverse_root(matrices.copy())
+    assert_allclose(root, np.triu(root), atol=1e-15)
+    assert_allclose(outer_triangles(root), np.linalg.inv(matrices), atol=1e-12)
+    with pytest.raises(np.linalg.LinAlgError):
+        inverse_root(-matrices)

@@ -8,11 +8,10 @@ import pytest
 from scipy import stats
 
 import bayescov as bc
-from bayescov.likelihood import joint as normal
 from bayescov.likelihood.compiled.program import CompiledLikelihood
 from bayescov.likelihood.information import Information
 from bayescov.likelihood.profile import Profile
-from bayescov.likelihood.solvers import innovations
+from bayescov.likelihood.solvers import choice, innovations
 from bayescov.likelihood.solvers.banded import LatentSolver
 from bayescov.likelihood.solvers.dense import DenseSolver
 from bayescov.likelihood.subjects import draw_errors
@@ -45,7 +44,10 @@ def test_long_series_match_the_dense_solver(name, restricted):
     model = make(data, LONG[name])
     likelihood, theta = model.problem.likelihood, random_values(model)[model.problem.design.p :]
     assert isinstance(likelihood.solver, LatentSolver)
-    banded, dense = Profile(likelihood, theta, restricted), Profile(likelihood, theta, restricted, likelihood.dense)
+    banded, dense = (
+        Profile(likelihood, theta, restricted),
+        Profile(likelihood, theta, restricted, likelihood.solvers.expected),
+    )
     for quantity in ("value", "gradient", "beta", "beta_covariance"):
         np.testing.assert_allclose(getattr(banded, quantity), getattr(dense, quantity), rtol=1e-8, atol=1e-10)
     if not restricted:
@@ -100,7 +102,7 @@ def test_five_thousand_occasions_need_no_square_matrix(structure):
 def test_sparse_information_matches_the_dense_one(method, monkeypatch):
     data = simulate(60, np.arange(1.0, 121), "dropout")
     exact = make(data, bc.Antedependence(1)).optimize(method)
-    for module in (innovations, normal):
+    for module in (innovations, choice):
         monkeypatch.setattr(module, "DENSE_OCCASIONS", 100)
     fit = make(data, bc.Antedependence(1)).optimize(method)
     assert fit.problem.likelihood.sparse and not exact.problem.likelihood.sparse
@@ -211,5 +213,7 @@ def test_small_buckets_change_no_answer(name, missing, monkeypatch):
     expected = whole.summary(inference="kenward-roger")
     monkeypatch.setattr("bayescov.likelihood.solvers.dense.BUCKET_ENTRIES", 40)
     split = fit()
-    assert len(split.problem.likelihood.dense.buckets) > len(whole.problem.likelihood.dense.buckets)
+    assert len(split.problem.likelihood.solvers.expected.buckets) > len(
+        whole.problem.likelihood.solvers.expected.buckets
+    )
     np.testing.assert_allclose(split.summary(inference="kenward-roger"), expected, rtol=1e-5, atol=1e-8)

@@ -56,7 +56,7 @@ def test_the_low_rank_solver_has_the_oracles_likelihood(structure):
 @pytest.mark.parametrize(("method", "options"), [("reml", {}), ("map", {}), ("ml", {"family": bc.StudentT(5)})])
 def test_the_low_rank_solver_gives_the_dense_fit(method, options, monkeypatch):
     quick = irregular(bc.Independent(), **options).optimize(method)
-    monkeypatch.setattr("bayescov.likelihood.joint.FEW_MEMBERS", 0)
+    monkeypatch.setattr("bayescov.likelihood.solvers.choice.FEW_MEMBERS", 0)
     plain = irregular(bc.Independent(), **options).optimize(method)
     assert isinstance(quick.problem.likelihood.solver, LowRankSolver)
     assert isinstance(plain.problem.likelihood.solver, DenseSolver)

@@ -71,8 +71,8 @@ def test_a_bad_model_is_named(terms, covariance, message):
 
 
 def test_too_many_crossed_levels_are_refused():
-    data = sites.study(0, per_site=200).assign(rater=lambda d: np.random.default_rng(0).integers(1500, size=len(d)))
-    with pytest.raises(bc.SizeError, match="limit is 1,000"):
+    data = sites.study(0, per_site=900).assign(rater=lambda d: np.random.default_rng(0).integers(6000, size=len(d)))
+    with pytest.raises(bc.SizeError, match="limit is 5,000"):
         bc.Model("y ~ t + (1 | rater) + (1 | site)", data, "id", "t")
 
 

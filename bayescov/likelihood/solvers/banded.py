@@ -54,16 +54,13 @@ class LatentSolver(Solver[LatentFactors]):
         self.place += grid.position[patterns.rows_of(owner)]
         self.observed = np.bincount(self.place, minlength=self.complete.size).astype(float)
         self.unknown = np.ones(self.complete.size) if layout.has_diagonal else 1 - self.observed
-        # Each pseudo-subject stands for an equal share of its pattern's subjects.
-        self.share = np.repeat(patterns.counts[owner] / np.bincount(owner)[owner], reach[owner])
+        self.share = np.repeat(self.shares, reach[owner])
         self.steps = self.complete.later - self.complete.earlier
 
     def factorise(self, flat: NDArray) -> LatentFactors:
         plain = self.complete.factorise(flat)
         size = self.complete.size
-        unit = np.zeros((self.grid.band + 1, size))  # unit[j, t] = T[t, t − j]
-        unit[0] = 1.0
-        unit[self.steps, self.complete.later] = -plain.phi
+        unit = self.complete.bands(plain)
         banded = np.zeros_like(unit)  # banded[d, i] = A[i + d, i]
         for d in range(len(unit)):
             for k in range(len(unit) - d):
@@ -79,10 +76,15 @@ class LatentSolver(Solver[LatentFactors]):
         log_variances = plain.log_variances if diagonal is None else np.log(1 / plain.precision + error)
         return LatentFactors(log_determinant, log_variances, plain, unit, root, error)
 
-    def _smooth(self, state: LatentFactors, values: NDArray) -> tuple[NDArray, NDArray]:
-        """E[x | r], and r − E[x | r] = A⁻¹Qr, which is found directly so that a small τ costs no digits."""
+    def _fill(self, values: NDArray) -> NDArray:
+        """Values in their places in x, with zeros at missed visits."""
         filled = np.zeros((self.complete.size, values.shape[1]))
         filled[self.place] = values
+        return filled
+
+    def _smooth(self, state: LatentFactors, values: NDArray) -> tuple[NDArray, NDArray]:
+        """E[x | r], and r − E[x | r] = A⁻¹Qr, which is found directly so that a small τ costs no digits."""
+        filled = self._fill(values)
         right = self.complete.solve(state.complete, filled) * self.unknown[:, None]
         correction = lapack.dpbtrs(state.root, right, lower=1)[0]
         return filled - correction, correction
@@ -116,23 +118,12 @@ class LatentSolver(Solver[LatentFactors]):
             gradient = np.concatenate([gradient, np.bincount(complete.rows, by_error, self.grid.n_rows)])
         return Score(squares.sum() + errors.sum(), solved[self.place], gradient)
 
-    def information(self, state: LatentFactors, jacobian: Matrix, residual: NDArray) -> NDArray:
-        # The average information ½ (∂Σ α)'Σ⁻¹(∂Σ α), with α = Σ⁻¹r, needs only banded solves.
-        complete, precision = self.complete, state.complete.precision[:, None]
-        smooth = self._smooth(state, residual)[0]
-        weighted = complete.whiten(state.complete, smooth) * np.sqrt(precision)
-        jacobian = as_dense(jacobian)
-        slopes = self.layout.split(jacobian.T)
-        backward = np.zeros((complete.size, jacobian.shape[1]))
-        np.add.at(backward, complete.earlier, jacobian[complete.pairs] * weighted[complete.later])
-        upper = state.unit[::-1]  # T' in LAPACK's band storage
-        change = lapack.dtbtrs(upper, backward, uplo="U")[0] + slopes.rows.T[complete.rows] * weighted
-        change = change / precision + complete.regressors(smooth, jacobian)
-        change = lapack.dtbtrs(upper, change, uplo="U", trans="T")[0]
-        if slopes.diagonal is not None:
-            change += slopes.diagonal.T[complete.rows] * complete.solve(state.complete, smooth)
-        white = self.whiten(state, change[self.place])
-        return 0.5 * white.T @ white
+    def apply_changes(self, state: LatentFactors, jacobian: Matrix, values: NDArray) -> NDArray:
+        changes = self.complete.apply_changes(state.complete, jacobian, self._fill(values))[:, self.place]
+        diagonal = self.layout.split(as_dense(jacobian).T).diagonal
+        if diagonal is not None:
+            changes += diagonal[:, self.complete.rows[self.place], None] * values
+        return changes
 
 
 def banded_inverse(root: NDArray) -> NDArray:

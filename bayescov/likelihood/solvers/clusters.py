@@ -2,168 +2,214 @@
 
 Within a cluster the covariance is V = Σ + ZΛΛ'Z', where Σ is block diagonal by subject. With S = Σ⁻¹Z, H = Z'S
 and M = I + Λ'HΛ, |V| = |Σ||M| and V⁻¹ = Σ⁻¹ − SCS', where C = ΛM⁻¹Λ' is the effects' covariance given the data.
+Z and Λ are sparse, and only M and its like are dense.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from bayescov.design.collapse import Collapsed
-from bayescov.design.shared_effects import SharedEffects
-from bayescov.likelihood.solvers.base import Factorisation, Matrix, Score, Solver, as_dense
-from bayescov.likelihood.solvers.dense import DenseFactors, DenseSolver
+from bayescov.base.chunks import chunks
+from bayescov.design.shared_effects import RootEntries
+from bayescov.likelihood.solvers.base import (
+    Factorisation,
+    Matrix,
+    Score,
+    Solver,
+    as_dense,
+    inner_products,
+    side_by_side,
+)
+from bayescov.likelihood.solvers.links import Links
+from bayescov.likelihood.solvers.triangles import inverse_root, outer_triangles
 
 
 @dataclass(eq=False)
 class ClusterFactors(Factorisation):
-    """Σ's factors, S (M, Q), S' (BQ, M), and for each cluster Λ, H and a root W of M⁻¹ = WW', all (B, Q, Q)."""
+    """Σ's factors, the sparse Λ (BQ, BQ), and for each cluster H and a triangle W with WW' = M⁻¹, (B, Q, Q)."""
 
-    within: DenseFactors
-    solved: NDArray
-    solved_transpose: Matrix
-    root: NDArray
+    within: Any
+    root: sparse.csr_array
     gram: NDArray
     whitener: NDArray
 
     @cached_property
+    def root_transpose(self) -> sparse.csc_array:
+        """Λ'."""
+        return self.root.T
+
+    @property
     def spread(self) -> NDArray:
         """ΛW, a root of C."""
-        return self.root @ self.whitener
+        return by_cluster(self.root, self.whitener)
 
 
 class ClusterSolver(Solver[ClusterFactors]):
     """Applies V⁻¹. z is the subjects' flat factors, and then each grouping's Λ.
 
-    Each row of the data lies in one cluster, so an array (M, Q) holds a matrix with Q columns for every cluster.
+    It costs Q³ per cluster, and a column of the subjects' solver for each effect that one subject meets.
+
+    Parameters
+    ----------
+    within
+        The solver of Σ.
+    expected
+        Whether to give the expected information, which needs that of Σ, in place of the average information.
     """
 
-    def __init__(self, within: DenseSolver, shared: SharedEffects, collapsed: Collapsed) -> None:
+    def __init__(self, within: Solver, links: Links, entries: RootEntries, expected: bool) -> None:
         super().__init__(within.form, within.grid, within.patterns, within.owner, within.layout)
-        assert collapsed.shared is not None
         self.within = within
-        self.design = collapsed.shared.values
-        self.entries = shared.entries
-        self._n_entries = sum(len(grouping.terms) ** 2 for grouping in shared.groupings)
-        self.shape = shared.n_clusters, shared.width
-        self.cluster = np.repeat(collapsed.shared.cluster, np.diff(self.starts))
-        columns = (self.cluster[:, None] * shared.width + np.arange(shared.width)).ravel()
-        self._pattern = columns, np.arange(0, len(columns) + 1, shared.width)
-        self._design = self._transpose(self.design).T
-        self._design_transpose = self._design.T
+        self.links = links
+        self.entries = entries
+        self.has_expected_information = expected and within.has_expected_information
+        self.n_inputs += entries.size
+        self._roots = slice(self.layout.size, self.n_inputs)
+        self._pointers = np.searchsorted(entries.row, np.arange(links.design.shape[1] + 1))
+        self._root_cells = links.cells(entries.row, entries.column)
 
     def factorise(self, flat: NDArray) -> ClusterFactors:
         within = self.within.factorise(flat[: self.layout.size])
-        solved = self.within.solve(within, self.design)
-        root = np.append(flat[self.layout.size :], 0.0)[self.entries]
-        gram = self._gather(self._design_transpose, solved)
-        lower = np.linalg.cholesky(np.eye(self.shape[1]) + root.mT @ gram @ root)
-        log_determinant = within.log_determinant + 2 * np.log(lower.diagonal(axis1=1, axis2=2)).sum()
-        whitener = np.linalg.inv(lower).mT
-        return ClusterFactors(
-            log_determinant, within.log_variances, within, solved, self._transpose(solved), root, gram, whitener
-        )
+        root = self._root(flat[self._roots])
+        gram = self._gram(within)
+        inner = sandwich(root.T, gram)
+        np.einsum("bii->bi", inner)[:] += 1.0
+        whitener = inverse_root(inner)
+        log_determinant = within.log_determinant - 2 * np.log(whitener.diagonal(axis1=1, axis2=2)).sum()
+        return ClusterFactors(log_determinant, within.log_variances, within, root, gram, whitener)
+
+    def _gram(self, within: Factorisation) -> NDArray:
+        """H."""
+        return self.links.gram(self.within.solve(within, self.links.local))
 
     def effects(self, state: ClusterFactors, values: NDArray) -> NDArray:
         """CS'V, (B, Q, c): for residuals, the effects' mean given the data."""
-        return state.root @ self._standard_effects(state, values)
+        return by_cluster(state.root, self._standard_effects(state, values))
 
     def whiten(self, state: ClusterFactors, values: NDArray) -> NDArray:
         # The quadratic form is the minimum of a penalised sum of squares, which subtracts nothing large.
-        standard = self._standard_effects(state, values)
-        rest = values - self._scatter(self._design, state.root @ standard)
+        rest, standard = self._decompose(state, values)
         return np.concatenate([self.within.whiten(state.within, rest), standard.reshape(-1, values.shape[1])])
 
     def solve(self, state: ClusterFactors, values: NDArray) -> NDArray:
-        return self.within.solve(state.within, values - self._scatter(self._design, self.effects(state, values)))
+        return self.within.solve(state.within, self._decompose(state, values)[0])
 
     def score(self, state: ClusterFactors, residuals: NDArray) -> Score:
-        standard = self._standard_effects(state, residuals)
-        rest = residuals - self._scatter(self._design, state.root @ standard)
-        # ∂ log|M| enters Σ's score exactly as the further residuals ZΛW would.
-        spread = state.spread
-        inner = self.within.score(state.within, np.hstack([rest, self._scatter(self._design, spread)]))
-        solved = np.ascontiguousarray(inner.solved[:, : rest.shape[1]])
-        by_root = self._gather(self._design_transpose, solved) @ standard.mT - state.gram @ spread @ state.whitener.mT
-        by_entry = np.bincount(self.entries.ravel(), by_root.ravel(), self._n_entries + 1)[:-1]
+        rest, standard = self._decompose(state, residuals)
+        inverse = outer_triangles(state.whitener)
+        solved, by_within = self._score_within(state, rest, inverse)
+        # By Λ the gradient is Z'V⁻¹r·standard' − HΛM⁻¹, of which only Λ's own entries are needed.
+        row, column = self.entries.row, self.entries.column
+        by_root = _paired(self.links.gather(solved), row, standard, column)
+        by_root -= _paired(state.gram, row, by_cluster(state.root, inverse).mT, column)
+        by_entry = np.bincount(self.entries.source, by_root, self.entries.size)
         quadratic = float(np.vdot(rest, solved) + np.vdot(standard, standard))
-        return Score(quadratic, solved, np.concatenate([inner.gradient, by_entry]))
+        return Score(quadratic, solved, np.concatenate([by_within, by_entry]))
 
-    def information(self, state: ClusterFactors, jacobian: Matrix, residual: NDArray) -> NDArray:
-        """½ tr(V⁻¹VₐV⁻¹Vᵦ), where Vₐ = Σₐ + ZGₐZ'."""
-        own, acting, by_effects = self._split(state, jacobian)
-        count = len(by_effects)
-        spread = state.spread
-        # V⁻¹Z = SR, and Z'V⁻¹Z = HR.
-        rest = np.eye(self.shape[1]) - spread @ spread.mT @ state.gram
-        scaled = state.gram @ rest @ by_effects
-        information = 0.5 * scaled.reshape(count, -1) @ scaled.mT.reshape(count, -1).T
-        changed = self.within.apply_changes(state.within, own, state.solved)
-        moved = np.array([self._gather(state.solved_transpose, change) for change in changed])  # S'ΣₐS
-        cross = 0.5 * (rest.mT @ moved @ rest).reshape(len(moved), -1) @ by_effects.reshape(count, -1).T
-        information[acting] += cross
-        information[:, acting] += cross.T
-        inside = (spread.mT @ moved @ spread).reshape(len(moved), -1)
-        applied = [self._scatter(self._transpose(change).T, spread) for change in changed]
-        twice = (
-            np.reshape(applied, (len(moved), -1))
-            @ np.array([self.within.solve(state.within, each).ravel() for each in applied]).T
-        )
-        within = self.within.information(state.within, own, residual)
-        information[np.ix_(acting, acting)] += within - twice + 0.5 * inside @ inside.T
-        return (information + information.T) / 2
+    def _score_within(self, state: ClusterFactors, rest: NDArray, inverse: NDArray) -> tuple[NDArray, NDArray]:
+        """V⁻¹r and the gradient by Σ's factors, from r less its predicted effects, and M⁻¹."""
+        # ∂ log|M| enters Σ's score exactly as further residuals with the covariance ZCZ' would.
+        inner = self.within.score(state.within, np.hstack([rest, self._spread_residuals(state, inverse)]))
+        return np.ascontiguousarray(inner.solved[:, : rest.shape[1]]), inner.gradient
+
+    def _spread_residuals(self, state: ClusterFactors, inverse: NDArray) -> NDArray:
+        """R (M, e) with RR' = ZCZ' within each subject."""
+        root = self.links.add_up(self._root_cells, state.root.data)
+        by_link = np.zeros((len(self.links.effect), self.links.width))
+        for links, cells in self.links.blocks():
+            by_link[links, : links.shape[1]] = root.take(cells) @ np.linalg.cholesky(inverse.take(cells))
+        return self.links.by_link @ by_link
 
     def apply_changes(self, state: ClusterFactors, jacobian: Matrix, values: NDArray) -> NDArray:
-        """VₐX for values X, of shape (K, M, c)."""
-        own, acting, by_effects = self._split(state, jacobian)
-        gathered = self._gather(self._design_transpose, values)
-        changes = np.array([self._scatter(self._design, change @ gathered) for change in by_effects])
-        changes[acting] += self.within.apply_changes(state.within, own, values)
+        of_within, by_within, of_effects, by_effects = self._split(jacobian)
+        changes = np.zeros((jacobian.shape[1], *values.shape))
+        changes[of_within] = self.within.apply_changes(state.within, by_within, values)
+        gathered = self.links.gather(values)
+        along = by_cluster(state.root_transpose, gathered)
+        for a, slope in zip(of_effects, map(self._root, by_effects), strict=True):
+            changed = by_cluster(slope, along) + by_cluster(state.root, by_cluster(slope.T, gathered))
+            changes[a] += self.links.scatter(changed)
         return changes
 
-    def gram_slopes(self, state: ClusterFactors, jacobian: Matrix, values: NDArray) -> NDArray:
-        """∂(X'V⁻¹X)/∂uₐ, of shape (K, c, c)."""
-        solved = self.solve(state, values)
-        return -solved.T @ self.apply_changes(state, jacobian, solved)
+    def information(self, state: ClusterFactors, jacobian: Matrix, residual: NDArray) -> Matrix:
+        """½ tr(V⁻¹VₐV⁻¹Vᵦ), where Vₐ = Σₐ + ZGₐZ'."""
+        if not self.has_expected_information:
+            return super().information(state, jacobian, residual)
+        of_within, by_within, of_effects, by_effects = self._split(jacobian)
+        inverse = outer_triangles(state.whitener)
+        covariance = sandwich(state.root, inverse)
+        slopes = np.zeros((len(by_effects), *inverse.shape))
+        slopes.reshape(len(slopes), inverse.size)[:, self._root_cells] = by_effects[:, self.entries.source]
+        slopes = self.links.add_up(self._root_cells, state.root.data) @ slopes.mT
+        slopes = slopes + slopes.mT  # Gₐ
+        # V⁻¹Z = SR, and Z'V⁻¹Z = HR.
+        rest = np.eye(inverse.shape[1]) - covariance @ state.gram
+        scaled = state.gram @ rest @ slopes
+        moved = self._gram_changes(state, by_within)
+        inside = covariance @ moved
+        within = self.within.information(state.within, by_within, residual)
+        twice = self.within.residual_traces(state.within, by_within, self._spread_residuals(state, inverse))
+        information = np.zeros((jacobian.shape[1],) * 2)
+        information[np.ix_(of_within, of_within)] = within - twice + 0.5 * inner_products(inside, inside.mT)
+        information[np.ix_(of_effects, of_effects)] += 0.5 * inner_products(scaled, scaled.mT)
+        information[np.ix_(of_within, of_effects)] += inner_products(moved, rest @ slopes @ rest.mT)
+        return (information + information.T) / 2
 
-    def gram_products(self, state: ClusterFactors, jacobian: Matrix, values: NDArray, weights: NDArray) -> NDArray:
-        """Σ Wₐᵦ X'V⁻¹VₐV⁻¹VᵦV⁻¹X, of shape (c, c)."""
-        changes = self.apply_changes(state, jacobian, self.solve(state, values))
-        mixed = np.tensordot(weights, changes, 1)
-        return np.sum(
-            [first.T @ self.solve(state, second) for first, second in zip(changes, mixed, strict=True)], axis=0
-        )
+    def _gram_changes(self, state: ClusterFactors, jacobian: NDArray) -> NDArray:
+        """S'ΣₐS, (K, B, Q, Q)."""
+        moved = np.empty((jacobian.shape[1], *state.gram.shape))
+        solved = self.within.solve(state.within, self.links.local)
+        for some in chunks(len(moved), solved.size):
+            changed = side_by_side(self.within.apply_changes(state.within, jacobian[:, some], solved))
+            changed = self.within.solve(state.within, changed).reshape(*solved.shape, -1)
+            moved[some] = [self.links.gram(local) for local in np.moveaxis(changed, -1, 0)]
+        return moved
 
-    def residual_traces(self, state: ClusterFactors, jacobian: Matrix, residuals: NDArray) -> NDArray:
-        """tr(r'V⁻¹VₐV⁻¹VᵦV⁻¹r), of shape (K, K)."""
-        changes = self.apply_changes(state, jacobian, self.solve(state, residuals))
-        return changes.reshape(len(changes), -1) @ np.array([self.solve(state, each).ravel() for each in changes]).T
+    def _split(self, jacobian: Matrix) -> tuple[NDArray, NDArray, NDArray, NDArray]:
+        """The parameters that change Σ, with Σ's Jacobian, and those that change Λ, with a row of slopes for each."""
+        jacobian = as_dense(jacobian)
+        by_within = jacobian[: self.layout.size]
+        by_roots = jacobian[self._roots]
+        of_within = np.flatnonzero(by_within.any(axis=0))
+        of_effects = np.flatnonzero(by_roots.any(axis=0))
+        return of_within, by_within[:, of_within], of_effects, by_roots.T[of_effects]
 
-    def _split(self, state: ClusterFactors, jacobian: Matrix) -> tuple[NDArray, NDArray, NDArray]:
-        """The columns of ∂z/∂u that change Σ, their places, and every Gₐ, (K, B, Q, Q)."""
-        own, roots = np.split(as_dense(jacobian), [self.layout.size])
-        acting = np.flatnonzero(~roots.any(axis=0))
-        half = np.pad(roots.T, [(0, 0), (0, 1)])[:, self.entries] @ state.root.mT
-        return own[:, acting], acting, half + half.mT
+    def _root(self, roots: NDArray) -> sparse.csr_array:
+        """Λ, from the groupings' own, flattened end to end."""
+        size = self.links.design.shape[1]
+        return sparse.csr_array((roots[self.entries.source], self.entries.column, self._pointers), (size, size))
+
+    def _decompose(self, state: ClusterFactors, values: NDArray) -> tuple[NDArray, NDArray]:
+        """Values (M, c) less their predicted effects, and those effects in standard units, (B, Q, c)."""
+        standard = self._standard_effects(state, values)
+        return values - self.links.scatter(by_cluster(state.root, standard)), standard
 
     def _standard_effects(self, state: ClusterFactors, values: NDArray) -> NDArray:
         """M⁻¹Λ'S'V, (B, Q, c)."""
-        return state.whitener @ (state.spread.mT @ self._gather(state.solved_transpose, values))
+        gathered = by_cluster(state.root_transpose, self.links.gather(self.within.solve(state.within, values)))
+        return state.whitener @ (state.whitener.mT @ gathered)
 
-    def _transpose(self, local: NDArray) -> Matrix:
-        """A' (BQ, M), for the matrix A that an array (M, Q) stands for. Transposing a sparse matrix later is slow."""
-        if self.shape[0] == 1:
-            return local.T
-        return sparse.csc_array((local.ravel(), *self._pattern), (self.shape[0] * self.shape[1], len(local)))
 
-    def _gather(self, transpose: Matrix, values: NDArray) -> NDArray:
-        """A'V for each cluster, (B, Q, c), from A'."""
-        return (transpose @ values).reshape(*self.shape, -1)
+def by_cluster(matrix: sparse.sparray, stack: NDArray) -> NDArray:
+    """A block-diagonal matrix (BQ, BQ) times each cluster's array, (B, Q, c)."""
+    return (matrix @ stack.reshape(matrix.shape[1], -1)).reshape(stack.shape)
 
-    def _scatter(self, matrix: Matrix, coefficients: NDArray) -> NDArray:
-        """A times each cluster's coefficients (B, Q, c), as (M, c)."""
-        return matrix @ coefficients.reshape(matrix.shape[1], -1)
+
+def sandwich(matrix: sparse.sparray, symmetric: NDArray) -> NDArray:
+    """AXA' for a block-diagonal A (BQ, BQ) and each cluster's symmetric X."""
+    return by_cluster(matrix, by_cluster(matrix, symmetric).mT)
+
+
+def _paired(left: NDArray, left_rows: NDArray, right: NDArray, right_rows: NDArray) -> NDArray:
+    """The inner products of some rows of one array (B, Q, c) with as many rows of another."""
+    width = left.shape[-1]
+    left = left.reshape(-1, width)
+    right = right.reshape(-1, width)
+    parts = chunks(len(left_rows), width)
+    return np.concatenate([np.einsum("ic,ic->i", left[left_rows[some]], right[right_rows[some]]) for some in parts])

@@ -5,19 +5,17 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from math import prod
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import lapack
 
 from bayescov.design.layout import Layout, ranges
 from bayescov.design.occasions import Patterns
 from bayescov.errors import SizeError
-from bayescov.likelihood.solvers import markov
 from bayescov.likelihood.solvers.base import Factorisation, Matrix, Score, Solver, as_dense
 from bayescov.likelihood.solvers.buckets import Bucket
 from bayescov.likelihood.solvers.entrywise import Entries
+from bayescov.likelihood.solvers.triangles import invert_lower
 from bayescov.structures.flat import FlatLayout
 from bayescov.structures.forms import Factors, Regression, append
 
@@ -26,8 +24,6 @@ MAX_MATRIX_ENTRIES = 100_000_000
 CACHE_VALUES, BUCKET_ENTRIES = 250_000, 40_000
 # With fewer occasions, a matrix per parameter costs less than a loop over the occasions.
 ENTRYWISE_OCCASIONS = 14
-TRIANGULAR_SIZE = 8
-TINY_SIZE = 12
 # Padding matrices by this many entries in all costs as much as the NumPy calls of one more bucket.
 PADDING_ENTRIES = 1_200
 
@@ -54,6 +50,8 @@ class DenseFactors(Factorisation):
 class DenseSolver(Solver[DenseFactors]):
     """Costs n³ per pattern. It takes any Σ, and its information is exactly the expected one."""
 
+    has_expected_information = True
+
     def __init__(
         self, form: type[Factors], grid: Layout, patterns: Patterns, owner: NDArray, layout: FlatLayout
     ) -> None:
@@ -65,7 +63,6 @@ class DenseSolver(Solver[DenseFactors]):
                 f"{MAX_MATRIX_ENTRIES:,}. Round the times, so that subjects share patterns, or fit fewer occasions."
             )
         self._uncorrelated = form is Regression and grid.n_pairs == 0
-        self._is_markov = form is Regression and grid.band == 1
         # All buckets' slabs lie end to end. Each measurement has a place there, and the other places are padding.
         self.buckets: list[Bucket] = []
         self._spans: list[slice] = []
@@ -103,7 +100,7 @@ class DenseSolver(Solver[DenseFactors]):
         pairs = append(parts.pairs, 0.0, np)
         assemblies = []
         for bucket in self.buckets:
-            covariance, kept = self._assemble_form(pairs.take(self._pairs(bucket)), parts.rows.take(bucket.row_source))
+            covariance, kept = self._assemble_form(pairs.take(bucket.pair_index), parts.rows.take(bucket.row_source))
             total, loadings = covariance, None
             if parts.loadings is not None:
                 loadings = parts.loadings.take(bucket.row_source, axis=0)
@@ -115,25 +112,12 @@ class DenseSolver(Solver[DenseFactors]):
             assemblies.append(Assembly(covariance, kept, loadings, total))
         return assemblies
 
-    @property
-    def _algebra(self) -> Any:
-        return markov if self._is_markov else self.form
-
-    def _pairs(self, bucket: Bucket) -> NDArray:
-        """Where a bucket's pair values lie in z, in the shape that the algebra takes them."""
-        return bucket.pair_index.diagonal(-1, 1, 2) if self._is_markov else bucket.pair_index
-
     def _assemble_form(self, lower: NDArray, rows: NDArray) -> tuple[NDArray, tuple[NDArray, ...]]:
-        """As the form's own `assemble`, but a Regression's T is inverted as a triangle, or more simply still."""
+        """As the form's own `assemble`, but a Regression's T is inverted as a triangle."""
         if self.form is not Regression:
             return self.form.assemble(lower, rows)
-        n = rows.shape[-1]
-        if self._uncorrelated:
-            inverse = np.eye(n) - lower
-        elif self._is_markov:
-            inverse = markov.invert_bidiagonal(lower)
-        else:
-            inverse = invert_lower(np.eye(n) - lower)
+        unit = np.eye(rows.shape[-1]) - lower
+        inverse = unit if self._uncorrelated else invert_lower(unit)
         scaled = inverse * np.exp(rows)[:, None]
         return scaled if self._uncorrelated else _outer(scaled, inverse), (inverse, scaled)
 
@@ -183,8 +167,8 @@ class DenseSolver(Solver[DenseFactors]):
             if self._uncorrelated:
                 parts.rows[bucket.row_index] = np.einsum("sii,sii->si", weight, assembly.covariance)
             else:
-                by_form = self._algebra.pull_back(weight, assembly.covariance, *assembly.kept)
-                parts.pairs[self._pairs(bucket)], parts.rows[bucket.row_index] = by_form
+                by_form = self.form.pull_back(weight, assembly.covariance, *assembly.kept)
+                parts.pairs[bucket.pair_index], parts.rows[bucket.row_index] = by_form
             if parts.diagonal is not None:
                 parts.diagonal[bucket.row_index] = weight.diagonal(axis1=1, axis2=2)
             if parts.loadings is not None:
@@ -209,8 +193,8 @@ class DenseSolver(Solver[DenseFactors]):
             if self._uncorrelated:
                 half = 0.5 * rows[..., None] * assembly.covariance
             else:
-                lower = by_pairs.take(self._pairs(bucket), axis=1)
-                half = self._algebra.half_change(lower, rows, assembly.covariance, *assembly.kept)
+                lower = by_pairs.take(bucket.pair_index, axis=1)
+                half = self.form.half_change(lower, rows, assembly.covariance, *assembly.kept)
             if not self.layout.additive:
                 yield half + half.mT
                 continue
@@ -224,7 +208,6 @@ class DenseSolver(Solver[DenseFactors]):
             yield change
 
     def apply_changes(self, state: DenseFactors, jacobian: Matrix, values: NDArray) -> NDArray:
-        """(∂Σ/∂uₖ)V, of shape (K, M, c)."""
         parts = []
         for bucket, change, slabs in zip(
             self.buckets, self._changes(state, jacobian), self._slabs(values), strict=True
@@ -247,6 +230,9 @@ class DenseSolver(Solver[DenseFactors]):
         """Σ over patterns of tr(Σₐ Σ⁻¹ Σᵦ B), for one symmetric B per pattern of each bucket."""
         return self._traces(state, jacobian, state.precisions, rights)
 
+    def residual_traces(self, state: DenseFactors, jacobian: Matrix, residuals: NDArray) -> NDArray:
+        return self.traces(state, jacobian, self.scatter(state, residuals))
+
     def information(self, state: DenseFactors, jacobian: Matrix, residual: NDArray) -> NDArray:
         scaled = [np.sqrt(b.counts / 2)[:, None, None] * p for b, p in zip(self.buckets, state.precisions, strict=True)]
         return self._traces(state, jacobian, scaled, scaled)
@@ -261,7 +247,10 @@ class DenseSolver(Solver[DenseFactors]):
             total += _bucket_traces(*arguments)
         return (total + total.T) / 2
 
-    def bending(self, state: DenseFactors, jacobian: Matrix, weights: list[NDArray]) -> NDArray | None:
+    def weighted_sigma(self, state: DenseFactors, residuals: NDArray) -> HeldWeights:
+        return HeldWeights(self, state, self.weights(state, self.scatter(state, residuals)))
+
+    def sigma_hessian(self, state: DenseFactors, jacobian: Matrix, weights: list[NDArray]) -> NDArray | None:
         """The Hessian (K, K) of Σ tr(weight·Σ), if z is linear in u. None where differences are as quick."""
         if not self._is_entrywise(jacobian):
             return None
@@ -269,11 +258,10 @@ class DenseSolver(Solver[DenseFactors]):
         by_series = (weight for bucket in weights for weight in bucket)
         for (_, _, entries), weight in zip(self._entries(state), by_series, strict=True):
             slopes = jacobian[entries.places].T
-            total += slopes @ (slopes @ entries.bending(weight)).T
+            total += slopes @ (slopes @ entries.sigma_hessian(weight)).T
         return total
 
     def gram_slopes(self, state: DenseFactors, jacobian: Matrix, values: NDArray) -> NDArray:
-        """∂(V'Σ⁻¹V)/∂uₐ = −V'Σ⁻¹ΣₐΣ⁻¹V, of shape (K, c, c)."""
         width = values.shape[1]
         slopes = np.zeros((jacobian.shape[1], width, width))
         slabs = self._apply(state.precisions, values)
@@ -290,7 +278,7 @@ class DenseSolver(Solver[DenseFactors]):
         return slopes
 
     def gram_products(self, state: DenseFactors, jacobian: Matrix, values: NDArray, weights: NDArray) -> NDArray:
-        """Σ Wₐᵦ V'Σ⁻¹ΣₐΣ⁻¹ΣᵦΣ⁻¹V, of shape (c, c). The sum is taken once per pattern, before it meets V."""
+        # The sum is taken once per pattern, before it meets V.
         middles = []
         for bucket, change, precision in zip(
             self.buckets, self._changes(state, jacobian), state.precisions, strict=True
@@ -304,6 +292,21 @@ class DenseSolver(Solver[DenseFactors]):
                 middles[-1][some] = np.sum(change[:, series] @ precision[some] @ mixed[:, series], axis=0)
         solved = self._apply(state.precisions, values)
         return self._join(solved).T @ self._join(list(map(Bucket.apply, self.buckets, middles, solved)))
+
+
+@dataclass(eq=False)
+class HeldWeights:
+    """The dense solver's `WeightedSigma`."""
+
+    solver: DenseSolver
+    state: DenseFactors
+    weights: list[NDArray]
+
+    def gradient(self, flat: NDArray) -> NDArray:
+        return self.solver.pull_back(self.weights, self.solver.assemble(flat))
+
+    def hessian(self, jacobian: Matrix) -> NDArray | None:
+        return self.solver.sigma_hessian(self.state, jacobian, self.weights)
 
 
 def _padded(sizes: NDArray) -> NDArray:
@@ -353,27 +356,3 @@ def _diagonals(matrices: NDArray) -> NDArray:
 def _outer(left: NDArray, right: NDArray) -> NDArray:
     """left·right' for stacks of n × q matrices. NumPy multiplies small matrices quickest when they are contiguous."""
     return left @ np.ascontiguousarray(right.mT)
-
-
-def invert_lower(root: NDArray) -> NDArray:
-    """The inverses of lower-triangular matrices (P, n, n)."""
-    count, n, _ = root.shape
-    if count < 3 * n:
-        # LAPACK inverts a triangle several times faster than NumPy's general inverse, which has no such option.
-        if n < TRIANGULAR_SIZE:
-            return np.linalg.inv(root)
-        return np.array([lapack.dtrtri(each, lower=1)[0] for each in root])
-    # With many small matrices, n batched steps beat one LAPACK call each.
-    reciprocal = 1 / root.diagonal(axis1=1, axis2=2)
-    if n <= TINY_SIZE:
-        # With the matrices on the last axis, NumPy's inner loops are long.
-        scaled = np.multiply(root.transpose(1, 2, 0), -reciprocal.T[:, None], order="C")
-        inverse = np.zeros(scaled.shape)
-        inverse.reshape(n * n, count)[:: n + 1] = reciprocal.T
-        for t in range(1, n):
-            np.einsum("jp,jkp->kp", scaled[t, :t], inverse[:t, :t], out=inverse[t, :t])
-        return np.ascontiguousarray(inverse.transpose(2, 0, 1))
-    scaled, inverse = root * -reciprocal[..., None], np.eye(n) * reciprocal[..., None]
-    for t in range(1, n):
-        inverse[:, t : t + 1, :t] = scaled[:, t : t + 1, :t] @ inverse[:, :t, :t]
-    return inverse

@@ -110,7 +110,7 @@ class Entries:
         block = straight.reshape(-1, len(own)).take(a * (2 * t + 1) + b, axis=0)
         return block + crossed.reshape(-1, len(own)).take(b * (t + 1) + a, axis=0)
 
-    def bending(self, weight: NDArray) -> NDArray:
+    def sigma_hessian(self, weight: NDArray) -> NDArray:
         """The Hessian (E, E) of tr(weight·Σ) by the entries, for a symmetric weight (n, n)."""
         inverse = self.a_vectors
         later = self.a_index

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
+from scipy.linalg import lapack
 
 from bayescov.base.chunks import chunks
 from bayescov.design.layout import Layout, ranges
@@ -115,6 +116,34 @@ class InnovationSolver(Solver[Innovations]):
         shape = (self.size, jacobian.shape[0])
         return sparse.csr_array((residual[self.earlier, 0], self.pairs, self.pointers), shape) @ jacobian
 
+    def bands(self, state: Innovations) -> NDArray:
+        """(band + 1, M), with T[t, t − j] at [j, t]."""
+        unit = np.zeros((self.grid.band + 1, self.size))
+        unit[0] = 1.0
+        unit[self.later - self.earlier, self.later] = -state.phi
+        return unit
+
+    def apply_changes(self, state: Innovations, jacobian: Matrix, values: NDArray) -> NDArray:
+        # With w = T⁻ᵀv and Φ = I − T, a change of Σ = T⁻¹DT⁻ᵀ gives T⁻¹(ΦₐΣv + Dₐw + DT⁻ᵀΦₐ'w).
+        changes = np.empty((jacobian.shape[1], *values.shape))
+        if not changes.size:
+            return changes
+        upper = np.asfortranarray(self.bands(state)[::-1])  # T' in LAPACK's band storage
+        variance = 1 / state.precision[:, None]
+        jacobian = as_dense(jacobian)
+        by_variance = jacobian[self.grid.n_pairs + self.rows]
+        weighted = lapack.dtbtrs(upper, values, uplo="U", diag="U")[0]
+        applied = lapack.dtbtrs(upper, weighted * variance, uplo="U", trans="T", diag="U")[0]
+        for c in range(values.shape[1]):
+            by_pair = sparse.csr_array(
+                (weighted[self.later, c], (self.earlier, self.pairs)), (self.size, len(jacobian))
+            )
+            change = lapack.dtbtrs(upper, by_pair @ jacobian, uplo="U", diag="U")[0]
+            change = (change + by_variance * weighted[:, c, None]) * variance
+            change += self.regressors(applied[:, c, None], jacobian)
+            changes[..., c] = lapack.dtbtrs(upper, change, uplo="U", trans="T", diag="U")[0].T
+        return changes
+
     def information(self, state: Innovations, jacobian: Matrix, residual: NDArray) -> Matrix:
         # Σ uₜuₜ'/σ²ₜ at the residuals in hand stands for its expectation, which would need Σ itself.
         by_phi = self.regressors(residual, jacobian) * np.sqrt(state.precision)[:, None]
@@ -126,7 +155,6 @@ class InnovationSolver(Solver[Innovations]):
         return sparse.issparse(jacobian) and self.grid.longest > DENSE_OCCASIONS
 
     def gram_slopes(self, state: Innovations, jacobian: Matrix, values: NDArray) -> NDArray:
-        """∂(V'Σ⁻¹V)/∂u, of shape (K, c, c)."""
         innovations = values - self.regression(state.phi) @ values
         # Each matrix has a row per measurement, and a column per pair value or row value.
         shape = (self.size, jacobian.shape[0])

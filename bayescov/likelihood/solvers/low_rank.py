@@ -1,26 +1,24 @@
-"""Independent errors beside a subject's own random effects, Σ = D + LL', with no matrix per subject.
+"""A subject's own random effects beside errors that another solver handles: Σ = B + LL', with no matrix per subject.
 
-Let U = D^(−½)L, and let W make the columns of [U; I]W = [B; W] orthonormal. Then Woodbury's identity reads
-Σ⁻¹ = D^(−½)PD^(−½) with P = I − BB', and |Σ| = |D|/|W|². Arrays keep the measurements on their last axis.
+Let WW' = (I + L'B⁻¹L)⁻¹, Y = LW and F = B⁻¹Y. Then Woodbury's identity reads Σ⁻¹ = B⁻¹ − FF', and |Σ| = |B|/|W|².
+Arrays keep the measurements on their last axis.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
-from math import prod
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
-from bayescov.design.layout import Layout
-from bayescov.design.occasions import Patterns
-from bayescov.likelihood.solvers.base import Factorisation, Matrix, Score, Solver, as_dense
+from bayescov.likelihood.solvers.base import Factorisation, Matrix, Score, Solver, as_dense, inner_products
 from bayescov.likelihood.solvers.dense import DenseFactors, DenseSolver
-from bayescov.structures.flat import FlatLayout
-from bayescov.structures.forms import Factors, Regression
+from bayescov.likelihood.solvers.diagonal import DiagonalSolver
 
-# P is a difference, and loses a digit for each tenfold of an effect's variance over the errors'.
+# Σ⁻¹ is a difference, and loses a digit for each tenfold of an effect's variance over the errors'.
 MAX_VARIANCE_RATIO = 1e4
 
 
@@ -30,165 +28,187 @@ class LowRankFactors(Factorisation):
 
     Attributes
     ----------
-    scale, own_share : (M,)
-        D^(−½), and the part of D that is the structure's and not the added diagonal.
-    loadings, basis, projected : (q, M)
-        The columns of U, of B, and of PU = BW'.
+    errors
+        The factors of B.
+    loadings, basis, solved_basis, gain : (q, M)
+        The columns of L, of Y, of F, and of Σ⁻¹L = FW'.
     whitener : (q, q, Q)
         W.
     """
 
-    scale: NDArray
-    own_share: NDArray
+    errors: Any
     loadings: NDArray
     basis: NDArray
-    projected: NDArray
+    solved_basis: NDArray
+    gain: NDArray
     whitener: NDArray
 
 
 class LowRankSolver(Solver[LowRankFactors | DenseFactors]):
-    """Costs q² per measurement, and gives exactly the expected information.
+    """Costs q² per measurement, beside q more columns for the errors' solver.
 
-    Where the errors are tiny beside the effects it hands over to the dense solver, which keeps its digits there.
+    Parameters
+    ----------
+    errors
+        The solver of B, whose z is this one's without the loadings.
+    stand_in
+        Gives the dense solver of Σ, which keeps its digits where the errors are tiny beside the effects.
     """
 
-    def __init__(
-        self, form: type[Factors], grid: Layout, patterns: Patterns, owner: NDArray, layout: FlatLayout
-    ) -> None:
-        if form is not Regression or grid.n_pairs or not layout.n_loadings:
-            raise ValueError("A low rank needs uncorrelated errors and loadings. Use DenseSolver.")
-        super().__init__(form, grid, patterns, owner, layout)
-        self._rows = patterns.rows_of(owner)
-        self._lengths = patterns.lengths[owner]
-        # Each pseudo-subject stands for an equal share of its pattern's subjects.
-        self._subject_share = patterns.counts[owner] / np.bincount(owner)[owner]
+    def __init__(self, errors: Solver, n_loadings: int, stand_in: Callable[[], DenseSolver] | None = None) -> None:
+        layout = replace(errors.layout, n_loadings=n_loadings)
+        super().__init__(errors.form, errors.grid, errors.patterns, errors.owner, layout)
+        self.errors = errors
+        self.has_expected_information = errors.has_expected_information
+        self._stand_in = stand_in
+        self._rows = self.patterns.rows_of(self.owner)
+        self._lengths = self.patterns.lengths[self.owner]
+        self._subject_share = self.shares
         self._share = self._repeat(self._subject_share)
 
     @cached_property
-    def dense(self) -> DenseSolver:
-        """The dense solver of the same Σ."""
-        return DenseSolver(self.form, self.grid, self.patterns, self.owner, self.layout)
+    def _dense(self) -> DenseSolver:
+        assert self._stand_in is not None
+        return self._stand_in()
 
     def factorise(self, flat: NDArray) -> LowRankFactors | DenseFactors:
-        parts = self.layout.split(flat)
-        assert parts.loadings is not None
-        own = np.exp(parts.rows).take(self._rows)
-        variances = own if parts.diagonal is None else own + parts.diagonal.take(self._rows)
-        raw = parts.loadings.T.take(self._rows, axis=1)
-        if not (raw * raw < MAX_VARIANCE_RATIO * variances).all():
-            return self.dense.factorise(flat)
-        scale = 1 / np.sqrt(variances)
-        loadings = raw * scale
-        basis, whitener = self._orthonormalise(loadings)
-        projected = np.einsum("jkm,km->jm", self._repeat(whitener), basis)
-        log_variances = np.log(variances)
-        by_effects = -2 * self._subject_share.dot(np.log(whitener.diagonal())).sum()
-        log_determinant = self._share.dot(log_variances) + by_effects
+        split = self.errors.layout.size
+        loadings = flat[split : self.layout.size].reshape(self.grid.n_rows, -1).T.take(self._rows, axis=1)
+        try:
+            errors = self.errors.factorise(flat[:split])
+        except np.linalg.LinAlgError:
+            if self._stand_in is None:
+                raise
+            return self._dense.factorise(flat)
+        solved = self._solve_errors(errors, loadings)
+        if self._stand_in is not None and not (np.abs(loadings * solved) < MAX_VARIANCE_RATIO).all():
+            return self._dense.factorise(flat)
+        basis, solved_basis, whitener = self._orthonormalise(loadings, solved)
+        gain = np.einsum("jkm,km->jm", self._repeat(whitener), solved_basis)
+        log_determinant = errors.log_determinant - 2 * self._subject_share.dot(np.log(whitener.diagonal())).sum()
         return LowRankFactors(
-            log_determinant, log_variances, scale, own / variances, loadings, basis, projected, whitener
+            log_determinant, errors.log_variances, errors, loadings, basis, solved_basis, gain, whitener
         )
 
-    def _orthonormalise(self, loadings: NDArray) -> tuple[NDArray, NDArray]:
-        """B and W, by modified Gram-Schmidt for all subjects at once."""
+    def _orthonormalise(self, loadings: NDArray, solved: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+        """Y, F and W from L and B⁻¹L, by modified Gram-Schmidt for all subjects at once: Y'F + W'W = I."""
         q = len(loadings)
-        basis = loadings.copy()
+        both = np.stack([loadings, solved], axis=1)
         whitener = np.zeros((q, q, len(self._lengths)))
         for j in range(q):
             column = whitener[:, j]
             column[j] = 1.0
             for k in range(j):
-                overlap = self._sum(basis[k] * basis[j]) + (whitener[:, k] * column).sum(axis=0)
-                basis[j] -= self._repeat(overlap) * basis[k]
+                overlap = self._sum(both[k, 0] * both[j, 1]) + (whitener[:, k] * column).sum(axis=0)
+                both[j] -= self._repeat(overlap) * both[k]
                 column -= overlap * whitener[:, k]
-            norm = np.sqrt(self._sum(basis[j] ** 2) + (column**2).sum(axis=0))
-            basis[j] /= self._repeat(norm)
+            norm = np.sqrt(self._sum(both[j, 0] * both[j, 1]) + (column**2).sum(axis=0))
+            both[j] /= self._repeat(norm)
             column /= norm
-        return basis, whitener
+        return both[:, 0], both[:, 1], whitener
 
     def whiten(self, state: LowRankFactors | DenseFactors, values: NDArray) -> NDArray:
         if isinstance(state, DenseFactors):
-            return self.dense.whiten(state, values)
+            return self._dense.whiten(state, values)
         # The quadratic form is the minimum of a penalised sum of squares, which subtracts nothing large.
-        errors, effects = self._decompose(state, values)
-        return np.concatenate([errors, effects.reshape(len(errors), -1)], axis=1).T
+        rest, effects = self._decompose(state, values.T)
+        white = self.errors.whiten(state.errors, rest.T)
+        return np.concatenate([white.T, effects.reshape(len(rest), -1)], axis=1).T
 
     def solve(self, state: LowRankFactors | DenseFactors, values: NDArray) -> NDArray:
         if isinstance(state, DenseFactors):
-            return self.dense.solve(state, values)
-        return (self._decompose(state, values)[0] * state.scale).T
+            return self._dense.solve(state, values)
+        return self.errors.solve(state.errors, self._decompose(state, values.T)[0].T)
 
     def score(self, state: LowRankFactors | DenseFactors, residuals: NDArray) -> Score:
         if isinstance(state, DenseFactors):
-            return self.dense.score(state, residuals)
-        return self._score(state, *self._decompose(state, residuals))
+            return self._dense.score(state, residuals)
+        rest, effects = self._decompose(state, residuals.T)
+        # ∂ log|W| enters the errors' score exactly as the further residuals Y would.
+        inner = self.errors.score(state.errors, np.concatenate([rest, state.basis * np.sqrt(self._share)]).T)
+        solved = inner.solved.T[: len(rest)]
+        by_loadings = np.einsum("cm,cjm->jm", solved, self._repeat(effects)) - self._share * state.gain
+        quadratic = float(np.vdot(rest, solved) + np.vdot(effects, effects))
+        return Score(quadratic, solved.T, np.concatenate([inner.gradient, self._on_grid(by_loadings)]))
 
-    def score_whitened(self, state: LowRankFactors, white: NDArray, columns: NDArray) -> Score:
-        """`score` of the residuals ``values @ columns``, from the whitened values, which saves a projection."""
-        errors, effects = (columns.T @ part.T for part in (white[: self.size], white[self.size :]))
-        return self._score(state, errors, effects.reshape(len(errors), len(state.basis), -1))
-
-    def _score(self, state: LowRankFactors, errors: NDArray, effects: NDArray) -> Score:
-        squares = np.einsum("cm,cm->m", errors, errors)
-        by_log_variance = 0.5 * (squares - self._share * (1 - _leverage(state)))
-        by_loadings = np.einsum("cm,cjm->jm", errors, self._repeat(effects)) - self._share * state.projected
-        gradient, parts = self.layout.zeros()
-        assert parts.loadings is not None
-        parts.rows[:] = self._on_grid(by_log_variance * state.own_share)
-        if parts.diagonal is not None:
-            parts.diagonal[:] = self._on_grid(by_log_variance * state.scale**2)
-        for j, by_loading in enumerate(by_loadings * state.scale):
-            parts.loadings[:, j] = self._on_grid(by_loading)
-        return Score(float(squares.sum() + np.vdot(effects, effects)), (errors * state.scale).T, gradient)
-
-    def information(self, state: LowRankFactors | DenseFactors, jacobian: Matrix, residual: NDArray) -> NDArray:
-        """½ tr(PAₐPAᵦ), where Aₐ = Δₐ + EₐU' + UEₐ' is the whitened change of Σ, and Δₐ is diagonal."""
+    def apply_changes(self, state: LowRankFactors | DenseFactors, jacobian: Matrix, values: NDArray) -> NDArray:
         if isinstance(state, DenseFactors):
-            return self.dense.information(state, jacobian, residual)
-        slopes = self.layout.split(as_dense(jacobian).T)
-        assert slopes.loadings is not None
-        diagonal = slopes.rows.take(self._rows, axis=1) * state.own_share
-        if slopes.diagonal is not None:
-            diagonal += slopes.diagonal.take(self._rows, axis=1) * state.scale**2
-        # Few parameters, if any, change both the errors and the effects.
-        of_errors = np.flatnonzero(diagonal.any(axis=1))
-        of_effects = np.flatnonzero(slopes.loadings.any(axis=(1, 2)))
-        diagonal = diagonal[of_errors]
-        change = slopes.loadings[of_effects].mT.take(self._rows, axis=2) * state.scale
-        rest, along = self._project(state, change)
+            return self._dense.apply_changes(state, jacobian, values)
+        of_errors, by_errors, of_effects, by_loadings = self._split(jacobian)
+        changes = np.zeros((jacobian.shape[1], *values.T.shape))
+        changes[of_errors] = self.errors.apply_changes(state.errors, by_errors, values).mT
+        for a, change in zip(of_effects, by_loadings, strict=True):
+            for left, right in zip([*change, *state.loadings], [*state.loadings, *change], strict=True):
+                changes[a] += left * self._repeat(self._sum(right * values.T))
+        return changes.mT
 
+    def information(self, state: LowRankFactors | DenseFactors, jacobian: Matrix, residual: NDArray) -> Matrix:
+        """½ tr(Σ⁻¹ΣₐΣ⁻¹Σᵦ), where Σₐ = Bₐ + EₐL' + LEₐ', if the errors' solver gives its own part exactly."""
+        if isinstance(state, DenseFactors):
+            return self._dense.information(state, jacobian, residual)
+        if not self.has_expected_information:
+            return super().information(state, jacobian, residual)
+        of_errors, by_errors, of_effects, by_loadings = self._split(jacobian)
+        changed = self.errors.apply_changes(state.errors, by_errors, state.solved_basis.T).mT  # BₐF
+        rest, effects = self._decompose(state, by_loadings)
+        solved = self._solve_errors(state.errors, rest)  # Σ⁻¹Eₐ
         information = np.zeros((jacobian.shape[1],) * 2)
-        information[np.ix_(of_errors, of_errors)] = self._error_traces(state, diagonal)
-        information[np.ix_(of_effects, of_effects)] += self._effect_traces(state, change, rest, along)
-        cross = diagonal * self._share @ np.einsum("ajm,jm->am", rest, state.projected).T
-        information[np.ix_(of_errors, of_effects)] += 2 * cross
+        information[np.ix_(of_errors, of_errors)] = self.errors.information(state.errors, by_errors, residual)
+        information[np.ix_(of_errors, of_errors)] += self._error_traces(state, changed)
+        information[np.ix_(of_effects, of_effects)] += self._effect_traces(state, by_loadings, solved, effects)
+        changed_gain = np.einsum("jkm,akm->ajm", self._repeat(state.whitener * self._subject_share), changed)
+        information[np.ix_(of_errors, of_effects)] += 2 * inner_products(changed_gain, solved)
         return (information + information.T) / 2
 
-    def _error_traces(self, state: LowRankFactors, diagonal: NDArray) -> NDArray:
-        """½ tr(PΔₐPΔᵦ)."""
-        traces = diagonal * (self._share * (1 - 2 * _leverage(state))) @ diagonal.T
-        for column in state.basis:
-            inside = self._sum(diagonal[:, None] * (column * state.basis))  # a row of B'ΔB
-            traces += _inner(inside * self._subject_share, inside)
-        return traces / 2
+    def _error_traces(self, state: LowRankFactors, changed: NDArray) -> NDArray:
+        """½ tr(F'BₐFF'BᵦF) − tr(F'BₐB⁻¹BᵦF), from BₐF."""
+        traces = -inner_products(changed * self._share, self._solve_errors(state.errors, changed))
+        for column in state.solved_basis:
+            inside = self._sum(changed * column)
+            traces += 0.5 * inner_products(inside * self._subject_share, inside)
+        return traces
 
-    def _effect_traces(self, state: LowRankFactors, change: NDArray, rest: NDArray, along: NDArray) -> NDArray:
-        """tr(U'PEₐU'PEᵦ) + tr(Eₐ'PEᵦU'PU), from E, PE and B'E."""
-        moved = np.einsum("ikq,ajkq->aijq", state.whitener, along)  # U'PE = WB'E
-        gram = self._sum(state.projected[:, None] * state.loadings) * self._subject_share
-        weighted = np.einsum("ajm,jkm->akm", rest, self._repeat(gram))
-        return _inner(moved * self._subject_share, moved.swapaxes(1, 2)) + _inner(weighted, change)
+    def _effect_traces(self, state: LowRankFactors, change: NDArray, solved: NDArray, effects: NDArray) -> NDArray:
+        """tr(L'Σ⁻¹EₐL'Σ⁻¹Eᵦ) + tr(Eₐ'Σ⁻¹EᵦL'Σ⁻¹L), from E, Σ⁻¹E and L'Σ⁻¹E."""
+        gram = self._sum(state.gain[:, None] * state.loadings) * self._subject_share
+        weighted = np.einsum("ajm,jkm->akm", solved, self._repeat(gram))
+        return inner_products(effects * self._subject_share, effects.swapaxes(1, 2)) + inner_products(weighted, change)
 
-    def _decompose(self, state: LowRankFactors, values: NDArray) -> tuple[NDArray, NDArray]:
-        """Values (M, c) as standardised errors (c, M) and standardised effects (c, q, Q)."""
-        errors, along = self._project(state, np.multiply(values.T, state.scale, order="C"))
-        return errors, np.einsum("jkq,ckq->cjq", state.whitener, along)
+    def inverse_parts(self, state: LowRankFactors) -> tuple[NDArray, NDArray]:
+        """As `DiagonalSolver.inverse_parts`, which must be the errors' solver."""
+        return state.errors.precision, state.solved_basis
+
+    def trace_gradient(self, state: LowRankFactors, diagonal: NDArray, product: NDArray) -> NDArray:
+        """As `DiagonalSolver.trace_gradient`. It uses Σ⁻¹ = B⁻¹(I − YF')."""
+        errors = cast(DiagonalSolver, self.errors)
+        rest = self._project(state, product)[0]
+        inside = diagonal - np.einsum("jm,jm->m", product + rest, state.basis)
+        by_loadings = np.einsum("jkm,km->jm", self._repeat(state.whitener), self._solve_errors(state.errors, rest))
+        return np.concatenate([errors.trace_gradient(state.errors, inside, product[:0]), self._on_grid(by_loadings)])
+
+    def _split(self, jacobian: Matrix) -> tuple[NDArray, NDArray, NDArray, NDArray]:
+        """The parameters that change B, with B's Jacobian, and those that change L, with each Eₐ' (q, M)."""
+        by_errors, by_loadings = np.split(as_dense(jacobian)[: self.layout.size], [self.errors.layout.size])
+        of_errors = np.flatnonzero(by_errors.any(axis=0))
+        of_effects = np.flatnonzero(by_loadings.any(axis=0))
+        by_loadings = by_loadings.T[of_effects].reshape(-1, self.grid.n_rows, self.layout.n_loadings)
+        return of_errors, by_errors[:, of_errors], of_effects, by_loadings.mT.take(self._rows, axis=2)
+
+    def _decompose(self, state: LowRankFactors, vectors: NDArray) -> tuple[NDArray, NDArray]:
+        """Vectors (..., M) as their predicted errors (..., M) and standardised effects (..., q, Q)."""
+        rest, along = self._project(state, np.ascontiguousarray(vectors))
+        return rest, np.einsum("jkq,...kq->...jq", state.whitener, along)
 
     def _project(self, state: LowRankFactors, vectors: NDArray) -> tuple[NDArray, NDArray]:
-        """Pv (..., M) and B'v (..., q, Q)."""
-        along = [self._sum(vectors * column) for column in state.basis]
+        """v − YF'v (..., M) and F'v (..., q, Q)."""
+        along = [self._sum(vectors * column) for column in state.solved_basis]
         for column, length in zip(state.basis, along, strict=True):
             vectors = vectors - self._repeat(length) * column
         return vectors, np.stack(along, axis=-2)
+
+    def _solve_errors(self, errors: Factorisation, vectors: NDArray) -> NDArray:
+        """B⁻¹v, (..., M)."""
+        return self.errors.solve(errors, vectors.reshape(-1, self.size).T).T.reshape(vectors.shape)
 
     def _sum(self, values: NDArray) -> NDArray:
         """(..., M) summed within pseudo-subjects."""
@@ -198,17 +218,6 @@ class LowRankSolver(Solver[LowRankFactors | DenseFactors]):
         """(..., Q) repeated for each measurement."""
         return values.repeat(self._lengths, axis=-1)
 
-    def _on_grid(self, values: NDArray) -> NDArray:
-        """(M,) summed within the grid's rows."""
-        return np.bincount(self._rows, values, self.grid.n_rows)
-
-
-def _leverage(state: LowRankFactors) -> NDArray:
-    """The diagonal of BB'."""
-    return np.einsum("jm,jm->m", state.basis, state.basis)
-
-
-def _inner(left: NDArray, right: NDArray) -> NDArray:
-    """The inner product of each array along the first axis of one stack with each of the other's."""
-    size = prod(left.shape[1:])
-    return left.reshape(len(left), size) @ right.reshape(len(right), size).T
+    def _on_grid(self, by_loadings: NDArray) -> NDArray:
+        """(q, M) summed within the grid's rows, in the order of z."""
+        return np.column_stack([np.bincount(self._rows, each, self.grid.n_rows) for each in by_loadings]).ravel()

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from bayescov.base.chunks import chunks
 from bayescov.design.least_squares import LeastSquares
 from bayescov.errors import SizeError
-from bayescov.likelihood.solvers.dense import invert_lower
+from bayescov.likelihood.solvers.triangles import invert_lower
 from bayescov.likelihood.subjects import subject_covariances
 from bayescov.results.inference.sampling_distribution import Inference
 from bayescov.specification.problem import Problem

@@ -9,9 +9,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from bayescov.errors import SizeError
 from bayescov.likelihood.information import Information
-from bayescov.likelihood.solvers.base import DENSE_OCCASIONS
 from bayescov.results.inference.sampling_distribution import Inference
 
 
@@ -64,11 +62,5 @@ class KenwardRoger(Satterthwaite):
 
 def _weighted_q(information: Information, weights: NDArray) -> NDArray:
     """Σ Wₐᵦ Qₐᵦ."""
-    dense = information.dense
-    if dense is None:
-        raise SizeError(
-            f"Kenward-Roger needs each subject's whole Σ, and these series are too long (over {DENSE_OCCASIONS} "
-            "occasions) or too many. Use inference='satterthwaite', which differs little with so much data."
-        )
-    values = information.profile.values
-    return dense.gram_products(information.profile.state, information.jacobian, values, weights)[:-1, :-1]
+    profile = information.profile
+    return profile.solver.gram_products(profile.state, information.jacobian, profile.values, weights)[:-1, :-1]

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from bayescov.design.batching import SubjectBatch
 from bayescov.errors import DataError, listing
-from bayescov.likelihood.solvers.dense import invert_lower
+from bayescov.likelihood.solvers.triangles import invert_lower
 from bayescov.workflows.classical.working import Clusters, Weighting, Whitener
 
 

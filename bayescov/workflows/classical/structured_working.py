@@ -11,7 +11,7 @@ from bayescov.api.model import Model
 from bayescov.design.batching import SubjectBatch
 from bayescov.errors import IdentificationError, SpecificationError, held_warnings
 from bayescov.fitting.optimise.solution import optimise
-from bayescov.likelihood.solvers.dense import invert_lower
+from bayescov.likelihood.solvers.triangles import invert_lower
 from bayescov.likelihood.subjects import subject_covariances
 from bayescov.results.point_estimate import PointEstimate
 from bayescov.workflows.classical.working import Weighting

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from bayescov.design.batching import SubjectBatch, subject_batches
 from bayescov.design.design import Design
 from bayescov.errors import IdentificationError, SizeError
-from bayescov.likelihood.solvers.dense import invert_lower
+from bayescov.likelihood.solvers.triangles import invert_lower
 from bayescov.results.inference.sandwich import WeightedFit
 
 MAX_ITERATIONS = 200
