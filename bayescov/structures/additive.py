@@ -10,7 +10,6 @@ from bayescov.design.grid import Grid
 from bayescov.design.least_squares import Scale
 from bayescov.priors import Prior
 from bayescov.structures.base import Values
-from bayescov.structures.elementary import pick
 from bayescov.structures.parameter import Parameter, Quantity
 
 
@@ -54,7 +53,7 @@ class Nugget(Addend):
         self.parameters = [Parameter("nugget_sd", 0.4 * sd, prior, lower=0.0, **labelling)]
 
     def diagonal(self, values: Values, grid: Grid, xp: Any) -> Any:
-        return pick(values["nugget_sd"] ** 2, grid.response)
+        return (values["nugget_sd"] ** 2)[..., grid.response]
 
 
 class FamilyParameters(Addend):

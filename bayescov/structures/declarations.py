@@ -16,7 +16,6 @@ from bayescov.errors import SpecificationError
 from bayescov.priors import Prior
 from bayescov.priors.scaled import LOG_VARIANCE_SD, coefficient_prior, orthonormalising_basis
 from bayescov.structures.base import Structure, Values, refuse_nugget
-from bayescov.structures.elementary import pick
 from bayescov.structures.forms import Regression
 from bayescov.structures.parameter import Parameter
 from bayescov.structures.recursions import with_marginal_sd
@@ -112,7 +111,7 @@ class WithMarginalVariances(Structure):
         """log σ for each row."""
         if self.variance is not None:
             return values["lambda"] @ grid.designs["variance"].T / 2
-        return pick(xp.log(values["sigma"]), grid.position * int(self.per_occasion_variances))
+        return xp.log(values["sigma"])[..., grid.position * int(self.per_occasion_variances)]
 
     def regression(self, phi: Any, log_share: Any, values: Values, grid: Grid, xp: Any) -> Regression:
         """T and D of Σ, from φ and the log innovation variances of its correlation matrix."""

@@ -17,7 +17,6 @@ from bayescov.priors.scaled import orthonormalising_basis
 from bayescov.structures.additive import Addend
 from bayescov.structures.base import Values
 from bayescov.structures.declarations import correlation
-from bayescov.structures.elementary import times
 from bayescov.structures.forms import append
 from bayescov.structures.parameter import Parameter, Quantity
 
@@ -85,7 +84,7 @@ class RandomEffects(Addend):
         return {self.sd_name: np.sqrt(left[:, 0]), self.partial_name: root[pairs] / np.sqrt(left[pairs])}
 
     def loadings(self, values: Values, grid: Grid, xp: Any) -> Any:
-        return times(grid.designs[self.grouping.role], self.root(values, xp)) if self.grouping.of_subjects else None
+        return grid.designs[self.grouping.role] @ self.root(values, xp) if self.grouping.of_subjects else None
 
     def extra(self, values: Values, xp: Any) -> Any:
         if self.grouping.of_subjects:

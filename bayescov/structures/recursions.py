@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 
 from bayescov.design.layout import Layout
-from bayescov.structures.elementary import exp, log_one_minus_exp, pick
 from bayescov.structures.forms import Regression, Root, append
 
 
 def with_marginal_sd(phi: Any, log_share: Any, log_sd: Any, grid: Layout, xp: Any) -> Regression:
     """T and D of SRS, from φ and the log innovation variances of the correlation matrix R."""
-    ratio = exp(pick(log_sd, grid.later) - pick(log_sd, grid.earlier), xp)
+    ratio = xp.exp(log_sd[..., grid.later] - log_sd[..., grid.earlier])
     return Regression(phi * ratio, log_share + 2 * log_sd)
 
 
@@ -92,5 +91,5 @@ def root_matrix(partial: Any, sd: Any, layout: Layout, xp: Any) -> Any:
 
 def markov_regressions(log_rho: Any, grid: Layout, xp: Any) -> tuple[Any, Any]:
     """φ and log innovation shares from the log correlation of each pair of neighbours."""
-    log_share = append(log_one_minus_exp(2 * log_rho, xp), 0.0, xp)
-    return exp(log_rho, xp), pick(log_share, grid.last_pair)
+    log_share = append(xp.log(-xp.expm1(2 * log_rho)), 0.0, xp)
+    return xp.exp(log_rho), log_share[..., grid.last_pair]
