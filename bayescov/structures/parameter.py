@@ -4,13 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from bayescov.errors import SpecificationError
 from bayescov.priors import Prior
+
+
+class Spread(NamedTuple):
+    """What a structure multiplies deviations by: the scalars ``name`` · distance^−``decay``, by name."""
+
+    name: str
+    decay: str | None = None
+    distance: ArrayLike = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +47,8 @@ class Parameter:
     prior_root : (k, k), optional
         For a normal ``prior``, the Cholesky factor of a covariance that has its SDs. The entries are then correlated,
         unless ``priors`` names any of them.
+    spread : optional
+        For deviations, what scales them. The sampler then treats them as it does a nested prior's entries.
     """
 
     name: str
@@ -52,6 +62,7 @@ class Parameter:
     role: str | None = None
     unit: ArrayLike | None = None
     prior_root: NDArray | None = None
+    spread: Spread | None = None
 
     def __post_init__(self) -> None:
         start = np.asarray(self.start, dtype=float)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,7 +17,7 @@ from bayescov.structures.cholesky import ModifiedCholesky
 from bayescov.structures.declarations import occasion_pairs, pair_labels
 from bayescov.structures.declared import MAX_PARAMETERS
 from bayescov.structures.forms import Regression
-from bayescov.structures.parameter import Parameter
+from bayescov.structures.parameter import Parameter, Spread
 
 
 @dataclass(frozen=True, repr=False)
@@ -49,14 +50,15 @@ class Shrinkage(ModifiedCholesky):
             raise SpecificationError(f"decay must be zero or more, or None to learn it, but got {self.decay!r}.")
 
     def parameters(self, grid: Grid, scale: Scale) -> list[Parameter]:
-        unit, pairs = Prior("Normal"), pair_labels(grid, occasion_pairs(grid))
-        occasions = grid.schedule.labels
+        pairs = occasion_pairs(grid)
+        of_variances = Spread("variance_spread")
+        of_dependence = Spread("dependence_spread", "decay" if self.decay is None else None, pairs.steps)
         parameters = [
             *super().parameters(grid, scale),
             Parameter("variance_spread", 0.25, Prior("Gamma", alpha=2, beta=4), lower=0.0, role="spread"),
             Parameter("dependence_spread", 0.1, Prior("Gamma", alpha=2, beta=10), lower=0.0, role="spread"),
-            Parameter("variance_deviation", 0.0, unit, labels=occasions, dimension="occasion", role="deviation"),
-            Parameter("dependence_deviation", 0.0, unit, labels=pairs, dimension="pair", role="deviation"),
+            _deviations("variance_deviation", grid.schedule.labels, "occasion", of_variances),
+            _deviations("dependence_deviation", pair_labels(grid, pairs), "pair", of_dependence),
         ]
         if self.decay is None:
             parameters.append(Parameter("decay", 0.7, Prior("Gamma", alpha=2, beta=2), lower=0.0, role="spread"))
@@ -88,3 +90,7 @@ class Shrinkage(ModifiedCholesky):
     @property
     def linear(self) -> bool:
         return False
+
+
+def _deviations(name: str, labels: Sequence[str], dimension: str, spread: Spread) -> Parameter:
+    return Parameter(name, 0.0, Prior("Normal"), labels=labels, dimension=dimension, role="deviation", spread=spread)

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import bayescov as bc
+from bayescov.fitting.sample.noncentred import sampling_coordinates
 from tests.cases import make, simulate
 from tests.shared import load
 
@@ -48,3 +49,38 @@ def test_decay_shrinks_long_lags_harder():
     bound = make(simulate(), bc.Shrinkage("1", "0", decay=2)).problem.bound
     theta = bound.declared.pack({"dependence_spread": 0.3, "dependence_deviation": 1.0}, bound.declared.start)
     np.testing.assert_allclose(bound.parts(theta)[0].pairs, 0.3 / bound.grid.steps**2)
+
+
+@pytest.mark.parametrize(
+    ("options", "priors"),
+    [
+        ({"decay": None, "by": "arm"}, None),
+        ({"decay": None}, {"dependence_spread": 0.2, "variance_deviation[1]": 0.0}),
+        ({"order": 2, "by": "arm"}, {"variance_spread": "pooled", "dependence_deviation": bc.Prior("StudentT", nu=4)}),
+    ],
+)
+def test_the_sampler_follows_the_posterior_in_its_own_coordinates(options, priors):
+    problem = make(simulate(60, np.arange(1.0, 5)), bc.Shrinkage("1", "1", **options)).replace(priors=priors).problem
+    coordinates = sampling_coordinates(problem)
+    assert coordinates.standardisers
+    random = np.random.default_rng(0)
+    steps = 1e-5 * np.eye(problem.space.size)
+    gaps = []
+    for v in random.normal(size=(2, problem.space.size)) / 2:
+        values = coordinates.values(v)
+        stretch = np.linalg.slogdet(coordinates.values(v + steps) - coordinates.values(v - steps))[1]
+        posterior = problem.likelihood.joint(values)[0] + problem.space.prior.log_density(values)[0]
+        density, gradient = coordinates.log_density(v)
+        gaps.append(density - posterior - stretch)
+        slopes = [(coordinates.log_density(v + h)[0] - coordinates.log_density(v - h)[0]) / 2e-5 for h in steps]
+        np.testing.assert_allclose(gradient, slopes, atol=1e-5)
+    assert gaps[0] == pytest.approx(gaps[1], abs=1e-5)
+
+
+def test_typical_spreads_follow_the_data_and_not_the_joint_mode():
+    """The posterior means of dependence_spread are 0.03 and 0.34, and its start is 0.1."""
+    data = simulate(300, np.arange(1.0, 7), "none", nugget=0)
+    for dependence, expected in (("C(steps == 1)", 0.03), ("1", 0.34)):
+        problem = make(data, bc.Shrinkage("C(time > 1)", dependence)).problem
+        typical = sampling_coordinates(problem).values(np.zeros(problem.space.size))
+        assert typical[problem.space.blocks["dependence_spread"].place] == pytest.approx(expected, rel=0.3)

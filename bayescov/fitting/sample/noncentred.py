@@ -13,9 +13,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bayescov.base.coordinates import Bounds
-from bayescov.fitting.optimise.hyperparameters import marginal_mode
+from bayescov.fitting.optimise.hyperparameters import StandardisedLink, marginal_mode, standardised_links
 from bayescov.fitting.optimise.integrated import near_the_mode
-from bayescov.fitting.sample.precondition import Density, Preconditioner, precondition
+from bayescov.fitting.sample.precondition import Density, Preconditioner, check_mode, precondition
 from bayescov.priors.links import Link
 from bayescov.priors.normalising import LOCATION_AND_SCALE
 from bayescov.specification.problem import Problem
@@ -58,6 +58,22 @@ class Standardiser:
         location, scale = self._prior(arguments)
         weight = 1 / (1 + self.precision * scale**2)
         return self.estimate + weight * (location - self.estimate), scale * np.sqrt(weight)
+
+
+class DeviationStandardiser(Standardiser):
+    """The same for entries that are stored divided by their prior's scale."""
+
+    def __init__(self, link: StandardisedLink, values: NDArray, sd: NDArray) -> None:
+        self._typical = link.arguments_at(values)["sigma"]
+        super().__init__(link, values, sd)
+
+    def _prior(self, arguments: dict[str, NDArray]) -> tuple[NDArray, NDArray]:
+        return arguments["mu"], arguments["sigma"] / self._typical
+
+    def _posterior(self, arguments: dict[str, NDArray]) -> tuple[NDArray, NDArray]:
+        mean, sd = super()._posterior(arguments)
+        scale = self._prior(arguments)[1]
+        return mean / scale, sd / scale
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,26 +119,31 @@ class NonCentred:
 def sampling_coordinates(problem: Problem) -> Preconditioner | NonCentred:
     """Coordinates in which the posterior is close to a standard normal, whatever the kind of prior."""
     problem = near_the_mode(problem)
-    return precondition(problem) if problem.space.prior.is_separable else noncentre(problem)
+    is_hierarchical = problem.space.prior.links or standardised_links(problem)
+    return noncentre(problem) if is_hierarchical else precondition(problem)
 
 
 def noncentre(problem: Problem) -> NonCentred:
     """Find typical hyperparameters, and the mode and curvature of the rest given them."""
     prior = problem.space.prior
-    mode = marginal_mode(problem, jacobian=True, tolerance=0.05, most=30)
+    standardised = standardised_links(problem)
+    mode = marginal_mode(problem, jacobian=True, tolerance=0.05, most=30, standardised=standardised)
+    if prior.is_separable:  # otherwise the mode lies in the coordinates of the conditional priors
+        check_mode(problem, mode.optimum)
     sd = np.linalg.norm(mode.root, axis=1)
     standardisers = [
         Standardiser(link, mode.values, sd)
         for link in prior.links
         if _has_location(link) and not prior.hyperparameters[link.index].any()
     ]
+    standardisers += [DeviationStandardiser(link, mode.values, sd) for link in standardised]
     widths = np.where(prior.bounds.limited, HYPERPARAMETER_SD, problem.space.coordinates.units / 10)
     for each in standardisers:
         if (at := each.link.parents.get(LOCATION_AND_SCALE[each.link.family][0])) is not None:
             precision = np.bincount(at, 1 / (each.scale**2 + sd[each.link.index] ** 2), len(sd))
             located = (precision > 0) & ~prior.bounds.limited
             widths[located] = precision[located] ** -0.5
-    root = mode.root + np.diag(widths * prior.hyperparameters)
+    root = mode.root + np.diag(widths * mode.hyperparameters)
     centre = prior.bounds.release(mode.values)
     return NonCentred(problem, centre, root, standardisers)
 

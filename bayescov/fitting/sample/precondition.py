@@ -8,7 +8,6 @@ from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import optimize
 
 from bayescov.errors import IdentificationError, SpecificationError, listing
 from bayescov.fitting.optimise.kinks import maximise_piecewise
@@ -56,21 +55,16 @@ class Preconditioner:
 def precondition(problem: Problem) -> Preconditioner:
     """Find the mode of the unconstrained posterior and its curvature there. Refuses an improper posterior."""
     problem.bound.declared.refuse_many_parameters()
-    coordinates, objective = problem.space.coordinates, partial(posterior_at, problem, True)
+    coordinates = problem.space.coordinates
+    objective = partial(posterior_at, problem, True)
     start = np.zeros(coordinates.size)
     with np.errstate(all="ignore"):
-        spreads = np.array([block.role == "spread" for block in problem.space.blocks for _ in block.titles], dtype=bool)
-        if spreads.any():
-            start = _typical_spreads(problem, objective, spreads)
-        mode = maximise_piecewise(objective, coordinates, start, problem.space.prior.kinks, fixed=spreads)
+        mode = maximise_piecewise(objective, coordinates, start, problem.space.prior.kinks)
         if mode is None:
             raise SpecificationError(
                 "The posterior density is zero at the start values. Check that the priors allow the data's scale."
             )
-        theta = coordinates.values(mode.u)[problem.space.theta]
-        refuse_vanishing_visits(problem, theta, mode.point, mode.failure is not None)
-        if problem.space.prior.improper.any():
-            _refuse_improper(problem, objective, mode)
+        check_mode(problem, mode)
         # A mode in the neck of a funnel would misplace every chain.
         u, point = (start, objective(start) or mode.point) if mode.point.collapsing else (mode.u, mode.point)
         scale = equilibration(point.information)
@@ -79,26 +73,13 @@ def precondition(problem: Problem) -> Preconditioner:
     return Preconditioner(problem, coordinates.free(u), np.ascontiguousarray(coordinates.stretch(root).T))
 
 
-def _typical_spreads(problem: Problem, objective: Objective, spreads: NDArray) -> NDArray:
-    """A start with the hierarchical scales at their marginal mode, by Laplace's approximation.
-
-    Their joint mode is far from the bulk, as inflating a scale lets every deviation shrink.
-    """
-    latest = np.zeros(len(spreads))
-
-    def deviance(scales: NDArray) -> float:
-        start = latest.copy()
-        start[spreads] = scales
-        mode = maximise_piecewise(objective, problem.space.coordinates, start, problem.space.prior.kinks, fixed=spreads)
-        if mode is None or mode.point.collapsing:
-            return 1e300
-        latest[:] = mode.u
-        return np.linalg.slogdet(mode.point.information[np.ix_(~spreads, ~spreads)])[1] - 2 * mode.point.value
-
-    size = int(spreads.sum())
-    options = {"initial_simplex": np.r_[np.zeros((1, size)), -np.eye(size)], "xatol": 0.2, "fatol": 0.2}
-    latest[spreads] = optimize.minimize(deviance, np.zeros(size), method="Nelder-Mead", options=options).x
-    return latest
+@np.errstate(all="ignore")
+def check_mode(problem: Problem, mode: Optimum) -> None:
+    """Refuse a posterior whose mode shows it to be improper."""
+    theta = problem.space.coordinates.values(mode.u)[problem.space.theta]
+    refuse_vanishing_visits(problem, theta, mode.point, mode.failure is not None)
+    if problem.space.prior.improper.any():
+        _refuse_improper(problem, partial(posterior_at, problem, True), mode)
 
 
 def _refuse_improper(problem: Problem, objective: Objective, mode: Optimum) -> None:
