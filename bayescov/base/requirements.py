@@ -74,7 +74,6 @@ REQUIREMENTS = {
         {
             Trait.SHARED_EFFECTS: "it needs independent subjects",
             Trait.HEAVY_TAILS: "its corrections hold for least squares, whose weights do not depend on the residuals",
-            Trait.CURVE: "it needs a linear mean",
         },
     ),
     "small_sample": Requirement(

@@ -17,7 +17,7 @@ from bayescov.likelihood.profile import Profile, Profiled
 from bayescov.likelihood.solvers.base import as_dense
 from bayescov.likelihood.spectra import generalised_inverse, is_finite, null_space, submatrix
 from bayescov.results.inference.sampling_distribution import Inference
-from bayescov.results.inference.sandwich import POWERS, Sandwich, WeightedFit, whitened_blocks
+from bayescov.results.inference.sandwich import POWERS, Sandwich, weighted_fit
 from bayescov.results.inference.small_sample import KenwardRoger, Satterthwaite
 from bayescov.specification.problem import Problem
 
@@ -157,7 +157,13 @@ class Uncertainty:
                 "optimize('reml'), or use inference='satterthwaite'."
             )
         if name in POWERS:
-            return Sandwich(ols, WeightedFit(whitened_blocks(self.problem, self.theta)), name)
+            try:
+                return Sandwich(ols, weighted_fit(self.problem, self.solution.values), name)
+            except np.linalg.LinAlgError:
+                raise IdentificationError(
+                    "Σ, or the mean's slopes, are singular where this fit stopped, so it has no sandwich. Use a model "
+                    "with fewer parameters."
+                ) from None
         if method == "reml" or (method, self.kind) == ("ml", "expected"):
             centred = self.profile.spread[:-1] @ self.profile.spread[:-1].T
         else:

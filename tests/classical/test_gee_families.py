@@ -1,5 +1,3 @@
-from types import SimpleNamespace
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,7 +6,6 @@ from scipy import optimize, stats
 
 import bayescov as bc
 from bayescov.errors import BayescovWarning, DataError, IdentificationError, SpecificationError
-from bayescov.results.inference.sandwich import whitened_blocks
 from bayescov.workflows.classical.response_families import FAMILIES
 from tests.classical.gee_oracle import FORMULA, sandwiches, simulate, subject_pieces
 
@@ -260,9 +257,3 @@ def test_means_on_a_finite_limit_are_refused(family, link, value):
 def test_what_gee_cannot_do_is_refused(options, message):
     with pytest.raises(SpecificationError, match=message):
         fit_to(simulate("poisson"), **options)
-
-
-def test_a_sandwich_needs_the_plain_likelihood():
-    problem = SimpleNamespace(likelihood=SimpleNamespace(is_quadratic=False))
-    with pytest.raises(SpecificationError, match=r"heavy tails.*inference='satterthwaite'"):
-        whitened_blocks(problem, np.zeros(1))

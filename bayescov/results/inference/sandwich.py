@@ -48,11 +48,16 @@ class WeightedFit:
                 yield design @ self.root, response - design @ self.shift
 
 
-def whitened_blocks(problem: Problem, theta: NDArray) -> list[NDArray]:
-    """Every subject's centred (X, y), whitened by the subject's own Σ at θ."""
+def weighted_fit(problem: Problem, values: NDArray) -> WeightedFit:
+    """The mean's slopes and residuals at an estimate (β, θ), whitened by each subject's own Σ.
+
+    A curve's slopes take the place of X, as in nonlinear least squares.
+    """
     problem.require("sandwich")
-    problem.design.panel.require_subjects("A sandwich", "Use inference='satterthwaite'.")
-    if (longest := problem.design.covariance.grid.longest) > MAX_OCCASIONS:
+    design = problem.design
+    beta, theta = problem.space.split(values)
+    design.panel.require_subjects("A sandwich", "Use inference='satterthwaite'.")
+    if (longest := design.covariance.grid.longest) > MAX_OCCASIONS:
         raise SizeError(
             f"A sandwich needs each subject's whole Σ, for at most {MAX_OCCASIONS:,} occasions, and there are "
             f"{longest:,}. Use inference='satterthwaite'."
@@ -60,14 +65,14 @@ def whitened_blocks(problem: Problem, theta: NDArray) -> list[NDArray]:
     blocks = []
     for _, batch, covariance in subject_covariances(problem.bound, theta[None]):
         whitener = invert_lower(np.linalg.cholesky(covariance[0]))
-        for some in chunks(len(batch.subjects), (whitener.shape[-1] * max(whitener.shape[-1], problem.design.p + 1))):
+        for some in chunks(len(batch.subjects), (whitener.shape[-1] * max(whitener.shape[-1], design.p + 1))):
             places = batch.measurements[some]
             rows = places.ravel()
-            values = problem.design.ols.centre(
-                np.column_stack([problem.design.mean.rows(rows), problem.design.mean.response[rows]])
-            )
-            blocks.append(whitener[batch.pattern[some]] @ values.reshape(*places.shape, -1))
-    return blocks
+            inputs = design.inputs(rows)
+            residual = design.mean.response[rows] - design.means(beta[None], inputs)[0]
+            both = np.column_stack([design.slopes(beta, inputs) @ design.ols.inverse, residual])
+            blocks.append(whitener[batch.pattern[some]] @ both.reshape(*places.shape, -1))
+    return WeightedFit(blocks)
 
 
 class Sandwich(Inference):
