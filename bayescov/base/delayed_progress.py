@@ -5,24 +5,38 @@ from __future__ import annotations
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 
 from bayescov.base.progress import progress_bar
 
 DELAY_SECONDS = 2.0
 
+_outer: ContextVar[Callable[..., None] | None] = ContextVar("outer progress", default=None)
+
 
 @contextmanager
-def progress_if_slow(message: str | None) -> Iterator[Callable[[], None]]:
-    """Yield a function to call often. Once the block has lasted, it shows ``message``. None shows nothing."""
+def progress_if_slow(message: str | None, total: int | None = None) -> Iterator[Callable[..., None]]:
+    """Yield a function to call often, with the count done if there is a ``total``.
+
+    Once the block has lasted, it shows ``message``. None shows nothing. Within another such block, it shows that one's.
+    """
+    if (outer := _outer.get()) is not None:
+        yield lambda done=None: outer()
+        return
     due = time.monotonic() + DELAY_SECONDS
-    waiting = message is not None
+    show: Callable[[int], None] | None = None
+    count = 0
 
     with ExitStack() as stack:
 
-        def tick() -> None:
-            nonlocal waiting
-            if waiting and time.monotonic() >= due:
-                waiting = False
-                stack.enter_context(progress_bar(message))
+        def tick(done: int | None = None) -> None:
+            nonlocal show, count
+            count = count if done is None else done
+            if show is None and time.monotonic() >= due:
+                show = stack.enter_context(progress_bar(message, total))
+            if show is not None and total is not None:
+                show(count)
 
+        if message is not None:
+            stack.callback(_outer.reset, _outer.set(tick))
         yield tick

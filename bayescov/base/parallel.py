@@ -8,9 +8,10 @@ import threading
 import warnings
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from typing import TypeVar
 
+from bayescov.base.delayed_progress import progress_if_slow
 from bayescov.base.progress import progress_bar
 from bayescov.errors import SpecificationError
 
@@ -30,14 +31,16 @@ def run_tasks(
     tasks: Iterable[Task],
     executor: Executor | None = None,
     progress: str | None = None,
+    only_if_slow: bool = False,
 ) -> list[Result]:
-    """``function`` of each task, in order. ``progress`` names a bar to show on standard error.
+    """``function`` of each task, in order. ``progress`` names a bar to show on standard error, at once by default.
 
     For another process, both must pickle. Tasks carry their own seeds, so the executor changes no result.
     """
     tasks = list(tasks)
+    bar = (progress_if_slow if only_if_slow else progress_bar)(progress, len(tasks))
     if executor is None:
-        return _collect(map(function, tasks), len(tasks), progress)
+        return _collect(map(function, tasks), bar)
     if not isinstance(executor, Executor):
         raise SpecificationError(
             f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}. "
@@ -48,16 +51,16 @@ def run_tasks(
     with warnings.catch_warnings() if in_main_thread else nullcontext():
         futures = [executor.submit(function, task) for task in tasks]
         try:
-            return _collect((future.result() for future in futures), len(tasks), progress)
+            return _collect((future.result() for future in futures), bar)
         except BaseException:
             for future in futures:
                 future.cancel()
             raise
 
 
-def _collect(results: Iterable[Result], total: int, progress: str | None) -> list[Result]:
+def _collect(results: Iterable[Result], bar: AbstractContextManager[Callable[[int], None]]) -> list[Result]:
     collected = []
-    with progress_bar(progress, total) as show:
+    with bar as show:
         for result in results:
             collected.append(result)
             show(len(collected))
