@@ -48,6 +48,7 @@ CALLS = {
     "score_test": lambda trait: bc.score_test(fit(trait, small=True), fit(trait))["statistic"],
     "new_visits": lambda trait: fit(trait).predict(DATA.head(3), given=DATA)["estimate"],
     "trial": lambda trait: fit(trait).impute(1, strategy="JR", arm="arm", reference="a", seed=1)[0]["y"],
+    "regressogram": lambda trait: fit(trait).check_regressogram(10, seed=1).points["median"],
     "one_response": lambda trait: bc.gee("y + z ~ t", DATA, "id", "t"),
 }
 CELLS = [

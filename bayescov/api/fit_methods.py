@@ -17,6 +17,7 @@ from bayescov.analysis.prediction.predict import predict
 from bayescov.analysis.prediction.predicted_draws import predicted_draws
 from bayescov.analysis.prediction.simulation import simulate_fit
 from bayescov.analysis.random_effects import choose_grouping, random_effects, variance_components
+from bayescov.analysis.regressograms.bins import Bins
 from bayescov.analysis.regressograms.overlay import draw_fit
 from bayescov.analysis.storage.archive import save
 from bayescov.analysis.trials.completed import impute_trial
@@ -427,7 +428,7 @@ class FitMethods(Fit):
         *,
         seed: int | None = None,
         level: float = 0.95,
-        bins: int | None = None,
+        bins: Bins | None = None,
         executor: Executor | None = None,
     ) -> RegressogramCheck:
         """Compare the data's regressogram with those of data sets simulated from the fit.
@@ -438,11 +439,11 @@ class FitMethods(Fit):
         Parameters
         ----------
         replicates
-            By default 1,000 for complete data, and 200 where each regressogram takes a fit.
+            By default 1,000 for complete visits, 400 if binned, and 200 where each regressogram takes a fit.
         level
             Of the predictive intervals.
         bins
-            Bin lag and time, as in `regressogram`.
+            A count of bins, or edges of lag, as in `regressogram`.
         executor
             Runs the replicates, with the same results.
 
@@ -522,12 +523,18 @@ class FitMethods(Fit):
         )
 
     def plot_regressogram(
-        self, axes: Any = None, *, against: str | None = None, level: float = 0.95, label: str | None = None
+        self,
+        axes: Any = None,
+        *,
+        against: str | None = None,
+        level: float = 0.95,
+        label: str | None = None,
+        bins: Bins | None = None,
     ) -> Any:
-        """Draw the fit's φ and log innovation variances, with interval bands, over the sample regressogram.
+        """Draw the sample regressogram with its intervals, and what the fit expects of those same points.
 
-        The bands are for the curves, not for the points. Late sample variances also run low, as their
-        regressions have many terms, so judge the fit with `check_regressogram`.
+        On complete visits that is the fit's own φ and log innovation variances. The bands are for the curves.
+        A true curve passes through about ``level`` of the points' intervals.
 
         Parameters
         ----------
@@ -540,8 +547,10 @@ class FitMethods(Fit):
             the axes hold already.
         label
             The fit's name in the key.
+        bins
+            A count of bins, or edges of lag, as in `regressogram`.
         """
-        return draw_fit(self, axes, against, level, label)
+        return draw_fit(self, axes, against, level, label, bins)
 
     def plot_profiles(self, axes: Any = None, *, by: str | None = None, label: str | None = None) -> Any:
         """Draw the subjects' measurements over time, with the mean of the fitted values at each time.

@@ -12,6 +12,7 @@ import pandas as pd
 from bayescov.analysis.checks.method_comparison import MethodComparison
 from bayescov.analysis.checks.predictive import RegressogramCheck, check_prior
 from bayescov.analysis.checks.prior_response import check_prior_response, mean_conflict
+from bayescov.analysis.regressograms.bins import Bins
 from bayescov.api.all_methods import compare_methods
 from bayescov.api.estimate import Estimate
 from bayescov.api.posterior import Posterior
@@ -255,7 +256,7 @@ class Model(Specification):
         *,
         seed: int | None = None,
         level: float = 0.95,
-        bins: int | None = None,
+        bins: Bins | None = None,
         executor: Executor | None = None,
     ) -> RegressogramCheck:
         """Compare the data's regressogram with those of data sets simulated from the priors, which must be proper.

@@ -104,6 +104,7 @@ REQUIREMENTS = {
             Trait.RESPONSES: "it takes one response, as its strategies and its analysis do",
         },
     ),
+    "regressogram": Requirement("The regressogram and its checks"),
     "one_response": Requirement(
         "`gee`, `two_stage`, `RepeatedNormal`, and a regressogram's tests and least-squares fit",
         "Fit one response at a time.",

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.lines import Line2D
-from numpy.typing import NDArray
 
 from bayescov.data.clock import Clock
 from bayescov.plots import style
@@ -48,7 +47,7 @@ def plot_check(table: pd.DataFrame, overall: pd.Series, label: str, clock: Clock
         for ax, panel, *_ in cells:
             together = f"all groups' tail probability {overall[panel]:.2g}"
             ax.set_title(f"{style.literal(group)}: {panel} ({together})", fontsize="medium")
-    _add_key(pairs[0, 1], table.drop(columns="group"), label)
+    _add_key(pairs[0, 1], table.drop(columns="group"), label, outside=len(groups) > 2)
     for column in pairs.T:
         _match_scales(column)
     return axes
@@ -60,15 +59,16 @@ def _groups(table: pd.DataFrame) -> pd.Index | None:
 
 def _draw_cells(cells: list[Cell], table: pd.DataFrame, clock: Clock) -> None:
     groups = _groups(table)
-    label_cells(cells, clock)
+    label_cells(cells, clock, table)
     for cell in cells:
         ax, points = cell.ax, cell.rows(table)
         if points.empty:
             continue
-        x = _side_by_side(points[cell.across])
+        x = style.side_by_side(points[cell.across], 0.8)
         group = np.zeros(len(points), dtype=int) if groups is None else groups.get_indexer(points["group"])
         colours = np.array([style.colour(k) for k in group])
-        spacing = np.median(np.diff(np.sort(x))) / np.ptp(x) if len(x) > 1 else 1.0
+        seen = ax.xaxis.get_transform().transform(x)
+        spacing = np.median(np.diff(np.sort(seen))) / np.ptp(seen) if len(x) > 1 else 1.0
         width = float(np.clip(250 * spacing, 0.8, 7))
         ax.vlines(x, points["lower"], points["upper"], colors=colours, alpha=0.35, linewidth=width)
         inside = points["observed"].between(points["lower"], points["upper"]).to_numpy()
@@ -87,8 +87,11 @@ def _draw_cells(cells: list[Cell], table: pd.DataFrame, clock: Clock) -> None:
             ax.set_yscale("symlog", linthresh=1)
 
 
-def _add_key(ax: Any, table: pd.DataFrame, label: str) -> None:
+def _add_key(ax: Any, table: pd.DataFrame, label: str, outside: bool = False) -> None:
     key = _key(table, label, _groups(table))
+    if outside or len(key) > style.LONG_LEGEND:
+        style.legend(ax, handles=key, **style.outside(len(key)))
+        return
     # Head room, so that the key hides no interval.
     low, high = ax.get_ylim()
     ax.set_ylim(low, high + 0.12 * (high - low) * -(-len(key) // 2))
@@ -104,15 +107,6 @@ def _match_scales(axes: Any) -> None:
         if logarithmic:
             ax.set_yscale("symlog", linthresh=1)
         ax.set(xlim=(across.min(), across.max()), ylim=(up.min(), up.max()))
-
-
-def _side_by_side(places: pd.Series) -> NDArray:
-    """Spread out the points that share a place, in their order, so that each shows its own interval."""
-    rounded = (places / (places.abs().max() or 1.0)).round(9)
-    alike, distinct = places.groupby(rounded), np.sort(places.groupby(rounded).first().to_numpy())
-    sizes = alike.transform("size")
-    room = 0.8 * (np.median(np.diff(distinct)) if len(distinct) > 1 else 1.0)
-    return (places + (alike.cumcount() - (sizes - 1) / 2) * room / max(sizes.max(), 4)).to_numpy()
 
 
 def _key(table: pd.DataFrame, intervals: str, groups: pd.Index | None) -> list[Line2D]:

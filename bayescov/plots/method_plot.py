@@ -42,7 +42,7 @@ def plot_methods(
         points = cell.rows(curves)
         for group, line in lines.items():
             _draw_curves(cell.ax, points if groups is None else points[points["group"] == group], line)
-    label_cells(cells, clock)
+    label_cells(cells, clock, curves)
     key = [Line2D([], [], label=method, markersize=4, **_look(method)) for method in curves["method"].unique()]
     ring: dict[str, Any] = {
         "marker": "o",

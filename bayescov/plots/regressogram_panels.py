@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from matplotlib.ticker import LogLocator, NullLocator
 
 from bayescov.data.clock import Clock
 from bayescov.data.panel import RESPONSE
@@ -16,6 +17,8 @@ PHI_LABEL = "autoregressive coefficient φ"
 STEPS_LABEL = "lag (steps)"
 # The width and height of one panel of a grid, in inches.
 GRID_PANEL = (3.4, 2.9)
+# The largest ratio of lags on a linear axis.
+WIDEST_LINEAR = 24
 
 
 class Cell(NamedTuple):
@@ -72,12 +75,12 @@ def key_axes(axes: Any, otherwise: Any) -> Any:
     return next((ax for ax in axes if not ax.axison), otherwise)
 
 
-def label_cells(cells: list[Cell], clock: Clock) -> None:
-    """Titles, axis labels and zero lines."""
+def label_cells(cells: list[Cell], clock: Clock, frame: pd.DataFrame) -> None:
+    """Titles, axis labels and zero lines, for the points or curves of a frame."""
     for ax, panel, across, response, predictor in cells:
         if panel == DEPENDENCE:
             ax.set(xlabel=f"lag ({style.time_unit(clock)})" if across == "lag" else STEPS_LABEL, ylabel=PHI_LABEL)
-            style.whole_ticks(ax)
+            _scale_lags(ax, frame.loc[frame["panel"] == DEPENDENCE, across if across in frame else "position"])
         else:
             ax.set_ylabel("log innovation variance" if panel == VARIANCE else "coefficient")
             style.label_time_axis(ax, clock)
@@ -88,6 +91,17 @@ def label_cells(cells: list[Cell], clock: Clock) -> None:
         else:
             on = {DEPENDENCE: f"on earlier {predictor}", SAME_VISIT: f"on {predictor} at the same visit"}
             ax.set_title(style.literal(f"{response}\n{on.get(panel, 'variance')}"), fontsize="medium")
+
+
+def _scale_lags(ax: Any, lags: pd.Series) -> None:
+    """A logarithmic axis where a linear one would crowd the short lags, which matter most."""
+    if ax.get_xscale() == "log" or lags.max() > WIDEST_LINEAR * lags.min():
+        ax.set_xscale("log")
+        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if lags.max() < 1000 * lags.min() else (1,)))
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.xaxis.set_minor_locator(NullLocator())
+    else:
+        style.whole_ticks(ax)
 
 
 def drawn_against(axes: Any) -> str | None:

@@ -6,8 +6,10 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.ticker import MaxNLocator
+from numpy.typing import NDArray
 
 from bayescov.data.clock import Clock
 from bayescov.errors import SpecificationError
@@ -18,6 +20,8 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 FURTHER_COLOURS = ("#882255", "#999933", "#332288", "#44AA99", "#AA4499")
 MARKERS = ("o", "s", "^", "D", "v", "P", "X")
 INK, GUIDE = "#333333", "#AAAAAA"
+# The most entries of a legend within a panel, and of one column beside it.
+LONG_LEGEND, LEGEND_ROWS = 8, 16
 
 
 def colour(index: int) -> str:
@@ -79,9 +83,34 @@ def panels(axes: Any, count: int, width: float = 4.6, height: float = 3.6, rows:
     return np.ravel(axes)
 
 
-def legend(ax: Any, **options: Any) -> None:
-    """A legend whose markers cannot be taken for data."""
+def legend(ax: Any, beside: Any = None, **options: Any) -> None:
+    """A legend whose markers cannot be taken for data.
+
+    A long one would cover the panel, so it stands to the right of ``beside``, which is by default ``ax`` itself.
+    """
+    if "handles" not in options:
+        options["handles"], options["labels"] = ax.get_legend_handles_labels()
+    if len(options["handles"]) > LONG_LEGEND and ax.axison:
+        if ax.get_legend() is not None:
+            ax.get_legend().remove()
+        ax = ax if beside is None else beside
+        options |= outside(len(options["handles"]))
     ax.legend(**{"fontsize": "small", "edgecolor": GUIDE, "framealpha": 0.85, **options})
+
+
+def outside(entries: int) -> dict[str, Any]:
+    """The options of a legend to the right of its axes."""
+    return {"loc": "upper left", "bbox_to_anchor": (1.02, 1), "borderaxespad": 0, "ncols": -(-entries // LEGEND_ROWS)}
+
+
+def side_by_side(places: pd.Series, share: float) -> NDArray:
+    """Spread out the points that share a place, in their order, over this share of the way to the next place."""
+    offset = places - places.min()
+    rounded = (offset / (offset.max() or 1.0)).round(9)
+    alike, distinct = places.groupby(rounded), np.sort(places.groupby(rounded).first().to_numpy())
+    sizes = alike.transform("size")
+    room = share * (np.median(np.diff(distinct)) if len(distinct) > 1 else 1.0)
+    return (places + (alike.cumcount() - (sizes - 1) / 2) * room / max(sizes.max(), 4)).to_numpy()
 
 
 def time_unit(clock: Clock) -> str:

@@ -51,8 +51,7 @@ def test_a_long_banded_series_needs_no_matrix():
     estimate = bc.Model("y ~ 1", data, "id", "t", bc.Autoregressive(), occasions="own").optimize("ml")
     # At the ML estimate of a scale, the squared distances sum to the number of measurements.
     assert estimate.mahalanobis()["squared_distance"].sum() == pytest.approx(14_000, rel=1e-5)
-    with pytest.raises(bc.SizeError):
-        estimate.check_regressogram()
+    np.testing.assert_allclose(estimate.check_regressogram(19, seed=1).points["median"], 0, atol=0.05)
 
 
 def test_plots_take_and_return_labelled_axes():

@@ -67,7 +67,7 @@ def test_with_few_subjects_the_late_rows_are_missing_not_made_up():
 def test_a_replicate_is_treated_as_the_data_are(missing):
     data = simulate(missing=missing)
     other = regressogram(data.assign(y=data.y**2)).sample
-    points = regressogram(data).sample.estimate(other.source.design.mean.response)
+    points = regressogram(data).sample.estimate(other.problem.design.mean.response)
     np.testing.assert_allclose(points.phi, other.points.phi, atol=1e-5)
     np.testing.assert_allclose(points.log_variance, other.points.log_variance, atol=1e-5)
 

@@ -8,6 +8,8 @@ import pytest
 
 import bayescov as bc
 from bayescov.analysis.regressograms.sample_points import SampleRegressogram
+from bayescov.analysis.regressograms.source import error_source
+from bayescov.analysis.regressograms.subjects import Subjects
 from bayescov.base import delayed_progress
 from bayescov.fitting.optimise import solution as optimising
 from bayescov.fitting.optimise.objectives import likelihood_at
@@ -85,7 +87,8 @@ def test_a_likelihood_without_a_maximum_is_not_called_converged():
 
 
 def test_a_replicate_gets_its_own_ml_points(long_problem):
-    sample = SampleRegressogram(long_problem)
+    source = error_source(long_problem)
+    sample = SampleRegressogram(Subjects(source), source.of_data())
     random = np.random.default_rng(0)
     response = long_problem.draw_response(optimising.optimise(long_problem, "reml").values, random)
     points = sample.estimate(response)

@@ -147,7 +147,6 @@ def test_a_response_that_skips_a_visit_loses_only_its_own_term():
         (lambda: model().optimize("ml").imputed_differences("arm", reference="A"), "takes one response"),
         (lambda: model().optimize("ml").impute(strategy="JR", arm="arm", reference="A"), "takes one response"),
         (lambda: model().optimize("ml").differences("response"), "own units"),
-        (lambda: bc.regressogram(FORMULA, DATA.assign(id=0, time=range(len(DATA))), "id", "time"), "at most 200"),
         (lambda: bc.regressogram(FORMULA, DATA, "id", "time").t_tests(), "takes one response"),
         (lambda: bc.regressogram(FORMULA, DATA, "id", "time").fit(CHOLESKY), "takes one response"),
     ],

@@ -144,7 +144,8 @@ def test_the_regressogram_shows_which_response_leads(irregular):
     assert len(sample.plot()) == 18 and len(sample.table)
 
 
-def test_each_panel_draws_the_regression_that_it_names(fit):
+def test_each_panel_draws_the_regression_that_it_names():
+    fit = model(data=COMPLETE).optimize("ml")
     axes = {ax.get_title(): ax for ax in fit.plot_regressogram()}
     for title, block, key, variable in [
         ("c\non earlier a", "gamma", "c | a", "lag"),

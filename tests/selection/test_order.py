@@ -81,9 +81,10 @@ def test_too_few_subjects_and_binned_times():
     partial = sample.partial_correlations()
     assert partial["p_value"].notna().equals(partial["steps"] <= 3)
     binned = bc.regressogram("distance ~ C(age)", dental(False), "subject", "age", bins=3)
-    fit = saturated(dental(False), covariance=bc.ModifiedCholesky("0 + C(time > 10) + C(time > 12)", "0 + C(lag)"))
-    expected = fit.optimize("ml", information="observed").standard_errors["gamma"]
-    np.testing.assert_allclose(binned.t_tests()["standard_error"], expected, rtol=1e-4)
+    tests, intervals = binned.t_tests(), binned.intervals(0.9).query("panel == 'dependence'")
+    np.testing.assert_allclose(
+        intervals["upper"], tests["phi"] + stats.t.ppf(0.95, tests["df"]) * tests["standard_error"]
+    )
     with pytest.raises(bc.SpecificationError, match="binned"):
         binned.f_tests()
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from concurrent.futures import Executor
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -11,23 +12,27 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bayescov.analysis.regressograms.implied import PANELS, SAME_VISIT
-from bayescov.analysis.regressograms.overlay import choose_axis, locate_points
+from bayescov.analysis.regressograms.bins import Bins
+from bayescov.analysis.regressograms.overlay import choose_axis
 from bayescov.analysis.regressograms.sample_points import SampleRegressogram, sample_regressograms
+from bayescov.analysis.regressograms.source import ErrorSource, error_source
+from bayescov.analysis.regressograms.statistic import DEPENDENCE, SAME_VISIT, VARIANCE
+from bayescov.base.chunks import chunk_length
 from bayescov.base.parallel import run_tasks
 from bayescov.base.tables import Summarised, Table, with_notes
 from bayescov.base.validation import check_count, resolve_seed, tail_probability
 from bayescov.errors import DataError, SpecificationError, warn
 from bayescov.priors.prior_draws import draw_prior
-from bayescov.results.conditioning.standardise import refuse_long_series
 from bayescov.results.fit import Fit
 from bayescov.specification.problem import Problem
 
-# A regressogram of complete data is one cross-product, and any other is a fit.
-REPLICATES_BY_MOMENTS, REPLICATES_BY_FITTING = 1000, 200
+# By method: a regressogram of complete data is one cross-product, a binned one a regression, and any other a fit.
+DEFAULT_REPLICATES = {"moments": 1000, "binned": 400, "ml": 200}
 MIN_REPLICATES = 10
 REPLICATES_PER_TASK = 20
 TOLERATED_FAILURES = 0.1
+
+Replicate = Callable[[NDArray, int, np.random.Generator], NDArray]
 
 
 class RegressogramCheck(Summarised):
@@ -51,13 +56,14 @@ class RegressogramCheck(Summarised):
         self, samples: list[SampleRegressogram], replicates: NDArray, kind: str, level: float, seed: int
     ) -> None:
         self.samples, self.kind, self.level, self.seed = samples, kind, level, seed
-        frame = pd.concat([locate_points(sample) for sample in samples], ignore_index=True)
+        frame = pd.concat([each.places.assign(observed=each.points.values) for each in samples], ignore_index=True)
         # With few subjects the later regressions have no points, in the data and in replicates alike.
         known = np.isfinite(frame["observed"].to_numpy())
         frame, replicates = frame[known].reset_index(drop=True), replicates[:, known]
         usable = np.isfinite(replicates).all(axis=1)
         self.replicates = replicates[usable]
         self.notes = [f"{usable.sum():,} replicates, seed {seed}.", *self._report_failures(usable)]
+        self.notes += dict.fromkeys(note for sample in samples for note in sample.statistic.notes)
 
         observed, tail = frame["observed"].to_numpy(), tail_probability(level)
         frame[["median", "lower", "upper"]] = np.quantile(self.replicates, [0.5, tail, 1 - tail], axis=0).T
@@ -67,7 +73,7 @@ class RegressogramCheck(Summarised):
         frame["tail_probability"] = np.minimum(2 * nearer, 1.0)
         self.points: Table = with_notes(frame, [f"{100 * level:g}% {kind} intervals.", *self.notes])
         squares = ((pooled - pooled.mean(axis=0)) / pooled.std(axis=0)) ** 2
-        panels = [*PANELS, SAME_VISIT] if samples[0].responses else PANELS
+        panels = [DEPENDENCE, VARIANCE, *([SAME_VISIT] if samples[0].problem.design.panel.responses else [])]
         distances = [squares[:, (frame["panel"] == panel).to_numpy()].sum(axis=1) for panel in panels]
         overall = [np.mean(distance >= distance[0]) if distance.any() else np.nan for distance in distances]
         self.overall = pd.Series(overall, pd.Index(panels, name="panel"), name="tail_probability")
@@ -93,7 +99,7 @@ class RegressogramCheck(Summarised):
 
         against = choose_axis(self.samples, against)
         label = f"{100 * self.level:g}% {self.kind}"
-        return plot_check(self.points, self.overall, label, self.samples[0].source.design.panel.clock, against, axes)
+        return plot_check(self.points, self.overall, label, self.samples[0].problem.design.panel.clock, against, axes)
 
     def _report_failures(self, usable: NDArray) -> list[str]:
         if usable.all():
@@ -117,56 +123,64 @@ def check_fit(fit: Fit, **options: Any) -> RegressogramCheck:
     def choose(count: int, random: np.random.Generator) -> NDArray:
         return values[random.choice(len(values), count, replace=count > len(values))]
 
-    return _check(fit.problem, choose, "posterior predictive" if len(values) > 1 else "plug-in predictive", **options)
+    kind = "posterior predictive" if len(values) > 1 else "plug-in predictive"
+    source = error_source(fit.problem)
+    return _check(source, source.of_fit(fit), source.replicate, choose, kind, **options)
 
 
 def check_prior(problem: Problem, **options: Any) -> RegressogramCheck:
     """See `Model.check_prior`."""
-    return _check(problem, partial(draw_prior, problem.space.prior), "prior predictive", **options)
+    source = error_source(problem)
+    draw = partial(draw_prior, problem.space.prior)
+    return _check(source, source.of_data(), source.replicate_data, draw, "prior predictive", **options)
 
 
 def _check(
-    problem: Problem,
+    source: ErrorSource,
+    residuals: NDArray,
+    replicate: Replicate,
     draw: Callable[[int, np.random.Generator], NDArray],
     kind: str,
     *,
     replicates: int | None,
     seed: Any,
     level: float,
-    bins: int | None,
+    bins: Bins | None,
     executor: Executor | None,
 ) -> RegressogramCheck:
     tail_probability(level)
-    refuse_long_series(problem.bound)
-    for name, count, least in (("replicates", replicates, MIN_REPLICATES), ("bins", bins, 1)):
-        if count is not None:
-            check_count(name, count, least)
+    if replicates is not None:
+        check_count("replicates", replicates, MIN_REPLICATES)
     seed = resolve_seed(seed)
-    samples = sample_regressograms(problem, bins)
+    samples = sample_regressograms(source, residuals, bins)
     if not any(np.isfinite(sample.points.log_variance).any() for sample in samples):
         raise SpecificationError("The mean fits the first visit exactly, so there is no regressogram. Pass bins=.")
     if replicates is None:
-        quick = all(sample.method == "moments" for sample in samples)
-        replicates = REPLICATES_BY_MOMENTS if quick else REPLICATES_BY_FITTING
+        replicates = min(DEFAULT_REPLICATES[sample.method] for sample in samples)
     values = draw(replicates, np.random.default_rng(seed))
-    chunks = np.split(values, range(REPLICATES_PER_TASK, replicates, REPLICATES_PER_TASK))
+    size = min(REPLICATES_PER_TASK, chunk_length(4 * len(residuals)))
+    chunks = np.split(values, range(size, replicates, size))
     tasks = zip(chunks, np.random.SeedSequence(seed).spawn(len(chunks)), strict=True)
-    points = np.concatenate(run_tasks(partial(_replicate, samples), tasks, executor))
-    return RegressogramCheck(samples, points, kind, level, seed)
+    message = f"Simulating {replicates:,} regressograms"
+    points = run_tasks(partial(_points, samples, replicate), tasks, executor, message, only_if_slow=True)
+    return RegressogramCheck(samples, np.concatenate(points), kind, level, seed)
 
 
-def _replicate(samples: list[SampleRegressogram], task: tuple[NDArray, np.random.SeedSequence]) -> NDArray:
+def _points(
+    samples: list[SampleRegressogram], replicate: Replicate, task: tuple[NDArray, np.random.SeedSequence]
+) -> NDArray:
     """The points of one new data set for each row of (β, θ); NaN where there are none."""
-    (values, seed), problem = task, samples[0].source
+    values, seed = task
     random = np.random.default_rng(seed)
-    points = np.full((len(values), sum(len(sample.pairs) + len(sample.rows) for sample in samples)), np.nan)
-    for row, value in zip(points, values, strict=True):
-        try:
-            with np.errstate(all="ignore"):
-                response = problem.draw_response(value, random)
-                if np.isfinite(response @ response):
-                    estimates = [sample.estimate(response) for sample in samples]
-                    row[:] = np.concatenate([np.r_[each.phi, each.log_variance] for each in estimates])
-        except (np.linalg.LinAlgError, DataError, SpecificationError):
-            continue  # a wide prior can give a Σ that rounds to a singular one; the check reports how often
+    residuals = np.full((len(values), len(samples[0].problem.design.panel.rows)), np.nan)
+    points = np.full((len(values), sum(len(sample.points.values) for sample in samples)), np.nan)
+    # A wide prior can give a Σ that overflows, or rounds to a singular one. The check reports how often.
+    with np.errstate(all="ignore"):
+        distinct, which = np.unique(values, axis=0, return_inverse=True)
+        for k, value in enumerate(distinct):
+            rows = which.ravel() == k
+            with suppress(np.linalg.LinAlgError):
+                residuals[rows] = replicate(value, rows.sum(), random)
+        if (finite := np.isfinite((residuals**2).sum(axis=1))).any():
+            points[finite] = np.hstack([sample.estimate(residuals[finite]).values for sample in samples])
     return points

@@ -1,4 +1,4 @@
-"""The φ and log innovation variances that any structure implies, averaged as a regressogram needs them."""
+"""A structure's own φ and log innovation variances, averaged by lag and time, for comparing fits of one model."""
 
 from __future__ import annotations
 
@@ -10,8 +10,9 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 
+from bayescov.analysis.regressograms.bins import lag_edges
 from bayescov.analysis.regressograms.block_form import name_responses, to_blocks
-from bayescov.analysis.regressograms.sample_points import band_for
+from bayescov.analysis.regressograms.statistic import DEPENDENCE, SAME_VISIT, VARIANCE
 from bayescov.base.binning import quantile_edges
 from bayescov.base.chunks import chunks
 from bayescov.design.layout import Layout
@@ -20,11 +21,8 @@ from bayescov.specification.problem import Problem
 from bayescov.structures.forms import append
 
 CURVE_POINTS = 24
-
-
-PANELS = ("dependence", "variance")
-# With several responses, the panel of the coefficients between those at one visit.
-SAME_VISIT = "same visit"
+# A longer series shows the φ of this many predecessors only.
+LONG_SERIES, LONG_SERIES_BAND = 200, 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +55,7 @@ class Implied:
         self.problem = problem
         self.bound = problem.bound
         self.group = group
-        self.layout = Layout(design.grid.lengths, band_for(design.grid.longest))
+        self.layout = Layout(design.grid.lengths, LONG_SERIES_BAND if design.grid.longest > LONG_SERIES else None)
         self.time = design.grid.time
         self.width = problem.design.panel.width
         self.steps = self.layout.later // self.width - self.layout.earlier // self.width
@@ -72,30 +70,34 @@ class Implied:
         return self.weight[self.layout.later] * (self.weight[self.layout.earlier] > 0)
 
     def curves(self, against: str) -> Curves:
-        """`averages` at up to CURVE_POINTS lags (or steps) and times."""
+        """The means at up to CURVE_POINTS lags (or steps) and times."""
         layout, responses = self.layout, self.bound.grid.responses
         response, pair_weight = layout.position % self.width, self.pair_weight
         pair_class, row_class = np.full(layout.n_pairs, -1), np.full(layout.n_rows, -1)
         places: list[pd.DataFrame] = []
+        distance = getattr(self, against)
+        edges = None
+        if len(np.unique(distance)) > CURVE_POINTS:
+            edges = lag_edges(distance[self.steps == 1], distance.max(), CURVE_POINTS)
 
         def add(target: NDArray, panel: str, values: NDArray, weight: NDArray, *codes: int) -> None:
-            classes, position = _classes(values, weight)
+            classes, position = _classes(values, weight, edges if panel == DEPENDENCE else None)
             target[classes >= 0] = target.max(initial=-1) + 1 + classes[classes >= 0]
             places.append(pd.DataFrame({"panel": panel, **name_responses(responses, *codes), "position": position}))
 
         for own, other in np.ndindex(self.width, self.width):
             weight = pair_weight * (response[layout.later] == own) * (response[layout.earlier] == other)
-            add(pair_class, PANELS[0], getattr(self, against), weight * (self.steps > 0), own, other)
+            add(pair_class, DEPENDENCE, distance, weight * (self.steps > 0), own, other)
             if other < own:
                 add(pair_class, SAME_VISIT, self.time[layout.later], weight * (self.steps == 0), own, other)
         for own in range(self.width):
-            add(row_class, PANELS[1], self.time, self.weight * (response == own), own)
+            add(row_class, VARIANCE, self.time, self.weight * (response == own), own)
         where = pd.concat([each for each in places if len(each)], ignore_index=True)
         if (groups := self.bound.design.groups) is not None:
             where.insert(1, "group", groups[self.group])
-        return Curves(self.averages(pair_class, row_class), pd.MultiIndex.from_frame(where))
+        return Curves(self._averages(pair_class, row_class), pd.MultiIndex.from_frame(where))
 
-    def averages(self, pair_class: NDArray, row_class: NDArray) -> Callable[[NDArray], NDArray]:
+    def _averages(self, pair_class: NDArray, row_class: NDArray) -> Callable[[NDArray], NDArray]:
         """A function from θ (points, K) to the mean φ of each class of pairs, then the mean log σ² of each of rows.
 
         Classes are numbered from 0, and −1 leaves a pair or row out.
@@ -129,11 +131,13 @@ class Implied:
         return np.hstack([phi, 2 * np.log(sd[:, series, layout.position])])
 
 
-def _classes(values: NDArray, weight: NDArray) -> tuple[NDArray, NDArray]:
-    """A class for each value that has weight, and each class's mean."""
+def _classes(values: NDArray, weight: NDArray, edges: NDArray | None) -> tuple[NDArray, NDArray]:
+    """A class for each value that has weight, and each class's mean. Without ``edges``, classes are equally full."""
     used = weight > 0
-    edges = quantile_edges(values[used], CURVE_POINTS) if used.any() else np.empty(0)
-    classes = np.where(used, np.searchsorted(edges, values), -1)
+    if edges is None:
+        edges = quantile_edges(values[used], CURVE_POINTS) if used.any() else np.empty(0)
+    classes = np.full(len(values), -1)
+    classes[used] = np.unique(np.searchsorted(edges, values[used]), return_inverse=True)[1]
     return classes, np.bincount(classes[used], (values * weight)[used]) / np.bincount(classes[used], weight[used])
 
 

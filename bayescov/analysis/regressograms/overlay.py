@@ -2,72 +2,112 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bayescov.analysis.regressograms.implied import PANELS, SAME_VISIT, Implied
+from bayescov.analysis.regressograms.bins import Bins
+from bayescov.analysis.regressograms.expected import Expectation
+from bayescov.analysis.regressograms.intervals import Pools, inflated, point_intervals, under_heavy_tails
 from bayescov.analysis.regressograms.sample_points import SampleRegressogram, sample_regressograms
-from bayescov.data.panel import RESPONSE
+from bayescov.analysis.regressograms.source import error_source
+from bayescov.analysis.regressograms.statistic import Errors
+from bayescov.base.validation import tail_probability
 from bayescov.errors import SpecificationError, check_choice
-from bayescov.results.conditioning.shared import fitted_with_effects
 from bayescov.results.fit import Fit
+
+
+class Picture(NamedTuple):
+    """A fit's regressogram, as tables with an ``estimate``, ``lower`` and ``upper``.
+
+    ``points`` also hold what is ``expected`` of each, and the ``curve`` at its place. ``curves`` are the expected
+    means of the points at each ``position``, as ``pooled`` are the observed ones.
+    """
+
+    points: pd.DataFrame
+    pooled: pd.DataFrame
+    curves: pd.DataFrame
 
 
 def choose_axis(samples: list[SampleRegressogram], against: str | None) -> str:
     """``"lag"`` or ``"steps"``: the user's choice, or what suits the structure."""
-    binned = any(sample.method == "binned" for sample in samples)
     if against is None:
-        return "steps" if samples[0].source.bound.structure.counts_steps and not binned else "lag"
+        binned = any(sample.method == "binned" for sample in samples)
+        return "steps" if samples[0].problem.bound.structure.counts_steps and not binned else "lag"
     check_choice("against", against, ("lag", "steps"))
-    if binned and against == "steps":
-        raise SpecificationError("A binned regressogram has no steps. Plot it against='lag'.")
+    if any(against not in sample.statistic.pairs for sample in samples):
+        raise SpecificationError("A binned regressogram of irregular times has no steps. Plot it against='lag'.")
     return against
 
 
-def locate_points(sample: SampleRegressogram, response: NDArray | None = None) -> pd.DataFrame:
-    """A sample's points, or those of another response, φ first. Times are numeric, as on the plot's axis."""
-    points = sample.points if response is None else sample.estimate(response)
-    parts = [
-        sample.pairs.assign(panel=np.where(sample.pairs["lag"] > 0, PANELS[0], SAME_VISIT), observed=points.phi),
-        sample.rows.assign(panel=PANELS[1], observed=points.log_variance),
-    ]
-    names = [RESPONSE, "predictor"] if sample.responses else []
-    frame = pd.concat(parts).reindex(columns=["panel", *names, "time", "earlier_time", "lag", "steps", "observed"])
-    if (groups := sample.source.design.covariance.groups) is not None:
-        frame.insert(1, "group", groups[sample.group])
-    return frame
+def picture(fit: Fit, sample: SampleRegressogram, against: str, level: float) -> Picture:
+    """One group's points and curves. The intervals allow for what the fit says of unequal or heavy-tailed subjects."""
+    centre = fit.values.mean(axis=0)
+    theta = centre[None, fit.space.theta]
+    errors = _errors_under(sample, theta, level)
+    pools = Pools(sample, against)
+    expectation = Expectation(sample.statistic, sample.subjects, centre)
+    band = expectation.interval(fit, pools.mean, level)
+    expected = expectation(theta)[0]
+    points = point_intervals(sample, errors, level)
+    return Picture(
+        points.assign(expected=expected, curve=pools.mean(expected)[pools.of_point]).dropna(subset="estimate"),
+        pools.intervals(errors, level),
+        pools.frame.assign(estimate=band.estimate, lower=band.lower, upper=band.upper),
+    )
 
 
-def draw_sample(sample: SampleRegressogram, axes: Any, against: str) -> Any:
+def _errors_under(sample: SampleRegressogram, theta: NDArray, level: float) -> Errors:
+    source, errors = sample.subjects.source, sample.errors
+    if source.has_matrices:
+        errors = inflated(errors, *sample.statistic.design_effect(sample.subjects.covariances(theta)))
+    mean = source.mean_scale(theta[0])
+
+    def scales(count: int, random: np.random.Generator) -> NDArray | None:
+        drawn = source.scales(theta[0], count, random)
+        return None if drawn is None else drawn / np.where(np.isinf(mean), 1.0, mean)
+
+    return under_heavy_tails(errors, scales, level, is_sandwich=sample.method == "binned")
+
+
+def draw_sample(sample: SampleRegressogram, axes: Any, against: str, level: float) -> Any:
     """See `Regressogram.plot`."""
     from bayescov.plots.regressogram_plot import plot_points
 
-    return plot_points(locate_points(sample), sample.source.design.panel.clock, choose_axis([sample], against), axes)
+    against = choose_axis([sample], against)
+    points = point_intervals(sample, sample.errors, level).dropna(subset="estimate")
+    pooled = Pools(sample, against).intervals(sample.errors, level)
+    return plot_points(points, pooled, sample.problem.design.panel.clock, against, axes, level)
 
 
-def draw_fit(fit: Fit, axes: Any, against: str | None, level: float, label: str | None = None) -> Any:
+def draw_fit(
+    fit: Fit, axes: Any, against: str | None, level: float, label: str | None = None, bins: Bins | None = None
+) -> Any:
     """See `Estimate.plot_regressogram`."""
     from bayescov.plots.regressogram_panels import drawn_against
     from bayescov.plots.regressogram_plot import plot_curves
 
-    samples = sample_regressograms(fit.problem)
+    tail_probability(level)
+    source = error_source(fit.problem)
+    samples = sample_regressograms(source, source.of_fit(fit), bins)
     against = choose_axis(samples, drawn_against(axes) if against is None else against)
-    response = None
-    if (shared := fit.design.shared) is not None:
-        # The curves describe Σ within a site, so the points must too.
-        effects = fitted_with_effects(fit)[:, fit.space.size :].mean(axis=0)
-        response = fit.design.mean.response - shared.matrix @ effects
-    points = pd.concat([locate_points(sample, response) for sample in samples])
-    curves = pd.concat([Implied(fit.problem, sample.group).curves(against).of(fit, level) for sample in samples])
-    sample = "sample, binned" if samples[0].method == "binned" else "sample"
-    if shared is not None:
-        sample += ", less shared effects"
-    has_covariance = np.isfinite(fit.problem.covariance_factor(fit.values[:, fit.space.theta])).all()
+    pictures = [picture(fit, sample, against, level) for sample in samples]
+    points, pooled, curves = (pd.concat(frames, ignore_index=True) for frames in zip(*pictures, strict=True))
+    has_covariance = np.isfinite(source.mean_scale(fit.values[:, fit.space.theta])).all()
     title = fit.title if has_covariance else f"{fit.title} (scale where ν ≤ 2)"
     clock = fit.design.panel.clock
     return plot_curves(
-        points, curves.reset_index(), clock, against, axes, sample=sample, title=title, label=label, level=level
+        points, pooled, curves, clock, against, axes, level, sample=_describe(samples), title=title, label=label
     )
+
+
+def _describe(samples: list[SampleRegressogram]) -> str:
+    """What the key calls the points."""
+    facts = ["sample"]
+    if any(sample.method == "binned" for sample in samples):
+        facts.append("binned")
+    if samples[0].subjects.is_weighted:
+        facts.append("at weight 1")
+    return ", ".join([*facts, *samples[0].subjects.source.facts])
