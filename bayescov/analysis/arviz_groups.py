@@ -8,10 +8,11 @@ import numpy as np
 import xarray
 from numpy.typing import NDArray
 
+from bayescov.analysis.checks.sensitivity import log_priors
 from bayescov.analysis.crossvalidation.pointwise import UNITS, log_likelihood
 from bayescov.base import compat
 from bayescov.base.validation import Seed, generator
-from bayescov.errors import SizeError, check_choice, listing, warn
+from bayescov.errors import SizeError, SpecificationError, check_choice, listing, warn
 from bayescov.priors.prior_draws import draw_prior
 from bayescov.results.conditioning.shared import fitted_with_effects
 from bayescov.results.effect_blocks import effect_blocks
@@ -24,9 +25,13 @@ MAX_PREDICTED = 250_000_000
 RESERVED = ("chain", "draw", "sample", "group", "model", "column", "row")
 
 
-def to_arviz(posterior: PosteriorDraws, unit: str, seed: Seed) -> Any:
+def to_arviz(posterior: PosteriorDraws, unit: str, seed: Seed, prior: bool | None) -> Any:
     """See `Posterior.to_arviz`."""
     check_choice("unit", unit, UNITS)
+    check_choice("prior", prior, [None, True, False])
+    obstacle = _why_no_prior_draws(posterior)
+    if prior and obstacle:
+        raise SpecificationError(f"There are no prior draws. {obstacle}")
     problem, values = posterior.problem, posterior.values
     panel, shape = problem.design.panel, posterior.chains.values.shape[:2]
     if (count := len(values) * len(panel.rows)) > MAX_PREDICTED:
@@ -45,7 +50,10 @@ def to_arviz(posterior: PosteriorDraws, unit: str, seed: Seed) -> Any:
     pointwise = {"y": log_likelihood(problem, with_effects, unit)}
     groups["log_likelihood"] = label_by_draw(pointwise, shape, unit_coordinates(panel, unit))
     groups["posterior_predictive"] = label_by_draw({"y": _replicates(problem, values, random)}, shape, observations)
-    groups |= _prior_groups(posterior, observations, random)
+    if posterior.has_model_priors:
+        groups["log_prior"] = label_by_draw(log_priors(problem, values), shape, {})
+    if prior is not False and obstacle is None:
+        groups |= _prior_groups(posterior, observations, random, is_asked=prior is True)
     if (by := posterior.model.covariance.by) is not None:
         is_taken = by in RESERVED or by in groups["posterior"].variables
         for name in {"posterior", "prior"} & set(groups):
@@ -54,34 +62,36 @@ def to_arviz(posterior: PosteriorDraws, unit: str, seed: Seed) -> Any:
     return compat.make_idata(groups)
 
 
-def _prior_groups(
-    posterior: PosteriorDraws, observations: dict[str, NDArray], random: np.random.Generator
-) -> dict[str, xarray.Dataset]:
-    problem, omitted = posterior.problem, "The groups prior and prior_predictive are left out"
+def _why_no_prior_draws(posterior: PosteriorDraws) -> str | None:
+    problem = posterior.problem
     if not posterior.has_model_priors:
-        warn(
-            f"{omitted}, as the trace's priors are not this model's. "
-            "Use pm.sample_prior_predictive on your own PyMC model."
-        )
-        return {}
+        return "The trace's priors are not this model's. Use pm.sample_prior_predictive on your own PyMC model."
     if (improper := problem.space.prior.improper).any():
         flat = listing(problem.space.blocks.titles[improper], 4)
-        warn(f"{omitted}, as nothing can be drawn from the flat prior on {flat}. Give proper priors to have them.")
-        return {}
+        return f"Nothing can be drawn from the flat prior on {flat}. Give proper priors."
+    return None
+
+
+def _prior_groups(
+    posterior: PosteriorDraws, observations: dict[str, NDArray], random: np.random.Generator, is_asked: bool
+) -> dict[str, xarray.Dataset]:
+    problem = posterior.problem
     values = draw_prior(problem.space.prior, min(len(posterior.values), MAX_PRIOR_DRAWS), random)
+    with np.errstate(all="ignore"):
+        groups = {"prior": posterior.label_parameters(posterior.reported(values[None]))}
     replicates = _replicates(problem, values, random)
-    usable = np.isfinite(replicates).all(axis=1)
-    if not usable.all():
-        warn(
-            f"{(~usable).sum()} of {len(values):,} draws from the priors give a Σ that is singular to rounding error, "
-            "and are left out of prior and prior_predictive. So the priors are wider than those groups show."
+    usable = np.flatnonzero(np.isfinite(replicates).all(axis=1))
+    predictive = label_by_draw({"y": replicates}, (1, len(values)), observations).isel(draw=usable)
+    if len(usable) < len(values):
+        predictive.attrs["note"] = (
+            f"{len(values) - len(usable)} of {len(values):,} draws from the priors give a Σ that is singular to "
+            "rounding error, and are left out of prior_predictive. So the priors are wider than it shows."
         )
-    if not usable.any():
-        return {}
-    return {
-        "prior": posterior.label_parameters(posterior.reported(values[None, usable])),
-        "prior_predictive": label_by_draw({"y": replicates[usable]}, (1, int(usable.sum())), observations),
-    }
+        if is_asked:
+            warn(predictive.attrs["note"])
+    if len(usable):
+        groups["prior_predictive"] = predictive
+    return groups
 
 
 def _replicates(problem: Problem, values: NDArray, random: np.random.Generator) -> NDArray:

@@ -119,7 +119,8 @@ def _sources(posterior: xarray.Dataset, blocks: list[Block], names: Mapping[str,
     sources = {}
     for name in valid:
         options = [names[name]] if name in names else [SUPPLIED.format(prefix + name), prefix + name]
-        if not (found := [option for option in options if option in posterior.data_vars]):
+        spellings = [each for option in options for each in (option, compat.tree_name(option))]
+        if not (found := [each for each in spellings if each in posterior.data_vars]):
             raise DataError(
                 f"The trace has no variable {options[-1]!r}, only {listing(posterior.data_vars, 20)}. Say which is "
                 f"{name} with names={{{name!r}: ...}} or prefix=, or record it with pm.Deterministic."

@@ -33,15 +33,16 @@ class Posterior(PosteriorDraws, FitMethods):
     compare : Sets it against other posteriors.
     """
 
-    def to_arviz(self, unit: str = "subject", seed: int | None = None) -> Any:
+    def to_arviz(self, unit: str = "subject", seed: int | None = None, *, prior: bool | None = None) -> Any:
         """New ArviZ data with every standard group, for ArviZ's own plots and statistics.
 
-        The groups are ``posterior``, ``sample_stats``, ``log_likelihood``, ``observed_data``, ``constant_data``,
-        ``posterior_predictive``, ``prior`` and ``prior_predictive``. The variable ``y`` has one value per
-        measurement, in order of subject and time, which ``constant_data`` gives. The groups of ``by=`` are a
-        dimension named after that column. The last two groups are left out, with a warning, if a prior is flat or
-        is not the model's. Where subjects share random effects, the log likelihood is conditional on their draws,
-        ``effect_<grouping>``, and the predictive draws are for new levels.
+        The groups are ``posterior``, ``sample_stats``, ``log_likelihood``, ``log_prior``, ``observed_data``,
+        ``constant_data``, ``posterior_predictive``, ``prior`` and ``prior_predictive``. The variable ``y`` has one
+        value per measurement, in order of subject and time, which ``constant_data`` gives. The groups of ``by=`` are a
+        dimension named after that column.
+
+        Where subjects share random effects, the log likelihood is conditional on their draws, ``effect_<grouping>``,
+        and the predictive draws are for new levels.
 
         Parameters
         ----------
@@ -50,10 +51,14 @@ class Posterior(PosteriorDraws, FitMethods):
             others. LOO-PIT needs the latter.
         seed
             For the prior and predictive draws. By default the posterior's.
+        prior
+            Whether to have ``prior`` and ``prior_predictive``. By default they are there unless a prior is flat or
+            is not the model's; with True, that is an error. A draw whose Σ is singular to rounding error has no place
+            in ``prior_predictive``, whose ``note`` counts them. True makes that a warning.
         """
         from bayescov.analysis.arviz_groups import to_arviz
 
-        return to_arviz(self, unit, seed)
+        return to_arviz(self, unit, seed, prior)
 
     def compute_log_likelihood(self, unit: str = "subject") -> Any:
         """Put the pointwise log likelihood into `idata`, for ArviZ's own functions, and return `idata`.

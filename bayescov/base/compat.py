@@ -37,7 +37,17 @@ def make_idata(groups: Mapping[str, Any]) -> Any:
         return arviz().InferenceData(**groups)
     import xarray
 
-    return xarray.DataTree.from_dict(dict(groups))
+    return xarray.DataTree.from_dict({name: _without_slashes(group) for name, group in groups.items()})
+
+
+def tree_name(name: str) -> str:
+    """A variable's name in a DataTree, where a slash would separate the parts of a path."""
+    return name.replace("/", "_")
+
+
+def _without_slashes(dataset: Any) -> Any:
+    names = {*dataset.variables, *dataset.dims}
+    return dataset.rename({name: tree_name(name) for name in names if "/" in str(name)})
 
 
 def groups_of(idata: Any) -> dict[str, Any]:
@@ -122,7 +132,7 @@ def power_scaling(draws: NDArray, log_density: NDArray) -> NDArray:
 def set_group(idata: Any, name: str, dataset: Any) -> None:
     """Add a group to ArviZ's container, or replace it."""
     if uses_datatree():
-        idata[name] = dataset
+        idata[name] = _without_slashes(dataset)
         return
     if name in idata.groups():
         delattr(idata, name)

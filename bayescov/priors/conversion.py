@@ -28,7 +28,10 @@ INPUTS = {
     "Triangular": ("lower", "c", "upper"),
     "SkewNormal": ("mu", "sigma", "alpha"),
     "AsymmetricLaplace": ("b", "kappa", "mu"),
+    "Wald": ("mu", "lam", "alpha"),
+    "Rice": ("b", "sigma"),
 }
+CUSTOM = ("LogitNormal",)
 # The rates that it keeps as scales.
 RATES = {"Exponential": "lam", "Gamma": "beta"}
 
@@ -43,6 +46,8 @@ def describe_distribution(variable: TensorVariable) -> tuple[str, dict[str, Argu
     kind = type(getattr(variable.owner, "op", None))
     names = sorted({*pm.distributions.continuous.__all__, *UNLISTED, *MULTIVARIATE})
     name = next((name for name in names if getattr(getattr(pm, name), "rv_type", None) is kind), None)
+    # PyMC makes a new class for each of these.
+    name = kind.__name__ if kind.__name__ in CUSTOM else name
     if name is None or not _is_distribution(variable):
         raise SpecificationError(f"{variable} is not a plain continuous PyMC distribution. {REMEDY}")
     inputs = _inputs(variable)

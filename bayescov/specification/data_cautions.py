@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterable
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 from bayescov.data.frames import is_factor
@@ -42,7 +41,7 @@ def shared_identifiers(panel: Panel, covariates: Iterable[str], identifiers: lis
         if name not in panel.table or name == panel.clock.column:
             continue
         column = panel.column(name)
-        codes, levels = pd.factorize(column)
+        codes, levels = column.factorize()
         # Numbers with many values are measurements, unless the column's name says otherwise.
         is_trait = str(name).casefold() in SUBJECT_TRAITS
         if not (is_factor(column) or len(levels) == 2 or is_trait):

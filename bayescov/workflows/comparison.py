@@ -127,12 +127,14 @@ def _by_loo(
     }
     columns |= compat.comparison_columns(elpd, columns["p"])
     frame = pd.DataFrame(columns, pd.Index(list(fits), name="name", tupleize_cols=False))
-    notes = [f"Ranked by leaving out one {unit}. A difference within about twice its dse is not clear."]
+    is_known = any(each.has_known_unit for each in results)
+    one, many = (unit, f"{unit}s") if is_known else ("term of the log likelihood", "terms")
+    notes = [f"Ranked by leaving out one {one}. A difference within about twice its dse is not clear."]
     if doubtful := [name for name in fits if found[name].high_pareto_k]:
         remedy = "Pass posterior.loo(refit=True) in its place." if unit == "subject" else "Look at posterior.loo()."
         if all(name not in aligned for name in doubtful):
             remedy = "az.loo(trace, pointwise=True) shows which."
-        notes.append(f"Pareto k is high for some {unit}s in {listing(doubtful)}, so the elpd may be too high. {remedy}")
+        notes.append(f"Pareto k is high for some {many} in {listing(doubtful)}, so the elpd may be too high. {remedy}")
         warn(notes[-1])
     notes += [f"{name}: {caution}" for name in fits for caution in found[name].cautions]
     return frame.sort_values("elpd", ascending=False, kind="stable"), notes

@@ -31,6 +31,8 @@ class LooTerms:
         The sum of each unit's measurements, if known, by which two fits' data are matched.
     subjects
         Each unit's subject, from 0. A subject's terms are dependent.
+    has_known_unit
+        False if nothing shows what a term stands for.
     """
 
     elpd: NDArray
@@ -40,6 +42,7 @@ class LooTerms:
     totals: NDArray | None
     subjects: NDArray
     cautions: tuple[str, ...] = ()
+    has_known_unit: bool = True
 
     def standard_error(self, terms: NDArray) -> float:
         """Of a sum of one term per unit."""
@@ -119,7 +122,9 @@ def arviz_terms(idata: Any, name: object, unit: str, var_name: str | None) -> Lo
     cautions = (
         () if totals is not None else ("It holds no observed data, so nothing shows that its data are the same.",)
     )
-    return LooTerms(elpd, float((within_sample - elpd).sum()), high, labels, totals, subjects, cautions)
+    has_known_unit = str(variable.dims[2]).endswith(unit)  # RepeatedNormal may give it a prefix
+    p = float((within_sample - elpd).sum())
+    return LooTerms(elpd, p, high, labels, totals, subjects, cautions, has_known_unit)
 
 
 def _variable(groups: dict[str, Any], name: object, var_name: str | None) -> Any:

@@ -108,8 +108,11 @@ def test_other_priors_keep_loo_and_refuse_what_needs_the_priors(posterior):
     for call in (back.prior_sensitivity, back.compute_log_prior, lambda: back.loo(refit=True)):
         with pytest.raises(bc.SpecificationError, match="the trace has others"):
             call()
-    with pytest.warns(bc.BayescovWarning, match="prior_predictive are left out"):
-        assert "prior" not in compat.groups_of(back.to_arviz())
+    with held_warnings() as messages:
+        assert not {"prior", "log_prior"} & set(compat.groups_of(back.to_arviz()))
+    assert not messages
+    with pytest.raises(bc.SpecificationError, match="priors are not this model's"):
+        back.to_arviz(prior=True)
 
 
 def test_pymc_s_own_density_shows_whose_priors_a_trace_has(posterior):
@@ -178,6 +181,50 @@ def test_to_arviz_has_every_group_with_one_value_per_measurement(posterior, expo
     assert groups["prior"]["rho"].dims == groups["posterior"]["rho"].dims == ("chain", "draw", "arm")
     assert posterior.idata["posterior"]["rho"].dims == ("chain", "draw", "group")
     assert replicates.equals(exported["observation"]["posterior_predictive"]["y"])
+
+
+def test_to_arviz_has_the_log_prior(posterior, exported):
+    groups = compat.groups_of(exported["subject"])
+    assert groups["log_prior"].equals(compat.groups_of(posterior.compute_log_prior())["log_prior"])
+    assert "prior" not in compat.groups_of(posterior.to_arviz(prior=False))
+
+
+def test_singular_prior_draws_stay_in_the_prior_and_are_counted():
+    structure = bc.ModifiedCholesky("1", "1")
+    model = bc.Model("y ~ 1", DATA, "id", "time", structure, priors={"lambda": bc.Prior("Normal", mu=0, sigma=2000)})
+    posterior = quietly(model.laplace, 100, seed=1)
+    with held_warnings() as messages:
+        groups = compat.groups_of(posterior.to_arviz())
+    assert not messages
+    lost = groups["prior"].sizes["draw"] - groups["prior_predictive"].sizes["draw"]
+    assert groups["prior_predictive"].attrs["note"].startswith(f"{lost} of 100 draws")
+    with pytest.warns(bc.BayescovWarning, match="singular to rounding error"):
+        posterior.to_arviz(prior=True)
+
+
+def test_any_column_name_goes_to_arviz_and_back(tmp_path):
+    data = DATA.rename(columns={"arm": "dose mg/kg", "id": "id/no"})
+    structure = bc.Independent(by="dose mg/kg")
+    model = bc.Model("y ~ time + (1 | `id/no`)", data, "id/no", "time", structure)
+    posterior = quietly(model.laplace, 100, seed=1)
+    exported = posterior.to_arviz()
+    assert compat.groups_of(exported)["posterior"]["sigma"].dims[-1] in ("dose mg/kg", "dose mg_kg")
+    np.testing.assert_allclose(quietly(model.posterior_from, exported).values, posterior.values)
+    posterior.save(tmp_path / "fit.nc")
+    np.testing.assert_array_equal(bc.load(tmp_path / "fit.nc").values, posterior.values)
+
+
+def test_compare_calls_only_subjects_subjects(posterior, exported):
+    random = np.random.default_rng(0)
+    rows = {
+        name: compat.make_idata(
+            {"log_likelihood": xarray.Dataset({"y": (("chain", "draw", "row"), random.normal(-1, 0.1, (2, 99, 9)))})}
+        )
+        for name in "ab"
+    }
+    assert "leaving out one term of the log likelihood" in bc.compare(rows).attrs["notes"][0]
+    own = {"a": exported["subject"], "b": exported["subject"]}
+    assert "leaving out one subject" in quietly(bc.compare, own).attrs["notes"][0]
 
 
 def test_arviz_draws_its_plots(posterior, exported):

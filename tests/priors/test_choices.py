@@ -59,6 +59,9 @@ def test_the_narrower_key_prevails_in_any_order():
         ("Flat", {}),
         ("Weibull", {"alpha": 2, "beta": 3}),
         ("SkewNormal", {"mu": 1, "sigma": 2, "alpha": 3}),
+        ("Wald", {"mu": 2, "lam": 3, "alpha": 0}),
+        ("Rice", {"b": 0.5, "sigma": 2}),
+        ("LogitNormal", {"mu": 0.5, "sigma": 2}),
         ("MvNormal", {"mu": [1, 2], "cov": [[2, 1], [1, 2]]}),
     ],
 )
