@@ -18,9 +18,11 @@ from bayescov.analysis.prediction.times import Timeline
 from bayescov.analysis.prediction.visits import Visits
 from bayescov.analysis.trials.counterfactual import in_reference_arm
 from bayescov.analysis.trials.events import REFERENCE_BASED, Events
+from bayescov.analysis.trials.spliced import Kinds, Spliced
 from bayescov.analysis.trials.trial_data import Arms, Refusals, Trial, every_visit
 from bayescov.base.chunks import chunks
 from bayescov.errors import SpecificationError
+from bayescov.results.conditioning.conditional import Conditional, Observed
 from bayescov.specification.problem import Problem
 
 # For columns of unit length, as a share of the largest singular value. What is smaller is rounding error.
@@ -68,9 +70,7 @@ class Incomplete(NamedTuple):
 class Imputer:
     """Completes the k subjects who lack a value, at any parameters of ``problem``.
 
-    Each strategy's mean is linear in β, so it is held as a design. Its Σ is held as rows of D^−½T, each of which
-    is one visit's regression on the earlier ones: the subject's own before the event, and the reference arm's from
-    it on (Carpenter, Roger and Kenward, 2013).
+    Each strategy's mean is linear in β, so it is held as a design. Its Σ is `Spliced`.
 
     Parameters
     ----------
@@ -106,15 +106,12 @@ class Imputer:
         design = _strategy_means(means[:count], means[copy], strategy, event)
 
         block = _series(problem, trial, both)
-        self.bound = block.bound
-        self.places = block.place[:n]
         switch = np.where(strategy == "CR", 0, event)
         # For each subject and visit, the series that supplies that row of T and D.
         source = np.where(np.arange(n) < switch[:, None], block.series[:count, None], block.series[copy, None])
         kinds, kind = np.unique(np.column_stack([source, self.missing]), axis=0, return_inverse=True)
         self.incomplete = Incomplete(design, np.nan_to_num(trial.response[self.subjects]), kind.ravel())
-        self.kind_source = kinds[:, :n]
-        self.kind_missing = kinds[:, n:].astype(bool)
+        self.kinds = Kinds(block.bound, block.place[:n], source=kinds[:, :n], missing=kinds[:, n:].astype(bool))
         self._refuse_unidentified()
 
     def complete(self, values: NDArray, random: np.random.Generator | None = None) -> NDArray:
@@ -126,44 +123,27 @@ class Imputer:
 
     def fill(self, series: Incomplete, values: NDArray, random: np.random.Generator | None = None) -> NDArray:
         """As `complete`, (D, k, n), for these subjects' series or their stand-ins."""
-        missing = self.kind_missing[series.kind]
+        missing = self.kinds.missing[series.kind]
+        inputs = series.design[..., :-1].reshape(missing.size, -1)
+        offsets = series.design[..., -1]
+        observed = Observed(inputs, (series.observed - offsets).ravel())
+        conditional = Conditional(self.problem, Spliced(self.kinds, series.kind), observed, inputs)
         filled = np.empty((len(values), *missing.shape))
-        for some in chunks(len(values), 2 * missing.size * self.bound.grid.longest):
-            beta, theta = self.problem.space.split(values[some])
-            means = np.moveaxis(series.design[..., :-1] @ beta.T + series.design[..., -1:], -1, 0)
-            slopes, root = self._regressions(theta)
-            errors = slopes[:, series.kind] @ np.where(missing, 0.0, series.observed - means)[..., None]
-            if random is not None:
-                errors += root[:, series.kind] @ random.normal(size=errors.shape)
-            filled[some] = np.where(missing, means + errors[..., 0], series.observed)
+        for some in chunks(len(values), 2 * missing.size * self.kinds.bound.grid.longest):
+            found = conditional.moments(values[some]).mean if random is None else conditional.draw(values[some], random)
+            filled[some] = np.where(missing, found.reshape(-1, *missing.shape) + offsets, series.observed)
         return filled
-
-    def _regressions(self, theta: NDArray) -> tuple[NDArray, NDArray]:
-        """−Pₘₘ⁻¹Pₘₒ and a root of Pₘₘ⁻¹, with P = T'D⁻¹T, in the missing rows of arrays (D, kinds, n, n)."""
-        n = len(self.places)
-        covariance = self.bound.matrices(theta, np.arange(len(self.bound.grid.lengths)))
-        covariance = covariance[..., self.places[:, None], self.places]
-        rows = self.kind_missing[:, :, None]
-        columns = self.kind_missing[:, None, :]
-        try:
-            whitening = np.linalg.inv(np.linalg.cholesky(covariance))[:, self.kind_source, np.arange(n)]
-            precision = whitening.mT @ whitening
-            root = np.linalg.inv(np.linalg.cholesky(np.where(rows & columns, precision, np.eye(n)))).mT * rows
-        except np.linalg.LinAlgError:
-            raise SpecificationError(
-                "Σ is singular at these parameters, so nothing can be imputed. Fit a structure with fewer parameters."
-            ) from None
-        return -root @ root.mT @ (precision * (rows & ~columns)), root
 
     def _refuse_unidentified(self) -> None:
         def moments(theta: NDArray) -> NDArray:
-            slopes, root = self._regressions(theta)
+            slopes, root = self.kinds.regressions(theta)
             return np.concatenate([slopes, root @ root.mT], axis=-1)
 
         identification = self.problem.identification
         if identification.nullity:
             # Summed over a kind's entries, so that rounding error in an exact zero counts for nothing.
-            weights = np.random.default_rng(0).uniform(1, 2, (len(self.places), 2 * len(self.places)))
+            n = len(self.kinds.places)
+            weights = np.random.default_rng(0).uniform(1, 2, (n, 2 * n))
             hidden = np.asarray(identification.hidden(lambda theta: (moments(theta) * weights).sum(axis=(-2, -1))))
             Refusals(self.trial).add(Gaps.HIDDEN, self.trial.rows[self.subjects[hidden[self.incomplete.kind]], 0])
 

@@ -54,9 +54,9 @@ class Targets(ABC):
     def condition(self, theta: NDArray, values: NDArray) -> tuple[NDArray, NDArray]:
         """Σₜₒ Σₒₒ⁻¹ values, (D, T, c), and Σₜₜ − Σₜₒ Σₒₒ⁻¹ Σₒₜ, (D, T), for θ (D, K) and c columns of residuals."""
 
-    @abstractmethod
     def distances(self, theta: NDArray, residuals: NDArray) -> tuple[NDArray, NDArray]:
         """How many measurements each case is conditioned on, (C,), and their r'Σ⁻¹r, (D, C)."""
+        raise NotImplementedError(f"{type(self).__name__} takes the normal family alone.")
 
     def draw(self, theta: NDArray, residuals: NDArray, law: Law, random: np.random.Generator) -> NDArray:
         """A joint draw, (D, T), with a factor from the ``law`` of each case, (D, C)."""
