@@ -68,6 +68,7 @@ nav:
       - Data sets: datasets.md
       - What goes together: together.md
       - Troubleshooting and limits: troubleshooting.md
+      - Upgrading: upgrading.md
       - Validation: validation.md
       - Benchmarks: benchmarks.md
       - API: api.md

@@ -162,7 +162,7 @@ class Model(Specification):
     def laplace(
         self, draws: int = 2000, *, seed: int | None = None, correct: bool = True, progress: bool = True
     ) -> Posterior:
-        """Draw from the normal approximation at the mode, on the unconstrained scale. Nothing is compiled.
+        """Draw from the normal approximation at the mode, on the unconstrained scale.
 
         Warns when its Pareto k, which ``diagnostics()`` gives, shows the approximation to be poor.
 
