@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from concurrent.futures import Executor
 from html import escape
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -18,10 +18,9 @@ from bayescov.api.estimate import Estimate
 from bayescov.api.posterior import Posterior
 from bayescov.base.completion import without_internals
 from bayescov.base.tables import Table, paragraphs, wrap
-from bayescov.errors import ConvergenceWarning, SpecificationError, check_choice, held_warnings, warn
-from bayescov.fitting.optimise.hyperparameters import hierarchical_solution
+from bayescov.errors import ConvergenceWarning, SpecificationError, check_choice, warn
 from bayescov.fitting.optimise.linearised import find_maximum
-from bayescov.fitting.optimise.solution import METHODS, Solution
+from bayescov.fitting.optimise.solution import METHODS
 from bayescov.fitting.sample.laplace import laplace_chains
 from bayescov.fitting.sample.nuts import sample_chains
 from bayescov.report.verdict import has_converged
@@ -112,7 +111,7 @@ class Model(Specification):
         method = method.lower() if isinstance(method, str) else method
         check_choice("method", method, METHODS)
         check_choice("information", information, ("expected", "observed"))
-        estimate = Estimate(*self._optimise(method, progress), information)
+        estimate = Estimate(self, find_maximum(self.problem_for(method), method, progress), information)
         for caution in estimate.cautions:
             warn(caution) if estimate.converged else warn(caution, ConvergenceWarning)
         return estimate
@@ -284,17 +283,6 @@ class Model(Specification):
     def prior_table(self) -> pd.DataFrame:
         """The prior of every single parameter."""
         return self.problem.space.prior_table()
-
-    def _optimise(self, method: str, progress: bool) -> tuple[Self, Solution]:
-        """The maximum, and its model: ML and REML keep fixed values, but have no place for hyperparameters."""
-        space = self.problem.space
-        if space.prior.is_separable or (method == "map" and self.problem.latent is not None):
-            return self, find_maximum(self.problem, method, progress)
-        if method == "map":
-            return self, hierarchical_solution(self.problem)
-        with held_warnings():  # they were given when this model was made
-            plain = self.replace(priors=space.plan.fixed_by_title or None)
-        return plain, find_maximum(plain.problem, method, progress)
 
     def __dir__(self) -> list[str]:
         return without_internals(super().__dir__())

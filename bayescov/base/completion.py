@@ -14,6 +14,7 @@ INTERNALS = frozenset(
         "label_parameters",
         "mean_link",
         "problem",
+        "problem_for",
         "relative_ess",
         "reported",
         "solution",

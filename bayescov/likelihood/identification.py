@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -53,6 +54,12 @@ class Identification:
     def nullity(self) -> int:
         """How many parameters the data cannot determine."""
         return self.null.shape[1]
+
+    def rank(self, likelihood: Likelihood) -> int:
+        """How many directions the likelihood depends on, also where a hierarchical prior determines the rest."""
+        alone = copy(self)
+        alone._find_null(likelihood, likelihood.solvers.expected or likelihood.solver)
+        return self.bound.size - alone.nullity
 
     def hidden(self, function: Callable[[NDArray], NDArray]) -> NDArray | bool:
         """A mask of the values of ``function(θ)``, which takes batches, that the data cannot determine."""

@@ -23,6 +23,7 @@ from bayescov.results.inference.table_options import INTERVALS
 from bayescov.results.labelled_draws import count_chains, label_draws, wants_draws
 from bayescov.results.reported import Reported
 from bayescov.results.series import Series, choose_series
+from bayescov.specification.problem import Problem
 from bayescov.specification.specification import Specification
 
 if TYPE_CHECKING:
@@ -71,11 +72,11 @@ class Fit(Effects):
 
     _has_draws = False
 
-    def __init__(self, model: Specification) -> None:
+    def __init__(self, model: Specification, problem: Problem | None = None) -> None:
         self.model = model
-        self.problem = model.problem
-        self.design = model.problem.design
-        self.space = model.problem.space
+        self.problem = problem or model.problem
+        self.design = self.problem.design
+        self.space = self.problem.space
 
     @property
     @abstractmethod

@@ -59,7 +59,7 @@ class PointEstimate(WaldTests, Fit):
         information: str = "expected",
         attempts: pd.DataFrame | None = None,
     ) -> None:
-        super().__init__(model)
+        super().__init__(model, model.problem_for(solution.method))
         self.solution = solution
         self.method, self.converged = solution.method, solution.failure is None
         self.attempts = attempts
@@ -107,8 +107,8 @@ class PointEstimate(WaldTests, Fit):
 
     @property
     def n_covariance_parameters(self) -> int:
-        """The number that the data identify."""
-        return self.problem.bound.size - self.problem.identification.nullity
+        """The number that the data identify. Fixed values and a prior's own parameters do not count."""
+        return self.problem.n_identified
 
     @property
     def n_parameters(self) -> int:

@@ -76,6 +76,15 @@ class Problem:
         """How the model departs from one normal response with a linear mean."""
         return find_traits(self.design.panel, self.family, self.design.groupings, self.design.mean.is_linear)
 
+    @cached_property
+    def n_identified(self) -> int:
+        """How many of θ's values the likelihood depends on, and the data can tell apart."""
+        # Deviations from a formula, as in Shrinkage, leave the formula's coefficients and the spreads nothing to do.
+        has_deviations = any(parameter.role for parameter, _ in self.bound.declared.declarations)
+        if has_deviations:
+            return self.identification.rank(self.likelihood)
+        return self.bound.size - self.identification.nullity - int(self.space.prior.hyperparameters.sum())
+
     def require(self, method: str, name: str | None = None) -> None:
         """Refuse a method of `REQUIREMENTS` that cannot take this model."""
         require(method, self.traits, name)

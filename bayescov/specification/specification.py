@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Self
 
 from bayescov.data.frames import as_frame
 from bayescov.design.formulas import own_objects
 from bayescov.design.random_terms import split_random
-from bayescov.errors import SpecificationError, check_choice, warn
+from bayescov.errors import SpecificationError, check_choice, held_warnings, warn
 from bayescov.priors.choices import plain_priors
 from bayescov.specification.arguments import UNSTATED, Arguments
 from bayescov.specification.assembly import assemble
@@ -50,6 +51,16 @@ class Specification(Arguments):
         self.__dict__.update(subject=subject, context=own_objects(problem.design.context), problem=problem)
         for caution in problem.cautions:
             warn(caution)
+
+    def problem_for(self, method: str) -> Problem:
+        """What one way of fitting is given. ML and REML keep fixed values, but have no place for hyperparameters."""
+        return self._without_priors if method in ("ml", "reml") and self.problem.space.prior.links else self.problem
+
+    @cached_property
+    def _without_priors(self) -> Problem:
+        fixed = self.problem.space.plan.fixed_by_title
+        with held_warnings():  # they were given when this model was made
+            return self.replace(priors=fixed or None).problem
 
     def replace(self, **changes: Any) -> Self:
         """A model with some arguments changed, such as ``covariance`` or ``priors``."""

@@ -70,20 +70,25 @@ def simulate(
     if not isinstance(model, Specification):
         raise SpecificationError(f"simulate needs a bc.Model, not {type(model).__name__}. For a fit: fit.simulate().")
     size, random = how_many(count), generator(seed)
+    problem = model.problem
     if isinstance(parameters, Mapping):
-        values = np.tile(given_values(model.problem, parameters), (size, 1))
+        # The data do not depend on hyperparameters, so those may be left out, as an ML fit leaves them out.
+        named = {str(name).partition("[")[0] for name in parameters}
+        if not any(each.name in named for each in problem.space.plan.hyperparameters):
+            problem = model.problem_for("ml")
+        values = np.tile(given_values(problem, parameters), (size, 1))
     elif parameters is None or (isinstance(parameters, str) and parameters == "prior"):
-        values = draw_prior(model.problem.space.prior, size, random)
+        values = draw_prior(problem.space.prior, size, random)
     else:
         raise SpecificationError(f"parameters must be None, 'prior' or a dict of values by name, not {parameters!r}.")
-    tables = _replicate(model, None, values, new_data, random)
+    tables = _replicate(model, problem, None, values, new_data, random)
     return tables[0] if count is None else tables
 
 
 def simulate_fit(fit: Fit, new_data: Any, count: int | None, seed: int | None) -> Any:
     """See `Estimate.simulate`."""
     random = generator(seed)
-    tables = _replicate(fit.model, fit, fitted_values(fit, how_many(count), random), new_data, random)
+    tables = _replicate(fit.model, fit.problem, fit, fitted_values(fit, how_many(count), random), new_data, random)
     warn_unless_converged(fit)
     return tables[0] if count is None else tables
 
@@ -96,9 +101,9 @@ def how_many(count: int | None) -> int:
 
 
 def _replicate(
-    model: Specification, fit: Fit | None, values: NDArray, new_data: Any, random: np.random.Generator
+    model: Specification, problem: Problem, fit: Fit | None, values: NDArray, new_data: Any, random: np.random.Generator
 ) -> list[pd.DataFrame]:
-    problem, responses = model.problem, read_responses(model.problem.design)
+    responses = read_responses(problem.design)
     frame = model.data if new_data is None else as_frame(new_data)
     gaps = Gaps(frame.index, "Nothing is simulated for")
     if new_data is None:

@@ -20,6 +20,7 @@ from bayescov.results.fit import Fit
 from bayescov.results.point_estimate import PointEstimate
 from bayescov.results.posterior_draws import PosteriorDraws
 from bayescov.results.reported import Reported
+from bayescov.specification.problem import Problem
 from bayescov.specification.specification import Specification
 
 SAMPLE = ("chain", "draw")
@@ -32,7 +33,7 @@ def write_fit(file: Any, fit: Fit) -> dict[str, Any]:
     rows = np.unique(np.linspace(0, len(fit.values) - 1, CHECKED_DRAWS).astype(int)).tolist()
     description: dict[str, Any] = {
         "parameters": {block.name: block.labels for block in fit.space.blocks if block.labels},
-        "check": {"rows": rows, "log_likelihood": encode(_log_likelihoods(fit.model, fit.values[rows]).tolist())},
+        "check": {"rows": rows, "log_likelihood": encode(_log_likelihoods(fit.problem, fit.values[rows]).tolist())},
     }
     if isinstance(fit, PosteriorDraws):
         return {"kind": "posterior", **description, **_write_chains(file, fit)}
@@ -76,7 +77,8 @@ def _write_blocks(group: Any, blocks: Iterable[Block], leading: tuple[str, ...],
 
 def read_fit(file: Any, description: dict[str, Any], model: Specification, advice: str) -> Chains | Solution:
     """The saved numbers, if this model gives them the likelihood that they had. ``advice`` is what to do if not."""
-    blocks = [block for block in model.problem.space.blocks if block.labels]
+    problem = model.problem_for(description.get("method", "nuts"))
+    blocks = [block for block in problem.space.blocks if block.labels]
     labels = description["parameters"]
     sizes = [{block.name: len(block.labels) for block in blocks}, {name: len(labels[name]) for name in labels}]
     if sizes[0] != sizes[1]:
@@ -92,7 +94,7 @@ def read_fit(file: Any, description: dict[str, Any], model: Specification, advic
 
     sampled = description["kind"] == "posterior"
     values = gather("posterior", 2) if sampled else gather("estimate", 0)
-    _verify(model, values.reshape(-1, values.shape[-1]), description, advice)
+    _verify(problem, values.reshape(-1, values.shape[-1]), description, advice)
     if sampled:
         statistics = {name: read_array(file["sample_stats"], name) for name in description["statistics"]}
         statistics |= {name: decode(value) for name, value in description["other_statistics"].items()}
@@ -117,17 +119,17 @@ def _order(saved: list[str], current: list[str]) -> list[int] | slice:
     return slice(None)
 
 
-def _log_likelihoods(model: Specification, rows: NDArray) -> NDArray:
+def _log_likelihoods(problem: Problem, rows: NDArray) -> NDArray:
     with np.errstate(all="ignore"):
-        return np.array([model.problem.joint(row)[0] for row in rows], dtype=float)
+        return np.array([problem.joint(row)[0] for row in rows], dtype=float)
 
 
-def _verify(model: Specification, values: NDArray, description: dict[str, Any], advice: str) -> None:
+def _verify(problem: Problem, values: NDArray, description: dict[str, Any], advice: str) -> None:
     saved = np.array(decode(description["check"]["log_likelihood"]), dtype=float)
-    found = _log_likelihoods(model, values[description["check"]["rows"]])
+    found = _log_likelihoods(problem, values[description["check"]["rows"]])
     # A fit that failed often has a nearly singular Σ, and few digits that another machine repeats.
     relative = 1e-2 if description.get("failure") else 1e-8
-    close = np.isclose(found, saved, relative, 1e-4 + relative * model.problem.likelihood.n_measurements, True)
+    close = np.isclose(found, saved, relative, 1e-4 + relative * problem.likelihood.n_measurements, True)
     if not close.all():
         k = close.argmin()
         raise DataError(

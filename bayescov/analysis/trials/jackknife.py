@@ -10,12 +10,13 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from numpy.typing import NDArray
 
-from bayescov.analysis.trials.refits import maximise, without_cells
+from bayescov.analysis.trials.refits import without_cells
 from bayescov.analysis.trials.trial_data import Trial
 from bayescov.analysis.trials.warm_start import WarmStart
 from bayescov.base.delayed_progress import progress_if_slow
 from bayescov.base.parallel import run_tasks
 from bayescov.errors import BayescovError, SpecificationError
+from bayescov.fitting.optimise.linearised import find_maximum
 from bayescov.results.fit import Fit
 from bayescov.results.point_estimate import PointEstimate
 
@@ -72,7 +73,7 @@ def jackknife(fit: PointEstimate, trial: Trial, running: Running) -> Jackknife:
             cells[subject] = True
             try:
                 model = without_cells(fit.model, trial, cells)
-                refits.rebuilt[subject] = PointEstimate(model, maximise(model.problem, fit.method))
+                refits.rebuilt[subject] = PointEstimate(model, find_maximum(model.problem_for(fit.method), fit.method))
             except BayescovError as error:
                 failures[subject] = str(error)
                 continue

@@ -11,14 +11,12 @@ from bayescov.analysis.prediction.response import Response
 from bayescov.analysis.trials.events import Events
 from bayescov.analysis.trials.trial_data import Trial
 from bayescov.errors import BayescovError, ConvergenceWarning, SpecificationError, held_warnings, warn
-from bayescov.fitting.optimise.hyperparameters import hierarchical_solution
-from bayescov.fitting.optimise.solution import Solution, optimise
+from bayescov.fitting.optimise.linearised import find_maximum
 from bayescov.fitting.sample.laplace import laplace_chains
 from bayescov.fitting.sample.nuts import sample_chains
 from bayescov.results.fit import Fit
 from bayescov.results.point_estimate import PointEstimate
 from bayescov.results.posterior_draws import PosteriorDraws
-from bayescov.specification.problem import Problem
 from bayescov.specification.specification import Specification
 
 SAMPLER_SETTINGS = ("tune", "target_accept", "engine")
@@ -48,13 +46,6 @@ def imputation_fit(fit: Fit, events: Events) -> Fit:
     return refitted
 
 
-def maximise(problem: Problem, method: str) -> Solution:
-    """As `Model.optimize` does. A hierarchical prior has no joint mode."""
-    if method == "map" and not problem.space.prior.is_separable:
-        return hierarchical_solution(problem)
-    return optimise(problem, method)
-
-
 def without_cells(model: Specification, trial: Trial, cells: NDArray) -> Specification:
     """The model with some cells' responses left empty, which keeps its schedule and its rows' positions."""
     kept = ~np.isin(np.arange(len(model.data)), trial.rows[cells])
@@ -73,7 +64,7 @@ def without_cells(model: Specification, trial: Trial, cells: NDArray) -> Specifi
 def _fit_alike(fit: Fit, model: Specification) -> Fit:
     """Another model, fitted with this fit's method and settings."""
     if isinstance(fit, PointEstimate):
-        return PointEstimate(model, maximise(model.problem, fit.method), fit.information)
+        return PointEstimate(model, find_maximum(model.problem_for(fit.method), fit.method), fit.information)
     assert isinstance(fit, PosteriorDraws)
     chains, draws, _ = fit.chains.values.shape
     settings = fit.chains.settings

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bayescov.analysis.trials.downdate import Downdate
-from bayescov.analysis.trials.refits import maximise
 from bayescov.errors import BayescovError
+from bayescov.fitting.optimise.linearised import find_maximum
 from bayescov.fitting.optimise.objectives import likelihood_at, posterior_at
 from bayescov.fitting.optimise.scoring import Objective
 from bayescov.fitting.optimise.solution import Solution, climb
@@ -54,7 +54,7 @@ class WarmStart:
             return None
         if self.is_hierarchical:
             # Its iterations stop at a tolerance, so they start where the full fit's did, and err alike.
-            solution = maximise(problem, "map")
+            solution = find_maximum(problem, "map")
             return None if solution.failure else solution.values
         # If others have the same visits, every parameter stays identified.
         is_typical = patterns.counts[patterns.of_subject[subject]] > 1

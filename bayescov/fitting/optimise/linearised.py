@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from bayescov.fitting.optimise.hyperparameters import hierarchical_solution
 from bayescov.fitting.optimise.integrated import fit_integrated
 from bayescov.fitting.optimise.solution import Solution, optimise
 from bayescov.likelihood.profile import Profile
@@ -17,12 +18,14 @@ TOLERANCE = 1e-6
 
 
 def find_maximum(problem: Problem, method: str, progress: bool = False) -> Solution:
-    """As `optimise`. For REML a curve is linearised about its fit, until the two agree."""
+    """The maximum of a model's ``problem_for(method)``. For REML a curve is linearised about its fit, in rounds."""
     likelihood = problem.likelihood
     if method == "reml":
         problem.require("reml")
     if problem.latent is not None:
         return fit_integrated(problem, method, progress)
+    if method == "map" and not problem.space.prior.is_separable:
+        return hierarchical_solution(problem)
     if method != "reml" or likelihood.mean.is_linear:
         return optimise(problem, method, progress)
     beta = problem.design.ols.coefficients

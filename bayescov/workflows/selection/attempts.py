@@ -51,7 +51,7 @@ def fit_each(
     models: Sequence[Model], method: str, executor: Executor | None = None, progress: str | None = None
 ) -> list[Estimate | str]:
     """Each model's converged fit, or the reason that it has none."""
-    outcomes = run_tasks(_solve, [(model.problem, method) for model in models], executor, progress)
+    outcomes = run_tasks(_solve, [(model.problem_for(method), method) for model in models], executor, progress)
     return [
         outcome if isinstance(outcome, str) else Estimate(model, outcome)
         for model, outcome in zip(models, outcomes, strict=True)
