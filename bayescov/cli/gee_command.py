@@ -13,27 +13,27 @@ from bayescov.base.version import __version__
 from bayescov.cli.constructors import parse_structure
 from bayescov.cli.destinations import check_destinations
 from bayescov.cli.fit_command import announce
-from bayescov.cli.inputs import READING, build_model, describe_rows
+from bayescov.cli.inputs import READING, describe_rows, read_data, read_schedule
 from bayescov.cli.messages import with_flags
 from bayescov.cli.printing import write_csv, write_json, write_table
-from bayescov.errors import BayescovError, SpecificationError, held_warnings, warn
+from bayescov.errors import BayescovError, SpecificationError
 from bayescov.families.links import LINKS
 from bayescov.report.choice import choose_effects
-from bayescov.structures import Independent
 from bayescov.workflows.classical import GEE, gee
 from bayescov.workflows.classical.estimating_equations import refuse_random_effects
 from bayescov.workflows.classical.working import WORKING
 
 FAMILIES = ("poisson", "binomial", "gamma")
 INFERENCES = ("robust", "naive")
-OWN_FLAGS = ("link", "working", "scale")
+OWN_FLAGS = ("link", "working", "scale", "trials")
 # Any other flag is refused. A seed changes nothing here, as in a likelihood fit.
 HONOURED = frozenset(
     (
         *OWN_FLAGS,
         *READING,
         *("file", "formula", "subject", "time", "wide", "levels", "occasions", "time_origin", "schedule"),
-        *("method", "family", "covariance", "inference", "show", "format", "factor", "by", "report", "quiet", "seed"),
+        *("method", "family", "covariance", "inference", "show", "format", "factor", "by"),
+        *("save", "report", "quiet", "seed"),
     )
 )
 
@@ -45,6 +45,7 @@ def add_flags(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("estimating equations", "For --method gee.").add_argument
     add("--link", type=str.lower, choices=list(LINKS), help="default: the family's canonical link")
     add("--working", type=str.lower, choices=list(WORKING), help="or give --covariance (default: independence)")
+    add("--trials", metavar="COLUMN", help="or one number: the binomial response counts successes in so many trials")
     add("--scale", choices=("link", "response", "ratio"), help="of the means or differences shown (default: link)")
     parser.set_defaults(default_of=parser.get_default)
 
@@ -64,15 +65,18 @@ def dispatch(otherwise: Run, arguments: Namespace, results: TextIO) -> bool:
 
 
 def run(arguments: Namespace, results: TextIO) -> bool:
-    """Fit, write the report and print. Returns whether the fit converged."""
+    """Fit, write the files and print. Returns whether the fit converged."""
     _refuse_idle_flags(arguments)
-    check_destinations(arguments.file, {"--report": arguments.report})
+    check_destinations(arguments.file, {"--save": arguments.save, "--report": arguments.report})
     try:
         fit = _fit(arguments)
         table = _table(fit, arguments)
     except BayescovError as error:
         raise type(error)(re.sub(r"\b(family|link|working|scale)='(\w+)'", r"--\1 \2", str(error))) from None
     heading = fit.model.formula + describe_rows(arguments)
+    if arguments.save:
+        fit.save(arguments.save)
+        announce(arguments, f"Saved the fit, with its data, as {arguments.save}")
     if arguments.report:
         announce(arguments, f"Writing the report {arguments.report}")
         chosen = {name: getattr(arguments, name) for name in ("factor", "by", "inference")}
@@ -107,28 +111,27 @@ def _refuse_idle_flags(arguments: Namespace) -> None:
 def _fit(arguments: Namespace) -> GEE:
     refuse_random_effects(arguments.formula)
     structure = None if arguments.covariance is None else parse_structure(arguments.covariance)
-    with held_warnings() as messages:
-        model = build_model(arguments, [Independent() if structure is None else structure])
-    # The fit gives those of the model's cautions that suit its family.
-    for message in messages:
-        if message not in model.problem.cautions:
-            warn(message)
+    trials = int(arguments.trials) if arguments.trials and arguments.trials.isdecimal() else arguments.trials
+    further = {"--trials": [trials]} if isinstance(trials, str) else None
+    data, subject = read_data(arguments, [] if structure is None else [structure], further)
     return gee(
-        model.formula,
-        model.data,
-        model.subject,
-        model.time,
+        arguments.formula,
+        data,
+        subject,
+        arguments.time,
         arguments.working if structure is None else structure,
         family=arguments.family or "normal",
         link=arguments.link,
-        occasions=model.occasions,
-        time_origin=model.time_origin,
-        schedule=model.schedule,
+        trials=trials,
+        occasions=arguments.occasions,
+        time_origin=arguments.time_origin,
+        schedule=read_schedule(arguments, data),
     )
 
 
 def _table(fit: GEE, arguments: Namespace) -> pd.DataFrame:
-    show, inference = arguments.show, arguments.inference
+    show = arguments.show
+    inference = arguments.inference
     effects = choose_effects(fit.model, arguments.factor, arguments.by)
     if show == "parameters":
         return fit.summary(inference=inference)
@@ -137,7 +140,8 @@ def _table(fit: GEE, arguments: Namespace) -> pd.DataFrame:
             raise SpecificationError(f"--show {show} needs one factor of the formula. Name it with --factor.")
         tabulate = fit.marginal_means if show == "means" else fit.differences
         return tabulate(*effects[0], scale=arguments.scale or "link", inference=inference)
-    design, matrix = fit.design.covariance, getattr(fit, show)
+    design = fit.design.covariance
+    matrix = getattr(fit, show)
     if arguments.covariance and len(design.grid.lengths) > fit.problem.bound.declared.n_groups:
         raise SpecificationError(f"Subjects differ in their {show} matrices here. Use --show parameters.")
     if design.groups is None:
@@ -153,6 +157,7 @@ def _describe(fit: GEE) -> dict[str, Any]:
         "method": "gee",
         "family": fit.family,
         "link": fit.link,
+        "trials": fit.trials,
         "working": fit.working,
         "subjects": len(fit.design.panel.subjects),
         "measurements": len(fit.design.panel.rows),

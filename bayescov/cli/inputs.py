@@ -40,6 +40,8 @@ READING = (
     "censored",
     "where",
 )
+# Their response may be a factor.
+LABELLED_FAMILIES = ("binomial",)
 
 
 def build_model(arguments: Namespace, structures: Sequence[Structure], priors: Any = None) -> Model:
@@ -92,10 +94,14 @@ def make_model(
     arguments: Namespace, data: pd.DataFrame, subject: list[str], structures: Sequence[Structure], priors: Any
 ) -> Model:
     """The model that the flags describe, for a table that has been read."""
-    schedule = None if arguments.schedule is None else as_values(data[arguments.time], split_list(arguments.schedule))
-    options = {**model_options(arguments), "schedule": schedule}
+    options = {**model_options(arguments), "schedule": read_schedule(arguments, data)}
     key = subject[0] if len(subject) == 1 else subject
     return Model(arguments.formula, data, key, arguments.time, *structures[:1], priors=priors, **options)
+
+
+def read_schedule(arguments: Namespace, data: pd.DataFrame) -> list[Any] | None:
+    """The visits of ``--schedule``, as the time column holds them."""
+    return None if arguments.schedule is None else as_values(data[arguments.time], split_list(arguments.schedule))
 
 
 def describe_rows(arguments: Namespace) -> str:
@@ -144,7 +150,7 @@ def _read_long(
         )
         needed.update(names[name] for limit, name in limits.items() if limit in needed)
         return {
-            column: _role(name, [*subject, *labels], response, arguments.time)
+            column: _role(name, [*subject, *labels], _numeric(arguments, response), arguments.time)
             for column, name in names.items()
             if name in needed or name in also
         }
@@ -154,6 +160,11 @@ def _read_long(
         pairs = ", ".join(f"{column!r} for {name!r}" for column, name in respelt.items())
         warn(f"Took the file's {pairs}. Spell names as the file does to confirm this.")
     return data.rename(columns=respelt), subject
+
+
+def _numeric(arguments: Namespace, responses: Sequence[str]) -> Sequence[str]:
+    """The responses that must be numbers."""
+    return [] if arguments.family in LABELLED_FAMILIES else responses
 
 
 def _role(name: str, subject: list[str], response: Sequence[Hashable], time: str | None) -> Role:
@@ -185,7 +196,7 @@ def _read_wide(
         limits = [limit for name in limited for limit in limit_columns(name)]
         _require(list(dict.fromkeys([*long_names.values(), arguments.time, *limits])), {**roles, "--censored": limited})
         return {
-            column: "censored" if name in limited else _role(name, subject, responses, None)
+            column: "censored" if name in limited else _role(name, subject, _numeric(arguments, responses), None)
             for column, name in long_names.items()
             if name in (*subject, *variables, arguments.time)
         }

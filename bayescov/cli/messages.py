@@ -9,7 +9,7 @@ import shlex
 _OPTIONS = (
     "sheet|header|encoding|delimiter|decimal|dayfirst|missing|text|subject|occasions|time_origin|schedule|"
     "target_accept|engine|bins|factor|inference|numbers|dates|censored|where|arm|reference|events|strategy|visit|adjust|"
-    "weights|equal_at_baseline|nonlinear|family"
+    "weights|equal_at_baseline|nonlinear|family|trials"
 )
 _TEXT = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 # Quoted text is matched too, so that a user's own words are passed over.
@@ -25,6 +25,7 @@ _REMEDIES = {
     r", or pass your own with context=\{.*?\}": "",
     r"use model\.sample\(\)|use multiple imputation from model\.sample\(\)": "use --method nuts",
     r"set them to NaN": "leave them empty",
+    r"set (the response|a missing answer) to NaN": r"leave \1 empty",
 }
 
 

@@ -134,7 +134,7 @@ class WaldTests(Effects):
                 "the same for lying below it."
             )
         if wanted.link is not IDENTITY:
-            columns |= _through_inverse(columns, wanted.link)
+            columns |= through_inverse(columns, wanted.link)
             notes.insert(0, f"Intervals, and tests of zero, are made on the {wanted.link.name} scale.")
         return columns, [*notes, *self._prior_notes, *self.cautions]
 
@@ -162,7 +162,7 @@ def _excess(eta: NDArray, threshold: float, link: Link) -> NDArray:
     return np.sign(link.slope(point)) * (eta - point)
 
 
-def _through_inverse(columns: dict[str, NDArray], link: Link) -> dict[str, NDArray]:
+def through_inverse(columns: dict[str, NDArray], link: Link) -> dict[str, NDArray]:
     """Estimates, standard errors and intervals, carried from the link's scale to the response's."""
     eta = columns["estimate"]
     with np.errstate(divide="ignore"):

@@ -155,6 +155,6 @@ def _doubts(arguments: Arguments, reading: Reading, design: Design) -> list[str]
         *shared_identifiers(panel, [*reading.covariates, *reading.covariance_columns], reading.identifiers, shared),
         *ranked_visits(structure, panel),
     ]
-    if arguments.schedule is None and arguments.occasions != "own":  # otherwise the user has said what a step is
-        doubts += miscounted_steps(structure, panel, shared)
+    if structure.counts_steps:
+        doubts += miscounted_steps(type(structure).__name__, arguments, panel, shared)
     return doubts

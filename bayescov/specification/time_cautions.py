@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from bayescov.data.panel import Panel
 from bayescov.errors import listing
+from bayescov.specification.arguments import Arguments
 from bayescov.structures.base import Structure
 
 # The share of a step by which a planned visit may be early or late. Calendar months differ by less.
@@ -26,12 +27,12 @@ def ranked_visits(structure: Structure, panel: Panel) -> list[str]:
     ]
 
 
-def miscounted_steps(structure: Structure, panel: Panel, shared: bool) -> list[str]:
-    """A caution if the structure counts steps, and the occasions that were inferred hide a gap or invent one."""
+def miscounted_steps(name: str, arguments: Arguments, panel: Panel, shared: bool) -> list[str]:
+    """A caution if the occasions that were inferred hide a gap or invent one. ``name`` is of what counts steps."""
     follows = np.flatnonzero(np.diff(panel.subject) == 0)
-    if not structure.counts_steps or len(follows) == 0:
+    is_stated = arguments.schedule is not None or arguments.occasions == "own"
+    if is_stated or len(follows) == 0:
         return []
-    name = type(structure).__name__
     if not shared:
         lags = np.diff(panel.time)[follows]
         usual = np.quantile(lags, 0.5, method="lower")

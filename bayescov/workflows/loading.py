@@ -19,6 +19,8 @@ from bayescov.api.posterior import Posterior
 from bayescov.errors import BayescovError, DataError, SpecificationError
 from bayescov.fitting.sample.nuts import Chains
 from bayescov.structures import Structure
+from bayescov.workflows.classical.gee_result import GEE
+from bayescov.workflows.classical.saved_gee import read_gee
 
 
 def load(
@@ -27,11 +29,12 @@ def load(
     covariance: Structure | None = None,
     context: Mapping[str, Any] | None = None,
     trusted: bool = False,
-) -> Estimate | Posterior:
+) -> Estimate | Posterior | GEE:
     """Read a fit that ``fit.save(path)`` wrote.
 
     The model is rebuilt from the file, and must give the saved parameters the log likelihood that
-    they had. No code in the file is run. If anything below is needed, `save` has said so.
+    they had, or a `GEE` its standard errors. No code in the file is run. If anything below is
+    needed, `save` has said so.
 
     Parameters
     ----------
@@ -72,6 +75,9 @@ def load(
             frame = read_frame(file["data"], data)
             version = int(file.attrs["format_version"])
             rebuilt = build_model(Model, model, frame, name, covariance, context or {}, trusted, version)
+            if fit["kind"] == "gee":
+                assert isinstance(rebuilt, Model)
+                return read_gee(GEE, file, fit, rebuilt, advice)
             numbers = read_fit(file, fit, rebuilt, advice)
             if isinstance(numbers, Chains):
                 return Posterior(rebuilt, numbers)

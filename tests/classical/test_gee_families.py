@@ -168,9 +168,6 @@ def test_true_and_false_are_a_binomial_response():
     data = simulate("binomial")
     expected = fit_to(data, family="binomial").coefficients
     assert_allclose(fit_to(data.astype({"y": bool}), family="binomial").coefficients, expected)
-    words = data.assign(y=np.where(data["y"] == 1, "yes", "no"))
-    with pytest.raises(DataError, match="Code a yes/no response as 1 and 0"):
-        fit_to(words, family="binomial")
     counts = simulate("poisson")
     with pytest.raises(SpecificationError, match="To make a comparison 0 or 1"):
         fit_to(counts, formula="I(y > 3) ~ arm", family="binomial")

@@ -51,7 +51,7 @@ def test_dropout_matches_r(working):
 @pytest.mark.parametrize("working", ["exchangeable", "ar1", "unstructured"])
 def test_gaps_agree_with_dense_algebra(working):
     data = trial(60).sort_values(["id", "week"])
-    result = bc.gee("y ~ week + base", data, "id", "week", working)
+    result = bc.gee("y ~ week + base", data, "id", "week", working, schedule=sorted(set(data["week"])))
     blocks = [result.correlation().loc[weeks, weeks] for _, weeks in data.groupby("id")["week"]]
     X, y = np.column_stack([np.ones(len(data)), data[["week", "base"]]]), data["y"].to_numpy()
     weighted = np.linalg.solve(linalg.block_diag(*blocks), X).T

@@ -47,7 +47,7 @@ def test_a_ratio_and_a_report(counts):
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        (["--save", "fit.nc"], "--save does not apply to --method gee"),
+        (["--trials", "4"], "is for --family binomial"),
         (["--prior", "flat"], "--prior does not apply to --method gee"),
         (["--working", "ar1", "--covariance", "Unstructured"], "Give one"),
         (["--scale", "response"], "--scale needs --show"),
@@ -60,3 +60,18 @@ def test_what_does_not_apply_is_refused(counts, flags, message):
     status, _, err = counts(*flags)
     assert status == 2
     assert message in err
+
+
+@pytest.mark.parametrize(("response", "trials"), [("answer", None), ("good", "days"), ("good", 9)])
+def test_answers_and_trials_are_read_and_saved(run, response, trials):
+    data = EPILEPSY.assign(answer=np.where(EPILEPSY["seizures"] > 4, "Yes", "No"), good=EPILEPSY["seizures"] % 7)
+    data["days"] = 6 + data["period"]
+    data.to_csv("diary.csv", index=False)
+    flags = ["--subject", "subject", "--time", "period", "--method", "gee", "--family", "binomial", "--save", "fit.nc"]
+    if trials is not None:
+        flags += ["--trials", str(trials)]
+    status, out, _ = run("fit", "diary.csv", "--formula", f"{response} ~ trt", *flags)
+    expected = bc.gee(f"{response} ~ trt", data, "subject", "period", family="binomial", trials=trials)
+    assert status == 0
+    assert "The model is of the probability" in out
+    assert_allclose(bc.load("fit.nc").predict(), expected.predict())

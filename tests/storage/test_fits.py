@@ -161,8 +161,8 @@ def test_a_damaged_description(estimate, path):
 def test_a_newer_format(estimate, path):
     estimate.save(path)
     with h5netcdf.File(path, "a") as file:
-        file.attrs["format_version"] = 3
-    with pytest.raises(bc.DataError, match=r"newer format version 3.*Upgrade"):
+        file.attrs["format_version"] = 99
+    with pytest.raises(bc.DataError, match=r"newer format version 99.*Upgrade"):
         bc.load(path)
 
 

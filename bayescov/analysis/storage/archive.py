@@ -5,9 +5,9 @@ from __future__ import annotations
 import io
 import json
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -22,21 +22,34 @@ from bayescov.errors import DataError, SpecificationError, warn
 from bayescov.results.fit import Fit
 from bayescov.specification.specification import Specification
 
-FORMAT_VERSION = 2
+if TYPE_CHECKING:
+    import h5netcdf
+
+FORMAT_VERSION = 3
 DESCRIPTIONS = ("model", "data", "fit")
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
 def save(fit: Fit, path: str | os.PathLike[str], columns: Iterable[str] | str | None = None) -> None:
     """See `Estimate.save`."""
+    write_archive(path, fit.model, choose_columns(fit.model, columns), lambda file: write_fit(file, fit))
+
+
+def write_archive(
+    path: str | os.PathLike[str],
+    specification: Specification,
+    data: pd.DataFrame,
+    write_numbers: Callable[[h5netcdf.File], dict[str, Any]],
+) -> None:
+    """Write a model, its data, and a fit whose arrays ``write_numbers`` stores and whose other facts it returns."""
     import h5netcdf
 
     check_destination(path)
-    data, model = _choose_columns(fit.model, columns), describe_model(fit.model)
+    model = describe_model(specification)
     content = io.BytesIO()
     with h5netcdf.File(content, "w") as file:
         file.attrs.update(format="bayescov", format_version=FORMAT_VERSION, bayescov_version=__version__)
-        parts = {"model": model, "data": write_frame(file.create_group("data"), data), "fit": write_fit(file, fit)}
+        parts = {"model": model, "data": write_frame(file.create_group("data"), data), "fit": write_numbers(file)}
         file.attrs.update({name: json.dumps(part, allow_nan=False) for name, part in parts.items()})
         file.attrs["sha256"] = digest(file, DESCRIPTIONS)
     write_atomically(path, content.getvalue())
@@ -44,12 +57,15 @@ def save(fit: Fit, path: str | os.PathLike[str], columns: Iterable[str] | str | 
         warn(f"The fit is saved. {explain(needs, os.fspath(path))}")
 
 
-def _choose_columns(model: Specification, columns: Iterable[str] | str | None) -> pd.DataFrame:
+def choose_columns(
+    model: Specification, columns: Iterable[str] | str | None, needed: Iterable[str] = ()
+) -> pd.DataFrame:
+    """The data's columns that the model reads, that the user asks for, or that the fit has ``needed``."""
     if isinstance(columns, str) and columns == "all":
         return model.data
     more = [] if columns is None else [columns] if isinstance(columns, str) else list(columns)
     require_columns(model.data, more, "columns")
-    wanted = {*model.problem.design.columns, *more}
+    wanted = {*model.problem.design.columns, *more, *needed}
     return model.data.iloc[:, [place for place, name in enumerate(model.data.columns) if name in wanted]]
 
 

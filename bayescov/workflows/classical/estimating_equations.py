@@ -11,17 +11,16 @@ import numpy as np
 import pandas as pd
 from formulaic.errors import FormulaicError
 from formulaic.parser.algos.tokenize import tokenize
-from pandas.api import types
 
 from bayescov.api.model import Model
 from bayescov.data.frames import as_frame
 from bayescov.design.formulas import parse_mean
 from bayescov.design.quoting import hide_names
+from bayescov.design.yes_no import read_yes_no
 from bayescov.errors import (
     BayescovError,
     BayescovWarning,
     ConvergenceWarning,
-    DataError,
     IdentificationError,
     SpecificationError,
     check_choice,
@@ -29,11 +28,13 @@ from bayescov.errors import (
     warn,
 )
 from bayescov.specification.data_cautions import zero_baseline
+from bayescov.specification.time_cautions import miscounted_steps
 from bayescov.structures import Independent, Structure
+from bayescov.workflows.classical.gee_fit import GIVEN_WEIGHTS
 from bayescov.workflows.classical.gee_result import GEE
-from bayescov.workflows.classical.given_weights import GivenWeights
+from bayescov.workflows.classical.given_weights import read_weights
 from bayescov.workflows.classical.quasi_scoring import Equations
-from bayescov.workflows.classical.response_families import check_range, read_family
+from bayescov.workflows.classical.response_families import check_range, read_family, read_trials
 from bayescov.workflows.classical.structured_working import structure_fitter
 from bayescov.workflows.classical.working import WORKING, Solved, iterate
 
@@ -50,6 +51,7 @@ def gee(
     *,
     family: str = "normal",
     link: str | None = None,
+    trials: str | int | None = None,
     weights: Any = None,
     occasions: str = "auto",
     time_origin: str = "study",
@@ -68,11 +70,15 @@ def gee(
         ``"independence"`` (the default), ``"exchangeable"``, ``"ar1"`` or ``"unstructured"``, which are estimated
         by moments; or a structure such as `ModifiedCholesky`, fitted to the Pearson residuals by maximum likelihood.
     family
-        ``"normal"``, ``"poisson"`` for counts, ``"binomial"`` for 0 and 1, or ``"gamma"`` for a positive response.
+        ``"normal"``, ``"poisson"`` for counts, ``"binomial"`` for yes and no, or ``"gamma"`` for a positive response.
+        Yes and no are 1 and 0, True and False, or the second and first levels of a factor.
     link
         The first is the default. Normal: ``"identity"``, ``"log"``. Poisson: ``"log"``, ``"identity"``, ``"sqrt"``.
         Binomial: ``"logit"``, ``"probit"``, ``"cloglog"``, ``"log"``, ``"identity"``. Gamma: ``"inverse"``,
         ``"log"``, ``"identity"``.
+    trials
+        For the binomial family, a column or one number. The response then counts the successes in so many trials,
+        and the mean is the probability of one.
     weights
         In place of ``working``: the inverse covariance of the Pearson residuals, as one matrix W (n, n) for all
         occasions, or a dict that gives each subject a matrix for their own measurements, in time order. The naive
@@ -101,24 +107,31 @@ def gee(
         raise SpecificationError(f"tolerance must be at least 0 and below 1, not {tolerance!r}.")
     chosen, chosen_link = read_family(family, link)
     refuse_random_effects(formula)
-    if chosen.name == "binomial":
-        data = _truths_as_numbers(formula, data)
+    if trials is not None and chosen.name != "binomial":
+        raise SpecificationError(f"trials is for family='binomial', not {chosen.name!r}. Leave out one of them.")
+    answers = None
+    if chosen.name == "binomial" and trials is None:
+        data = as_frame(data)
+        answers = read_yes_no(parse_mean(formula)[0], data)
+        data = answers.coded(data)
     structure = working if isinstance(working, Structure) else Independent()
     timing: dict[str, Any] = {"occasions": occasions, "time_origin": time_origin, "schedule": schedule}
     with held_warnings() as messages:
         try:
             model = Model(formula, data, subject, time, structure, context=context, **timing)
         except BayescovError as error:
-            raise (_for_yes_or_no(error) if chosen.name == "binomial" else error) from None
+            raise (error if answers is None else _for_yes_or_no(error)) from None
     design = model.problem.design
     model.problem.require("one_response", "gee")
-    equations = Equations(design, chosen, chosen_link)
-    range_doubts = [] if equations.is_linear else check_range(chosen, equations.response, design, model.data.index)
-    # A visit at which nobody has an event is no change from baseline.
-    idle = [] if equations.is_linear else zero_baseline(design.panel, design.mean.response, design.mean.response_name)
-    for message in [*messages, *range_doubts]:
-        if message not in idle:
+    equations = Equations(
+        design, chosen, chosen_link, None if trials is None else read_trials(trials, design, model.data)
+    )
+    doubts = _doubts(model, equations, name)
+    for message in messages:
+        if message not in model.problem.cautions:
             warn(message)
+    for doubt in doubts:
+        warn(doubt)
     _check_visits(model, name == "unstructured" or not isinstance(weights, Mapping | None))
     try:
         solved = _solve(model, equations, working if isinstance(working, Structure) else name, weights, tolerance)
@@ -128,8 +141,10 @@ def gee(
             f"The {name} working correlation is not positive definite at these residuals, as happens with few "
             f"subjects or unequal variances. Choose a simpler one, or {other}."
         ) from None
-    doubts = [caution for caution in model.problem.cautions if caution not in idle]
-    result = GEE(model, name, solved, equations, [*doubts, *range_doubts])
+    meaning = [] if answers is None else [answers.note]
+    if trials is not None:
+        meaning = [f"The model is of the probability of a success, with {design.mean.response_name} out of {trials}."]
+    result = GEE(model, name, solved, equations, [*meaning, *doubts])
     for caution in result.cautions:
         warn(caution, BayescovWarning if result.converged else ConvergenceWarning)
     return result
@@ -149,20 +164,28 @@ def refuse_random_effects(formula: str) -> None:
         )
 
 
-def _truths_as_numbers(formula: str, data: pd.DataFrame) -> pd.DataFrame:
-    """A response of True and False as 1 and 0. With missing values it would otherwise be read as labels."""
-    data = as_frame(data)
-    names = [name for name in parse_mean(formula)[0].names.variables if list(data.columns).count(name) == 1]
-    truths = [name for name in names if types.infer_dtype(data[name], skipna=True) == "boolean"]
-    return data.assign(**{name: data[name].astype("boolean").to_numpy(float, na_value=np.nan) for name in truths})
+def _doubts(model: Model, equations: Equations, working: str) -> list[str]:
+    """What looks amiss in the data: those of the model's cautions that suit the family, and the equations' own."""
+    design = model.problem.design
+    doubts = list(model.problem.cautions)
+    if not equations.is_linear:
+        # A visit at which nobody has an event is no change from baseline.
+        idle = zero_baseline(design.panel, design.mean.response, design.mean.response_name)
+        doubts = [doubt for doubt in doubts if doubt not in idle]
+        doubts += check_range(equations.family, equations.response, design, model.data.index)
+    if working == "ar1":
+        doubts += miscounted_steps("working='ar1'", model, design.panel, design.covariance.grid.schedule.shared)
+    return doubts
 
 
 def _for_yes_or_no(error: BayescovError) -> BayescovError:
     """A model's complaint about its data, with what it means for a binomial response."""
     if "The mean formula reproduces" in str(error):
         return IdentificationError(f"Separation: no coefficient has a finite estimate. {error}")
-    if "should hold numbers" in str(error):
-        return DataError(f"{error} Code a yes/no response as 1 and 0, as in .map({{'yes': 1, 'no': 0}}).")
+    if "calls 'cbind'" in str(error):
+        return SpecificationError(
+            "In place of R's cbind(), put the successes left of '~', and their trials in trials=."
+        )
     if "must give one column of numbers" in str(error):
         return SpecificationError(f"{error} To make a comparison 0 or 1, write I(1 * (score > 3)).")
     return error
@@ -172,7 +195,7 @@ def _name_working(working: str | Structure | None, weights: Any) -> str:
     if weights is not None and working is not None:
         raise SpecificationError("Give working or weights, not both.")
     if weights is not None:
-        return "given weights"
+        return GIVEN_WEIGHTS
     if isinstance(working, Structure):
         return repr(working)
     if not isinstance(working, str | None):
@@ -197,9 +220,10 @@ def _check_visits(model: Model, has_one_matrix: bool) -> None:
 
 
 def _solve(model: Model, equations: Equations, working: str | Structure, weights: Any, tolerance: float) -> Solved:
-    design, clusters = equations.design, equations.clusters
+    design = equations.design
+    clusters = equations.clusters
     if weights is not None:
-        given = GivenWeights(weights, clusters, design.covariance.grid.schedule.shared)
+        given = read_weights(weights, design)
         if not equations.is_linear:
             return equations.solve(equations.independent_fit(), lambda _: given, tolerance)._replace(scale=1.0)
         fit = clusters.fit(design.mean.response - design.matrix() @ design.ols.coefficients, given.whitener)
@@ -209,4 +233,4 @@ def _solve(model: Model, equations: Equations, working: str | Structure, weights
         return equations.solve(start, structure_fitter(model, start.pearson), tolerance)
     if equations.is_linear:
         return iterate(clusters, design.mean.response, WORKING[working], tolerance)
-    return equations.solve(equations.independent_fit(), partial(WORKING[working], clusters), tolerance)
+    return equations.solve(equations.independent_fit(), partial(WORKING[working].estimated, clusters), tolerance)

@@ -24,7 +24,9 @@ from bayescov.results.wald import WaldTests
 from bayescov.workflows.classical.quasi_scoring import Equations, MeanState
 from bayescov.workflows.classical.response_families import read_family
 from bayescov.workflows.classical.structured_working import FittedStructure
-from bayescov.workflows.classical.working import MAX_ITERATIONS, MomentCorrelation, Solved
+from bayescov.workflows.classical.working import MAX_ITERATIONS, Exchangeable, FirstOrder, MomentCorrelation, Solved
+
+GIVEN_WEIGHTS = "given weights"
 
 
 class SolvedEquations(WaldTests):
@@ -44,6 +46,7 @@ class SolvedEquations(WaldTests):
         self.design = model.problem.design
         self.family = equations.family.name
         self.link = equations.link.name
+        self.trials = None if equations.trials is None else equations.trials.given
         self.working = name
         self.scale = solved.scale
         self.converged = solved.converged
@@ -79,12 +82,13 @@ class SolvedEquations(WaldTests):
     @property
     def notes(self) -> list[str]:
         """What `summary` prints beneath its table."""
-        working, panel = self._working, self.design.panel
-        weights = (
-            f"Scale {self.scale:.6g}." if isinstance(working, MomentCorrelation | FittedStructure) else "Given weights."
-        )
-        if self.working in ("exchangeable", "ar1") and isinstance(working, MomentCorrelation):
-            weights += f" Working correlation {working.alpha:.4f}" + " per step" * (self.working == "ar1") + "."
+        working = self._working
+        panel = self.design.panel
+        weights = "Given weights." if self.working == GIVEN_WEIGHTS else f"Scale {self.scale:.6g}."
+        if isinstance(working, Exchangeable):
+            weights += f" Working correlation {working.alpha:.4f}."
+        if isinstance(working, FirstOrder):
+            weights += f" Working correlation {working.alpha:.4f} per step."
         if not self._equations.is_linear:
             weights += f" QIC {self.qic:.2f}."
         if self.link != "identity":
@@ -110,7 +114,10 @@ class SolvedEquations(WaldTests):
         return -2 * self.quasi_likelihood + 2 * float(np.sum(design.T @ design * self._inference("robust").centred))
 
     def fitted(self) -> pd.DataFrame:
-        """Each measurement's ``mean``, on the response scale, and ``pearson_residual``, indexed as the data are."""
+        """Each measurement's ``mean``, on the response scale, and ``pearson_residual``, indexed as the data are.
+
+        With ``trials``, the mean is the probability of a success.
+        """
         rows = self.design.panel.rows
         columns = {"mean": self._mean.means, "pearson_residual": self._mean.pearson}
         return pd.DataFrame(columns, index=self.model.data.index[rows]).iloc[np.argsort(rows)]
@@ -126,7 +133,8 @@ class SolvedEquations(WaldTests):
             raise SpecificationError("This fit has given weights, and so no working correlation.")
         if subject is not None or group is not None:
             raise SpecificationError(f"All subjects share the {self.working} correlation. Leave out subject and group.")
-        panel, schedule = self.design.panel, self.design.covariance.grid.schedule
+        panel = self.design.panel
+        schedule = self.design.covariance.grid.schedule
         visits = np.arange(schedule.size)
         labels = panel.clock.label(panel.times) if schedule.shared else pd.Index(visits + 1, name="occasion")
         return pd.DataFrame(self._working.between(visits[:, None], visits), index=labels, columns=labels)
@@ -148,7 +156,8 @@ class SolvedEquations(WaldTests):
 
     def summary(self, level: float = 0.95, *, inference: str | None = None) -> Table:
         """Each coefficient with its naive and robust standard errors, and an interval and test by ``inference``."""
-        method, naive = self._inference(inference), self._inference("naive")
+        method = self._inference(inference)
+        naive = self._inference("naive")
         tests = method.t_tests(np.eye(self.design.p), self._beta, tail_probability(level))
         robust = self._inference("robust") if method is naive else method
         errors = {

@@ -11,7 +11,7 @@ from bayescov.base.writing import check_destination
 from bayescov.plots.effect_plot import plot_effects
 from bayescov.report.choice import choose_effects
 from bayescov.report.gee_page import EffectTables, Findings, write_page
-from bayescov.workflows.classical.gee_fit import SolvedEquations
+from bayescov.workflows.classical.gee_fit import GIVEN_WEIGHTS, SolvedEquations
 
 MAX_MATRIX_OCCASIONS = 20
 MAX_MATRICES = 6
@@ -52,7 +52,7 @@ def write_report(
 def _correlations(fit: SolvedEquations) -> dict[str, pd.DataFrame]:
     """By caption: the one matrix, one for each group, or the first subject's where subjects differ."""
     design = fit.design.covariance
-    if fit.working == "given weights" or design.grid.longest > MAX_MATRIX_OCCASIONS:
+    if fit.working == GIVEN_WEIGHTS or design.grid.longest > MAX_MATRIX_OCCASIONS:
         return {}
     if fit.working != repr(fit.model.covariance) or len(design.grid.lengths) == 1:
         return {"All subjects": fit.correlation()}

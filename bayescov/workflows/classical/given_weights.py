@@ -3,56 +3,63 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from bayescov.design.batching import SubjectBatch
+from bayescov.design.design import Design
 from bayescov.errors import DataError, listing
 from bayescov.likelihood.solvers.triangles import invert_lower
-from bayescov.workflows.classical.working import Clusters, Weighting, Whitener
+from bayescov.workflows.classical.working import Weighting
 
 
-class GivenWeights(Weighting):
-    """One matrix for all occasions, or a mapping from subject to matrix."""
+class CommonWeights(Weighting):
+    """One matrix for all occasions, held as its inverse."""
 
     has_scale = True
 
-    def __init__(self, weights: Any, clusters: Clusters, shared: bool) -> None:
-        self._whitener = _read_weights(weights, clusters, shared)
+    def __init__(self, covariance: NDArray) -> None:
+        self.covariance = covariance
 
     def whitener(self, cluster: SubjectBatch) -> NDArray:
-        return self._whitener(cluster)
-
-
-def _read_weights(weights: Any, clusters: Clusters, shared: bool) -> Whitener:
-    panel = clusters.panel
-    if isinstance(weights, Mapping):
-        if missing := [subject for subject in panel.subjects if subject not in weights]:
-            raise DataError(f"weights has no matrix for subject {listing(missing)}. Give one for every subject.")
-
-        def own(places: NDArray) -> NDArray:
-            subject = panel.subjects[panel.subject[places[0]]]
-            labels = panel.clock.label(panel.times[panel.occasion[places]])
-            return _root(weights[subject], labels, f"The weight matrix of subject {subject}").T
-
-        return lambda cluster: np.array([own(places) for places in cluster.measurements])
-
-    labels = panel.clock.label(panel.times) if shared else pd.RangeIndex(1, clusters.size + 1)
-    inverse = np.linalg.inv(_root(weights, labels, "The weight matrix"))
-    covariance = inverse.T @ inverse
-
-    def common(cluster: SubjectBatch) -> NDArray:
         # A missed visit is marginalised out, so the sub-matrix is taken of W⁻¹.
-        parts = covariance[cluster.visits[:, :, None], cluster.visits[:, None, :]]
+        parts = self.covariance[cluster.visits[:, :, None], cluster.visits[:, None, :]]
         return invert_lower(np.linalg.cholesky(parts))[cluster.pattern]
 
-    return common
+
+class OwnWeights(Weighting):
+    """A matrix for each subject. ``roots`` (N, most visits) has each measurement's row of its Cholesky factor."""
+
+    has_scale = True
+
+    def __init__(self, roots: NDArray) -> None:
+        self.roots = roots
+
+    def whitener(self, cluster: SubjectBatch) -> NDArray:
+        return self.roots[cluster.measurements, : cluster.measurements.shape[1]].mT
 
 
-def _root(given: Any, labels: pd.Index, name: str) -> NDArray:
+def read_weights(weights: ArrayLike | Mapping[object, ArrayLike], design: Design) -> Weighting:
+    """The user's ``weights``, checked."""
+    panel = design.panel
+    schedule = design.covariance.grid.schedule
+    if not isinstance(weights, Mapping):
+        labels = panel.clock.label(panel.times) if schedule.shared else pd.RangeIndex(1, schedule.size + 1)
+        inverse = np.linalg.inv(_root(weights, labels, "The weight matrix"))
+        return CommonWeights(inverse.T @ inverse)
+    if missing := [subject for subject in panel.subjects if subject not in weights]:
+        raise DataError(f"weights has no matrix for subject {listing(missing)}. Give one for every subject.")
+    labels = panel.clock.label(panel.time)
+    roots = np.zeros((len(labels), panel.counts.max()))
+    for subject, first, count in zip(panel.subjects, panel.starts[:-1], panel.counts, strict=True):
+        own = slice(first, first + count)
+        roots[own, :count] = _root(weights[subject], labels[own], f"The weight matrix of subject {subject}")
+    return OwnWeights(roots)
+
+
+def _root(given: ArrayLike, labels: pd.Index, name: str) -> NDArray:
     """The Cholesky factor of a weight matrix for the visits ``labels``."""
     if isinstance(given, pd.DataFrame) and set(given.index) == set(given.columns) == set(labels):
         given = given.loc[labels, labels]

@@ -16,9 +16,9 @@ from numpy.typing import NDArray
 from bayescov.design.design import Design
 from bayescov.families.links import Link
 from bayescov.results.inference.sandwich import WeightedFit
-from bayescov.workflows.classical.response_families import QuasiFamily, observed_response
+from bayescov.workflows.classical.response_families import QuasiFamily, Trials
 from bayescov.workflows.classical.separation import outside_range, refuse_limits
-from bayescov.workflows.classical.working import MAX_ITERATIONS, Clusters, Solved, Weighting, has_settled
+from bayescov.workflows.classical.working import MAX_ITERATIONS, Clusters, Solved, Weighting, has_settled, step_length
 
 EPSILON = float(np.finfo(float).eps)
 MAX_HALVINGS = 40
@@ -38,14 +38,19 @@ class MeanState(NamedTuple):
 
 
 class Equations:
-    """The estimating equations of one response, family and link."""
+    """The estimating equations of one response, family and link.
 
-    def __init__(self, design: Design, family: QuasiFamily, link: Link) -> None:
+    With ``trials``, the response is the share of successes, and the family's variance is divided by their number.
+    """
+
+    def __init__(self, design: Design, family: QuasiFamily, link: Link, trials: Trials | None = None) -> None:
         self.design = design
         self.family = family
         self.link = link
         self.clusters = Clusters(design)
-        self.response = observed_response(design)
+        self.trials = trials
+        self.sizes = 1.0 if trials is None else trials.counts
+        self.response = design.mean.observed / self.sizes
         self.offsets = design.mean.offsets
 
     @property
@@ -55,7 +60,8 @@ class Equations:
 
     def at(self, centred: NDArray) -> MeanState | None:
         """The mean at b, or None if any of it is outside the family's range."""
-        family, link = self.family, self.link
+        family = self.family
+        link = self.link
         eta = self.clusters.basis @ centred + self.offsets
         if not np.all(eta > link.least):
             return None
@@ -66,9 +72,14 @@ class Equations:
             slopes = np.maximum(slopes, EPSILON)
         if not np.all((means > family.lower) & (means < family.upper)):
             return None
-        sd = np.sqrt(family.variance(means))
-        quasi_likelihood = float(family.quasi_likelihood(self.response, means).sum())
+        sd = np.sqrt(family.variance(means) / self.sizes)
+        quasi_likelihood = float(np.sum(self.sizes * family.quasi_likelihood(self.response, means)))
         return MeanState(centred, means, slopes / sd, (self.response - means) / sd, quasi_likelihood)
+
+    def has_mean(self, eta: NDArray) -> NDArray:
+        """A mask of the linear predictors that give a mean in the family's range."""
+        means = self.link.inverse(eta)
+        return (eta > self.link.least) & (means >= self.family.lower) & (means <= self.family.upper)
 
     def independent_fit(self) -> MeanState:
         """The generalised linear model that ignores the subjects. Refuses a mean that has no estimate."""
@@ -81,18 +92,19 @@ class Equations:
                 floor = state.quasi_likelihood - 1e-12 * abs(state.quasi_likelihood)
                 previous = state
                 state = self._advance(state, fit.shift, floor)[0]
-                if state is previous or not _distance(fit, self.clusters.scale(previous.pearson)) > START_STEP:
+                if state is previous or not step_length(fit, self.clusters.scale(previous.pearson)) > START_STEP:
                     break
         refuse_limits(self.design, self.family, self.link, self.response, state.means)
         return state
 
     def solve(self, state: MeanState, weigh: Callable[[NDArray], Weighting], tolerance: float) -> Solved:
         """Alternate a step in β with ``weigh`` of the Pearson residuals. Raises LinAlgError as `iterate` does."""
-        clusters, inverse = self.clusters, self.design.ols.inverse
+        clusters = self.clusters
+        inverse = self.design.ols.inverse
         for _ in range(MAX_ITERATIONS):
             working = weigh(state.pearson)
             fit = clusters.fit(state.pearson, working.weights, state.slopes)
-            distance = _distance(fit, 1.0 if working.has_scale else clusters.scale(state.pearson))
+            distance = step_length(fit, 1.0 if working.has_scale else clusters.scale(state.pearson))
             state, is_whole = self._advance(state, fit.shift)
             if not is_whole:
                 refuse_limits(self.design, self.family, self.link, self.response, state.means)
@@ -101,10 +113,13 @@ class Equations:
             if settled:
                 break
         refuse_limits(self.design, self.family, self.link, self.response, state.means)
-        fit = clusters.fit(state.pearson, working.weights, state.slopes)
-        # The sandwich takes the residuals at the estimate, and not one step further.
+        return Solved(beta, self.weighted_fit(state, working), working, clusters.scale(state.pearson), settled)
+
+    def weighted_fit(self, state: MeanState, working: Weighting) -> WeightedFit:
+        """What the sandwiches need, with the residuals at this state and not one step further."""
+        fit = self.clusters.fit(state.pearson, working.weights, state.slopes)
         fit.shift = np.zeros_like(fit.shift)
-        return Solved(beta, fit, working, clusters.scale(state.pearson), settled)
+        return fit
 
     def _start(self) -> MeanState:
         """Least squares on the link of the response, drawn towards its mean until all is within range."""
@@ -122,8 +137,3 @@ class Equations:
             if trial is not None and trial.quasi_likelihood >= floor:
                 return trial, halvings == 0
         return state, False
-
-
-def _distance(fit: WeightedFit, scale: float) -> float:
-    """The length of a step, in naive standard errors."""
-    return float(np.linalg.norm(np.linalg.solve(fit.root, fit.shift)) / np.sqrt(scale))

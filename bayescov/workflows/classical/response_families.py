@@ -4,15 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from numbers import Integral
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bayescov.data.frames import describe_rows
-from bayescov.design import encoding
+from bayescov.data.frames import describe_rows, plain_column, refuse_numbers_as_text, require_columns
 from bayescov.design.design import Design
-from bayescov.errors import DataError, check_choice
+from bayescov.errors import DataError, SpecificationError, check_choice
 from bayescov.families.links import Elementwise, Link, read_link
 
 
@@ -66,7 +67,10 @@ FAMILIES = {
             lower=0.0,
             upper=1.0,
             is_discrete=True,
-            needs="a response between 0 and 1. Code no as 0 and yes as 1, or use family='poisson' for counts",
+            needs=(
+                "a response between 0 and 1. Code no as 0 and yes as 1, give trials= for successes out of a number, "
+                "or use family='poisson' for counts"
+            ),
         ),
         QuasiFamily(
             "gamma",
@@ -92,37 +96,71 @@ def read_family(family: str, link: str | None) -> tuple[QuasiFamily, Link]:
     return FAMILIES[name], read_link(link, FAMILIES[name].links, name)
 
 
-def observed_response(design: Design) -> NDArray:
-    """The formula's left side, (N,). Adding the offset back would move a 1 off its limit by rounding."""
-    mean, panel = design.mean, design.panel
-    if mean.offset_encoder is None:
-        return mean.response
-    frame = panel.frame([name for name in mean.response_terms.names.variables if name in panel.table.columns])
-    if mean.response_terms.factors[0].eval_method.value == "lookup":
-        return frame.to_numpy(dtype=float)[:, 0]
-    return encoding.encode(mean.response_terms, frame, design.context)[0][:, 0]
+class Trials(NamedTuple):
+    """What each count of successes is out of: a column's name or one number, and its values (N,)."""
+
+    given: str | int
+    counts: NDArray
+
+
+def read_trials(given: str | int, design: Design, data: pd.DataFrame) -> Trials:
+    """The user's ``trials``, checked against the successes."""
+    rows, successes = design.panel.rows, design.mean.observed
+    if isinstance(given, str):
+        require_columns(data, [given], "trials")
+        column = plain_column(data[given])
+        refuse_numbers_as_text(column, data.index, must_be_numeric=True)
+        if column.dtype.kind not in "iuf":
+            raise DataError(f"The trials {given!r} must be numbers, not {column.dtype}. Convert the column.")
+        counts = column.to_numpy(dtype=float)[rows]
+    elif isinstance(given, Integral) and not isinstance(given, bool) and given > 0:
+        counts = np.full(len(rows), float(given))
+    else:
+        raise SpecificationError(f"trials must be a column's name or one positive whole number, not {given!r}.")
+    if (bad := ~(_is_whole(counts) & (counts > 0))).any():
+        raise DataError(
+            f"The number of trials {_located(given, counts, bad, design, data.index)}, but must be a positive whole "
+            "number. Correct it or, where there was no trial, set the response to NaN."
+        )
+    if (bad := ~_is_whole(successes) | (successes < 0) | (successes > counts)).any():
+        raise DataError(
+            f"The response {_located(design.mean.response_name, successes, bad, design, data.index)}, but successes "
+            f"are whole numbers from 0 to trials={given!r}. Correct these rows, or multiply shares by their trials."
+        )
+    return Trials(given, counts)
 
 
 def check_range(family: QuasiFamily, response: NDArray, design: Design, index: pd.Index) -> list[str]:
     """Refuse a response outside the family's range, and return any caution. ``index`` names the input's rows."""
-
-    def where(mask: NDArray) -> str:
-        values = ", ".join(f"{value:.10g}" for value in np.unique(response[mask])[:3])
-        values += ", ..." * (len(np.unique(response[mask])) > 3)
-        return f"{design.mean.response_name!r} is {values} in {describe_rows(index, np.sort(design.panel.rows[mask]))}"
-
+    name = design.mean.response_name
     below = response < family.lower if family.is_discrete else response <= family.lower
     if (outside := below | (response > family.upper)).any():
-        raise DataError(f"The response {where(outside)}, but the {family.name} family needs {family.needs}.")
+        where = _located(name, response, outside, design, index)
+        raise DataError(f"The response {where}, but the {family.name} family needs {family.needs}.")
     if np.ptp(response) == 0:
         raise DataError(
-            f"The response {design.mean.response_name!r} is constant ({response[0]:g}), so there is nothing to "
-            "estimate. Check that the formula names the right column."
+            f"The response {name!r} is constant ({response[0]:g}), so there is nothing to estimate. Check that the "
+            "formula names the right column."
         )
-    if family.is_discrete and (fractional := np.abs(response - np.round(response)) > 1e-9).any():
+    if family.is_discrete and (fractional := ~_is_whole(design.mean.observed)).any():
+        remedy = "trials=" if family.name == "binomial" else "offset(np.log(denominator))"
         return [
-            f"The response {where(fractional)}, but the {family.name} family expects whole numbers. The fit takes "
-            "rates and shares as they are, whatever their denominators. To weigh those, model the count with "
-            "family='poisson' and offset(np.log(denominator))."
+            f"The response {_located(name, response, fractional, design, index)}, but the {family.name} family "
+            "expects whole numbers. The fit takes rates and shares as they are, whatever their denominators. To "
+            f"weigh those, model the count, with {remedy}."
         ]
     return []
+
+
+def _is_whole(values: NDArray) -> NDArray:
+    with np.errstate(invalid="ignore"):
+        return np.abs(values - np.round(values)) <= 1e-9
+
+
+def _located(name: str | int, values: NDArray, mask: NDArray, design: Design, index: pd.Index) -> str:
+    """Some of the values (N,) in a mask, and their rows."""
+    distinct = np.unique(values[mask])
+    shown = [f"{value:.10g}" for value in distinct[:3]]
+    if len(distinct) > len(shown):
+        shown.append("...")
+    return f"{name!r} is {', '.join(shown)} in {describe_rows(index, np.sort(design.panel.rows[mask]))}"

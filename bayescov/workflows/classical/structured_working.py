@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from bayescov.api.model import Model
 from bayescov.design.batching import SubjectBatch
 from bayescov.errors import IdentificationError, SpecificationError, held_warnings
-from bayescov.fitting.optimise.solution import optimise
+from bayescov.fitting.optimise.solution import Solution, optimise
 from bayescov.likelihood.solvers.triangles import invert_lower
 from bayescov.likelihood.subjects import subject_covariances
 from bayescov.results.point_estimate import PointEstimate
@@ -22,13 +22,7 @@ class FittedStructure(Weighting):
 
     has_scale = True
 
-    def __init__(self, model: Model, residual: NDArray) -> None:
-        solution = optimise(model.problem.variant(response=residual), "ml")
-        if solution.failure is not None:
-            raise IdentificationError(
-                f"The working covariance {model.covariance!r} cannot be fitted to the Pearson residuals: "
-                f"{solution.failure}. Choose one with fewer parameters."
-            )
+    def __init__(self, model: Model, solution: Solution) -> None:
         self.model = model
         self.solution = solution
         self._whiteners: dict[int, NDArray] = {}
@@ -53,6 +47,22 @@ def structure_fitter(model: Model, pearson: NDArray) -> Callable[[NDArray], Fitt
             f"{type(model.covariance).__name__} is a hierarchical prior, and estimating equations have no priors. "
             "Use ModifiedCholesky() or Unstructured() as the working covariance."
         )
+    of_residuals = residual_model(model, pearson)
+
+    def fit(residual: NDArray) -> FittedStructure:
+        solution = optimise(of_residuals.problem.variant(response=residual), "ml")
+        if solution.failure is not None:
+            raise IdentificationError(
+                f"The working covariance {model.covariance!r} cannot be fitted to the Pearson residuals: "
+                f"{solution.failure}. Choose one with fewer parameters."
+            )
+        return FittedStructure(of_residuals, solution)
+
+    return fit
+
+
+def residual_model(model: Model, pearson: NDArray) -> Model:
+    """The model's structure, for residuals (N,) about a mean of zero."""
     name = "pearson_residual"
     while name in model.data.columns:
         name += "_"
@@ -60,5 +70,4 @@ def structure_fitter(model: Model, pearson: NDArray) -> Callable[[NDArray], Fitt
     column[model.problem.design.panel.rows] = pearson
     # The model of the response has given every caution on these rows.
     with held_warnings():
-        of_residuals = model.replace(formula=f"{name} ~ 0", data=model.data.assign(**{name: column}))
-    return lambda residual: FittedStructure(of_residuals, residual)
+        return model.replace(formula=f"{name} ~ 0", data=model.data.assign(**{name: column}))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -37,8 +37,11 @@ class Clusters:
     """
 
     def __init__(self, design: Design) -> None:
-        panel, schedule = design.panel, design.covariance.grid.schedule
-        self.panel, self.size, self.ols = panel, schedule.size, design.ols
+        panel = design.panel
+        schedule = design.covariance.grid.schedule
+        self.panel = panel
+        self.size = schedule.size
+        self.ols = design.ols
         self.visit = panel.occasion if schedule.shared else panel.position
         self.basis = design.matrix() @ design.ols.inverse
         self.groups = subject_batches(design.covariance.grid, design.covariance.patterns)
@@ -83,15 +86,15 @@ class Weighting(ABC):
 
 
 class MomentCorrelation(Weighting):
-    """A working correlation, estimated from residuals (N,)."""
+    """A working correlation with the parameters ``alpha``."""
 
-    def __init__(self, clusters: Clusters, residual: NDArray) -> None:
-        self.clusters, self.panel = clusters, clusters.panel
-        self.alpha = self.moments(residual)
+    def __init__(self, alpha: NDArray) -> None:
+        self.alpha = alpha
 
+    @classmethod
     @abstractmethod
-    def moments(self, residual: NDArray) -> NDArray:
-        """The correlation's parameters."""
+    def estimated(cls, clusters: Clusters, residual: NDArray) -> Self:
+        """From the moments of residuals (N,)."""
 
     @abstractmethod
     def between(self, first: NDArray, second: NDArray) -> NDArray:
@@ -102,8 +105,9 @@ class MomentCorrelation(Weighting):
         whitener = invert_lower(np.linalg.cholesky(matrices))
         return whitener if len(whitener) == 1 else whitener[cluster.pattern]
 
-    def _too_few(self, what: str) -> IdentificationError:
-        return IdentificationError(f"This working correlation needs {what}. Use working='independence'.")
+
+def _too_few(what: str) -> IdentificationError:
+    return IdentificationError(f"This working correlation needs {what}. Use working='independence'.")
 
 
 class Independence(MomentCorrelation):
@@ -113,8 +117,9 @@ class Independence(MomentCorrelation):
     def weights(self) -> None:
         return None
 
-    def moments(self, residual: NDArray) -> NDArray:
-        return np.zeros(())
+    @classmethod
+    def estimated(cls, clusters: Clusters, residual: NDArray) -> Self:
+        return cls(np.zeros(()))
 
     def between(self, first: NDArray, second: NDArray) -> NDArray:
         return (first == second).astype(float)
@@ -123,13 +128,14 @@ class Independence(MomentCorrelation):
 class Exchangeable(MomentCorrelation):
     """The sum of products over all pairs, divided by the scale and by the number of pairs less p."""
 
-    def moments(self, residual: NDArray) -> NDArray:
-        counts = self.panel.counts
-        spare = counts @ (counts - 1) - 2 * self.clusters.basis.shape[1]
+    @classmethod
+    def estimated(cls, clusters: Clusters, residual: NDArray) -> Self:
+        counts = clusters.panel.counts
+        spare = counts @ (counts - 1) - 2 * clusters.basis.shape[1]
         if spare <= 0:
-            raise self._too_few("more pairs of measurements within subjects than mean coefficients")
-        totals = np.bincount(self.panel.subject, residual)
-        return (totals @ totals - residual @ residual) / (self.clusters.scale(residual) * spare)
+            raise _too_few("more pairs of measurements within subjects than mean coefficients")
+        totals = np.bincount(clusters.panel.subject, residual)
+        return cls((totals @ totals - residual @ residual) / (clusters.scale(residual) * spare))
 
     def between(self, first: NDArray, second: NDArray) -> NDArray:
         return np.where(first == second, 1.0, self.alpha)
@@ -138,14 +144,16 @@ class Exchangeable(MomentCorrelation):
 class FirstOrder(MomentCorrelation):
     """α^steps. α is the subjects' mean products at adjacent visits, summed, over their mean squares, summed."""
 
-    def moments(self, residual: NDArray) -> NDArray:
-        subject, m = self.panel.subject, len(self.panel.counts)
-        adjacent = np.flatnonzero((np.diff(subject) == 0) & (np.diff(self.clusters.visit) == 1))
+    @classmethod
+    def estimated(cls, clusters: Clusters, residual: NDArray) -> Self:
+        subject = clusters.panel.subject
+        counts = clusters.panel.counts
+        adjacent = np.flatnonzero((np.diff(subject) == 0) & (np.diff(clusters.visit) == 1))
         if not len(adjacent):
-            raise self._too_few("a subject with measurements at two adjacent visits")
-        pairs = np.bincount(subject[adjacent], minlength=m)
+            raise _too_few("a subject with measurements at two adjacent visits")
+        pairs = np.bincount(subject[adjacent], minlength=len(counts))
         products = residual[adjacent] * residual[adjacent + 1] / pairs[subject[adjacent]]
-        return products.sum() / np.sum((np.bincount(subject, residual**2) / self.panel.counts)[pairs > 0])
+        return cls(products.sum() / np.sum((np.bincount(subject, residual**2) / counts)[pairs > 0]))
 
     def between(self, first: NDArray, second: NDArray) -> NDArray:
         return self.alpha ** np.abs(first - second)
@@ -154,13 +162,15 @@ class FirstOrder(MomentCorrelation):
 class Free(MomentCorrelation):
     """Each pair's mean product, over the subjects who have both visits, divided by the overall mean square."""
 
-    def moments(self, residual: NDArray) -> NDArray:
-        wide, seen = np.zeros((2, len(self.panel.counts), self.clusters.size))
-        wide[self.panel.subject, self.clusters.visit], seen[self.panel.subject, self.clusters.visit] = residual, 1.0
+    @classmethod
+    def estimated(cls, clusters: Clusters, residual: NDArray) -> Self:
+        wide, seen = np.zeros((2, len(clusters.panel.counts), clusters.size))
+        wide[clusters.panel.subject, clusters.visit] = residual
+        seen[clusters.panel.subject, clusters.visit] = 1.0
         together = seen.T @ seen
         alpha = wide.T @ wide / np.where(together > 0, together, np.nan) / np.mean(residual**2)
         np.fill_diagonal(alpha, 1.0)
-        return alpha
+        return cls(alpha)
 
     def between(self, first: NDArray, second: NDArray) -> NDArray:
         return self.alpha[first, second]
@@ -184,6 +194,11 @@ class Solved(NamedTuple):
     converged: bool
 
 
+def step_length(fit: WeightedFit, scale: float) -> float:
+    """In naive standard errors."""
+    return float(np.linalg.norm(np.linalg.solve(fit.root, fit.shift)) / np.sqrt(scale))
+
+
 def has_settled(distance: float, step: NDArray, beta: NDArray, tolerance: float, longest: float = SHORT_STEP) -> bool:
     """Whether a step in β, which is ``distance`` standard errors long, ends the iteration."""
     # The relative rule is that of R's gee. Alone it would stop at once under a large mean, and never at a zero.
@@ -193,13 +208,15 @@ def has_settled(distance: float, step: NDArray, beta: NDArray, tolerance: float,
 def iterate(clusters: Clusters, response: NDArray, kind: type[MomentCorrelation], tolerance: float) -> Solved:
     """Alternate from the OLS fit. Raises LinAlgError if a correlation on the way is not positive definite."""
     start = clusters.basis.T @ response
-    residual, beta = response - clusters.basis @ start, clusters.ols.inverse @ start
+    residual = response - clusters.basis @ start
+    beta = clusters.ols.inverse @ start
     for _ in range(MAX_ITERATIONS):
-        working = kind(clusters, residual)
+        working = kind.estimated(clusters, residual)
         fit = clusters.fit(residual, working.weights)
         step = clusters.ols.inverse @ fit.shift
-        residual, beta, scale = residual - clusters.basis @ fit.shift, beta + step, clusters.scale(residual)
-        distance = np.linalg.norm(np.linalg.solve(fit.root, fit.shift)) / np.sqrt(scale)
+        distance = step_length(fit, clusters.scale(residual))
+        residual = residual - clusters.basis @ fit.shift
+        beta = beta + step
         if settled := has_settled(distance, step, beta, tolerance):
             break
     return Solved(beta, fit, working, clusters.scale(residual), settled)
