@@ -50,6 +50,9 @@ def test_values_and_gradient(kind, form, options, columns):
     assert_allclose(score.gradient, gradient, atol=1e-9)
     each = np.split(values * solved, np.cumsum(case.patterns.lengths[case.owner])[:-1])
     assert_allclose(solver.quadratic_forms(state, values), [part.sum(axis=0) for part in each], atol=1e-10)
+    sigma, places = case.sigma(case.flat), np.split(np.arange(solver.size), solver.starts[1:-1])
+    each = [np.linalg.slogdet(sigma[np.ix_(own, own)])[1] for own in places]
+    assert_allclose(solver.log_determinants(state), each, atol=1e-10)
 
 
 @pytest.mark.parametrize(("kind", "form", "options"), SOLVERS)

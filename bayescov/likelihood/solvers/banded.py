@@ -76,6 +76,10 @@ class LatentSolver(Solver[LatentFactors]):
         log_variances = plain.log_variances if diagonal is None else np.log(1 / plain.precision + error)
         return LatentFactors(log_determinant, log_variances, plain, unit, root, error)
 
+    def log_determinants(self, state: LatentFactors) -> NDArray:
+        unknown = 2 * np.log(state.root[0]) + self.observed * np.log(state.error)
+        return self.complete.log_determinants(state.complete) + np.add.reduceat(unknown, self.complete.starts[:-1])
+
     def _fill(self, values: NDArray) -> NDArray:
         """Values in their places in x, with zeros at missed visits."""
         filled = np.zeros((self.complete.size, values.shape[1]))

@@ -168,6 +168,10 @@ class Solver(ABC, Generic[State]):
         """None unless the solver forms each Σ. Its observed information then comes from differences of the score."""
         return None
 
+    def log_determinants(self, state: State) -> NDArray:
+        """log|Σᵢ| for each pseudo-subject, (Q,), where subjects are independent."""
+        raise NotImplementedError(f"{type(self).__name__} has no determinant for a single subject.")
+
     def quadratic_forms(self, state: State, values: NDArray) -> NDArray:
         """v'Σᵢ⁻¹v for each pseudo-subject and column, of shape (Q, c)."""
         return np.add.reduceat(values * self.solve(state, values), self.starts[:-1])

@@ -136,6 +136,13 @@ class DenseSolver(Solver[DenseFactors]):
         precisions = [np.ascontiguousarray(whitener.mT) @ whitener for whitener in whiteners]
         return DenseFactors(log_determinant, np.concatenate(logs), assemblies, whiteners, precisions)
 
+    def log_determinants(self, state: DenseFactors) -> NDArray:
+        diagonals = [
+            np.repeat(whitener.diagonal(axis1=1, axis2=2)[bucket.slab_pattern], bucket.shape[2])
+            for bucket, whitener in zip(self.buckets, state.whiteners, strict=True)
+        ]
+        return -2 * np.add.reduceat(np.log(np.concatenate(diagonals).take(self._place)), self.starts[:-1])
+
     def whiten(self, state: DenseFactors, values: NDArray) -> NDArray:
         return self._join(self._apply(state.whiteners, values))
 

@@ -44,6 +44,9 @@ class DiagonalSolver(Solver[Variances]):
         precision = (1 / total).take(self._rows)
         return Variances(self._share.dot(log_variances), log_variances, precision, own.take(self._rows))
 
+    def log_determinants(self, state: Variances) -> NDArray:
+        return np.add.reduceat(state.log_variances, self.starts[:-1])
+
     def whiten(self, state: Variances, values: NDArray) -> NDArray:
         return values * np.sqrt(state.precision)[:, None]
 

@@ -55,6 +55,9 @@ class InnovationSolver(Solver[Innovations]):
         precision = np.exp(-log_variances).take(self.rows)
         return Innovations(self.attendance.dot(log_variances), log_variances, flat.take(self.pairs), precision)
 
+    def log_determinants(self, state: Innovations) -> NDArray:
+        return np.add.reduceat(state.log_variances.take(self.rows), self.starts[:-1])
+
     def regression(self, entries: NDArray) -> sparse.csr_array:
         """The sparse (M, M) matrix with one entry per pair; for φ it is I − T."""
         return sparse.csr_array((entries, self.earlier, self.pointers), (self.size, self.size))

@@ -90,6 +90,11 @@ class LowRankSolver(Solver[LowRankFactors | DenseFactors]):
             log_determinant, errors.log_variances, errors, loadings, basis, solved_basis, gain, whitener
         )
 
+    def log_determinants(self, state: LowRankFactors | DenseFactors) -> NDArray:
+        if isinstance(state, DenseFactors):
+            return self._dense.log_determinants(state)
+        return self.errors.log_determinants(state.errors) - 2 * np.log(state.whitener.diagonal()).sum(axis=1)
+
     def _orthonormalise(self, loadings: NDArray, solved: NDArray) -> tuple[NDArray, NDArray, NDArray]:
         """Y, F and W from L and B⁻¹L, by modified Gram-Schmidt for all subjects at once: Y'F + W'W = I."""
         q = len(loadings)
