@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -169,6 +169,17 @@ def residual_scale(centred: Collapsed, grid: Grid, patterns: Patterns, mean: Mea
         each.append(_moments(series, grid.visits, squares / df))
     variances = np.column_stack([own.variances for own in each]).ravel()
     return Scale(ols.variance, variances, float(np.mean([own.correlation for own in each])), tuple(each))
+
+
+def weighted_scale(
+    centred: Collapsed, grid: Grid, patterns: Patterns, mean: MeanDesign, ols: LeastSquares, weights: NDArray
+) -> Scale:
+    """`residual_scale` for an error of weight one, by weighted least squares. ``weights`` are by row of the grid."""
+    values = centred.values * np.sqrt(weights[patterns.rows_of(centred.pattern), None])
+    design, response = values[:, :-1], values[:, -1:]
+    residual = response - design @ np.linalg.lstsq(design, response)[0]
+    variance = float(np.sum(residual**2)) / (len(mean.response) - design.shape[1])
+    return residual_scale(replace(centred, values=residual), grid, patterns, mean, replace(ols, variance=variance))
 
 
 def _moments(series: SeriesResiduals, grid: Grid, variance: float) -> Scale:

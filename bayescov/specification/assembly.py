@@ -14,7 +14,7 @@ from bayescov.design.design import Design
 from bayescov.design.formulas import BUILT_INS, Meaning, own_objects
 from bayescov.design.groupings import build_groupings
 from bayescov.design.joint_mean import build_joint_mean
-from bayescov.design.least_squares import fit_least_squares, residual_scale
+from bayescov.design.least_squares import fit_least_squares, residual_scale, weighted_scale
 from bayescov.design.mean import MeanDesign, build_mean_design
 from bayescov.design.random_terms import split_random
 from bayescov.design.shared_effects import SharedEffects
@@ -120,7 +120,11 @@ def _design_and_likelihood(arguments: Arguments, reading: Reading) -> tuple[Desi
     if own := family.parameters():
         addends.append(FamilyParameters(own))
     coefficients = mean_coefficients(mean, ols, scale)
-    declared = CovarianceParameters(structure, covariance, scale, addends, arguments.priors, coefficients)
+    # Weights scale the errors, and neither the mean nor the random effects.
+    errors = scale
+    if (weights := covariance.grid.designs.get(WEIGHTS)) is not None:
+        errors = weighted_scale(centred, covariance.grid, covariance.patterns, mean, ols, weights[:, 0])
+    declared = CovarianceParameters(structure, covariance, errors, addends, arguments.priors, coefficients)
     bound = BoundStructure(declared, covariance)
     bound.check_start()
     design = Design(

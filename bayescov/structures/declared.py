@@ -29,6 +29,10 @@ class CovarianceParameters:
 
     Attributes
     ----------
+    scale
+        That of an error whose weight is one.
+    structure_names
+        Those of the structure's own parameters.
     parameters
         As declared, for one group, and then the hyperparameters of any hierarchical priors, β's too.
     declarations
@@ -55,9 +59,11 @@ class CovarianceParameters:
         coefficients: Parameter | None = None,
     ) -> None:
         self.structure = structure
+        self.scale = scale
         self.addends = [Nugget(scale, design.grid.responses), *addends] if structure.nugget else list(addends)
         self.n_groups = 1 if design.groups is None else len(design.groups)
         own = structure.parameters(design.grid, scale)
+        self.structure_names = {each.name for each in own}
         self.declarations: list[Declaration] = [
             *((each, design.groups) for each in own),
             *((each, design.groups if term.by_group else None) for term in self.addends for each in term.parameters),

@@ -137,8 +137,9 @@ def build_model(
         model = _format_1_model(build, names) if version == 1 else build(context=names)
         saved, current = description["priors_in_force"], _priors_in_force(model.problem)
         if _titles_known(saved, model.problem) and not _alike(saved, current):
-            # The defaults have changed since, and the fit belongs to the old ones.
-            model = model.replace(priors={title: decode(prior) for title, prior in saved.items()})
+            # The defaults have changed since. The fit belongs to the old ones, but the user did not write them.
+            pinned = model.replace(priors={title: decode(prior) for title, prior in saved.items()})
+            model.__dict__.update(problem=pinned.problem)
     return model
 
 

@@ -103,7 +103,7 @@ class _Rounds:
 
     def _starts(self) -> list[NDArray]:
         bound, design = self.problem.bound, self.problem.design
-        others = bound.structure.other_starts(bound.grid, design.scale)
+        others = bound.structure.other_starts(bound.grid, bound.declared.scale)
         points = [np.r_[design.ols.coefficients, bound.declared.pack(each, bound.declared.start)] for each in others]
         return [np.zeros(self.coordinates.size), *map(self.coordinates.locate, points)]
 

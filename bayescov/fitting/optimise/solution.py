@@ -87,7 +87,7 @@ def _optimise(problem: Problem, method: str, tick: Callable[[], None]) -> Soluti
         )
     thetas = [
         bound.declared.pack(values, bound.declared.start)
-        for values in bound.structure.other_starts(bound.grid, problem.design.scale)
+        for values in bound.structure.other_starts(bound.grid, bound.declared.scale)
     ]
     from_origin = True
     iterations = 0
