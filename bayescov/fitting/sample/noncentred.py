@@ -87,12 +87,18 @@ class NonCentred:
 
     def values(self, v: NDArray) -> NDArray:
         """(β, θ) for v of shape (..., p + K)."""
-        bounds = self.problem.space.prior.bounds
+        return self.problem.space.prior.bounds.constrain(self.moved(v)[0])
+
+    def moved(self, v: NDArray) -> tuple[NDArray, NDArray]:
+        """(β, θ) on the unconstrained scale, and the log Jacobian of the move, (...)."""
         free = self.centre + v @ self.root.T
-        typical = np.array(bounds.constrain(free))
+        typical = np.array(self.problem.space.prior.bounds.constrain(free))
+        log_stretch = np.zeros(v.shape[:-1])
         for each in self.standardisers:
-            free[..., each.link.index] = each.move(free[..., each.link.index], each.link.arguments_at(typical))[0]
-        return bounds.constrain(free)
+            index = each.link.index
+            free[..., index], stretch = each.move(free[..., index], each.link.arguments_at(typical))
+            log_stretch += np.log(stretch).sum(axis=-1)
+        return free, log_stretch
 
     def log_density(self, v: NDArray, likelihood: Density | None = None) -> tuple[float, NDArray]:
         """As `Preconditioner.log_density`."""

@@ -15,7 +15,7 @@ from bayescov.errors import SpecificationError, check_choice, listing
 from bayescov.fitting.sample.augmented import AugmentedDensity, integrated
 from bayescov.fitting.sample.chains import run_chains
 from bayescov.fitting.sample.density import PosteriorDensity, UnfaithfulTape
-from bayescov.fitting.sample.noncentred import sampling_coordinates
+from bayescov.fitting.sample.noncentred import NonCentred, sampling_coordinates
 from bayescov.specification.problem import Problem
 
 ENGINES = ("pymc", "numpy")
@@ -79,6 +79,8 @@ def sample_chains(
             statistics = run_chains(density, cores, show, **settings)
     v, kept = np.split(statistics.pop("v"), [problem.space.size], axis=-1)
     values = preconditioner.values(v)
+    if isinstance(preconditioner, NonCentred):  # lp is to be the model's density, whatever the sampler's coordinates
+        statistics["lp"] = statistics["lp"] - preconditioner.moved(v)[1]
     latent = density.augmented.recorded(values, kept) if isinstance(density, AugmentedDensity) and kept.size else None
     return Chains(values, statistics, {**settings, "engine": engine}, latent)
 
