@@ -46,6 +46,7 @@ CALLS = {
     "sandwich": lambda trait: fit(trait).beta_covariance(inference="cr2"),
     "small_sample": lambda trait: fit(trait).beta_covariance(inference="satterthwaite"),
     "score_test": lambda trait: bc.score_test(fit(trait, small=True), fit(trait))["statistic"],
+    "mean_degrees": lambda trait: bc.search(model(trait), mean=[0], progress=False)["bic"],
     "new_visits": lambda trait: fit(trait).predict(DATA.head(3), given=DATA)["estimate"],
     "trial": lambda trait: fit(trait).impute(1, strategy="JR", arm="arm", reference="a", seed=1)[0]["y"],
     "regressogram": lambda trait: fit(trait).check_regressogram(10, seed=1).points["median"],

@@ -85,8 +85,13 @@ REQUIREMENTS = {
         {
             Trait.SHARED_EFFECTS: "it places the null in the larger model by each subject's Σ, which omits them",
             Trait.HEAVY_TAILS: "it places the null in the larger model by Σ alone, which does not determine the tails",
-            Trait.CURVE: "it places the null in the larger model by least squares, which needs a linear mean",
         },
+    ),
+    "mean_degrees": Requirement(
+        "A `search` over degrees of the mean",
+        "List formulas in mean=, or fit each curve and use bc.compare.",
+        {Trait.CURVE: "a curve has no terms in time for a polynomial to replace"},
+        knows=frozenset(Trait),
     ),
     "new_visits": Requirement(
         "Conditioning on visits outside the data",

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +19,14 @@ FLAT = Prior("Flat")
 POOLED = "pooled"
 # A key that names fewer entries prevails.
 WHOLE_BLOCK, TERM_OR_GROUP, WITHIN_TERM_OR_GROUP, ENTRY = range(4)
+
+
+class UnknownParameters(SpecificationError):
+    """Some ``keys`` of ``priors`` name no parameter of the model."""
+
+    def __init__(self, message: str, keys: Sequence[str] = ()) -> None:
+        super().__init__(message)
+        self.keys = keys
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +63,32 @@ class Choice:
     def index(self) -> NDArray:
         """The used entries' places in the flat vector."""
         return self.block.place.start + self.named[self.used]
+
+    @property
+    def full_key(self) -> str:
+        """The key with its block's name, which cannot be taken for another block's term."""
+        name = self.block.name
+        return self.key if self.key == name or self.key.startswith(f"{name}[") else f"{name}[{self.key}]"
+
+    @property
+    def titles(self) -> list[str]:
+        """Those of the named entries."""
+        titles = self.block.titles
+        return [titles[entry] for entry in self.named]
+
+    def fixed_by_key(self) -> dict[str, float]:
+        """The fixed values, under keys that mean the same in a model with other terms or groups."""
+        block, values = self.block, self.fixed_values()
+        if np.size(self.value) == 1 and self.used.all():
+            return {self.full_key: float(values[0])}
+        table = np.full(len(block.labels), np.nan)
+        table[self.named[self.used]] = values
+        table = table.reshape(-1, len(block.terms))
+        is_common = (table == table[0]).all(axis=0)
+        names = [term if term == block.name else f"{block.name}[{term}]" for term in block.terms]
+        fixed = {name: float(table[0, k]) for k, name in enumerate(names) if is_common[k]}
+        titles = block.titles
+        return fixed | {titles[k]: float(table.flat[k]) for k in np.flatnonzero(~np.isnan(table) & ~is_common)}
 
     def fixed_values(self) -> NDArray:
         """One for each used entry."""
@@ -94,15 +128,18 @@ def read_choices(blocks: Blocks, priors: Any, complete: bool = True) -> list[Cho
         raise SpecificationError(
             f"priors must be None, 'flat', or a dict such as {{'beta': bc.Prior('Normal', sigma=10)}}, not {priors!r}."
         )
-    names, found = _Names(blocks), []
+    names = _Names(blocks)
+    found, unknown = [], []
     for key, value in _entries(plain_priors(priors)):
-        if (match := names.find(key)) is not None:
+        if (match := names.find(key)) is None:
+            unknown.append(key)
+        else:
             found.append((key, _read_value(key, value), *match))
-        elif complete:
-            valid = [*blocks.by_name, *(name for name in blocks.titles if name not in blocks.by_name)]
-            raise SpecificationError(
-                f"No fitted parameter is called {key!r}, and derived ones take no prior. {suggestion(key, valid)}"
-            )
+    if unknown and complete:
+        key, valid = unknown[0], [*blocks.by_name, *(name for name in blocks.titles if name not in blocks.by_name)]
+        raise UnknownParameters(
+            f"No fitted parameter is called {key!r}, and derived ones take no prior. {suggestion(key, valid)}", unknown
+        )
     taken_at, choices = np.full(blocks.size, -1), []
     for key, value, block, named, rank in sorted(found, key=lambda each: -each[-1]):
         index = block.place.start + named

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from bayescov.base.parameter_blocks import Blocks
 from bayescov.errors import SpecificationError, listing
 from bayescov.priors.assignment import JointPrior
-from bayescov.priors.choices import Choice, read_choices
+from bayescov.priors.choices import FLAT, Choice, read_choices
 from bayescov.priors.families import FAMILIES
 from bayescov.priors.links import Link
 from bayescov.priors.normalising import LOCATION_AND_SCALE
@@ -36,6 +36,10 @@ class PriorPlan:
     ----------
     whole
         That vector's blocks.
+    choices
+        What each of the user's keys says.
+    fixed
+        The fixed values, by place.
     hyperparameters
         Those that hierarchical priors add. The likelihood does not depend on them.
     pieces
@@ -55,7 +59,8 @@ class PriorPlan:
         self.links: list[Link] = []
         self.hierarchies: dict[str, Prior] = {}
         self.fixed: dict[int, float] = {}
-        choices = read_choices(self.whole, priors, complete)
+        self.choices = read_choices(self.whole, priors, complete)
+        choices = list(self.choices)
         left = np.ones(self.whole.size, dtype=bool)
         for choice in choices:
             left[choice.index] = False
@@ -76,13 +81,14 @@ class PriorPlan:
         """The fixed values, as ``priors`` takes them."""
         return {self.whole.titles[entry]: value for entry, value in sorted(self.fixed.items())}
 
-    def keys_of(self, name: str, priors: Mapping[str, Any]) -> dict[str, Any]:
-        """The part of the ``priors`` argument that concerns one block."""
-        return {
-            key: value
-            for key, value in priors.items()
-            if any(choice.block.name == name for choice in read_choices(self.whole, {key: value}))
-        }
+    @property
+    def fixed_by_key(self) -> dict[str, float]:
+        """The same, under keys that mean the same in a model with other terms or groups."""
+        return {key: value for each in self.choices if each.is_fixed for key, value in each.fixed_by_key().items()}
+
+    def titles_of(self, key: str) -> list[str]:
+        """The entries that a key of ``priors`` would name, if any."""
+        return [title for choice in read_choices(self.whole, {key: FLAT}, complete=False) for title in choice.titles]
 
     def joint_prior(self, blocks: Blocks) -> JointPrior:
         """The prior of the fitted entries, which ``blocks`` lays out in the same order."""
@@ -104,10 +110,10 @@ class PriorPlan:
         return Prior("MvNormal", mu=mu, chol=np.kron(np.eye(groups), parameter.prior_root))
 
     def _apply(self, choice: Choice) -> None:
-        if isinstance(choice.value, np.ndarray):
+        if choice.is_fixed:
             self.fixed.update(zip(choice.index.tolist(), choice.fixed_values().tolist(), strict=True))
             return
-        prior = self._pooled(choice) if isinstance(choice.value, str) else choice.value
+        prior = choice.value if isinstance(choice.value, Prior) else self._pooled(choice)
         if prior.is_hierarchical:
             self._link(choice, prior)
         elif prior.multivariate:

@@ -11,10 +11,11 @@ import numpy as np
 from bayescov.api.estimate import Estimate
 from bayescov.api.model import Model
 from bayescov.base.parallel import run_tasks
-from bayescov.errors import BayescovError, DataError, SpecificationError, held_warnings
+from bayescov.errors import BayescovError, DataError, SpecificationError
 from bayescov.fitting.optimise.linearised import find_maximum
 from bayescov.fitting.optimise.solution import Solution
 from bayescov.specification.problem import Problem
+from bayescov.specification.variants import not_held, with_priors
 
 
 def require_model(model: Any) -> None:
@@ -26,16 +27,8 @@ def require_model(model: Any) -> None:
 
 
 def vary(model: Model, **changes: Any) -> Model:
-    """The model with another covariance or mean, on the same measurements.
-
-    Priors given by name belong to the old parameters, so only those on an unchanged β are kept.
-    """
-    priors = model.priors
-    if isinstance(priors, Mapping):
-        same_mean = changes.get("formula", model.formula) == model.formula
-        priors = model.problem.space.plan.keys_of("beta", priors) if same_mean else {}
-    with held_warnings():  # they stay in the variant's cautions
-        other = model.replace(priors=priors or None, **changes)
+    """The model with another covariance or mean, on the same measurements; see `with_priors`."""
+    other = with_priors(model, **changes)
     mine, theirs = model.problem.design, other.problem.design
     if len(mine.panel.rows) != len(theirs.panel.rows) or np.any(mine.panel.rows != theirs.panel.rows):
         raise DataError(
@@ -75,6 +68,16 @@ def fit_variants(
             outcomes[name] = str(error)
     outcomes.update(zip(models, fit_each(list(models.values()), method, executor, progress), strict=True))
     return {name: outcomes[name] for name in variants}
+
+
+def fixed_value_notes(model: Model, outcomes: Mapping[Any, Estimate | str]) -> list[str]:
+    """What the model fixes, and the variants that have no such parameter."""
+    lacking: dict[str, list[str]] = {}
+    for name, fit in outcomes.items():
+        if not isinstance(fit, str) and (lost := not_held(model, fit.model)):
+            lacking.setdefault(", ".join(lost), []).append(str(name))
+    exceptions = [f"{'; '.join(names)}: no such parameter, so {lost} is not held." for lost, names in lacking.items()]
+    return [*model.problem.space.notes, *exceptions]
 
 
 def _solve(task: tuple[Problem, str]) -> Solution | str:

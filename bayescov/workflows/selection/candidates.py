@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from itertools import product
 from typing import Any
 
 import numpy as np
+from formulaic.parser.types import Factor
 
 from bayescov.api.model import Model
 from bayescov.base.validation import check_count
@@ -119,8 +120,8 @@ def polynomial_structures(model: Model, variance: Degrees | None, dependence: De
 def mean_formulas(model: Model, mean: Degrees) -> dict[str, str]:
     """The model's mean formula at each degree in time. Formulas are taken as they stand."""
     fixed, random = split_random(model.formula)
-    left, right = formulas.parse_mean(fixed)
-    response, found = " + ".join(map(_source, left.factors)), {}
+    response = " + ".join(map(_source, model.problem.design.mean.response_terms.factors))
+    found = {}
     for choice in _choices("mean", mean):
         if isinstance(choice, str):
             found[choice] = choice if "~" in choice else f"{response} ~ {choice}"
@@ -130,8 +131,29 @@ def mean_formulas(model: Model, mean: Degrees) -> dict[str, str]:
                 "Use a numeric time column, or list formulas in mean=."
             )
         else:
-            found[f"mean {choice}"] = f"{response} ~ {_with_degree(right, (model.time,), choice)}{write_random(random)}"
+            model.problem.require("mean_degrees")
+            right = formulas.parse_mean(fixed)[1]
+            terms = _with_degree(right, (model.time,), choice, _known_terms(model, right))
+            found[f"mean {choice}"] = f"{response} ~ {terms}{write_random(random)}"
     return found
+
+
+def _known_terms(model: Model, terms: formulas.Terms) -> set[str]:
+    """The mean's offsets, and the terms that are as good as offsets. No polynomial takes their place."""
+    design = model.problem.design
+    free = formulas.split_offsets(terms, design.context)[0].parsed
+    mean, places = design.mean, design.mean.term_places
+    for term in free:
+        fixed = [mean.columns[k] for k in places[str(term)] if mean.constraints.fixed[k]]
+        # A factor's coding within an interaction changes when the terms that it contains are replaced.
+        is_recoded = len(term.factors) > 1 and any("[T." in name for name in fixed)
+        is_timed = any(_is_timed(factor, (model.time,)) for factor in term.factors)
+        if fixed and is_timed and (is_recoded or str(term) not in mean.fixed_terms):
+            raise SpecificationError(
+                f"A polynomial would replace {str(term)!r}, in which priors fixes {listing(fixed)}. "
+                "Write that part of the mean as an offset(), or list formulas in mean=."
+            )
+    return {str(term) for term in terms.parsed if term not in free}.union(mean.fixed_terms)
 
 
 def _choices(role: str, given: Degrees) -> list[Any]:
@@ -144,28 +166,31 @@ def _choices(role: str, given: Degrees) -> list[Any]:
     return choices
 
 
-def _with_degree(terms: formulas.Terms, variables: tuple[str, ...], degree: int) -> str:
-    """The terms, with one polynomial in place of every function of one of ``variables`` alone."""
+def _is_timed(factor: Factor, variables: tuple[str, ...]) -> bool:
+    names = set(formulas.names_in(factor).variables)
+    return len(names) == 1 and names <= set(variables)
 
-    def is_timed(factor: Any) -> bool:
-        names = set(formulas.names_in(factor).variables)
-        return len(names) == 1 and names <= set(variables)
 
-    used = [formulas.names_in(factor).variables[0] for factor in terms.factors if is_timed(factor)]
+def _with_degree(terms: formulas.Terms, variables: tuple[str, ...], degree: int, known: Collection[str] = ()) -> str:
+    """The terms, with one polynomial in place of every function of one of ``variables`` alone, but the ``known``."""
+    timed = {
+        str(term): [factor for factor in term.factors if str(term) not in known and _is_timed(factor, variables)]
+        for term in terms.parsed
+    }
+    used = [formulas.names_in(factor).variables[0] for factors in timed.values() for factor in factors]
     polynomial = [f"poly({_quoted(used[0] if used else variables[0])}, {degree})"] if degree else []
     written = []
     for term in terms.parsed:
-        timed = any(map(is_timed, term.factors))
-        others = [_source(factor) for factor in term.factors if not is_timed(factor)]
+        others = [_source(factor) for factor in term.factors if factor not in timed[str(term)]]
         # poly() has no constant, which a factor such as C(day) did span.
-        written += [others, polynomial + others] if timed else [others]
+        written += [others, polynomial + others] if timed[str(term)] else [others]
     if not used:
         written += [polynomial] if len(terms.parsed) else [[], polynomial]
     texts = list(dict.fromkeys(":".join(factors) or "1" for factors in written))
     return " + ".join([text for text in texts if text != "1"] or ["1"] if "1" in texts else ["0", *texts])
 
 
-def _source(factor: Any) -> str:
+def _source(factor: Factor) -> str:
     """A parsed factor as formula text."""
     method = factor.eval_method.value
     if method == "lookup":

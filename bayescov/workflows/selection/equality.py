@@ -14,10 +14,10 @@ from bayescov.api.model import Model
 from bayescov.base.parallel import run_tasks
 from bayescov.base.tables import Table, with_notes
 from bayescov.base.validation import check_count, resolve_seed
-from bayescov.errors import IdentificationError, SpecificationError, warn
-from bayescov.fitting.optimise.solution import optimise
-from bayescov.likelihood.profile import Profile
+from bayescov.errors import IdentificationError, SpecificationError, listing, warn
+from bayescov.fitting.optimise.linearised import find_maximum
 from bayescov.specification.problem import Problem
+from bayescov.specification.variants import not_held
 from bayescov.workflows.selection.attempts import fit_each, require_model, vary
 from bayescov.workflows.selection.bartlett import CORRECTED, ratio
 
@@ -70,12 +70,16 @@ def equal_covariance_test(
     null, alternative = (_fit(model, column) for column in (None, by))
     test = ratio(null, alternative, correct)
     if test.df <= 0:
-        raise SpecificationError(f"Column {by!r} has one group, so there is nothing to compare. Name another.")
+        raise SpecificationError(
+            f"Column {by!r} has one group, or the structure has no free parameter, so there is nothing to compare. "
+            "Name another column, or fix less."
+        )
     if np.isnan(test.p_value):
         raise IdentificationError("The fit by group stopped below the common fit. Try a simpler structure.")
 
     frame = pd.DataFrame([test._asdict()], pd.Index([by], name="by"))
     notes = [f"Null: {null.model.covariance!r} is the same in each {by}. Likelihood ratio of ML fits."]
+    notes += null.space.notes
     notes.append(CORRECTED if test.correction != 1 else "The p value is a large-sample one; simulations= checks it.")
     if by not in model.problem.design.mean.encoder.terms.names.variables:
         notes.append(f"The mean formula leaves out {by!r}, so a difference in means counts as one in covariance.")
@@ -93,7 +97,13 @@ def equal_covariance_test(
 
 def _fit(model: Model, by: str | None) -> Estimate:
     structure = replace(model.covariance, by=by)
-    (outcome,) = fit_each([vary(model, covariance=structure)], "ml")
+    variant = vary(model, covariance=structure)
+    if lost := not_held(model, variant):
+        raise SpecificationError(
+            f"priors fixes {listing(lost)}, which {structure!r} cannot hold, so the two fits would not be nested. "
+            "Fix it at one value for all the groups, or leave it free."
+        )
+    (outcome,) = fit_each([variant], "ml")
     if isinstance(outcome, str):
         raise IdentificationError(
             f"{structure!r} could not be fitted. {outcome} Test a structure with fewer parameters, such as "
@@ -124,7 +134,5 @@ def _statistics(task: tuple[Problem, Problem, NDArray, list[np.random.SeedSequen
 
 
 def _maximum(problem: Problem) -> float:
-    solution = optimise(problem, "ml")
-    return (
-        np.nan if solution.failure else Profile(problem.likelihood, solution.values[problem.space.theta], False).value
-    )
+    solution = find_maximum(problem, "ml")
+    return np.nan if solution.failure else problem.joint(solution.values)[0]

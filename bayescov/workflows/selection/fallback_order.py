@@ -7,6 +7,7 @@ import pandas as pd
 from bayescov.api.estimate import Estimate
 from bayescov.api.model import Model
 from bayescov.errors import IdentificationError, SizeError, check_choice, warn
+from bayescov.specification.variants import not_held
 from bayescov.workflows.selection.attempts import fit_each, require_model, vary
 from bayescov.workflows.selection.candidates import Structures, by_name
 
@@ -56,6 +57,8 @@ def fallback(model: Model, structures: Structures, *, method: str = "reml", info
         for caution in (*estimate.problem.cautions, *estimate.cautions):
             if caution not in model.problem.cautions:
                 warn(caution)
+        if lost := not_held(model, estimate.model):
+            warn(f"{structure!r} has no such parameter, so {', '.join(lost)} is not held.")
         return estimate
     reasons = " ".join(f"{name}: {reason}" for name, reason in attempts["reason"].items())
     raise IdentificationError(f"No structure in the fallback order could be fitted. Add a simpler one. {reasons}")

@@ -13,11 +13,12 @@ from bayescov.api.estimate import Estimate
 from bayescov.api.model import Model
 from bayescov.base.tables import Table, with_notes
 from bayescov.base.validation import check_count
-from bayescov.errors import IdentificationError, SpecificationError, check_choice
+from bayescov.errors import IdentificationError, SpecificationError, check_choice, listing
+from bayescov.specification.variants import not_held
 from bayescov.structures import Antedependence
 from bayescov.structures.antedependence import MAX_UNSTRUCTURED_OCCASIONS
 from bayescov.workflows.ranking import CRITERIA, Ranking
-from bayescov.workflows.selection.attempts import fit_variants, require_model
+from bayescov.workflows.selection.attempts import fit_variants, fixed_value_notes, require_model
 from bayescov.workflows.selection.bartlett import CORRECTED, ratio
 from bayescov.workflows.selection.searching import rank
 
@@ -63,6 +64,7 @@ def antedependence_tests(
     orders = range(min(max_order, n - 2) + 1)
     full = [n - 1] if n <= MAX_UNSTRUCTURED_OCCASIONS else []
     fits = _fit_orders(model, [*orders, len(orders), *full], executor, "Fitting orders" if progress else None)
+    _refuse_unnested(model, [fit for fit in fits.values() if not isinstance(fit, str)])
     rows, uncorrected = [], False
     for order in orders:
         fit = fits[order]
@@ -76,8 +78,11 @@ def antedependence_tests(
     stands = frame.index[(frame["p_value"] >= SIZE) & ~(frame["unstructured_p_value"] < SIZE)]
 
     notes = ["Likelihood ratios of ML fits, against the next order and against an unstructured Σ."]
+    notes += fixed_value_notes(model, {f"Order {order}": fit for order, fit in fits.items()})
     if correct:
-        notes.append(CORRECTED + " Some could not be, as visits or pairs of visits are too sparse." * uncorrected)
+        notes.append(CORRECTED)
+    if correct and uncorrected:
+        notes[-1] += " Some could not be: that needs enough pairs of visits, and a Σ with nothing added or fixed."
     notes += [f"Order {order} failed. {reason}" for order, reason in fits.items() if isinstance(reason, str)]
     notes += [] if full else [f"An unstructured Σ takes at most {MAX_UNSTRUCTURED_OCCASIONS} occasions."]
     notes += [f"The lowest order that no test rejects at {SIZE:.0%} is {order}." for order in stands[:1]]
@@ -123,7 +128,7 @@ def variable_order(
     criterion = criterion.lower() if isinstance(criterion, str) else criterion
     check_choice("criterion", criterion, CRITERIA)
     constant = _fit_orders(model, range(min(max_order, n - 1) + 1), executor, "Fitting orders" if progress else None)
-    start = rank(constant, criterion, "ml")
+    start = rank(model, constant, criterion, "ml")
     if not start.fits:
         raise IdentificationError(f"No order of antedependence could be fitted. Order 0: {constant[0]}")
     best, chosen = start.best, tuple(min(int(start.index[0]), place) for place in range(n))
@@ -140,9 +145,18 @@ def variable_order(
     outcomes = {f"AD({order})": fit for order, fit in constant.items()}
     if best is not start.best:
         outcomes[f"AD({', '.join(map(str, chosen))})"] = best
-    ranking = rank(outcomes, criterion, "ml")
+    ranking = rank(model, outcomes, criterion, "ml")
     ranking.attrs["order"] = chosen
     return ranking
+
+
+def _refuse_unnested(model: Model, fits: list[Estimate]) -> None:
+    lost = [set(not_held(model, fit.model)) for fit in fits]
+    if partly := set().union(*lost).difference(set.intersection(*lost) if lost else ()):
+        raise SpecificationError(
+            f"priors fixes {listing(sorted(partly))}, which only the higher orders have, so the orders are not tested "
+            "one within another. Leave it out of priors, or compare two fits by bc.likelihood_ratio_test."
+        )
 
 
 def _occasions(model: Model, max_order: int) -> int:

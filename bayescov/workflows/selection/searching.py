@@ -12,7 +12,7 @@ from bayescov.api.model import Model
 from bayescov.errors import ConvergenceWarning, SpecificationError, check_choice, warn
 from bayescov.workflows.ranking import CRITERIA, Ranking, as_ranking, criteria_frame
 from bayescov.workflows.selection import candidates
-from bayescov.workflows.selection.attempts import fit_variants, require_model
+from bayescov.workflows.selection.attempts import fit_variants, fixed_value_notes, require_model
 from bayescov.workflows.selection.candidates import Degrees, Structures
 
 
@@ -38,11 +38,11 @@ def search(
     mean, variance, dependence
         Degrees, such as ``range(4)``, or formulas. Every combination is fitted. A polynomial replaces the
         functions of time (of lag or steps, in ``dependence``) in the model's own formula, and other terms
-        stay. If the model's structure has no such formulas, `ModifiedCholesky` is used.
+        stay, as do offsets. If the model's structure has no such formulas, `ModifiedCholesky` is used.
     criterion
         ``"bic"``, ``"aic"``, ``"aicc"`` or ``"bic_per_subject"``, as on an `Estimate`.
     method
-        ``"reml"`` or ``"ml"``. The default is REML, but ML when the mean varies.
+        ``"reml"`` or ``"ml"``. The default is REML, but ML when ``mean`` is given.
     executor
         Any ``concurrent.futures.Executor``, to run the fits on.
     progress
@@ -66,7 +66,7 @@ def search(
     criterion = criterion.lower() if isinstance(criterion, str) else criterion
     check_choice("criterion", criterion, CRITERIA)
     means = {"": model.formula} if mean is None else candidates.mean_formulas(model, mean)
-    method = _choose_method(method, criterion, len(means) > 1)
+    method = _choose_method(method, criterion, mean is not None, len(means) > 1)
     covariances = _covariances(model, structures, variance, dependence, mean is not None)
 
     variants = {
@@ -75,14 +75,14 @@ def search(
         for key, structure in covariances.items()
     }
     outcomes = fit_variants(model, variants, method, executor, "Fitting candidates" if progress else None)
-    ranking = rank(outcomes, criterion, method)
+    ranking = rank(model, outcomes, criterion, method)
     if not ranking.fits:
         warn("No candidate could be fitted. The table's 'reason' column says why.", ConvergenceWarning)
     return ranking
 
 
-def _choose_method(method: str | None, criterion: str, mean_varies: bool) -> str:
-    method = ("ml" if mean_varies else "reml") if method is None else str(method).lower()
+def _choose_method(method: str | None, criterion: str, has_mean: bool, mean_varies: bool) -> str:
+    method = ("ml" if has_mean else "reml") if method is None else str(method).lower()
     check_choice("method", method, ("ml", "reml"))
     if mean_varies and method == "reml":
         raise SpecificationError("REML likelihoods do not compare across different means. Use method='ml'.")
@@ -103,8 +103,8 @@ def _covariances(
     return candidates.by_name([model.covariance]) if has_mean else candidates.default_structures(model)
 
 
-def rank(outcomes: dict[Any, Estimate | str], criterion: str, method: str) -> Ranking:
-    """The table of some fits, and of the reasons that other candidates have none."""
+def rank(model: Model, outcomes: dict[Any, Estimate | str], criterion: str, method: str) -> Ranking:
+    """The table of some fits of a model's variants, and of the reasons that other candidates have none."""
     fitted = [(name, fit) for name, fit in outcomes.items() if not isinstance(fit, str)]
     fits = dict(sorted(fitted, key=lambda pair: getattr(pair[1], criterion)))
     failures = {name: reason for name, reason in outcomes.items() if isinstance(reason, str)}
@@ -116,6 +116,7 @@ def rank(outcomes: dict[Any, Estimate | str], criterion: str, method: str) -> Ra
     frame["reason"] = [""] * len(fits) + list(failures.values())
 
     notes = [f"{method.upper()} fits, ranked by {CRITERIA[criterion]}. Smaller is better."]
+    notes += fixed_value_notes(model, outcomes)
     notes += [f"{name} failed. {reason}" for name, reason in failures.items()]
     cautioned: dict[str, list[str]] = {}
     for name, fit in fits.items():
