@@ -15,7 +15,7 @@ from bayescov.base.arrays import Array, Namespace
 from bayescov.design.constraints import Constraints
 from bayescov.design.encoding import Encoder
 from bayescov.design.expression import Expression
-from bayescov.design.mean import MeanDesign, NewRows
+from bayescov.design.mean import MeanDesign, NewRows, Predictor
 
 COMPLEX_STEP = 1e-30
 
@@ -180,13 +180,11 @@ class CurveMean(MeanDesign):
     def slopes(self, beta: NDArray, inputs: NDArray) -> NDArray:
         return self.curve.linearise(beta, inputs)[1]
 
-    def predictors(self) -> tuple[str, dict[str, tuple[NDArray, NDArray]]]:
+    def predictors(self, kept: NDArray) -> tuple[str, dict[str, Predictor]]:
         curve, inputs = self.curve, self.stored_inputs
         known = {name: np.full(len(inputs), value) for name, value in curve.constants.items()} | curve.known(inputs)
-        nothing = slice(0)
-        return curve.expression.text, {
-            name: (inputs[:, curve.places.get(name, nothing)], known[name]) for name in known
-        }
+        places = dict.fromkeys(known, slice(0)) | curve.places
+        return curve.expression.text, {name: Predictor(inputs[:, at], at, known[name]) for name, at in places.items()}
 
     def linear_parts(self) -> dict[str, MeanDesign]:
         parts = {}

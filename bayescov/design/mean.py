@@ -46,6 +46,14 @@ class NewRows(NamedTuple):
     outside: dict[str, NDArray]
 
 
+class Predictor(NamedTuple):
+    """Values (N,) that are linear in some of β: ``matrix @ β[place] + offsets``."""
+
+    matrix: NDArray
+    place: slice
+    offsets: NDArray
+
+
 @dataclass(frozen=True, eq=False)
 class MeanDesign:
     """The response, and its mean Xβ + offset. X has every column that the formula makes, aliased ones included.
@@ -167,9 +175,9 @@ class MeanDesign:
         """The derivatives of `means` at one β, (..., p)."""
         return inputs
 
-    def predictors(self) -> tuple[str, dict[str, tuple[NDArray, NDArray]]]:
-        """An expression for the mean and, for each name in it, the X (N, ·) and offsets (N,) of its values."""
-        return "mean", {"mean": (self.rows(), self.offsets)}
+    def predictors(self, kept: NDArray) -> tuple[str, dict[str, Predictor]]:
+        """An expression for the mean, and the values of each name in it."""
+        return "mean", {"mean": Predictor(self.rows()[:, kept], slice(None), self.offsets)}
 
     def linear_parts(self) -> dict[str, MeanDesign]:
         """The linear formulas whose columns make up X, in order, by the prefix of their terms' names."""

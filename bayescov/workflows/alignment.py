@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 
 from bayescov.design.design import Design
 from bayescov.design.layout import ranges
-from bayescov.design.rank import independent_columns
 from bayescov.errors import DataError, SpecificationError, listing
 
 # Unit vectors that leave another space by less than this lie in it, but for rounding error.
@@ -67,26 +66,30 @@ def align(first: Design, second: Design, names: str) -> Alignment:
     return Alignment(subjects, measurements)
 
 
-def contains_mean(outer: Design, inner: Design, measurements: NDArray) -> bool:
-    """Whether one model can have every mean of another. ``measurements`` places the inner's in the outer."""
-    expression, narrow = inner.mean.predictors()
-    other, wide = outer.mean.predictors()
+def place_mean(inner: Design, beta: NDArray, outer: Design, measurements: NDArray) -> NDArray | None:
+    """The outer model's β for the inner's mean at ``beta``. None unless it can have every mean of the inner.
+
+    ``measurements`` places the inner's in the outer.
+    """
+    expression, narrow = inner.mean.predictors(inner.ols.kept)
+    other, wide = outer.mean.predictors(outer.ols.kept)
     if expression != other or narrow.keys() != wide.keys():
-        return False
-    pairs = [(*narrow[name], *(each[measurements] for each in wide[name])) for name in narrow]
-    return all(_lies_in(*pair) for pair in pairs)
+        return None
+    placed = np.empty(outer.p)
+    for name, (matrix, place, offsets) in narrow.items():
+        basis, triangle = np.linalg.qr(wide[name].matrix[measurements])
+        shift = offsets - wide[name].offsets[measurements]
+        if not _spans(basis, matrix, shift, OFFSET_TOLERANCE * np.linalg.norm([offsets, shift])):
+            return None
+        placed[wide[name].place] = np.linalg.solve(triangle, basis.T @ (matrix @ beta[place] + shift))
+    return placed
 
 
-def _lies_in(matrix: NDArray, offsets: NDArray, wider: NDArray, wider_offsets: NDArray) -> bool:
-    """Whether each ``matrix @ β + offsets`` is also ``wider @ γ + wider_offsets``, for some γ."""
-    inner, outer = (np.linalg.qr(each[:, independent_columns(each)])[0] for each in (matrix, wider))
-    columns = np.column_stack([inner, offsets - wider_offsets])
-    left = np.linalg.norm(columns - outer @ (outer.T @ columns), axis=0)
-    return bool((left[:-1] <= SPAN_TOLERANCE).all() and left[-1] <= _rounding(offsets, wider_offsets))
-
-
-def _rounding(*offsets: NDArray) -> float:
-    return OFFSET_TOLERANCE * max(float(np.linalg.norm(each)) for each in offsets)
+def _spans(basis: NDArray, matrix: NDArray, shift: NDArray, rounding: float) -> bool:
+    """Whether orthonormal columns span those of a matrix and, but for some rounding error, a shift."""
+    columns = np.column_stack([np.linalg.qr(matrix)[0], shift])
+    left = np.linalg.norm(columns - basis @ (basis.T @ columns), axis=0)
+    return bool((left[:-1] <= SPAN_TOLERANCE).all() and left[-1] <= rounding)
 
 
 def recoding_constant(first: Design, second: Design, alignment: Alignment, names: str) -> float:
@@ -95,8 +98,11 @@ def recoding_constant(first: Design, second: Design, alignment: Alignment, names
     If X₂ = X₁A, then log|X₂'Σ⁻¹X₂| exceeds log|X₁'Σ⁻¹X₁| by 2 log|A| for every Σ. Any other mean is refused.
     """
     rows = alignment.measurements
-    ours, theirs = (first.matrix(), first.mean.offsets), (second.matrix(rows), second.mean.offsets[rows])
-    if first.p != second.p or not _lies_in(*ours, *theirs):
+    response = first.mean.linear_response
+    shift = response - second.mean.linear_response[rows]
+    # A curve is linearised where least squares stopped, which is known only to a share of the residuals' length.
+    rounding = SPAN_TOLERANCE * np.sqrt(first.ols.variance * len(rows)) + 1e-14 * np.linalg.norm([response, shift])
+    if first.p != second.p or not _spans(first.matrix() @ first.ols.inverse, second.matrix(rows), shift, rounding):
         raise SpecificationError(
             f"{names} are REML fits with different mean designs or offsets, and restricted likelihoods compare only "
             "under the same mean. Fit them with optimize('ml')."

@@ -14,7 +14,7 @@ from bayescov.base.tables import Table, with_notes
 from bayescov.errors import ConvergenceWarning, IdentificationError, SizeError, SpecificationError, listing, warn
 from bayescov.likelihood.information import Information
 from bayescov.likelihood.spectra import generalised_inverse, null_space
-from bayescov.workflows.alignment import align, contains_mean, recoding_constant
+from bayescov.workflows.alignment import align, place_mean, recoding_constant
 from bayescov.workflows.classical.embedding import Embedding, embed
 from bayescov.workflows.classical.shared_nesting import added_shared_effects, added_tails
 
@@ -27,24 +27,17 @@ class Nested:
 
     Attributes
     ----------
-    measurements : (N,)
-        Where the smaller fit's lie in the larger.
+    beta : (p,)
+        The smaller fit's mean, in the larger one's coefficients.
     gain
         The larger fit's log likelihood less the smaller one's.
     """
 
     smaller: Estimate
     larger: Estimate
-    measurements: NDArray
+    beta: NDArray
     embedding: Embedding | None
     gain: float
-
-    @property
-    def beta(self) -> NDArray:
-        """(p,) the smaller fit's mean, in the coefficients of a larger one that is linear."""
-        large, rows = self.larger.design, self.measurements
-        basis = large.matrix(rows) @ large.ols.inverse
-        return large.ols.inverse @ (basis.T @ (self.smaller.fitted_means - large.mean.offsets[rows]))
 
     @property
     def adds_one(self) -> bool:
@@ -120,11 +113,9 @@ def score_test(first: Estimate, second: Estimate) -> Table:
     if pair.embedding is None:
         raise SizeError("These series are too long for the score test. Use bc.likelihood_ratio_test.")
     problem, u, restricted = pair.larger.problem, pair.embedding.u, pair.larger.method == "reml"
-    information, coordinates, p = (
-        Information(problem.likelihood, u, restricted),
-        problem.bound.coordinates,
-        problem.design.p,
-    )
+    information = Information(problem.likelihood.linearised(pair.beta), u, restricted)
+    coordinates = problem.bound.coordinates
+    p = problem.design.p
     if restricted:
         statistic, score = 0.0, information.profile.gradient
     else:
@@ -161,7 +152,8 @@ def _nest(first: Estimate, second: Estimate) -> Nested:
         raise SpecificationError(
             f"Both fits have {first.n_parameters} parameters, so neither is nested in the other. Use bc.compare."
         )
-    if not contains_mean(large, small, alignment.measurements):
+    beta = place_mean(small, smaller.solution.values[smaller.space.beta], large, alignment.measurements)
+    if beta is None:
         raise _other_means(smaller, larger)
     added = added_shared_effects(smaller, larger, alignment.measurements) + added_tails(smaller, larger)
     embedding = embed(smaller, larger, alignment.subjects)
@@ -174,7 +166,7 @@ def _nest(first: Estimate, second: Estimate) -> Nested:
             f"{smaller.model.covariance!r}. Use bc.compare."
         )
     gain = larger.log_likelihood + shift - smaller.log_likelihood
-    return Nested(smaller, larger, alignment.measurements, embedding, gain)
+    return Nested(smaller, larger, beta, embedding, gain)
 
 
 def _other_means(smaller: Estimate, larger: Estimate) -> SpecificationError:

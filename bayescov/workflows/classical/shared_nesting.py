@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from dataclasses import fields, is_dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from bayescov.design.groupings import Grouping
 from bayescov.design.random_terms import split_random, write_random
-from bayescov.errors import SpecificationError, held_warnings
+from bayescov.errors import SpecificationError
+from bayescov.families.base import Family
 from bayescov.results.point_estimate import PointEstimate
 from bayescov.specification.problem import Problem
-from bayescov.structures.additive import Addend, FamilyParameters
+from bayescov.specification.variants import with_fixed_values
 from bayescov.structures.random_covariance import RandomEffects
 
 
@@ -22,21 +23,8 @@ def within_clusters(fit: PointEstimate) -> Problem:
         return fit.problem
     fixed, terms = split_random(fit.model.formula)
     own = [set(each.keys) for each in fit.design.groupings if each.of_subjects]
-    names = [
-        each.name
-        for addend in fit.problem.bound.declared.addends
-        if _leaves_sigma(addend)
-        for each in addend.parameters
-    ]
-    priors = fit.model.priors
-    if isinstance(priors, Mapping):
-        priors = {key: value for key, value in priors.items() if key.partition("[")[0] not in names}
-    with held_warnings():
-        return fit.model.replace(
-            formula=fixed + write_random(term for term in terms if set(term.columns) in own),
-            priors=priors,
-            family="normal",
-        ).problem
+    formula = fixed + write_random(term for term in terms if set(term.columns) in own)
+    return with_fixed_values(fit.model, formula=formula, family="normal").problem
 
 
 def added_shared_effects(smaller: PointEstimate, larger: PointEstimate, measurements: NDArray) -> list[str]:
@@ -44,21 +32,50 @@ def added_shared_effects(smaller: PointEstimate, larger: PointEstimate, measurem
 
     ``measurements`` places the smaller fit's measurements in the larger.
     """
-    unmatched = [each for each in smaller.design.groupings if not each.of_subjects]
-    declared, added = larger.problem.bound.declared, []
-    for addend in declared.addends:
-        if isinstance(addend, RandomEffects) and not addend.grouping.of_subjects:
-            found = [(each, _places(each, addend.grouping, measurements)) for each in unmatched]
-            matches = [(each, places) for each, places in found if places is not None]
-            kept = [place for _, places in matches for place in places]
-            unmatched = [each for each in unmatched if all(each is not match for match, _ in matches)]
-            added += [title for k, title in enumerate(declared.blocks[addend.sd_name].titles) if k not in kept]
+    unmatched = _shared_effects(smaller)
+    values = smaller.problem.bound.declared.unpack(smaller.solution.values[smaller.space.theta])
+    added = []
+    for effects in _shared_effects(larger):
+        covariance = np.zeros((effects.size, effects.size))
+        kept = np.zeros(effects.size, dtype=bool)
+        for each in list(unmatched):
+            if (places := _places(each.grouping, effects.grouping, measurements)) is not None:
+                covariance[np.ix_(places, places)] += each.covariance(values)
+                kept[places] = True
+                unmatched.remove(each)
+        _refuse_other_values(larger, effects, covariance)
+        added += list(np.array(larger.space.plan.whole[effects.sd_name].titles, dtype=object)[~kept])
     if unmatched:
         raise SpecificationError(
-            f"The fits are not nested: {larger.model.formula!r} lacks random effects of {unmatched[0].name!r} that "
-            f"{smaller.model.formula!r} has. Write the shared terms alike in both, or use bc.compare."
+            f"The fits are not nested: {larger.model.formula!r} lacks random effects of {unmatched[0].grouping.name!r} "
+            f"that {smaller.model.formula!r} has. Write the shared terms alike in both, or use bc.compare."
         )
     return added
+
+
+def _shared_effects(fit: PointEstimate) -> list[RandomEffects]:
+    addends = fit.problem.bound.declared.addends
+    return [each for each in addends if isinstance(each, RandomEffects) and not each.grouping.of_subjects]
+
+
+def _refuse_other_values(larger: PointEstimate, effects: RandomEffects, covariance: NDArray) -> None:
+    """Refuse a larger fit whose fixed values rule out the smaller fit's covariance of these effects."""
+    variances = covariance.diagonal()
+    # An effect that is absent may have any correlation.
+    is_present = variances > 0
+    needed = effects.parameters_of(covariance + np.diag(1e-10 * variances + ~is_present))
+    needed[effects.sd_name] = np.sqrt(variances)
+    pairs = (is_present[effects.layout.later] & is_present[effects.layout.earlier])[effects.free]
+    needed[effects.partial_name] = np.where(pairs, needed[effects.partial_name], np.nan)
+    plan = larger.space.plan
+    fixed = plan.fixed_by_title
+    for parameter in effects.parameters:
+        for title, value in zip(plan.whole[parameter.name].titles, needed[parameter.name], strict=True):
+            if title in fixed and abs(value - fixed[title]) > 1e-6 * (abs(fixed[title]) or 1.0):
+                raise SpecificationError(
+                    f"The fits are not nested: the larger one fixes {title} at {fixed[title]:g}, and the other "
+                    f"has {value:g}. Fix it in both or in neither, or use bc.compare."
+                )
 
 
 def _places(small: Grouping, large: Grouping, measurements: NDArray) -> list[int] | None:
@@ -78,15 +95,20 @@ def _places(small: Grouping, large: Grouping, measurements: NDArray) -> list[int
 
 def added_tails(smaller: PointEstimate, larger: PointEstimate) -> list[str]:
     """The larger fit's family parameters that are on a boundary in the smaller. Refuses families not nested."""
-    added = larger.problem.family.limits_to(smaller.problem.family)
-    if added is None:
+    (narrow, held), (wide, needed) = _family(smaller), _family(larger)
+    added = wide.limits_to(narrow)
+    if added is None or not needed.items() <= held.items():
         raise SpecificationError(
             "The fits are not nested: the larger one cannot have the other's family, or its ν. Use bc.compare."
         )
     return added
 
 
-def _leaves_sigma(addend: Addend) -> bool:
-    return isinstance(addend, FamilyParameters) or (
-        isinstance(addend, RandomEffects) and not addend.grouping.of_subjects
-    )
+def _family(fit: PointEstimate) -> tuple[Family, dict[str, float]]:
+    """The family with the values that ``priors`` fixes, as in ``StudentT(nu=4)``, and any that it has no field for."""
+    family, plan = fit.problem.family, fit.space.plan
+    titles = {title for each in family.parameters() for title in plan.whole[each.name].titles}
+    fixed = {title: value for title, value in plan.fixed_by_title.items() if title in titles}
+    if is_dataclass(family) and fixed.keys() <= {each.name for each in fields(family)}:
+        return replace(family, **fixed), {}
+    return family, fixed
