@@ -98,8 +98,8 @@ class RepeatedNormal:
         specification = _specify(
             data, response, subject, time, covariance, priors=priors, weights=weights, family=family, **options
         )
-        graph = SubjectGraph(specification.problem)
-        mean = _by_row(mu, specification)[specification.problem.design.panel.rows]
+        graph = SubjectGraph(specification.problem, len(specification.data))
+        mean = _by_row(mu, specification)
         theta = _declare(specification, parameters, prefix)
         if deterministics:
             graph.record(name, mean, theta, prefix)

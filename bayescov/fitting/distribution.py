@@ -1,4 +1,4 @@
-"""A multivariate normal, and any other family, for PyMC models in which each row has its own precision matrix."""
+"""A multivariate normal for PyMC models in which each row has its own precision matrix."""
 
 from __future__ import annotations
 
@@ -9,10 +9,9 @@ import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import NDArray
 
-from bayescov.base.tensors import as_tensor, holds_tensor
+from bayescov.base.tensors import holds_tensor
 from bayescov.errors import SpecificationError, warn
-from bayescov.families.base import LOG_2PI, Family
-from bayescov.structures.base import Values
+from bayescov.families.base import LOG_2PI
 
 
 class PrecisionNormal:
@@ -49,37 +48,6 @@ class PrecisionNormal:
         return pm.CustomDist.dist(*_parameters(mu, tau, present, marginalize), **_DEFINITION, **options)
 
 
-def precision_mixture(
-    name: str, family: Family, values: Values, mu: Any, tau: Any, present: NDArray, **options: Any
-) -> Any:
-    """Any family in the same form. ``tau`` inverts the scale matrix of the entries that are present."""
-    counts = present.sum(axis=-1)
-
-    def log_density(value: Any, mu: Any, tau: Any, present: Any, *own: Any) -> Any:
-        log_root, squared = _whiten(value, mu, tau, present)
-        return (
-            log_root
-            - (LOG_2PI * counts + family.deviance(dict(zip(values, own, strict=True)), squared, counts, pt)) / 2
-        )
-
-    def draw(mu: NDArray, tau: NDArray, present: NDArray, *own: NDArray, rng: Any = None, size: Any = None) -> NDArray:
-        errors = _draw(np.zeros_like(mu), tau, present, rng, size)
-        law = family.given(dict(zip(values, own, strict=True)), 0 * counts, np.zeros(errors.shape[:-1]))
-        return mu * present + errors * np.sqrt(law.draw(rng))[..., None]
-
-    return pm.CustomDist(
-        name,
-        *_parameters(mu, tau, present, marginalize=False),
-        *(pt.specify_shape(as_tensor(value), 1) for value in values.values()),
-        logp=log_density,
-        random=draw,
-        support_point=lambda variable, size, mu, *rest: pt.zeros_like(variable) + mu,
-        signature=f"(n),(n,n),(n){',()' * len(values)}->(n)",
-        class_name=f"Precision{type(family).__name__}",
-        **options,
-    )
-
-
 def _parameters(mu: Any, tau: Any, present: Any, marginalize: bool | None) -> tuple[Any, Any, Any]:
     if not (marginalize is None or isinstance(marginalize, bool | np.bool_)):
         raise SpecificationError(f"marginalize must be True or False, not {marginalize!r}.")
@@ -108,7 +76,7 @@ def _may_link_absent_entries(tau: Any, present: Any) -> bool:
     return bool(links.any() if holds_tensor(tau) else (np.asarray(tau) * links).any())
 
 
-def _whiten(value: Any, mu: Any, tau: Any, present: Any) -> tuple[Any, Any]:
+def whiten(value: Any, mu: Any, tau: Any, present: Any) -> tuple[Any, Any]:
     """½ log|τ|, and the squared Mahalanobis distance."""
     root = pt.linalg.cholesky(tau)
     white = (root * ((value - mu) * present)[..., None]).sum(axis=-2)
@@ -117,11 +85,12 @@ def _whiten(value: Any, mu: Any, tau: Any, present: Any) -> tuple[Any, Any]:
 
 
 def _log_density(value: Any, mu: Any, tau: Any, present: Any) -> Any:
-    log_root, distance = _whiten(value, mu, tau, present)
+    log_root, distance = whiten(value, mu, tau, present)
     return log_root - 0.5 * (LOG_2PI * present.sum(axis=-1) + distance)
 
 
-def _draw(mu: NDArray, tau: NDArray, present: NDArray, rng: Any = None, size: Any = None) -> NDArray:
+def draw_normal(mu: NDArray, tau: NDArray, present: NDArray, rng: Any = None, size: Any = None) -> NDArray:
+    """Draws, which are zero where nothing is present."""
     batch = np.broadcast_shapes(mu.shape[:-1], tau.shape[:-2]) if size is None else tuple(size)
     noise = rng.normal(size=(*batch, tau.shape[-1], 1))
     try:
@@ -139,7 +108,7 @@ def _support_point(variable: Any, size: Any, mu: Any, tau: Any, present: Any) ->
 
 _DEFINITION = {
     "logp": _log_density,
-    "random": _draw,
+    "random": draw_normal,
     "support_point": _support_point,
     "signature": "(n),(n,n),(n)->(n)",
     "class_name": "PrecisionNormal",

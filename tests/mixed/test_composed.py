@@ -116,3 +116,23 @@ def test_predictions_and_effects_are_the_normal_conditionals():
     np.testing.assert_allclose(slopes.T @ solved, 0, atol=1e-4)
     information = slopes.T @ linalg.solve(whole[:count, :count], slopes)
     np.testing.assert_allclose(fit.beta_covariance(), np.linalg.inv(information), rtol=1e-4)
+
+
+def test_the_graph_has_the_oracles_density(case):
+    import pymc as pm
+
+    fit, density = case
+    values = fit.values[0]
+    blocks = {block.name: values[block.place].reshape(block.shape) for block in fit.problem.space.blocks}
+    built = pm.do(fit.model.build(), blocks)
+    if not built.free_RVs:
+        assert built.compile_logp(mode="FAST_COMPILE")({}) == pytest.approx(density(values), rel=1e-9)
+        return
+    # The graph has the sites' effects as variables. It is quadratic in them, so they integrate out exactly.
+    joint = built.compile_logp(mode="FAST_COMPILE")
+    slope = built.compile_dlogp(mode="FAST_COMPILE")
+    zero = np.zeros_like(built.initial_point()["z_site"])
+    gradient = slope({"z_site": zero})
+    precision = np.array([gradient - slope({"z_site": unit[:, None]}) for unit in np.eye(len(zero))])
+    peak = joint({"z_site": zero}) + gradient @ np.linalg.solve(precision, gradient) / 2
+    assert peak - np.linalg.slogdet(precision / (2 * np.pi))[1] / 2 == pytest.approx(density(values), rel=1e-9)
