@@ -14,7 +14,7 @@ plugins:
             filters: # as in base/completion.py
               - "!^_"
               - "!^(arviz_groups|design|fitted_means|has_model_priors|label_parameters|mean_link|problem|problem_for)$"
-              - "!^(relative_ess|reported|solution|space|uncertainty|values)$"
+              - "!^(has_draws|relative_ess|reported|solution|space|uncertainty|values)$"
             heading_level: 3
             members_order: source
             show_bases: false

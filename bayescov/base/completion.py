@@ -10,6 +10,7 @@ INTERNALS = frozenset(
         "arviz_groups",
         "design",
         "fitted_means",
+        "has_draws",
         "has_model_priors",
         "label_parameters",
         "mean_link",

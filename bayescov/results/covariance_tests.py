@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy import special
 
 from bayescov.base.coordinates import Bounds
@@ -39,7 +38,7 @@ def covariance_intervals(fit: PointEstimate, subject: object, group: object, cor
     return with_notes(pd.DataFrame(labels | interval._asdict() | tests), [note, *fit._prior_notes, *fit.cautions])
 
 
-def covariance_test(fit: PointEstimate, hypothesis: Any, value: Any, subject: object, group: object) -> Table:
+def covariance_test(fit: PointEstimate, hypothesis: object, value: object, subject: object, group: object) -> Table:
     """See `Estimate.covariance_test`."""
     if callable(hypothesis):
         function = _of_sigma(fit, hypothesis, subject, group)
@@ -48,7 +47,8 @@ def covariance_test(fit: PointEstimate, hypothesis: Any, value: Any, subject: ob
     else:
         function = fit._weighted_quantities(contrasts.read_rows(hypothesis, *fit._covariance_names)[1])
     uncertainty = fit.uncertainty
-    estimate, slopes = function(uncertainty.theta[None])[0], uncertainty.slopes(function)
+    estimate = function(uncertainty.theta[None])[0]
+    slopes = uncertainty.slopes(function)
     departure = estimate - hypotheses.read_values(value, len(estimate))
     covariance = slopes.T @ uncertainty.theta_covariance @ slopes
     error = np.sqrt(np.abs(covariance.diagonal()))
@@ -58,12 +58,14 @@ def covariance_test(fit: PointEstimate, hypothesis: Any, value: Any, subject: ob
             "identified. Leave that part out, or compare two fits with bc.likelihood_ratio_test."
         )
     variances, axes = np.linalg.eigh(covariance / error / error[:, None])
-    moved, free = axes.T @ (departure / error), variances > 1e-10
+    moved = axes.T @ (departure / error)
+    free = variances > 1e-10
     if np.any(np.abs(moved[~free]) > 1e-4):
         raise SpecificationError(
             "The structure ties some of these quantities together, so they cannot be tested jointly. Test fewer."
         )
-    statistic, df = float(np.sum(moved[free] ** 2 / variances[free])), int(free.sum())
+    statistic = float(np.sum(moved[free] ** 2 / variances[free]))
+    df = int(free.sum())
     test = {"statistic": statistic, "df": df, "p_value": special.chdtrc(df, statistic)}
     note = (
         f"Wald χ², from the {uncertainty.kind} information. It depends on the scale of the parameters, and "
@@ -75,7 +77,7 @@ def covariance_test(fit: PointEstimate, hypothesis: Any, value: Any, subject: ob
 
 
 def _of_sigma(
-    fit: PointEstimate, hypothesis: Callable[..., Any], subject: Any, group: Any
+    fit: PointEstimate, hypothesis: Callable[[pd.DataFrame], ArrayLike], subject: object, group: object
 ) -> Callable[[NDArray], NDArray]:
     series = choose_series(fit.problem, subject, group)
     labels = series.labels

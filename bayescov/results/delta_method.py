@@ -21,7 +21,8 @@ def delta_tests(
     uncertainty: Uncertainty, wanted: Contrasts, of_theta: Callable[[NDArray], NDArray], options: TableOptions
 ) -> tuple[dict[str, NDArray], NDArray, list[str]]:
     """See `WaldTests._t_tests`. ``of_theta`` is the part of the functions that ``covariance_rows`` gives."""
-    problem, solution = uncertainty.problem, uncertainty.solution
+    problem = uncertainty.problem
+    solution = uncertainty.solution
     assert wanted.covariance_rows is not None
     # Thresholds belong to the mean, though they are among θ.
     if wanted.rows.any() and not (wanted.is_tangent or problem.family.categories):

@@ -9,7 +9,8 @@ from bayescov.structures.random_covariance import RandomEffects
 
 def effect_blocks(problem: Problem) -> list[Block]:
     """One block (level, term) per shared grouping, placed after (β, θ)."""
-    blocks, start = [], problem.space.size
+    blocks = []
+    start = problem.space.size
     for addend in problem.bound.declared.addends:
         if isinstance(addend, RandomEffects) and not (grouping := addend.grouping).of_subjects:
             name = addend.sd_name.removeprefix("sd_")

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -50,8 +50,8 @@ class Effects(Summarised):
         *,
         scale: str = "link",
         weights: str = "equal",
-        at: Mapping[str, Any] | None = None,
-        change_from: Any = None,
+        at: Mapping[str, object] | None = None,
+        change_from: object = None,
         threshold: float | None = None,
         level: float = 0.95,
         inference: str | None = None,
@@ -104,13 +104,13 @@ class Effects(Summarised):
         by: Columns = None,
         *,
         scale: str = "link",
-        reference: Any = None,
+        reference: object = None,
         pairs: bool = False,
         adjust: str | None = None,
         family: str = "by",
         weights: str = "equal",
-        at: Mapping[str, Any] | None = None,
-        change_from: Any = None,
+        at: Mapping[str, object] | None = None,
+        change_from: object = None,
         threshold: float | None = None,
         level: float = 0.95,
         inference: str | None = None,
@@ -154,7 +154,7 @@ class Effects(Summarised):
 
     def contrast(
         self,
-        weights: Any,
+        weights: object,
         *,
         scale: str = "link",
         over: Columns = None,
@@ -229,7 +229,7 @@ class Effects(Summarised):
     def _estimable(self, wanted: Contrasts) -> NDArray:
         return contrasts.estimable(wanted.rows, self.design.ols)
 
-    def _grid(self, named: Sequence[str], weights: str, at: Mapping[str, Any] | None) -> ReferenceGrid:
+    def _grid(self, named: Sequence[str], weights: str, at: Mapping[str, object] | None) -> ReferenceGrid:
         """The cells whose marginal means are tabulated."""
         return ReferenceGrid(self.design.mean.visits, self.model.data, named, weights, at)
 

@@ -6,7 +6,7 @@ from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -70,7 +70,7 @@ class Fit(Effects):
     model : Model
     """
 
-    _has_draws = False
+    has_draws = False
 
     def __init__(self, model: Specification, problem: Problem | None = None) -> None:
         self.model = model
@@ -110,7 +110,9 @@ class Fit(Effects):
         """(N,) the population mean of each measurement, in the panel's order."""
         return self.problem.means(self.values.mean(axis=0, keepdims=True))[0] + self.design.mean.offsets
 
-    def covariance(self, subject: Any = None, *, group: Any = None, draws: bool = False) -> pd.DataFrame | DataArray:
+    def covariance(
+        self, subject: object = None, *, group: object = None, draws: bool = False
+    ) -> pd.DataFrame | DataArray:
         """Σ, labelled by time; for a posterior, its mean. Entries that the data cannot identify are NaN.
 
         With several responses, the labels are pairs of a time and a response.
@@ -128,14 +130,16 @@ class Fit(Effects):
             return self._matrix_draws(series, np.asarray, "covariance")
         return self._matrix(series, np.asarray)
 
-    def correlation(self, subject: Any = None, *, group: Any = None, draws: bool = False) -> pd.DataFrame | DataArray:
+    def correlation(
+        self, subject: object = None, *, group: object = None, draws: bool = False
+    ) -> pd.DataFrame | DataArray:
         """The correlation matrix; see `covariance`."""
         series = replace(choose_series(self.problem, subject, group), as_scale=True)
         if wants_draws(draws):
             return self._matrix_draws(series, to_correlation, "correlation")
         return self._matrix(series, to_correlation)
 
-    def decomposition(self, subject: Any = None, *, group: Any = None) -> Decomposition:
+    def decomposition(self, subject: object = None, *, group: object = None) -> Decomposition:
         """T and D of TΣT' = D, with any nugget included in Σ; see `covariance`."""
         series = choose_series(self.problem, subject, group)
         if series.has_unknown_visits:
@@ -166,7 +170,7 @@ class Fit(Effects):
     @property
     def _cell_means(self) -> CellMeans:
         beta, theta = self.space.split(self.values)
-        return CellMeans(self.problem, self.mean_link, beta, theta, self._has_draws)
+        return CellMeans(self.problem, self.mean_link, beta, theta, self.has_draws)
 
     @property
     def _covariance_names(self) -> Names:

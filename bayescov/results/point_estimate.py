@@ -31,7 +31,8 @@ class ByName(Mapping[str, pd.Series]):
     """One Series per block of parameters, computed when first asked for."""
 
     def __init__(self, blocks: Blocks, entries: Callable[[Block], NDArray]) -> None:
-        self._blocks, self._entries = blocks, entries
+        self._blocks = blocks
+        self._entries = entries
 
     def __getitem__(self, name: str) -> pd.Series:
         if name not in self._blocks.by_name:
@@ -61,7 +62,8 @@ class PointEstimate(WaldTests, Fit):
     ) -> None:
         super().__init__(model, model.problem_for(solution.method))
         self.solution = solution
-        self.method, self.converged = solution.method, solution.failure is None
+        self.method = solution.method
+        self.converged = solution.failure is None
         self.attempts = attempts
         if self.problem.latent is None:
             self.uncertainty = Uncertainty(self.problem, solution, information)
@@ -123,7 +125,8 @@ class PointEstimate(WaldTests, Fit):
     @property
     def aicc(self) -> float:
         """AIC + 2k(k + 1)/(N − k − 1), with N as in `bic`; infinite unless N > k + 1."""
-        k, spare = self.n_parameters, self._sample_size - self.n_parameters - 1
+        k = self.n_parameters
+        spare = self._sample_size - self.n_parameters - 1
         return self.aic + 2 * k * (k + 1) / spare if spare > 0 else np.inf
 
     @property
@@ -140,7 +143,8 @@ class PointEstimate(WaldTests, Fit):
     @property
     def cautions(self) -> list[str]:
         """What is wrong or unusual about this maximum."""
-        solution, cautions = self.solution, []
+        solution = self.solution
+        cautions = []
         if not self.converged:
             cautions.append(
                 f"The {self.title} did not converge: {solution.failure}. Do not use these estimates. Try a structure "
@@ -160,12 +164,13 @@ class PointEstimate(WaldTests, Fit):
     def notes(self) -> list[str]:
         """What `summary` prints beneath its table."""
         kind = "Restricted log likelihood" if self.method == "reml" else "Log likelihood"
-        fit = f"{kind} {self.log_likelihood:.3f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}."
-        held = "The hyperparameters are at their marginal mode, and standard errors treat them as known."
-        hierarchy = [f"{held} Use sample() for their uncertainty."] * (
-            self.method == "map" and not self.space.prior.is_separable
-        )
-        return [fit, *self.uncertainty.notes, *hierarchy, *self.problem.notes, *self.cautions, *self._fallback_notes()]
+        notes = [f"{kind} {self.log_likelihood:.3f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}.", *self.uncertainty.notes]
+        if self.method == "map" and not self.space.prior.is_separable:
+            notes.append(
+                "The hyperparameters are at their marginal mode, and standard errors treat them as known. "
+                "Use sample() for their uncertainty."
+            )
+        return [*notes, *self.problem.notes, *self.cautions, *self._fallback_notes()]
 
     def _fallback_notes(self) -> list[str]:
         if self.attempts is None:
@@ -186,7 +191,8 @@ class PointEstimate(WaldTests, Fit):
             For the mean: ``"satterthwaite"`` (the default), ``"kenward-roger"`` (the linear variant; REML
             only), ``"asymptotic"``, or a sandwich: ``"cr0"``, ``"cr2"`` or ``"cr3"`` (ML and REML only).
         """
-        reported, p = self.reported, self.design.p
+        reported = self.reported
+        p = self.design.p
         bounds = Bounds(*reported.blocks.bounds())
         frame = pd.DataFrame(
             bounded_interval(self._estimates, self._errors, bounds, level)._asdict(),
@@ -203,7 +209,8 @@ class PointEstimate(WaldTests, Fit):
         )
 
     def interval(self, function: Callable[[NDArray], NDArray], level: float = 0.95) -> Interval:
-        estimate, error = function(self.values[:, self.space.theta])[0], self.uncertainty.standard_errors(function)
+        estimate = function(self.values[:, self.space.theta])[0]
+        error = self.uncertainty.standard_errors(function)
         width = -special.ndtri(tail_probability(level)) * error
         return Interval(estimate, error, estimate - width, estimate + width)
 
@@ -249,7 +256,9 @@ class PointEstimate(WaldTests, Fit):
 
     @cached_property
     def _errors(self) -> NDArray:
-        p, size, uncertainty = self.design.p, self.space.size, self.uncertainty
+        p = self.design.p
+        size = self.space.size
+        uncertainty = self.uncertainty
         errors = np.zeros(self.reported.blocks.size)
         errors[p:size] = uncertainty.theta_errors
         if len(errors) > size:

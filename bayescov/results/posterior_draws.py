@@ -32,7 +32,7 @@ MIN_ESS = 400
 class PosteriorDraws(Fit):
     """The numbers of a `Posterior`."""
 
-    _has_draws = True
+    has_draws = True
 
     def __init__(self, model: Specification, chains: Chains) -> None:
         super().__init__(model)
@@ -76,7 +76,8 @@ class PosteriorDraws(Fit):
         """New copies of the groups that `idata` starts with."""
         import xarray
 
-        panel, shape = self.design.panel, self.chains.values.shape[:2]
+        panel = self.design.panel
+        shape = self.chains.values.shape[:2]
         attrs = {"inference_library": "bayescov", "inference_library_version": __version__, **self.chains.settings}
         statistics = {name: np.ravel(values) for name, values in self.chains.statistics.items()}
         observations = unit_coordinates(panel, "observation")
@@ -97,7 +98,8 @@ class PosteriorDraws(Fit):
         """One variable per block, from the reported vector's draws, (chains, draws, entries)."""
         import xarray
 
-        shape, sample = draws.shape[:2], ("chain", "draw")
+        shape = draws.shape[:2]
+        sample = ("chain", "draw")
         coords = {name: np.arange(size) for name, size in zip(sample, shape, strict=True)}
         blocks = [block for block in self.reported.blocks if block.labels]
         variables = {
@@ -136,7 +138,8 @@ class PosteriorDraws(Fit):
             settings = self.chains.settings
             found = {"pareto_k": settings["pareto_k"], "ess": effective_size(self.chains)}
             return pd.Series({**found, "proposals": settings["proposals"]}, dtype=object, name="diagnostics")
-        size, statistics = self.space.size, self.chains.statistics
+        size = self.space.size
+        statistics = self.chains.statistics
         sampled = {name: pd.Series(values[:size]) for name, values in self._convergence.items()}
         counts = {
             name: int(statistics[name].sum()) for name in ("diverging", "reached_max_treedepth") if name in statistics
@@ -157,7 +160,8 @@ class PosteriorDraws(Fit):
             return self._laplace_cautions()
         found = self.diagnostics()
         cautions = [doubt] if (doubt := self.chains.settings.get("doubt")) else []
-        size, titles = self.space.size, self.space.blocks.titles
+        size = self.space.size
+        titles = self.space.blocks.titles
         if found["divergences"] > 0:
             cautions.append(
                 f"{found['divergences']} of {len(self.values):,} draws diverged, so part of the posterior may be "

@@ -32,7 +32,8 @@ class Reported:
 
     def _derived(self, theta: NDArray) -> dict[str, Quantity]:
         """The blocks that have fixed values, whole, and then the structure's own quantities."""
-        declared, derived = self.problem.bound.declared, {}
+        declared = self.problem.bound.declared
+        derived = {}
         if held := self.problem.design.mean.fixed:
             derived["beta_fixed"] = Quantity(np.zeros((*theta.shape[:-1], 1)) + list(held.values()), list(held))
         for name, entries in declared.fixed.items():
@@ -41,7 +42,8 @@ class Reported:
 
     def __call__(self, values: NDArray) -> NDArray:
         """The reported vector for values of shape (..., p + K)."""
-        problem, rows = self.problem, values.reshape(math.prod(values.shape[:-1]), values.shape[-1])
+        problem = self.problem
+        rows = values.reshape(math.prod(values.shape[:-1]), values.shape[-1])
         parts = []
         for some in chunks(max(len(rows), 1), min(problem.design.covariance.grid.longest, 200) ** 2):
             derived = [quantity.values for quantity in self._derived(rows[some, problem.space.theta]).values()]

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -72,7 +71,7 @@ class Series:
             yield np.where(hidden, np.nan, function(self.covariance(theta[some])))
 
 
-def choose_series(problem: Problem, subject: Any = None, group: Any = None) -> Series:
+def choose_series(problem: Problem, subject: object = None, group: object = None) -> Series:
     """The series of a subject or a ``by`` group, or the only one. Only a subject's has weights."""
     bound = problem.unweighted if subject is None else problem.bound
     design = bound.design

@@ -37,7 +37,9 @@ class Uncertainty:
     """
 
     def __init__(self, problem: Problem, solution: Solution, kind: str) -> None:
-        self.problem, self.solution, self.kind = problem, solution, kind
+        self.problem = problem
+        self.solution = solution
+        self.kind = kind
         self.theta = solution.values[problem.space.theta]
         self.u = problem.bound.coordinates.locate(self.theta)
         self.estimated = ~solution.flat[problem.space.theta]
@@ -149,7 +151,8 @@ class Uncertainty:
         return self._inferences[name]
 
     def _infer(self, name: str) -> Inference:
-        method, ols = self.solution.method, self.problem.design.ols
+        method = self.solution.method
+        ols = self.problem.design.ols
         if (name == "kenward-roger" and method != "reml") or (name in POWERS and method == "map"):
             needed = "an ML or REML" if name in POWERS else "a REML"
             raise SpecificationError(
@@ -173,7 +176,8 @@ class Uncertainty:
         try:
             weights, notes = self._small_sample_covariance
             if name == "kenward-roger" and self.problem.design.groupings:
-                weights, notes = self.invert(self.information.expected), []  # as in pbkrtest
+                weights = self.invert(self.information.expected)  # as in pbkrtest
+                notes = []
             if name == "satterthwaite":
                 return Satterthwaite(self.information, centred, weights, ["Satterthwaite degrees of freedom.", *notes])
             notes = ["Kenward-Roger (linear) standard errors and degrees of freedom.", *notes]
@@ -194,12 +198,15 @@ class Uncertainty:
     @cached_property
     def _posterior_covariance(self) -> tuple[NDArray, NDArray, NDArray]:
         """That of β, that of ``u``, and the block between them."""
-        problem, coordinates, p = self.problem, self.problem.space.coordinates, self.problem.design.p
+        problem = self.problem
+        coordinates = self.problem.space.coordinates
+        p = self.problem.design.p
         u = coordinates.locate(self.solution.values)
         point = PosteriorPoint(problem, u, jacobian=False)
         tangent = coordinates.tangent(u)
         # The priors' support may differ from the structure's, and with it the coordinates.
-        own, change = problem.bound.coordinates.tangent(self.u), tangent[p:, p:]
+        own = problem.bound.coordinates.tangent(self.u)
+        change = tangent[p:, p:]
         if problem.bound.declared.bases:
             change = np.linalg.solve(own.toarray(), change.toarray())
         else:

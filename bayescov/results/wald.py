@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -46,7 +45,7 @@ class WaldTests(Effects):
         terms = self.design.terms
         return pd.DataFrame(self._inference(inference).covariance, index=terms, columns=terms)
 
-    def wald_test(self, hypothesis: Any, value: Any = 0.0, *, inference: str | None = None) -> Table:
+    def wald_test(self, hypothesis: object, value: object = 0.0, *, inference: str | None = None) -> Table:
         """The joint test that Qβ = c.
 
         Parameters
@@ -63,10 +62,12 @@ class WaldTests(Effects):
         One row: ``statistic`` (F), ``numerator_df``, ``denominator_df`` and ``p_value``. With infinite
         denominator degrees of freedom, χ² is ``statistic`` times ``numerator_df``.
         """
-        ols, method = self.design.ols, self._inference(inference)
+        ols = self.design.ols
+        method = self._inference(inference)
         _, rows = contrasts.read_rows(hypothesis, *contrasts.mean_columns(self.design.mean), ols.kept)
         contrasts.refuse_constrained(self.design.mean, rows)
-        values, notes = hypotheses.read_values(value, len(rows)), []
+        values = hypotheses.read_values(value, len(rows))
+        notes = []
         if not contrasts.estimable(rows, ols).all():
             rows, values = hypotheses.estimable_part(rows, values, ols)
             notes.append("Part of the hypothesis depends on an empty cell or an aliased term. The rest is tested.")
@@ -94,7 +95,8 @@ class WaldTests(Effects):
                 "equal_at_baseline ties the arm's terms together, so anova() cannot test them one by one. "
                 "Use wald_test() on the interaction's coefficients, or differences()."
             )
-        problem, method = self.problem, self._inference(inference)
+        problem = self.problem
+        method = self._inference(inference)
         each = hypotheses_by_response(problem.design, self._working_covariance, TYPES[type])
         tests = {term: method.f_test(rows, rows @ self._beta) for term, rows in each.items()}
         notes = [f"Type {'I' * TYPES[type]} Wald tests.", *method.notes]

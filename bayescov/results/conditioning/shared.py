@@ -118,6 +118,6 @@ _of_fits: WeakKeyDictionary[Fit, NDArray] = WeakKeyDictionary()
 def fitted_with_effects(fit: Fit) -> NDArray:
     """`with_effects` for a fit: an estimate's predictions, or one draw for each of a posterior's, from its seed."""
     if fit not in _of_fits:
-        random = np.random.default_rng(getattr(fit, "seed", 0)) if len(fit.values) > 1 else None
+        random = np.random.default_rng(getattr(fit, "seed", 0)) if fit.has_draws else None
         _of_fits[fit] = with_effects(fit.problem, fit.values, random)
     return _of_fits[fit]

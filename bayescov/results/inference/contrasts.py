@@ -111,11 +111,13 @@ class Contrasts:
         count = len(responses)
         labels = pd.concat([self.labels] * count, ignore_index=True)
         labels.insert(0, RESPONSE, np.repeat(responses, len(self.labels)), allow_duplicates=True)
-        rows, adjustment = linalg.block_diag(*[self.rows] * count), self.adjustment
+        rows = linalg.block_diag(*[self.rows] * count)
+        adjustment = self.adjustment
         if adjustment is not None:
             step = 0 if one_family else adjustment.families.max() + 1
             families = np.concatenate([adjustment.families + k * step for k in range(count)])
-            adjustment = Adjustment(adjustment.method, families, adjustment.scope + " for each response" * bool(step))
+            scope = adjustment.scope if one_family else f"{adjustment.scope} for each response"
+            adjustment = Adjustment(adjustment.method, families, scope)
         return Contrasts(labels, rows, np.tile(self.offsets, count), self.notes, adjustment)
 
     def under(self, constraints: Constraints) -> Contrasts:
@@ -141,7 +143,7 @@ def _by_category(labels: pd.DataFrame, categories: Sequence[object]) -> pd.DataF
 
 
 def _pairs(
-    means: Contrasts, grid: ReferenceGrid, name: str, level: Any, option: str, all_pairs: bool = False
+    means: Contrasts, grid: ReferenceGrid, name: str, level: object, option: str, all_pairs: bool = False
 ) -> tuple[NDArray, NDArray]:
     """Pairs of rows that differ only in ``name``. The second has it at a given level, its first, or any earlier one."""
     variable = grid.variables[name]
@@ -186,7 +188,7 @@ def as_names(names: str | Sequence[str] | None, option: str) -> list[str]:
     return found  # type: ignore[return-value]
 
 
-def grid_means(means: Contrasts, grid: ReferenceGrid, factors: list[str], change_from: Any) -> Contrasts:
+def grid_means(means: Contrasts, grid: ReferenceGrid, factors: list[str], change_from: object) -> Contrasts:
     """The means of a grid's cells, or their changes from one visit, with the columns ``factors`` first."""
     means = replace(means, labels=means.labels[[*factors, *(name for name in means.labels if name not in factors)]])
     if change_from is None:
@@ -204,8 +206,8 @@ def grid_differences(
     cells: Contrasts,
     grid: ReferenceGrid,
     factor: str,
-    reference: Any,
-    change_from: Any,
+    reference: object,
+    change_from: object,
     pairs: bool,
     adjust: str | None,
     family: str,
@@ -234,7 +236,7 @@ def grid_differences(
     return replace(differences, labels=pd.concat([differences.labels, names], axis=1))
 
 
-def coefficient_contrasts(mean: MeanDesign, ols: LeastSquares, weights: Any, covariance: Names) -> Contrasts:
+def coefficient_contrasts(mean: MeanDesign, ols: LeastSquares, weights: object, covariance: Names) -> Contrasts:
     """A user's weights on the mean's coefficients and the covariance's quantities. A name in both is the mean's."""
     names, groups = mean_columns(mean)
     further, further_groups = covariance
@@ -250,7 +252,8 @@ def coefficient_contrasts(mean: MeanDesign, ols: LeastSquares, weights: Any, cov
 
 def refuse_constrained(mean: MeanDesign, rows: NDArray) -> None:
     """Refuse weights on coefficients that follow from the others, and so are not fitted."""
-    columns, used = np.array(mean.columns), rows.any(axis=0)
+    columns = np.array(mean.columns)
+    used = rows.any(axis=0)
     if fixed := columns[used & mean.constraints.fixed].tolist():
         raise SpecificationError(
             f"priors fixes {listing(fixed)}, so there is no estimate to weight or test. Leave that weight out, or "
@@ -263,7 +266,7 @@ def refuse_constrained(mean: MeanDesign, rows: NDArray) -> None:
         )
 
 
-def cell_contrasts(weights: Any, means: Contrasts, grid: ReferenceGrid, categories: Sequence[object]) -> Contrasts:
+def cell_contrasts(weights: object, means: Contrasts, grid: ReferenceGrid, categories: Sequence[object]) -> Contrasts:
     """A user's weights on the means of a grid's cells, for each category if the means are by category."""
     cells = [row if len(row) > 1 else row[0] for row in grid.cells().itertuples(index=False, name=None)]
     titles, on_cells = read_rows(weights, cells, {})
@@ -285,7 +288,7 @@ def mean_columns(mean: MeanDesign) -> Names:
 
 
 def read_rows(
-    given: Any,
+    given: object,
     names: Sequence[str],
     groups: Mapping[str, list[int]],
     kept: NDArray | None = None,
@@ -300,7 +303,7 @@ def read_rows(
     in_array = names
     names = [*names, *further]
 
-    def locate(name: Any) -> list[int]:
+    def locate(name: object) -> list[int]:
         if name not in places:
             raise SpecificationError(f"No coefficient or term is called {name!r}. {suggestion(name, names)}")
         return places[name]

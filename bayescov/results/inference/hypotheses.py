@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
@@ -14,7 +12,7 @@ from bayescov.errors import IdentificationError, SpecificationError
 from bayescov.results.inference.contrasts import aliasing
 
 
-def read_values(value: Any, count: int) -> NDArray:
+def read_values(value: object, count: int) -> NDArray:
     """c, (count,), from one number or one per row."""
     try:
         values = np.broadcast_to(np.asarray(value, dtype=float), count)

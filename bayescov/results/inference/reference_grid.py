@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
 from graphlib import TopologicalSorter
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -33,7 +32,7 @@ class ReferenceGrid:
     """
 
     def __init__(
-        self, mean: MeanDesign, data: pd.DataFrame, named: Sequence[str], weights: str, at: Mapping[str, Any] | None
+        self, mean: MeanDesign, data: pd.DataFrame, named: Sequence[str], weights: str, at: Mapping[str, object] | None
     ) -> None:
         check_choice("weights", weights, ("equal", "proportional"))
         if not isinstance(at, Mapping | None):

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -45,7 +44,7 @@ class Roles:
         Each factor, and those that it is nested in.
     """
 
-    def __init__(self, mean: MeanDesign, data: pd.DataFrame, named: Sequence[str], at: Mapping[str, Any]) -> None:
+    def __init__(self, mean: MeanDesign, data: pd.DataFrame, named: Sequence[str], at: Mapping[str, object]) -> None:
         self.mean = mean
         self.named = list(named)
         self.at = dict(at)
@@ -132,7 +131,8 @@ class Roles:
             return False
         if leader in self.factors:
             return True
-        time, other = self.variables[leader], self.variables[name]
+        time = self.variables[leader]
+        other = self.variables[name]
         if not time.is_visit:
             return leader not in self.used and self.fixes(name, leader) and is_shared(time.codes)
         if other.is_visit and other.is_label and leader not in self.used:

@@ -23,7 +23,9 @@ class Inference:
     """
 
     def __init__(self, ols: LeastSquares, centred: NDArray, notes: list[str]) -> None:
-        self.ols, self.centred, self.notes = ols, centred, notes
+        self.ols = ols
+        self.centred = centred
+        self.notes = notes
 
     @property
     def covariance(self) -> NDArray:
@@ -43,14 +45,17 @@ class Inference:
         rows = rows @ self.ols.inverse
         error = np.sqrt(np.maximum(np.sum(rows @ self.centred * rows, axis=1), 0))
         with np.errstate(all="ignore"):
-            df, statistic = self._degrees_of_freedom(rows), estimate / error
+            df = self._degrees_of_freedom(rows)
+            statistic = estimate / error
         width = np.where(error == 0, 0.0, -special.stdtrit(df, tail) * error)
         columns = {"estimate": estimate, "standard_error": error, "lower": estimate - width, "upper": estimate + width}
         return columns | {"df": df, "statistic": statistic, "p_value": 2 * special.stdtr(df, -np.abs(statistic))}
 
     def f_test(self, rows: NDArray, departure: NDArray) -> dict[str, float]:
         """The Wald test that Lβ = c, from independent rows L (q, p) and Lβ̂ − c."""
-        count, statistic, df = len(rows), np.nan, np.nan
+        count = len(rows)
+        statistic = np.nan
+        df = np.nan
         if count and np.isfinite(self.centred).all():
             # Degrees of freedom would depend on the basis of the hypothesis, so take one that no coding changes.
             basis, triangle = np.linalg.qr((rows @ self.ols.inverse).T)

@@ -44,7 +44,8 @@ class WeightedFit:
         """For a few subjects at a time: U (s, k, p), with Hᵢᵢ = UᵢUᵢ', and the whitened residuals (s, k)."""
         for block in self.blocks:
             for some in chunks(len(block), block[0].size):
-                design, response = block[some, :, :-1], block[some, :, -1]
+                design = block[some, :, :-1]
+                response = block[some, :, -1]
                 yield design @ self.root, response - design @ self.shift
 
 
@@ -79,12 +80,15 @@ class Sandwich(Inference):
     """CR0, CR2 or CR3, with Bell and McCaffrey's degrees of freedom under the working covariance."""
 
     def __init__(self, ols: LeastSquares, fit: WeightedFit, kind: str) -> None:
-        self.fit, self.adjusted = fit, []
-        meat, alone = np.zeros(fit.root.shape), 0
+        self.fit = fit
+        self.adjusted = []
+        meat = np.zeros(fit.root.shape)
+        alone = 0
         for design, residual in fit.parts():
             adjusted, count = _adjust(design, POWERS[kind])
             scores = (residual[:, None] @ adjusted)[:, 0]
-            meat, alone = meat + scores.T @ scores, alone + count
+            meat = meat + scores.T @ scores
+            alone = alone + count
             self.adjusted.append(adjusted)
         notes = [f"{kind.upper()} sandwich standard errors, with Bell-McCaffrey degrees of freedom."]
         if alone:
@@ -105,12 +109,15 @@ class Sandwich(Inference):
         Here gᵢ = (I − Hᵢᵢ)ᵈUᵢl, and row i of T is Uᵢ'gᵢ.
         """
         count, p = rows.shape
-        trace, squares, outer = np.zeros(count), np.zeros(count), np.zeros((count, p, p))
+        trace = np.zeros(count)
+        squares = np.zeros(count)
+        outer = np.zeros((count, p, p))
         for (design, _), adjusted in zip(self.fit.parts(), self.adjusted, strict=True):
             for some in chunks(len(design), max(count * max(design.shape[1:]), 1)):
                 g = adjusted[some] @ rows.T
                 t = (g.mT @ design[some]).transpose(1, 0, 2)
-                own, shared = np.einsum("skc,skc->cs", g, g), np.einsum("csp,csp->cs", t, t)
+                own = np.einsum("skc,skc->cs", g, g)
+                shared = np.einsum("csp,csp->cs", t, t)
                 trace += np.sum(own - shared, axis=1)
                 squares += np.sum(own * (own - 2 * shared), axis=1)
                 outer += t.mT @ t
@@ -135,5 +142,6 @@ def _adjust(design: NDArray, power: float) -> tuple[NDArray, int]:
         leverage, axes = np.linalg.eigh(hat)
         full = leverage > FULL_LEVERAGE
         factors = np.where(full, 0.0, np.where(full, 1.0, 1 - leverage) ** power)
-        matrix, alone = axes * factors[:, None] @ axes.mT, int(full.any(axis=1).sum())
+        matrix = axes * factors[:, None] @ axes.mT
+        alone = int(full.any(axis=1).sum())
     return matrix @ design if wide else design @ matrix, alone

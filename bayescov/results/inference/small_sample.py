@@ -19,7 +19,8 @@ class Satterthwaite(Inference):
     def __init__(self, information: Information, centred: NDArray, theta_covariance: NDArray, notes: list[str]) -> None:
         super().__init__(information.likelihood.ols, centred, notes)
         p = len(centred)
-        self.unadjusted, self.theta_covariance = centred, theta_covariance
+        self.unadjusted = centred
+        self.theta_covariance = theta_covariance
         self.slopes = information.gram_slopes[:, :p, :p] if theta_covariance.shape[0] else np.empty((0, p, p))
 
     def _degrees_of_freedom(self, rows: NDArray) -> NDArray:
@@ -45,13 +46,16 @@ class KenwardRoger(Satterthwaite):
         q = len(rows)
         solved = np.linalg.solve(np.linalg.cholesky(rows @ self.unadjusted @ rows.T), rows) @ self.unadjusted
         changes = solved @ self.slopes @ solved.T
-        traces, flat = np.trace(changes, axis1=1, axis2=2), changes.reshape(len(changes), q * q)
-        a1, a2 = traces @ self.theta_covariance @ traces, np.sum(self.theta_covariance @ flat * flat)
+        traces = np.trace(changes, axis1=1, axis2=2)
+        flat = changes.reshape(len(changes), q * q)
+        a1 = traces @ self.theta_covariance @ traces
+        a2 = np.sum(self.theta_covariance @ flat * flat)
         if a2 < 1e-14:
             return 1.0, np.inf
         if abs(a1 - q * a2) < 1e-9 * a1:  # an exact F test, at which the general formula can be 0/0
             return 1.0, float(2 * q / a2)
-        b, g = (a1 + 6 * a2) / (2 * q), ((q + 1) * a1 - (q + 4) * a2) / ((q + 2) * a2)
+        b = (a1 + 6 * a2) / (2 * q)
+        g = ((q + 1) * a1 - (q + 4) * a2) / ((q + 2) * a2)
         c1, c2, c3 = np.array([g, q - g, q + 2 - g]) / (3 * q + 2 * (1 - g))
         with np.errstate(all="ignore"):
             rho = (1 + c1 * b) / (q * (1 - c3 * b)) * ((1 - a2 / q) / (1 - c2 * b)) ** 2

@@ -35,7 +35,8 @@ class Component(NamedTuple):
 
 def factor_values(mean: MeanDesign, factor: Any) -> NDArray:
     """One of formulaic's factors on the measurements: codes (N,) if it is categorical, else columns (N, k)."""
-    encoder, names = mean.encoder, formulas.names_in(factor).variables
+    encoder = mean.encoder
+    names = formulas.names_in(factor).variables
     alone = encoder.terms.only([factor])
     frame = mean.panel.frame([name for name in names if name in mean.panel.table.columns])
     matrix, own = encoding.encode(alone, frame, encoder.context, dict(encoder.spec.transform_state))
@@ -46,7 +47,9 @@ def factor_values(mean: MeanDesign, factor: Any) -> NDArray:
 
 def hypotheses_by_response(design: Design, covariance: NDArray, kind: int) -> dict[str, NDArray]:
     """`term_hypotheses` for each linear part of the mean: ``"weight:diet"`` is of a response or a curve's parameter."""
-    hypotheses, first, column = {}, 0, 0
+    hypotheses = {}
+    first = 0
+    column = 0
     for prefix, mean in design.mean.linear_parts().items():
         ols = design.ols if mean is design.mean else design.ols.of_part(mean, column)
         column += len(mean.columns)
@@ -93,10 +96,12 @@ def term_hypotheses(mean: MeanDesign, ols: LeastSquares, covariance: NDArray, ki
         if kind == 3:
             lower = constant.union(*(parts[other] for other in terms if terms[other] < members))
             lower = lower.union(*(implied[other] for other in terms if not members <= terms[other]))
-            null, full = span(set(spans) - (parts[name] - lower)), np.eye(len(root))
+            null = span(set(spans) - (parts[name] - lower))
+            full = np.eye(len(root))
         else:
             rest = constant.union(*(parts[other] for other in terms if not members <= terms[other]))
-            null, full = span(rest), span(rest | parts[name])
+            null = span(rest)
+            full = span(rest | parts[name])
         null, full = (np.linalg.qr(np.linalg.solve(root, basis))[0] for basis in (null, full))
         added = np.linalg.svd(full - null @ (null.T @ full))[0][:, : full.shape[1] - null.shape[1]]
         hypotheses[name] = np.linalg.solve(root.T, added).T @ ols.triangle
@@ -122,7 +127,9 @@ def _coordinates(
     innermost = part.factors.difference(*(outer[name] for name in part.factors))
     cells = {name: joint_codes([values[one] for one in [name, *outer[name]]]) for name in innermost}
     codings = {name: _sum_coding(cells[name], [values[one] for one in outer[name]]) for name in innermost}
-    inner, squares, step = np.zeros(1), np.zeros(1), chunk_length(len(ols.kept))
+    inner = np.zeros(1)
+    squares = np.zeros(1)
+    step = chunk_length(len(ols.kept))
     for first in range(0, len(mean.response), step):
         rows = slice(first, first + step)
         basis = mean.rows(rows)[:, ols.kept] @ ols.inverse
@@ -130,7 +137,8 @@ def _coordinates(
         for name in sorted(innermost | part.numeric):
             columns = codings[name][cells[name][rows]] if name in codings else values[name][rows]
             product = (product[:, :, None] * columns[:, None, :]).reshape(len(basis), -1)
-        inner, squares = inner + basis.T @ product, squares + np.sum(product**2, axis=0)
+        inner = inner + basis.T @ product
+        squares = squares + np.sum(product**2, axis=0)
     inner = inner[:, squares > 0] / np.sqrt(squares[squares > 0])
     if np.any(np.sum(inner**2, axis=0) < 1 - 1e-6):
         if mean.fixed:

@@ -32,7 +32,7 @@ from bayescov.specification.time_cautions import miscounted_steps
 from bayescov.structures import Independent, Structure
 from bayescov.workflows.classical.gee_fit import GIVEN_WEIGHTS
 from bayescov.workflows.classical.gee_result import GEE
-from bayescov.workflows.classical.given_weights import read_weights
+from bayescov.workflows.classical.given_weights import WeightMatrices, read_weights
 from bayescov.workflows.classical.quasi_scoring import Equations
 from bayescov.workflows.classical.response_families import check_range, read_family, read_trials
 from bayescov.workflows.classical.structured_working import structure_fitter
@@ -52,12 +52,12 @@ def gee(
     family: str = "normal",
     link: str | None = None,
     trials: str | int | None = None,
-    weights: Any = None,
+    weights: WeightMatrices | None = None,
     occasions: str = "auto",
     time_origin: str = "study",
-    schedule: Sequence[Any] | None = None,
+    schedule: Sequence[object] | None = None,
     tolerance: float = TOLERANCE,
-    context: Mapping[str, Any] | None = None,
+    context: Mapping[str, object] | None = None,
 ) -> GEE:
     """Fit a population mean under a working covariance, with naive and robust standard errors.
 
@@ -191,7 +191,7 @@ def _for_yes_or_no(error: BayescovError) -> BayescovError:
     return error
 
 
-def _name_working(working: str | Structure | None, weights: Any) -> str:
+def _name_working(working: str | Structure | None, weights: WeightMatrices | None) -> str:
     if weights is not None and working is not None:
         raise SpecificationError("Give working or weights, not both.")
     if weights is not None:
@@ -219,7 +219,9 @@ def _check_visits(model: Model, has_one_matrix: bool) -> None:
     design.panel.require_subjects("A GEE", "Fit a Model with a structure such as Autoregressive().")
 
 
-def _solve(model: Model, equations: Equations, working: str | Structure, weights: Any, tolerance: float) -> Solved:
+def _solve(
+    model: Model, equations: Equations, working: str | Structure, weights: WeightMatrices | None, tolerance: float
+) -> Solved:
     design = equations.design
     clusters = equations.clusters
     if weights is not None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -122,7 +121,7 @@ class SolvedEquations(WaldTests):
         columns = {"mean": self._mean.means, "pearson_residual": self._mean.pearson}
         return pd.DataFrame(columns, index=self.model.data.index[rows]).iloc[np.argsort(rows)]
 
-    def correlation(self, subject: Any = None, *, group: Any = None) -> pd.DataFrame:
+    def correlation(self, subject: object = None, *, group: object = None) -> pd.DataFrame:
         """The working correlation, labelled by time, or by visit number where subjects have their own times.
 
         ``subject`` and ``group`` say whose, where a structure gives subjects different ones.
@@ -139,13 +138,13 @@ class SolvedEquations(WaldTests):
         labels = panel.clock.label(panel.times) if schedule.shared else pd.Index(visits + 1, name="occasion")
         return pd.DataFrame(self._working.between(visits[:, None], visits), index=labels, columns=labels)
 
-    def covariance(self, subject: Any = None, *, group: Any = None) -> pd.DataFrame:
+    def covariance(self, subject: object = None, *, group: object = None) -> pd.DataFrame:
         """The working covariance of the Pearson residuals, and not of the response; see `correlation`."""
         if isinstance(self._working, FittedStructure):
             return self._working.estimate.covariance(subject, group=group)
         return self.scale * self.correlation(subject, group=group)
 
-    def decomposition(self, subject: Any = None, *, group: Any = None) -> Decomposition:
+    def decomposition(self, subject: object = None, *, group: object = None) -> Decomposition:
         """T and D of `covariance`, where a structure gives it."""
         return self._structure().decomposition(subject, group=group)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,8 @@ from bayescov.design.design import Design
 from bayescov.errors import DataError, listing
 from bayescov.likelihood.solvers.triangles import invert_lower
 from bayescov.workflows.classical.working import Weighting
+
+WeightMatrices = ArrayLike | Mapping[Hashable, ArrayLike]
 
 
 class CommonWeights(Weighting):
@@ -41,7 +43,7 @@ class OwnWeights(Weighting):
         return self.roots[cluster.measurements, : cluster.measurements.shape[1]].mT
 
 
-def read_weights(weights: ArrayLike | Mapping[object, ArrayLike], design: Design) -> Weighting:
+def read_weights(weights: WeightMatrices, design: Design) -> Weighting:
     """The user's ``weights``, checked."""
     panel = design.panel
     schedule = design.covariance.grid.schedule

@@ -105,7 +105,8 @@ class Trials(NamedTuple):
 
 def read_trials(given: str | int, design: Design, data: pd.DataFrame) -> Trials:
     """The user's ``trials``, checked against the successes."""
-    rows, successes = design.panel.rows, design.mean.observed
+    rows = design.panel.rows
+    successes = design.mean.observed
     if isinstance(given, str):
         require_columns(data, [given], "trials")
         column = plain_column(data[given])

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -46,8 +45,10 @@ class TwoStage(Summarised):
 
     def summary(self, level: float = 0.95) -> Table:
         """A t test and interval for each pair of a within-subject and a between-subject term."""
-        estimate, error = self.coefficients.unstack(), self.standard_errors.unstack()
-        width, statistic = -special.stdtrit(self.df, tail_probability(level)) * error, estimate / error
+        estimate = self.coefficients.unstack()
+        error = self.standard_errors.unstack()
+        width = -special.stdtrit(self.df, tail_probability(level)) * error
+        statistic = estimate / error
         columns = {"estimate": estimate, "standard_error": error, "lower": estimate - width, "upper": estimate + width}
         tests = {"df": self.df, "statistic": statistic, "p_value": 2 * special.stdtr(self.df, -statistic.abs())}
         return with_notes(pd.DataFrame(columns | tests), [f"{100 * level:g}% intervals.", *self.notes])
@@ -63,7 +64,7 @@ def two_stage(
     time: str,
     between: str = "1",
     *,
-    context: Mapping[str, Any] | None = None,
+    context: Mapping[str, object] | None = None,
 ) -> TwoStage:
     """Fit ``formula`` to each subject by least squares, then regress each coefficient on ``between``.
 
@@ -81,7 +82,8 @@ def two_stage(
         raise SpecificationError(
             "two_stage gives each subject their own coefficients, and takes no random terms. Leave them out."
         )
-    within, across = formulas.parse_mean(formula)[1], formulas.parse_terms(between, "between")
+    within = formulas.parse_mean(formula)[1]
+    across = formulas.parse_terms(between, "between")
     # One model of both formulas checks the data, and drops the same rows from both stages.
     problem = Model(
         f"{formula} + {between.strip().removeprefix('~')} + 1", data, subject, time, Independent(), context=context
@@ -99,7 +101,8 @@ def two_stage(
     if not design.size:
         raise SpecificationError(f"{formula!r} has no terms. For each subject's mean, write 'response ~ 1'.")
     own = _per_subject(panel, design, problem.design.mean.response)
-    fitted, notes = np.isfinite(own).all(axis=1), list(panel.notes)
+    fitted = np.isfinite(own).all(axis=1)
+    notes = list(panel.notes)
     if not fitted.any():
         raise IdentificationError(
             f"No subject's measurements determine {listing(inner.columns)}. Use fewer terms in the formula, and "
@@ -119,9 +122,11 @@ def two_stage(
             "residual. Change the terms in between=."
         )
     basis, triangle = np.linalg.qr(second)
-    inverse, explained = np.linalg.inv(triangle), basis.T @ own[fitted]
+    inverse = np.linalg.inv(triangle)
+    explained = basis.T @ own[fitted]
     variances = np.sum((own[fitted] - basis @ explained) ** 2, axis=0) / df
-    rows, columns = pd.Index(outer.columns, name="between"), pd.Index(inner.columns, name="within")
+    rows = pd.Index(outer.columns, name="between")
+    columns = pd.Index(inner.columns, name="within")
     return TwoStage(
         f"Two-stage least squares: {formula} within subjects, {between} between",
         pd.DataFrame(own[fitted], panel.subjects[fitted], columns),
