@@ -35,8 +35,11 @@ class ResidualDensity:
         self.bound = likelihood.bound
         self.rows = rows
         self.size = size
+        assert likelihood.centred.rows is not None
         self._by_pattern = rows[likelihood.centred.rows]
         self._counts = likelihood.patterns.lengths[likelihood.patterns.of_subject]
+        # Each subject's place in the solver's order.
+        self._places = np.argsort(likelihood.centred.rows[likelihood.solver.starts[:-1]])
         self._threads = threading.local()
 
     def __getstate__(self) -> dict[str, object]:
@@ -63,11 +66,8 @@ class ResidualDensity:
             state = self.likelihood.factorise(solver, self.bound.flat(theta))
         except np.linalg.LinAlgError:
             return np.full(len(self._counts), -np.inf)
-        of_subject = self.likelihood.patterns.of_subject
-        squared = np.empty(len(of_subject))
-        by_pattern = np.argsort(of_subject, kind="stable")
-        squared[by_pattern] = solver.quadratic_forms(state, residual[self._by_pattern, None])[:, 0]
-        return self.from_distances(theta, solver.log_determinants(state)[of_subject], squared, np)
+        squared = solver.quadratic_forms(state, residual[self._by_pattern, None])[self._places, 0]
+        return self.from_distances(theta, solver.log_determinants(state)[self._places], squared, np)
 
     def total(self, point: NDArray) -> tuple[float, NDArray]:
         """The log density at θ followed by the residuals, and its gradient; or −inf and zeros. Safe in threads."""
