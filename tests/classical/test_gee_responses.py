@@ -24,13 +24,14 @@ def successes(seed=0):
 
 
 @pytest.mark.parametrize(("levels", "sign"), [(None, 1), (["No", "yes"], 1), (["yes", "No"], -1)])
-def test_the_second_level_is_yes_and_the_summary_says_so(levels, sign):
+def test_the_second_level_is_yes_and_each_table_says_so(levels, sign):
     data = simulate("binomial").assign(known=0.0)
     data.loc[7, "y"] = np.nan
     words = data["y"].map({0: "No", 1: "yes"})
     fit = fit_to(data.assign(y=pd.Categorical(words, levels) if levels else words), "ar1", family="binomial")
     assert_allclose(fit.coefficients, sign * fit_to(data, "ar1", family="binomial").coefficients, rtol=1e-6)
-    assert f"y is {'yes' if sign > 0 else 'No'!r} (yes)" in " ".join(fit.summary().attrs["notes"])
+    for table in (fit.summary(), fit.differences("arm", scale="ratio"), fit.predict(data.head())):
+        assert f"y is {'yes' if sign > 0 else 'No'!r} (yes)" in " ".join(table.attrs["notes"])
 
 
 @pytest.mark.parametrize("working", ["exchangeable", bc.Autoregressive()])

@@ -144,7 +144,7 @@ def gee(
     meaning = [] if answers is None else [answers.note]
     if trials is not None:
         meaning = [f"The model is of the probability of a success, with {design.mean.response_name} out of {trials}."]
-    result = GEE(model, name, solved, equations, [*meaning, *doubts])
+    result = GEE(model, name, solved, equations, doubts, meaning)
     for caution in result.cautions:
         warn(caution, BayescovWarning if result.converged else ConvergenceWarning)
     return result

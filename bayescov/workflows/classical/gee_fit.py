@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -16,6 +18,7 @@ from bayescov.families.links import Link
 from bayescov.fitting.optimise.solution import limits_reached
 from bayescov.results.fit import Decomposition
 from bayescov.results.inference.cell_means import CellMeans
+from bayescov.results.inference.contrasts import Contrasts
 from bayescov.results.inference.sampling_distribution import Inference
 from bayescov.results.inference.sandwich import POWERS, Sandwich
 from bayescov.results.point_estimate import PointEstimate
@@ -29,7 +32,7 @@ GIVEN_WEIGHTS = "given weights"
 
 
 class SolvedEquations(WaldTests):
-    """The numbers of a `GEE`."""
+    """The numbers of a `GEE`. ``doubts`` are cautions on the data, and ``meaning`` says what a probability is of."""
 
     def __init__(
         self,
@@ -38,6 +41,7 @@ class SolvedEquations(WaldTests):
         solved: Solved,
         equations: Equations | None = None,
         doubts: list[str] | None = None,
+        meaning: Sequence[str] = (),
     ) -> None:
         equations = equations or Equations(model.problem.design, *read_family("normal", None))
         self.model = model
@@ -54,6 +58,7 @@ class SolvedEquations(WaldTests):
         self._fit = solved.fit
         self._working = solved.working
         self._doubts = model.problem.cautions if doubts is None else doubts
+        self._meaning = list(meaning)
         self._inferences: dict[str, Inference] = {}
 
     @property
@@ -95,7 +100,7 @@ class SolvedEquations(WaldTests):
         size = f"{len(panel.rows):,} measurements on {len(panel.subjects):,} subjects."
         if panel.counts.min() < self.design.covariance.grid.schedule.size:
             size += " Unlike a likelihood fit, this one needs any missed visits to be missing completely at random."
-        return [weights, size, *panel.notes, *self._doubts, *self.cautions]
+        return [*self._meaning, weights, size, *panel.notes, *self._doubts, *self.cautions]
 
     @property
     def quasi_likelihood(self) -> float:
@@ -175,6 +180,9 @@ class SolvedEquations(WaldTests):
     @property
     def _cell_means(self) -> CellMeans:
         return CellMeans(self.problem, self.mean_link, self._beta[None], np.empty((1, 0)), are_draws=False)
+
+    def _on_scale(self, wanted: Contrasts, scale: str) -> Contrasts:
+        return super()._on_scale(replace(wanted, notes=(*self._meaning, *wanted.notes)), scale)
 
     def _structure(self) -> PointEstimate:
         if not isinstance(self._working, FittedStructure):

@@ -47,8 +47,7 @@ def predict(
     if not fit.converged:
         warn("The GEE did not converge, so do not rely on what is predicted from it.", ConvergenceWarning)
 
-    response = design.mean.response_name
-    what = f"mean of {response}" if fit.trials is None else f"probability that a trial counts in {response}"
+    what = "probability" if fit.family == "binomial" else f"mean of {design.mean.response_name}"
     where = f", on the {fit.link} scale" if scale == "link" and fit.link != "identity" else ""
-    notes = [f"The population's {what}{where}, with {100 * level:g}% intervals.", *method.notes]
+    notes = [f"The population's {what}{where}, with {100 * level:g}% intervals.", *fit._meaning, *method.notes]
     return with_notes(pd.DataFrame(found, frame.index, list(Interval._fields)), notes)

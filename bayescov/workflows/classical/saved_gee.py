@@ -41,8 +41,9 @@ def save(fit: SolvedEquations, path: str | os.PathLike[str], columns: Iterable[s
         facts = {
             name: encode(getattr(fit, name)) for name in ("family", "link", "trials", "working", "scale", "converged")
         }
+        notes = {"doubts": fit._doubts, "meaning": fit._meaning}
         check = encode(_errors(fit).tolist())
-        return {"kind": "gee", **facts, "weighting": weighting, "notes": fit._doubts, "check": check}
+        return {"kind": "gee", **facts, "weighting": weighting, **notes, "check": check}
 
     data = choose_columns(fit.model, columns, [fit.trials] if isinstance(fit.trials, str) else [])
     write_archive(path, fit.model, data, write)
@@ -67,7 +68,7 @@ def read_gee(kind: type[Result], file: h5netcdf.File, facts: dict[str, Any], mod
     except np.linalg.LinAlgError:
         raise mismatch from None
     solved = Solved(beta, weighted, working, decode(facts["scale"]), facts["converged"])
-    fit = kind(model, facts["working"], solved, equations, facts["notes"])
+    fit = kind(model, facts["working"], solved, equations, facts["doubts"], facts["meaning"])
     saved = np.array(decode(facts["check"]))
     # A robust error that is zero but for rounding is judged beside the naive one.
     if not np.allclose(_errors(fit) / saved.max(axis=0), saved / saved.max(axis=0), rtol=0, atol=1e-5, equal_nan=True):

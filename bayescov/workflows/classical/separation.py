@@ -69,7 +69,8 @@ def _refuse_separation(design: Design, family: QuasiFamily, directions: NDArray)
     terms = np.array(design.terms)[np.abs(change) * np.abs(matrix).max(axis=0) > MOVEMENT]
     limits = " or ".join(f"{family.lower if sign < 0 else family.upper:g}" for sign in np.unique(directions[moved]))
     raise IdentificationError(
-        f"Separation: the terms {listing(terms)} predict exactly that {design.mean.response_name!r} is {limits} in "
-        f"{moved.sum():,} of {len(moved):,} measurements, so their coefficients have no finite estimate. Merge the "
-        "levels in which the response never varies, or remove the term that separates them."
+        f"Separation: the terms {listing(terms)} predict a mean of exactly {limits} for "
+        f"{design.mean.response_name!r} in {moved.sum():,} of {len(moved):,} measurements, so their coefficients have "
+        "no finite estimate. Merge the levels in which the response never varies, or remove the term that "
+        "separates them."
     )
