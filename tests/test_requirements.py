@@ -30,12 +30,18 @@ def model(*traits, small=False, **options):
         right += " + (1 | site)"
     if Trait.HEAVY_TAILS in traits:
         options["family"] = bc.StudentT(5)
-    return bc.Model(f"{left} ~ {right}", DATA, "id", "t", bc.Autoregressive(), **options)
+    structure = bc.Autoregressive(variance="1 + (1 | id)" if Trait.OWN_PARAMETERS in traits else None)
+    return bc.Model(f"{left} ~ {right}", DATA, "id", "t", structure, **options)
 
 
 @cache
 def fit(trait, small=False):
     return model(trait, small=small).optimize("ml")
+
+
+@cache
+def posterior(trait):
+    return model(trait).laplace(25, seed=1, correct=False)
 
 
 # Each gives numbers that must be finite.
@@ -49,14 +55,26 @@ CALLS = {
     "mean_degrees": lambda trait: bc.search(model(trait), mean=[0], progress=False)["bic"],
     "new_visits": lambda trait: fit(trait).predict(DATA.head(3), given=DATA)["estimate"],
     "trial": lambda trait: fit(trait).impute(1, strategy="JR", arm="arm", reference="a", seed=1)[0]["y"],
+    "covariance": lambda trait: fit(trait).covariance(),
+    "structure_tests": lambda trait: bc.equal_covariance_test(model(trait), by="arm")["statistic"],
+    "likelihood_ratio": lambda trait: bc.likelihood_ratio_test(fit(trait, small=True), fit(trait))["statistic"],
+    "prediction": lambda trait: fit(trait).predict(DATA.head(3), kind="measurement")["upper"],
+    "simulation": lambda trait: fit(trait).simulate(seed=1)["y"][DATA["y"].notna()],
+    "imputation": lambda trait: fit(trait).impute(1, seed=1)[0]["y"],
+    "residuals": lambda trait: fit(trait).residuals()["standardised_innovation"],
+    "random_effects": lambda trait: model(trait, Trait.SUBJECT_EFFECTS).optimize("ml").random_effects("id")["upper"],
+    "loo": lambda trait: posterior(trait).loo().elpd,
+    "build": lambda trait: len(model(trait).build().free_RVs),
+    "trace": lambda trait: model(trait).posterior_from(posterior(trait).idata).values,
     "regressogram": lambda trait: fit(trait).check_regressogram(10, seed=1).points["median"],
-    "one_response": lambda trait: bc.gee("y + z ~ t", DATA, "id", "t"),
+    "one_response": lambda trait: bc.gee(model(trait).formula, DATA, "id", "t", model(trait).covariance),
 }
 CELLS = [
     (method, trait)
     for method, row in REQUIREMENTS.items()
     for trait in Trait
     if row.takes_model or trait in row.reasons
+    if method != "random_effects" or (trait, Trait.SUBJECT_EFFECTS) not in CLASHES
 ]
 
 

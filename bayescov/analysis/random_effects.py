@@ -37,6 +37,7 @@ def choose_grouping(fit: Fit, group: str | None) -> Grouping:
 
 def random_effects(fit: Fit, group: str | None, level: float) -> Table:
     """See `Estimate.random_effects`."""
+    fit.problem.require("random_effects")
     grouping = choose_grouping(fit, group)
     tail = tail_probability(level)
     conditional = given_data(fit.problem, grouping)

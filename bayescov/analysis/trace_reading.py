@@ -30,6 +30,7 @@ STATISTICS = {"maxdepth_reached": "reached_max_treedepth", "logp": "lp"}
 
 def read_trace(problem: Problem, trace: object, names: Mapping[str, str] | None, prefix: str) -> Chains:
     """See `Model.posterior_from`. The settings say what could be verified, and hold any ``doubt`` that remains."""
+    problem.require("trace")
     groups = _groups(trace)
     posterior = groups["posterior"]
     has_terms = bool(groups.get("log_likelihood"))

@@ -217,6 +217,7 @@ class Model(Specification):
         """
         from bayescov.fitting.pymc.textbook import build_model
 
+        self.problem.require("build")
         return build_model(self.problem, deterministics)
 
     def posterior_from(self, trace: object, *, names: Mapping[str, str] | None = None, prefix: str = "") -> Posterior:

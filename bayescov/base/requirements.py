@@ -20,6 +20,7 @@ class Trait(Enum):
     HEAVY_TAILS = "heavy tails"
     CURVE = "a nonlinear mean"
     RESPONSES = "several responses"
+    OWN_PARAMETERS = "subjects' own parameters"
 
 
 # A model's traits, each in the words that a message gives it, such as "the t family".
@@ -27,6 +28,7 @@ Traits = Mapping[Trait, str]
 
 # These are all normal, or mixtures of normals, given the parameters.
 CONTINUOUS = frozenset({Trait.SUBJECT_EFFECTS, Trait.SHARED_EFFECTS, Trait.HEAVY_TAILS, Trait.CURVE, Trait.RESPONSES})
+WITH_OWN = CONTINUOUS | {Trait.OWN_PARAMETERS}
 
 
 @dataclass(frozen=True)
@@ -60,14 +62,18 @@ REQUIREMENTS = {
     "reml": Requirement(
         "REML",
         "Use optimize('ml'), or sample().",
-        {Trait.HEAVY_TAILS: "REML is not defined there, as β does not integrate out of the likelihood"},
+        dict.fromkeys(
+            (Trait.HEAVY_TAILS, Trait.OWN_PARAMETERS),
+            "REML is not defined there, as β does not integrate out of the likelihood",
+        ),
     ),
     "equal_at_baseline": Requirement(
         "`equal_at_baseline=`",
         "Write the curve so that its value at the first visit is one parameter, with no term for the arm.",
         {Trait.CURVE: "equal means are no linear constraint on a curve's coefficients"},
+        WITH_OWN,
     ),
-    "anova": Requirement("`anova()`", "Use wald_test() with a term's name."),
+    "anova": Requirement("`anova()`", "Use wald_test() with a term's name.", knows=WITH_OWN),
     "sandwich": Requirement(
         "A sandwich",
         "Use inference='satterthwaite'.",
@@ -109,11 +115,33 @@ REQUIREMENTS = {
             Trait.RESPONSES: "it takes one response, as its strategies and its analysis do",
         },
     ),
+    "covariance": Requirement(
+        "Σ as a matrix: `covariance()`, `correlation()`, `decomposition()` and their tests",
+        "Read variance_components() and random_effects(), or simulate() new subjects.",
+        {Trait.OWN_PARAMETERS: "no one Σ then describes the measurements"},
+    ),
+    "structure_tests": Requirement(
+        "`equal_covariance_test`, `antedependence_tests` and `variable_order`",
+        "Fit the models yourself, and use bc.likelihood_ratio_test or bc.compare.",
+        {Trait.OWN_PARAMETERS: "these tests and their corrections are for a Σ that subjects share"},
+    ),
+    "likelihood_ratio": Requirement("The likelihood-ratio test", "Use bc.compare."),
+    "prediction": Requirement("`predict()`"),
+    "simulation": Requirement("`simulate()`, and predictive draws"),
+    "imputation": Requirement("`impute()`"),
+    "residuals": Requirement("`residuals()` and their plots"),
+    "random_effects": Requirement("`random_effects()`"),
+    "loo": Requirement("`loo()`, and the pointwise log likelihood"),
+    "build": Requirement("`build()`", "Use sample()."),
+    "trace": Requirement("`posterior_from()`", "Use sample()."),
     "regressogram": Requirement("The regressogram and its checks"),
     "one_response": Requirement(
         "`gee`, `two_stage`, `RepeatedNormal`, and a regressogram's tests and least-squares fit",
-        "Fit one response at a time.",
-        {Trait.RESPONSES: "it takes one response, and has no form for the covariance between responses"},
+        "Fit one response at a time, with no random term in the structure.",
+        {
+            Trait.RESPONSES: "it takes one response, and has no form for the covariance between responses",
+            Trait.OWN_PARAMETERS: "it has one Σ for subjects with the same covariates",
+        },
         takes_model=False,
     ),
 }
@@ -126,6 +154,11 @@ CLASHES = {
     (Trait.RESPONSES, Trait.SUBJECT_EFFECTS): "the responses would need effects of their own",
     (Trait.RESPONSES, Trait.SHARED_EFFECTS): "the responses would need effects of their own",
     (Trait.RESPONSES, Trait.CURVE): "responses in different units seldom follow one curve, and a formula holds one",
+    (Trait.OWN_PARAMETERS, Trait.SHARED_EFFECTS): "effects that subjects share would join all their integrals in one",
+    (Trait.OWN_PARAMETERS, Trait.HEAVY_TAILS): (
+        "heavy tails are a variance of each subject's own already, which (1 | subject) in the variance formula replaces"
+    ),
+    (Trait.OWN_PARAMETERS, Trait.RESPONSES): "each response would need a curve or a variance formula of its own",
 }
 
 

@@ -14,10 +14,8 @@ from numpy.typing import NDArray
 from bayescov.base.arrays import Array, Namespace
 from bayescov.design.constraints import Constraints
 from bayescov.design.encoding import Encoder
-from bayescov.design.expression import Expression
+from bayescov.design.expression import COMPLEX_STEP, Expression
 from bayescov.design.mean import MeanDesign, NewRows, Predictor
-
-COMPLEX_STEP = 1e-30
 
 
 def coefficient_names(encoders: Mapping[str, Encoder]) -> list[str]:
@@ -70,7 +68,7 @@ class Curve:
 
     def evaluate(self, beta: Array, inputs: NDArray, xp: Namespace = np) -> Array:
         """The mean, (..., R), for β of shape (..., p) and inputs (R, ·). With no free coefficient it is (R,)."""
-        return self.expression(self._values(beta, inputs), xp)
+        return self.expression(self.values(beta, inputs), xp)
 
     def means(self, beta: NDArray, inputs: NDArray) -> NDArray:
         """The mean, (D, ...), for β of shape (D, p) and inputs (..., ·). It is NaN where undefined."""
@@ -81,7 +79,7 @@ class Curve:
     def linearise(self, beta: NDArray, inputs: NDArray) -> tuple[NDArray, NDArray]:
         """The mean (...) and its Jacobian (..., p), at one β."""
         rows = inputs.reshape(-1, inputs.shape[-1])
-        values = self._values(beta, rows)
+        values = self.values(beta, rows)
         steps = 1j * COMPLEX_STEP * np.eye(len(self.places))[:, :, None]
         with np.errstate(all="ignore"):
             # In real arithmetic, the log or root of a negative number is NaN.
@@ -93,7 +91,8 @@ class Curve:
             jacobian = np.hstack([rows[:, place] * slope[:, None] for place, slope in pairs])
         return mean.reshape(inputs.shape[:-1]), jacobian.reshape(*inputs.shape[:-1], len(beta))
 
-    def _values(self, beta: Array, inputs: NDArray) -> dict[str, Any]:
+    def values(self, beta: Array, inputs: NDArray) -> dict[str, Any]:
+        """All that the expression reads, by name."""
         values: dict[str, Any] = {**self.constants, **self.known(inputs)}
         for name, place in self.places.items():
             if place.stop > place.start:

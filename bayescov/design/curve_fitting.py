@@ -15,7 +15,7 @@ from bayescov.design.constraints import Constraints
 from bayescov.design.curve import Curve, CurveMean, coefficient_names
 from bayescov.design.expression import Expression
 from bayescov.design.mean import MeanDesign
-from bayescov.design.random_terms import split_random
+from bayescov.design.random_terms import MEAN, OF_COVARIANCE, split_terms
 from bayescov.design.rank import independent_columns
 from bayescov.errors import DataError, IdentificationError, SpecificationError, listing, suggestion
 
@@ -40,12 +40,13 @@ def covariate_formula(
         if name not in nonlinear:
             raise SpecificationError(f"start names {name!r}, which is not in nonlinear=. {suggestion(name, nonlinear)}")
     for name, terms in nonlinear.items():
-        if isinstance(terms, str) and split_random(f"y ~ {terms}")[1]:
+        fixed, random = split_terms(terms, name)
+        if random and name in (MEAN, *OF_COVARIANCE):
             raise SpecificationError(
-                f"Random effects cannot enter a curve's parameters, as they do in nonlinear[{name!r}]. Add them to "
-                "the curve itself, or let the covariance describe how subjects differ."
+                f"The effects in a parameter called {name!r} could not be told from those in the {name} formula. "
+                "Rename the parameter."
             )
-        formulas.parse_terms(terms, f"nonlinear[{name!r}]")
+        formulas.parse_terms(fixed, f"nonlinear[{name!r}]")
         if name not in expression.names:
             raise SpecificationError(
                 f"The parameter {name!r} is not in the formula. {suggestion(name, expression.names)}"
@@ -62,7 +63,7 @@ def covariate_formula(
             f"The formula names {listing(unknown)}, which is neither a column nor in nonlinear=. "
             f"{suggestion(unknown[0], [*nonlinear, *columns])}"
         )
-    parts = [f"({terms.strip().removeprefix('~')})" for terms in nonlinear.values()]
+    parts = [f"({split_terms(terms, name)[0].strip().removeprefix('~')})" for name, terms in nonlinear.items()]
     return f"{response.strip()} ~ {' + '.join([*parts, *(f'`{name}`' for name in read), '1'])}"
 
 
@@ -87,7 +88,7 @@ def fit_curve(
         raise DataError(f"The expression uses {listing(labels)}, which holds labels. Put it in a parameter's formula.")
     encoders, beta = {}, []
     for name, text in nonlinear.items():
-        matrix, encoders[name] = encoding.encode(formulas.parse_terms(text, name), frame, context)
+        matrix, encoders[name] = encoding.encode(formulas.parse_terms(split_terms(text, name)[0], name), frame, context)
         if not matrix.size or not independent_columns(matrix).all():
             raise IdentificationError(
                 f"The formula {text!r} of {name!r} has no terms, or more than the data can identify."

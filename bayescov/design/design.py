@@ -15,6 +15,7 @@ from bayescov.design.covariance import CovarianceDesign
 from bayescov.design.groupings import Grouping
 from bayescov.design.least_squares import LeastSquares, Scale
 from bayescov.design.mean import MeanDesign
+from bayescov.design.own_effects import OwnEffects
 from bayescov.design.shared_effects import SharedEffects
 
 
@@ -46,6 +47,11 @@ class Design:
     context: Mapping[str, Any]
     groupings: list[Grouping]
     shared: SharedEffects | None
+
+    @property
+    def own(self) -> OwnEffects | None:
+        """The subjects' effects, if some enter a curve's parameters or Σ. They are then the only grouping."""
+        return next((each for each in self.groupings if isinstance(each, OwnEffects)), None)
 
     @property
     def p(self) -> int:

@@ -6,12 +6,15 @@ import ast
 import operator
 import re
 from collections.abc import Callable, Mapping
+from copy import copy
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bayescov.errors import SpecificationError
 
+COMPLEX_STEP = 1e-30
 FUNCTIONS = (
     "exp",
     "expm1",
@@ -63,6 +66,40 @@ class Expression:
 
     def __call__(self, values: Mapping[str, Any], xp: Any = np) -> Any:
         return self._evaluate(self._tree, values, xp)
+
+    def slope(self, values: Mapping[str, Any], name: str) -> NDArray:
+        """The derivative by one name, entry by entry."""
+        return np.imag(self({**values, name: values[name] + 1j * COMPLEX_STEP})) / COMPLEX_STEP
+
+    def coefficient(self, name: str) -> Expression | None:
+        """The b for which the expression is a + b·name, where neither holds that name. None if there is none."""
+        if (tree := self._coefficient(self._tree, name)) is None:
+            return None
+        found = copy(self)
+        found._tree = tree
+        found.text = f"the coefficient of {name} in {self.text}"
+        found.names = list(dict.fromkeys(self._names(tree)))
+        return found
+
+    def _coefficient(self, node: ast.expr, name: str) -> ast.expr | None:
+        if name not in self._names(node):
+            return ast.Constant(0)
+        match node:
+            case ast.Name():
+                return ast.Constant(1)
+            case ast.UnaryOp(op, operand):
+                inner = self._coefficient(operand, name)
+                return inner and ast.UnaryOp(op, inner)
+            case ast.BinOp(left, ast.Add() | ast.Sub() as op, right):
+                first, second = self._coefficient(left, name), self._coefficient(right, name)
+                return first and second and ast.BinOp(first, op, second)
+            case ast.BinOp(left, ast.Mult() | ast.Div() as op, right) if name not in self._names(right):
+                inner = self._coefficient(left, name)
+                return inner and ast.BinOp(inner, op, right)
+            case ast.BinOp(left, ast.Mult() as op, right) if name not in self._names(left):
+                inner = self._coefficient(right, name)
+                return inner and ast.BinOp(left, op, inner)
+        return None
 
     def _names(self, node: ast.expr) -> list[str]:
         """The names beneath a node. Refuses whatever `_evaluate` does not know."""

@@ -127,5 +127,5 @@ def _equate(lags: NDArray, size: float) -> NDArray:
 
 
 def is_paired(role: str) -> bool:
-    """Whether a structure's formula has one row per pair."""
-    return role == "dependence"
+    """Whether a structure's formula, or a random term in it, has one row per pair."""
+    return role == "dependence" or role.startswith("dependence effects (")

@@ -76,7 +76,7 @@ def build_groupings(
     by_factor: dict[frozenset[str], list[RandomTerm]] = {}
     for term in terms:
         by_factor.setdefault(frozenset(term.columns), []).append(term)
-    groupings = [_grouping(panel, alike, subject, context) for alike in by_factor.values()]
+    groupings = [grouping_of(panel, alike, subject, context) for alike in by_factor.values()]
     return sorted(groupings, key=lambda grouping: not grouping.of_subjects)
 
 
@@ -102,7 +102,8 @@ def _encode(terms: formulas.Terms, panel: Panel, context: Mapping[str, Any]) -> 
     return matrix, encoder
 
 
-def _grouping(panel: Panel, terms: list[RandomTerm], subject: Sequence[str], context: Mapping[str, Any]) -> Grouping:
+def grouping_of(panel: Panel, terms: list[RandomTerm], subject: Sequence[str], context: Mapping[str, Any]) -> Grouping:
+    """That of some terms with one factor."""
     keys = terms[0].columns
     name = ":".join(keys)
     if keys == (panel.subjects.name,):
@@ -122,12 +123,24 @@ def _grouping(panel: Panel, terms: list[RandomTerm], subject: Sequence[str], con
         matrix, encoder = _encode(parsed, panel, context)
         encoders.append(encoder)
         matrices.append(matrix)
-        sizes += [matrix.shape[1]] if term.correlated else [1] * matrix.shape[1]
+        sizes += [matrix.shape[1]]
     of_subjects = set(subject) <= set(keys) and len(levels) == len(panel.subjects)
-    block = np.repeat(np.arange(len(sizes)), sizes)
+    block = correlated_blocks(terms, sizes)
     grouping = Grouping(keys, encoders, block, np.hstack(matrices), levels, codes, of_subjects)
     _check_terms(grouping)
     return grouping
+
+
+def correlated_blocks(terms: Sequence[RandomTerm], sizes: Sequence[int], width: int = 1) -> NDArray:
+    """A term with one bar is one block, in all the responses together. With two, each column is a block.
+
+    Terms that share a label share their block.
+    """
+    labels = [each.label for each in terms]
+    first = [k if label is None else labels.index(label) for k, label in enumerate(labels)]
+    term = np.tile(np.repeat(first, sizes), width)
+    is_correlated = np.array([each.correlated for each in terms])[term]
+    return pd.factorize(np.where(is_correlated, term, len(terms) + np.arange(len(term))))[0]
 
 
 def _check_terms(grouping: Grouping) -> None:

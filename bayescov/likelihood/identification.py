@@ -47,7 +47,12 @@ class Identification:
         coordinates = self.bound.coordinates
         profile = Profile(likelihood, coordinates.values(self.point), restricted=False, solver=solver)
         jacobian = chain_jacobian(coordinates, self.point, profile.jacobian)
-        self.null = null_space(profile.information(jacobian))
+        information = profile.information(jacobian)
+        # The model of the latent values vouches for its own parameters.
+        latent = [each.name for addend in self.bound.declared.addends if addend.is_latent for each in addend.parameters]
+        for name in latent:
+            np.einsum("ii->i", information)[self.bound.declared.blocks[name].place] += 1.0
+        self.null = null_space(information)
         return jacobian
 
     @property
@@ -129,7 +134,7 @@ def _sees_everything(likelihood: Likelihood) -> bool:
 def refuse_fixed_groupings(design: Design) -> None:
     """Refuse random effects that the mean also has as fixed ones, as in ``site + (1 | site)``."""
     for grouping in design.groupings:
-        if len(grouping.levels) > design.p:
+        if len(grouping.levels) > design.p or grouping is design.own:
             continue
         basis = design.matrix() @ design.ols.inverse
         for term, values in zip(grouping.terms, grouping.values.T, strict=True):

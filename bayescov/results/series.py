@@ -73,6 +73,7 @@ class Series:
 
 def choose_series(problem: Problem, subject: object = None, group: object = None) -> Series:
     """The series of a subject or a ``by`` group, or the only one. Only a subject's has weights."""
+    problem.require("covariance")
     bound = problem.unweighted if subject is None else problem.bound
     design = bound.design
     candidates = np.arange(len(design.grid.lengths))

@@ -16,6 +16,7 @@ from bayescov.design.groupings import build_groupings
 from bayescov.design.joint_mean import build_joint_mean
 from bayescov.design.least_squares import fit_least_squares, residual_scale, weighted_scale
 from bayescov.design.mean import MeanDesign, build_mean_design
+from bayescov.design.own_effects import separate_own
 from bayescov.design.random_terms import split_random
 from bayescov.design.shared_effects import SharedEffects
 from bayescov.design.weights import WEIGHTS, Weights
@@ -23,6 +24,8 @@ from bayescov.errors import DataError, IdentificationError, SpecificationError, 
 from bayescov.families import read_family
 from bayescov.likelihood.identification import Identification, refuse_fixed_groupings, refuse_unless_one_series_suffices
 from bayescov.likelihood.joint import Likelihood
+from bayescov.likelihood.latent.own.identification import refuse_unidentified
+from bayescov.likelihood.latent.own.integral import OwnIntegral
 from bayescov.likelihood.mean import make_mean
 from bayescov.specification.arguments import Arguments
 from bayescov.specification.data_cautions import shared_identifiers, zero_baseline
@@ -35,6 +38,7 @@ from bayescov.specification.traits import find_traits
 from bayescov.structures.additive import Addend, FamilyParameters
 from bayescov.structures.bound import BoundStructure
 from bayescov.structures.declared import CovarianceParameters
+from bayescov.structures.own_effects import OwnCovariance
 from bayescov.structures.random_covariance import RandomEffects
 from bayescov.structures.several import for_several_responses
 
@@ -74,6 +78,10 @@ def _assemble(arguments: Arguments, reading: Reading, cautions: list[str]) -> Pr
             f"The data have one subject ({panel.subjects[0]}). {error} Check that subject={panel.subjects.name!r} is "
             "the right column. One long series suits a structure whose correlation decays, with few parameters."
         ) from None
+    latent = None
+    if design.own is not None:
+        latent = OwnIntegral(design, likelihood.bound.declared)
+        refuse_unidentified(latent.subjects, design)
     space = ParameterSpace(design, likelihood.bound.declared, arguments.priors)
     cautions = [*cautions, *_doubts(arguments, reading, design), *undetermined(design, identification)]
     return Problem(
@@ -88,21 +96,25 @@ def _assemble(arguments: Arguments, reading: Reading, cautions: list[str]) -> Pr
             *describe_options(arguments, design, likelihood.family),
             *cautions,
         ],
+        latent,
     )
 
 
 def _design_and_likelihood(arguments: Arguments, reading: Reading) -> tuple[Design, Likelihood]:
     panel, context, structure = reading.panel, reading.context, arguments.covariance
     occasions = "shared" if arguments.occasions == "auto" and arguments.schedule is not None else arguments.occasions
-    groupings = build_groupings(panel, reading.random, reading.identifiers, context)
+    own, random = separate_own(panel, reading.random, reading.identifiers, context)
+    groupings = build_groupings(panel, random, reading.identifiers, context)
     family = read_family(arguments.family)
-    traits = find_traits(panel, family, groupings, arguments.nonlinear is None)
+    traits = find_traits(panel, family, groupings, arguments.nonlinear is None, own.formulas if own else ())
     refuse_clashes(traits)
     if arguments.equal_at_baseline is not None:
         require("equal_at_baseline", traits)
     if panel.responses:
         structure = for_several_responses(structure)
     row_values: dict[str, RowValues] = {each.role: each for each in groupings if each.of_subjects}
+    if own is not None:
+        row_values |= own.in_mean
     if arguments.weights is not None:
         row_values[WEIGHTS] = Weights(arguments.weights)
     covariance = build_covariance_design(
@@ -117,8 +129,12 @@ def _design_and_likelihood(arguments: Arguments, reading: Reading) -> tuple[Desi
     centred = replace(collapsed, values=ols.centre(collapsed.values))
     scale = residual_scale(centred, covariance.grid, covariance.patterns, mean, ols)
     addends: list[Addend] = [RandomEffects(each, scale) for each in groupings]
-    if own := family.parameters():
-        addends.append(FamilyParameters(own))
+    if own is not None:
+        effects = own.on(covariance.grid, mean)
+        groupings = [effects]
+        addends.append(OwnCovariance(effects, mean, covariance.grid, scale))
+    if parameters := family.parameters():
+        addends.append(FamilyParameters(parameters))
     coefficients = mean_coefficients(mean, ols, scale)
     # Weights scale the errors, and neither the mean nor the random effects.
     errors = scale

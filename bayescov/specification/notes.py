@@ -64,7 +64,9 @@ def describe_options(arguments: Arguments, design: Design, family: Family) -> li
         sizes = ", ".join(f"{len(each.levels):,} of {each.name}" for each in design.groupings)
         notes.append(f"Random effects are integrated out. Levels: {sizes}.")
     notes += family.notes
-    if not design.mean.is_linear:
+    if design.own is not None:
+        notes.append("The coefficients describe the typical subject, whose effects are zero.")
+    elif not design.mean.is_linear:
         notes.append("The mean is nonlinear. REML, and a maximum's standard errors, are those of its linearisation.")
     if arguments.weights is not None:
         notes.append(f"Each error variance is divided by its weight, {arguments.weights}.")

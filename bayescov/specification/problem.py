@@ -74,7 +74,9 @@ class Problem:
     @property
     def traits(self) -> Traits:
         """How the model departs from one normal response with a linear mean."""
-        return find_traits(self.design.panel, self.family, self.design.groupings, self.design.mean.is_linear)
+        design = self.design
+        own = design.own.roles if design.own else ()
+        return find_traits(design.panel, self.family, design.groupings, design.mean.is_linear, own)
 
     @cached_property
     def n_identified(self) -> int:
@@ -109,6 +111,7 @@ class Problem:
 
     def draw_response(self, values: NDArray, random: np.random.Generator) -> NDArray:
         """A new response less the offset, (N,), on the model's own measurements, at one (β, θ)."""
+        self.require("simulation")
         theta = values[None, self.space.theta]
         errors = draw_errors(self.bound, theta, random)
         counts = self.design.panel.counts

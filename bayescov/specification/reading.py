@@ -13,7 +13,8 @@ from bayescov.design import formulas
 from bayescov.design.covariance import Needs
 from bayescov.design.curve_fitting import covariate_formula
 from bayescov.design.expression import Expression
-from bayescov.design.random_terms import RandomTerm, split_random
+from bayescov.design.own_effects import covariance_terms
+from bayescov.design.random_terms import RandomTerm, split_random, split_terms
 from bayescov.design.weights import Weights
 from bayescov.errors import SpecificationError, listing
 from bayescov.specification.arguments import Arguments
@@ -43,8 +44,11 @@ def read_arguments(arguments: Arguments) -> Reading:
     elif arguments.start is not None:
         raise SpecificationError("start gives the values of a nonlinear mean's parameters. Pass nonlinear= too.")
     left, right = formulas.parse_mean(fixed)
+    random += [term for name, text in (arguments.nonlinear or {}).items() for term in split_terms(text, name)[1]]
     slopes = [formulas.parse_terms(term.terms, "A random term") for term in random]
     parsed = {role: formulas.parse_terms(text, role) for role, text in structure.formulas().items()}
+    parsed |= covariance_terms(structure.random_terms())
+    random += structure.random_terms()
     name = type(structure).__name__
     needs = Needs(
         name,

@@ -9,7 +9,7 @@ from typing import Any, Self
 
 from bayescov.data.frames import as_frame
 from bayescov.design.formulas import own_objects
-from bayescov.design.random_terms import split_random
+from bayescov.design.random_terms import split_random, split_terms
 from bayescov.errors import SpecificationError, check_choice, held_warnings, warn
 from bayescov.priors.choices import plain_priors
 from bayescov.specification.arguments import UNSTATED, Arguments
@@ -31,7 +31,7 @@ class Specification(Arguments):
             raise SpecificationError(
                 f"covariance must be a structure, such as bc.Unstructured() with its brackets, not {self.covariance!r}."
             )
-        if self.covariance is UNSTATED and split_random(self.formula)[1]:
+        if self.covariance is UNSTATED and self._has_random_terms:
             self.__dict__.update(covariance=Independent())
         for name in ("weights", "equal_at_baseline"):
             if not isinstance(column := getattr(self, name), str | None):
@@ -61,6 +61,11 @@ class Specification(Arguments):
         fixed = self.problem.space.plan.fixed_by_title
         with held_warnings():  # they were given when this model was made
             return self.replace(priors=fixed or None).problem
+
+    @property
+    def _has_random_terms(self) -> bool:
+        of_curve = self.nonlinear.items() if isinstance(self.nonlinear, Mapping) else ()
+        return bool(split_random(self.formula)[1]) or any(split_terms(text, name)[1] for name, text in of_curve)
 
     def replace(self, **changes: Any) -> Self:
         """A model with some arguments changed, such as ``covariance`` or ``priors``."""

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 from bayescov.base.requirements import Trait, Traits
 from bayescov.data.panel import Panel
 from bayescov.design.groupings import Grouping
+from bayescov.design.random_terms import MEAN
 from bayescov.errors import listing
 from bayescov.families.base import Family
 
 
-def find_traits(panel: Panel, family: Family, groupings: Sequence[Grouping], has_linear_mean: bool) -> Traits:
-    """From what is known before the mean is built."""
+def find_traits(
+    panel: Panel, family: Family, groupings: Sequence[Grouping], has_linear_mean: bool, own: Collection[str] = ()
+) -> Traits:
+    """From what is known before the mean is built. ``own`` names the formulas of subjects' own parameters."""
     traits = {}
     if family.trait is not None:
         traits[family.trait] = family.title
@@ -22,6 +25,8 @@ def find_traits(panel: Panel, family: Family, groupings: Sequence[Grouping], has
         traits[Trait.CURVE] = "a nonlinear mean"
     if shared := [each.name for each in groupings if not each.of_subjects]:
         traits[Trait.SHARED_EFFECTS] = f"random effects of {listing(shared)}, which subjects share"
-    if any(each.of_subjects for each in groupings):
+    if own:
+        traits[Trait.OWN_PARAMETERS] = f"subjects' own {listing(name for name in own if name != MEAN)}"
+    if MEAN in own or (not own and any(each.of_subjects for each in groupings)):
         traits[Trait.SUBJECT_EFFECTS] = "subjects' random effects"
     return traits

@@ -20,10 +20,13 @@ class Addend:
     ----------
     by_group
         Whether each group of the structure's ``by`` gets its own parameters.
+    is_latent
+        Whether its parameters describe latent values, so that Σ alone says nothing of them.
     """
 
     parameters: list[Parameter]
     by_group: bool = True
+    is_latent: bool = False
 
     def diagonal(self, values: Values, grid: Grid, xp: Any) -> Any:
         """Variances, (..., rows), or None."""

@@ -13,6 +13,7 @@ import numpy as np
 from bayescov.design.formulas import parse_terms
 from bayescov.design.grid import Grid
 from bayescov.design.least_squares import Scale
+from bayescov.design.random_terms import RandomTerm
 from bayescov.errors import IdentificationError, SpecificationError
 from bayescov.structures.forms import Factors
 from bayescov.structures.parameter import Parameter, Quantity
@@ -76,6 +77,10 @@ class Structure(ABC):
         """Formulas whose matrices appear in ``grid.designs``. Only ``"dependence"`` has a row per pair."""
         return {}
 
+    def random_terms(self) -> list[RandomTerm]:
+        """The subject's terms in its formulas, which `formulas` leaves out and `predictor` adds."""
+        return []
+
     def variables(self) -> tuple[str, ...]:
         """Names that `factors` reads through ``grid.variable``."""
         return ()
@@ -118,6 +123,11 @@ class Structure(ABC):
         return False
 
     @property
+    def adds_effects(self) -> bool:
+        """Whether a subject's own effects add a fixed multiple of themselves to the factors."""
+        return self.linear
+
+    @property
     def written(self) -> Structure:
         """The structure as the user wrote it, of which this may be the form for several responses."""
         return self
@@ -130,6 +140,17 @@ class Structure(ABC):
             if isinstance(option.default, str) or repr(getattr(self, option.name)) != repr(option.default)
         ]
         return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def shift_name(role: str) -> str:
+    """The name, among a structure's values, of what the subjects' own effects add to a formula."""
+    return f"shift of the {role}"
+
+
+def predictor(values: Values, name: str, grid: Grid, role: str) -> Any:
+    """The values of a formula whose coefficients have this name, with any effects of the subjects."""
+    fixed = values[name] @ grid.designs[role].T
+    return fixed + values[shift_name(role)] if shift_name(role) in values else fixed
 
 
 def _show(value: Any) -> str:

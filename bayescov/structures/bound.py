@@ -13,6 +13,7 @@ from bayescov.base.chunks import chunks
 from bayescov.design.covariance import CovarianceDesign
 from bayescov.design.weights import WEIGHTS
 from bayescov.errors import BayescovError, SpecificationError, thread_filter
+from bayescov.structures.base import Values
 from bayescov.structures.declared import CovarianceParameters
 from bayescov.structures.flat import FlatLayout
 from bayescov.structures.forms import Factors, Regression, append
@@ -77,6 +78,10 @@ class BoundStructure:
             self.grid.band == 0 or np.array_equal(patterns.reach(self.grid), patterns.lengths)
         )
 
+    def values(self, theta: Any, group: int) -> Values:
+        """What the structure reads for one group."""
+        return self.declared.unpack(theta, group)
+
     def parts(self, theta: Any, xp: Any = np) -> Parts:
         """The factors and addends for θ of shape (..., K), in NumPy or PyTensor."""
         pairs, rows, diagonals, loadings = [], [], [], []
@@ -92,7 +97,7 @@ class BoundStructure:
             return xp.concatenate(parts, axis=axis) if len(parts) > 1 else next(iter(parts), None)
 
         for group, grid in self.design.sections:
-            values = self.declared.unpack(theta, group)
+            values = self.values(theta, group)
             factors = self.structure.factors(values, grid, xp)
             pairs.append(filled(factors.pairs, grid.n_pairs))
             rows.append(filled(factors.rows, grid.n_rows))
@@ -144,6 +149,12 @@ class BoundStructure:
             return self._complex_step(theta)
         return self.flat(theta), self._differences(theta)
 
+    def slope(self, theta: NDArray, direction: NDArray) -> NDArray:
+        """The derivative of z along a direction whose length is a large change, for θ of shape (..., K)."""
+        if self._is_analytic:
+            return self.flat(theta + 1j * COMPLEX_STEP * direction).imag / COMPLEX_STEP
+        return (self.flat(theta + 1e-6 * direction) - self.flat(theta - 1e-6 * direction)) / 2e-6
+
     def quantities(self, theta: NDArray) -> dict[str, Quantity]:
         """The structure's derived quantities, with values of shape (..., groups × entries)."""
         with np.errstate(all="ignore"):
@@ -186,7 +197,7 @@ class BoundStructure:
                 return sparse.csr_array((np.ones(len(rows)), (rows, index[rows] - 1)), (self.layout.size, self.size))
         return self._in_chunks(lambda unit: unit).T
 
-    def _room(self, theta: NDArray) -> NDArray:
+    def room(self, theta: NDArray) -> NDArray:
         """The scale on which z varies with each entry: its unit, or less near a bound."""
         bounds = self.coordinates.bounds
         return np.maximum(
@@ -195,7 +206,7 @@ class BoundStructure:
 
     def _complex_step(self, theta: NDArray) -> tuple[NDArray, NDArray]:
         """Im f(θ + ih)/h is the derivative to machine precision, as nothing is subtracted."""
-        steps = COMPLEX_STEP * self._room(theta)
+        steps = COMPLEX_STEP * self.room(theta)
         own = self.declared.n_own
         if not 0 < own < self.size:
             flat = self._in_chunks(lambda unit: theta + 1j * steps * unit)
@@ -211,7 +222,7 @@ class BoundStructure:
         return flat[0].real.copy(), jacobian.T
 
     def _differences(self, theta: NDArray) -> NDArray:
-        steps = 1e-6 * self._room(theta)
+        steps = 1e-6 * self.room(theta)
         ahead, behind = (self._in_chunks(lambda unit, s=sign: theta + s * steps * unit) for sign in (1, -1))
         return (ahead - behind).T / (2 * steps)
 

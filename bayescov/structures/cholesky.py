@@ -10,10 +10,11 @@ from numpy.typing import NDArray
 
 from bayescov.base.arrays import Array, Namespace
 from bayescov.base.validation import check_count
-from bayescov.design.formulas import parse_terms
+from bayescov.design.formulas import Terms, parse_terms
 from bayescov.design.grid import Grid
 from bayescov.design.least_squares import Scale
-from bayescov.structures.base import Structure, Values
+from bayescov.design.random_terms import OF_COVARIANCE, RandomTerm, split_terms
+from bayescov.structures.base import Structure, Values, predictor
 from bayescov.structures.declarations import regression_coefficients
 from bayescov.structures.forms import Regression, Root
 from bayescov.structures.parameter import Parameter
@@ -33,7 +34,10 @@ class TwoRegressions(Structure):
             parse_terms(formula, role)
 
     def formulas(self) -> dict[str, str]:
-        return {"variance": self.variance, "dependence": self.dependence}
+        return {role: split_terms(getattr(self, role), role)[0] for role in OF_COVARIANCE}
+
+    def random_terms(self) -> list[RandomTerm]:
+        return [term for role in OF_COVARIANCE for term in split_terms(getattr(self, role), role)[1]]
 
     def parameters(self, grid: Grid, scale: Scale) -> list[Parameter]:
         gamma = regression_coefficients("gamma", grid, "dependence", 0.0, 1.0)
@@ -41,12 +45,17 @@ class TwoRegressions(Structure):
 
     def predictors(self, values: Values, grid: Grid) -> tuple[Any, Any]:
         """z'γ for each pair, and z'λ for each row."""
-        return values["gamma"] @ grid.designs["dependence"].T, values["lambda"] @ grid.designs["variance"].T
+        return predictor(values, "gamma", grid, "dependence"), predictor(values, "lambda", grid, "variance")
 
     @property
     def counts_steps(self) -> bool:
-        names = parse_terms(self.dependence, "dependence").names.variables
+        names = [name for terms in self._dependence_terms for name in terms.names.variables]
         return "steps" in names and "lag" not in names
+
+    @property
+    def _dependence_terms(self) -> list[Terms]:
+        fixed, random = split_terms(self.dependence, "dependence")
+        return [parse_terms(text, "dependence") for text in (fixed, *(term.terms for term in random))]
 
 
 @dataclass(frozen=True, repr=False)
@@ -59,6 +68,7 @@ class ModifiedCholesky(TwoRegressions):
         A formula for the log innovation variances, in ``time``, ``occasion`` and the data's columns.
     dependence
         A formula for φ, which may also use ``lag``, ``steps`` and ``earlier_time``. ``"0"`` makes Σ diagonal.
+        Either formula may give each subject their own values, by a term such as ``(1 | subject)``.
     order
         φ is zero more than this many steps back.
 
@@ -107,7 +117,7 @@ class ModifiedCholesky(TwoRegressions):
 
     @property
     def band(self) -> int | None:
-        return self.order if len(parse_terms(self.dependence, "dependence").parsed) else 0
+        return self.order if any(len(terms.parsed) for terms in self._dependence_terms) else 0
 
     @property
     def linear(self) -> bool:

@@ -12,10 +12,11 @@ from bayescov.design.formulas import parse_terms
 from bayescov.design.grid import Grid
 from bayescov.design.layout import Layout
 from bayescov.design.least_squares import Scale
+from bayescov.design.random_terms import RandomTerm, split_terms
 from bayescov.errors import SpecificationError
 from bayescov.priors import Prior
 from bayescov.priors.scaled import LOG_VARIANCE_SD, coefficient_prior, orthonormalising_basis
-from bayescov.structures.base import Structure, Values, refuse_nugget
+from bayescov.structures.base import Structure, Values, predictor, refuse_nugget
 from bayescov.structures.forms import Regression
 from bayescov.structures.parameter import Parameter
 from bayescov.structures.recursions import with_marginal_sd
@@ -76,14 +77,14 @@ class WithMarginalVariances(Structure):
     ----------
     variance
         In place of ``sigma``, a formula for the log variance, with coefficients ``lambda``. It sees ``time``,
-        ``occasion`` and the data's columns.
+        ``occasion`` and the data's columns. A term such as ``(1 | subject)`` gives each subject their own.
     """
 
     variance: str | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         if self.variance is not None:
-            parse_terms(self.variance, "variance")
+            parse_terms(split_terms(self.variance, "variance")[0], "variance")
             if self.per_occasion_variances:
                 raise SpecificationError(
                     "heterogeneous=True frees each occasion's variance, and variance= models them all. Pass "
@@ -92,7 +93,10 @@ class WithMarginalVariances(Structure):
         super().__post_init__()
 
     def formulas(self) -> dict[str, str]:
-        return {} if self.variance is None else {"variance": self.variance}
+        return {} if self.variance is None else {"variance": split_terms(self.variance, "variance")[0]}
+
+    def random_terms(self) -> list[RandomTerm]:
+        return [] if self.variance is None else split_terms(self.variance, "variance")[1]
 
     def refuse_absorbed_nugget(self, reason: str) -> None:
         """Refuse a nugget that the structure could absorb, as it can when all variances are equal."""
@@ -110,7 +114,7 @@ class WithMarginalVariances(Structure):
     def log_sd(self, values: Values, grid: Grid, xp: Any) -> Any:
         """log σ for each row."""
         if self.variance is not None:
-            return values["lambda"] @ grid.designs["variance"].T / 2
+            return predictor(values, "lambda", grid, "variance") / 2
         return xp.log(values["sigma"])[..., grid.position * int(self.per_occasion_variances)]
 
     def regression(self, phi: Any, log_share: Any, values: Values, grid: Grid, xp: Any) -> Regression:

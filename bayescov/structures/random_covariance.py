@@ -29,7 +29,7 @@ class RandomEffects(Addend):
 
     by_group = False
 
-    def __init__(self, grouping: Grouping, scale: Scale) -> None:
+    def __init__(self, grouping: Grouping, scale: Scale, typical: NDArray | None = None) -> None:
         self.grouping = grouping
         self.size = len(grouping.terms)
         self.layout = Layout(np.array([self.size]))
@@ -50,7 +50,9 @@ class RandomEffects(Addend):
         terms, later, earlier = grouping.terms, self.layout.later[self.free], self.layout.earlier[self.free]
         self.pair_labels = [f"{terms[j]}, {terms[t]}" for j, t in zip(earlier, later, strict=True)]
         # The SD at which a term alone would account for the residuals, allowing for collinear terms.
-        typical = scale.sd * np.linalg.norm(orthonormalising_basis(grouping.values), axis=1)
+        typical = (
+            scale.sd * np.linalg.norm(orthonormalising_basis(grouping.values), axis=1) if typical is None else typical
+        )
         # This prior vanishes at zero, where a correlation would lose its meaning.
         prior = Prior("Gamma", alpha=2, beta=2 / typical)
         self.start = typical * (0.6 if grouping.of_subjects else 0.35) / np.sqrt(self.size)

@@ -44,6 +44,10 @@ class Independent(WithMarginalVariances):
     def band(self) -> int:
         return 0
 
+    @property
+    def adds_effects(self) -> bool:
+        return True
+
 
 @dataclass(frozen=True, repr=False)
 class CompoundSymmetry(WithMarginalVariances):

@@ -112,11 +112,6 @@ def test_a_poor_start_is_named(start, message):
         growth(**start)
 
 
-def test_random_effects_cannot_enter_a_parameter():
-    with pytest.raises(bc.SpecificationError, match="cannot enter a curve's parameters"):
-        bc.Model("weight ~ a * day", CHICKS, "chick", "day", nonlinear={"a": "diet + (1 | chick)"}, start={"a": 1})
-
-
 @pytest.mark.parametrize("text", ["a * open('f')", "a * day.real", "a * day^2", "a * [day][0]"])
 def test_the_expression_runs_no_code(text):
     with pytest.raises(bc.SpecificationError, match="cannot hold"):

@@ -33,6 +33,7 @@ class Residuals:
     def __init__(self, fit: Fit) -> None:
         self.problem, self.index = fit.problem, fit.model.data.index
         problem, panel = fit.problem, fit.design.panel
+        problem.require("residuals")
         self.fitted = fit.fitted_means
         values = fitted_with_effects(fit)[:: -(-len(fit.values) // MAX_DRAWS)]
         self.innovation = np.zeros(len(panel.rows))

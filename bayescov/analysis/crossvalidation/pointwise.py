@@ -32,6 +32,7 @@ def log_likelihood(problem: Problem, values: NDArray, unit: str, subjects: range
     It is conditional on any shared effects: those that follow θ in each row, or else draws of them.
     """
     check_choice("unit", unit, UNITS)
+    problem.require("loo")
     if values.shape[1] == problem.space.size:
         values = with_effects(problem, values, np.random.default_rng(0))
     starts = (

@@ -27,6 +27,7 @@ def impute(fit: Fit, count: int, new_data: Any, indicator: str | None, seed: int
     """Completed copies of the data, each from its own draw of the parameters."""
     check_count("count", count, 1)
     model, problem, responses, random = fit.model, fit.problem, read_responses(fit.design), generator(seed)
+    problem.require("imputation")
     if new_data is not None:
         problem.require("new_visits")
     frame = model.data if new_data is None else as_frame(new_data)

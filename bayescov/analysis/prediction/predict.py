@@ -58,6 +58,7 @@ class TargetBlock(NamedTuple):
 def read_request(fit: Fit, new_data: Any, kind: str | None, given: Any) -> Request:
     """The arguments of `Estimate.predict`, checked and read."""
     problem, conditional = fit.problem, given is not None
+    problem.require("prediction")
     kind = ("measurement" if conditional else "mean") if kind is None else kind
     check_choice("kind", kind, ("mean", "measurement", "subject"))
     if kind == "subject":

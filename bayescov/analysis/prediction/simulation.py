@@ -103,6 +103,7 @@ def how_many(count: int | None) -> int:
 def _replicate(
     model: Specification, problem: Problem, fit: Fit | None, values: NDArray, new_data: Any, random: np.random.Generator
 ) -> list[pd.DataFrame]:
+    problem.require("simulation")
     responses = read_responses(problem.design)
     frame = model.data if new_data is None else as_frame(new_data)
     gaps = Gaps(frame.index, "Nothing is simulated for")

@@ -34,6 +34,7 @@ def fit_integrated(problem: Problem, method: str, progress: bool = False) -> Sol
         raise SpecificationError(
             "ML ignores priors, and this model's are hierarchical. Use sample() or optimize('map')."
         )
+    problem.latent.refuse_maximum()
     if method == "ml":
         problem.latent.refuse_unbounded()
     message = f"Fitting by {method.upper()}, with the latent values integrated out" if progress else None

@@ -98,6 +98,9 @@ class Latent(ABC):
     def refuse_unbounded(self) -> None:  # noqa: B027
         """Raise if the data show that the likelihood has no maximum."""
 
+    def refuse_maximum(self) -> None:  # noqa: B027
+        """Raise if no rule is accurate enough for ML or the MAP."""
+
     def for_curvature(self, values: NDArray) -> Self:
         """A rule that is accurate enough for second derivatives there, where this settled one is."""
         return self

@@ -56,6 +56,13 @@ class CellMeans:
         """A note, where the population's mean is not that of the typical subject, whose random effects are zero."""
         if self.link is not IDENTITY and Trait.SUBJECT_EFFECTS in self.problem.traits:
             return ["The means are the population's, and not those of a typical subject, as glmer's would be."]
+        if (own := self.problem.design.own) is not None and not own.keeps_mean:
+            return [
+                "The means are the typical subject's, whose effects are zero. The curve is not linear in those "
+                "effects, so the population's mean differs: predict() gives it."
+            ]
+        if own is not None:
+            return ["The means are the population's and the typical subject's alike, as the effects leave them be."]
         return []
 
     def _averaged(self, grid: ReferenceGrid, notes: tuple[str, ...]) -> Contrasts:

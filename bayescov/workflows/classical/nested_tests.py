@@ -108,6 +108,9 @@ def score_test(first: Estimate, second: Estimate) -> Table:
 
     It takes and returns the same as `likelihood_ratio_test`.
     """
+    for fit in (first, second):
+        if isinstance(fit, Estimate) and fit.problem.latent is not None:
+            fit.problem.require("score_test")
     pair = _nest(first, second)
     pair.larger.problem.require("score_test")
     if pair.embedding is None:
@@ -138,6 +141,7 @@ def _nest(first: Estimate, second: Estimate) -> Nested:
                 f"The test needs fits from optimize('ml') or optimize('reml'), but got a "
                 f"{getattr(fit, 'title', type(fit).__name__)}. For posteriors, use bc.compare."
             )
+        fit.problem.require("likelihood_ratio")
         if not fit.converged:
             raise SpecificationError(
                 f"The fit of {fit.model.covariance!r} did not converge, so it has no maximum to test. Simplify it."

@@ -105,10 +105,11 @@ def polynomial_structures(model: Model, variance: Degrees | None, dependence: De
     ):
         text = template.formulas()[role]
         terms = formulas.parse_terms(text, role)
+        own = write_random(term for term in model.covariance.random_terms() if term.formula == role)
         sides.append(
             {
-                choice: choice if isinstance(choice, str) else _with_degree(terms, variables, choice)
-                for choice in _choices(role, text if degrees is None else degrees)
+                choice: choice if isinstance(choice, str) else _with_degree(terms, variables, choice) + own
+                for choice in _choices(role, text + own if degrees is None else degrees)
             }
         )
     return {

@@ -64,6 +64,7 @@ def equal_covariance_test(
     10
     """
     require_model(model)
+    model.problem.require("structure_tests", "equal_covariance_test")
     check_count("simulations", simulations, 0)
     if (by := model.covariance.by if by is None else by) is None:
         raise SpecificationError("Name the column of the groups, as in by='arm'.")

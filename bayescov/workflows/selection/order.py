@@ -161,6 +161,7 @@ def _refuse_unnested(model: Model, fits: list[Estimate]) -> None:
 
 def _occasions(model: Model, max_order: int) -> int:
     require_model(model)
+    model.problem.require("structure_tests", "A test of the order of antedependence")
     check_count("max_order", max_order, 0)
     schedule = model.problem.design.covariance.grid.visits.schedule
     if not schedule.shared and model.occasions != "own":

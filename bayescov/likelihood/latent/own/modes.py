@@ -1,0 +1,106 @@
+"""Each subject's most probable effects, and the normal approximation there, about which a rule is laid."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bayescov.likelihood.latent.own.density import Population
+
+MAX_STEPS = 60
+# The step in u that gives the Hessian, and the longest of Newton's, both in prior SDs.
+DIFFERENCE = 1e-5
+LONGEST_STEP = 1.5
+# Squared distances from the mode, in its own SDs: one that leaves the likelihood smooth, and one that suits a draw.
+EXACT = 1e-14
+ROUGH = 1e-2
+
+
+@dataclass(frozen=True, eq=False)
+class Modes:
+    """For each of D values of the parameters and m subjects.
+
+    Attributes
+    ----------
+    u : (D, m, d)
+    height : (D, m)
+        The log density there.
+    curvatures, axes : (D, m, d) and (D, m, d, d)
+        The eigenvalues and eigenvectors of minus its Hessian.
+    """
+
+    u: NDArray
+    height: NDArray
+    curvatures: NDArray
+    axes: NDArray
+
+    @cached_property
+    def precisions(self) -> NDArray:
+        """The curvatures, raised smoothly where they fall below the prior's, so that a flat top keeps its points."""
+        return self.curvatures + np.maximum(1 - self.curvatures, 0) ** 2 / 2
+
+    @cached_property
+    def root(self) -> NDArray:
+        """C, the symmetric root of the approximation's covariance, (D, m, d, d)."""
+        return self.axes / np.sqrt(self.precisions)[..., None, :] @ self.axes.mT
+
+    @property
+    def log_volume(self) -> NDArray:
+        """log|C|, (D, m)."""
+        return -0.5 * np.log(self.precisions).sum(axis=-1)
+
+    def place(self, points: NDArray) -> NDArray:
+        """The u, (k, D, m, d), that standard points (k, d) or (k, D, d) stand for."""
+        if points.ndim == 2:
+            return self.u + np.moveaxis(self.root @ points.T, -1, 0)
+        return self.u + np.einsum("dmij,kdj->kdmi", self.root, points)
+
+
+def find_modes(population: Population, guess: NDArray | None = None, tolerance: float = EXACT) -> Modes:
+    """By Newton's method for all subjects at once, from zero or from a guess that is better."""
+    u = np.zeros(population.shape)
+    if guess is not None and u.size:
+        starts = np.stack([u, np.broadcast_to(guess, u.shape)])
+        heights = np.concatenate([given.log_density() for _, given in population.at(starts)])
+        u = np.where((heights[1] > heights[0])[..., None], starts[1], u)
+    height, gradient, curvatures, axes = _probe(population, u)
+    if not np.isfinite(height).all():
+        raise np.linalg.LinAlgError("the typical subject's likelihood is undefined")
+    length = np.ones(height.shape)
+    for _ in range(MAX_STEPS):
+        along = np.einsum("...ij,...i->...j", axes, gradient)
+        scaled = along / np.maximum(np.abs(curvatures), 0.01)
+        # A subject that has arrived stays, so that no one's result depends on the others'.
+        is_moving = (np.sum(along * scaled, axis=-1) > tolerance) & (length > 1e-6)
+        if not is_moving.any():
+            break
+        step = np.einsum("...ij,...j->...i", axes, scaled)
+        share = is_moving * length * LONGEST_STEP / np.maximum(np.linalg.norm(step, axis=-1), LONGEST_STEP)
+        trial = u + share[..., None] * step
+        try:
+            found = _probe(population, trial)
+        except np.linalg.LinAlgError:
+            length /= 4
+            continue
+        climbs = is_moving & (found[0] > height - 1e-10 * (1 + np.abs(height)))
+        for kept, new in zip((u, height, gradient, curvatures, axes), (trial, *found), strict=True):
+            kept[climbs] = new[climbs]
+        length = np.where(climbs, np.minimum(2 * length, 1.0), length / 4)
+    return Modes(u, height, curvatures, axes)
+
+
+def _probe(population: Population, u: NDArray) -> tuple[NDArray, NDArray, NDArray, NDArray]:
+    """The log density at u, its gradient, and the eigenvalues and eigenvectors of minus its Hessian."""
+    d = u.shape[-1]
+    heights, gradients = [], []
+    for _, given in population.at(u + DIFFERENCE * np.eye(d + 1, d, -1)[:, None, None]):
+        heights.append(given.log_density(differentiate=d > 0))
+        gradients.append(given.gradient if d else given.u)
+    gradient = np.concatenate(gradients)
+    hessian = np.moveaxis(gradient[0] - gradient[1:], 0, -1) / DIFFERENCE
+    curvatures, axes = np.linalg.eigh((hessian + hessian.mT) / 2)
+    height = np.concatenate(heights)
+    return np.where(np.isfinite(height).all(axis=0), height[0], -np.inf), gradient[0], curvatures, axes
