@@ -20,6 +20,12 @@ from bayescov.structures.random_covariance import RandomEffects
 
 # Each draw gives the effects' whole conditional distribution, so few are needed.
 MAX_DRAWS = 500
+# The errors' parameters that stand beside the effects': each one's name, group and quantity.
+OF_ERRORS = (
+    ("sigma", "residual", "sd"),
+    ("response_correlation", "residual", "correlation"),
+    ("nugget_sd", "nugget", "sd"),
+)
 
 
 def choose_grouping(fit: Fit, group: str | None) -> Grouping:
@@ -78,11 +84,11 @@ def variance_components(fit: Fit, level: float) -> Table:
                         (addend.grouping.name, term, quantity, title)
                         for term, title in zip(block.labels, block.titles, strict=True)
                     ]
-    for name, group in (("sigma", "residual"), ("nugget_sd", "nugget")):
+    for name, group, quantity in OF_ERRORS:
         if name in blocks.by_name:
             block = blocks[name]
             rows += [
-                (group, term if block.axes else "", "sd", title)
+                (group, term if block.axes else "", quantity, title)
                 for term, title in zip(block.labels, block.titles, strict=True)
             ]
     frame = pd.DataFrame(rows, columns=["group", "term", "quantity", "parameter"]).join(summary, on="parameter")

@@ -151,9 +151,7 @@ CLASHES = {
     (Trait.HEAVY_TAILS, Trait.SHARED_EFFECTS): (
         "each subject's own factor and the effects cannot both be integrated out exactly"
     ),
-    (Trait.RESPONSES, Trait.SUBJECT_EFFECTS): "the responses would need effects of their own",
-    (Trait.RESPONSES, Trait.SHARED_EFFECTS): "the responses would need effects of their own",
-    (Trait.RESPONSES, Trait.CURVE): "responses in different units seldom follow one curve, and a formula holds one",
+    (Trait.RESPONSES, Trait.CURVE): "each response would need its own expression and start values",
     (Trait.OWN_PARAMETERS, Trait.SHARED_EFFECTS): "effects that subjects share would join all their integrals in one",
     (Trait.OWN_PARAMETERS, Trait.HEAVY_TAILS): (
         "heavy tails are a variance of each subject's own already, which (1 | subject) in the variance formula replaces"

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from bayescov.data.panel import Panel
 from bayescov.design import encoding, formulas
+from bayescov.design.joint_mean import by_response
 from bayescov.design.random_terms import RandomTerm
 from bayescov.design.rank import independent_columns
 from bayescov.errors import DataError, IdentificationError, SpecificationError, listing
@@ -29,10 +30,12 @@ class Grouping:
         Terms in different blocks are uncorrelated.
     values : (N, q)
         Z, for the panel's measurements.
-    codes : (N,)
-        Each measurement's place in ``levels``.
+    codes, response : (N,)
+        Each measurement's place in ``levels`` and in ``responses``.
     of_subjects
         Whether the levels are the subjects.
+    responses
+        Their names, if there are several. Each then has its own copy of the formula's terms.
     """
 
     keys: tuple[str, ...]
@@ -42,6 +45,8 @@ class Grouping:
     levels: pd.Index
     codes: NDArray
     of_subjects: bool
+    responses: tuple[str, ...]
+    response: NDArray
 
     @property
     def name(self) -> str:
@@ -56,7 +61,8 @@ class Grouping:
     @property
     def terms(self) -> list[str]:
         """The names of Z's columns."""
-        return [column for encoder in self.encoders for column in encoder.columns]
+        columns = [column for encoder in self.encoders for column in encoder.columns]
+        return [f"{name}:{column}" for name in self.responses for column in columns] or columns
 
     @property
     def columns(self) -> list[str]:
@@ -65,8 +71,29 @@ class Grouping:
         return list(dict.fromkeys(names))
 
     def matrix(self, frame: pd.DataFrame) -> NDArray:
-        """Z for other rows, (rows, q)."""
+        """The formula's own columns for other rows. With one response, they are Z."""
         return np.hstack([encoder.matrix(frame) for encoder in self.encoders])
+
+    def placed(self, matrix: NDArray, response: NDArray) -> NDArray:
+        """Rows of the formula's own columns as rows of Z, (rows, q), for each one's response."""
+        return by_response(matrix, response, len(self.responses) or 1)
+
+    def is_determined(self, *, correlated: bool = True, beside_errors: bool = False) -> bool:
+        """Whether the levels' ZGZ' determine G, or G and the variance of independent errors, in exact arithmetic."""
+        block = self.block if correlated else np.arange(len(self.block))
+        whitened = self.values.copy()
+        for each in np.unique(block):
+            whitened[:, block == each] = np.linalg.qr(self.values[:, block == each])[0]
+        products = np.array([[np.bincount(self.codes, left * right) for left in whitened.T] for right in whitened.T])
+        a, b = np.nonzero(np.tril(block[:, None] == block))
+        # The inner products of the matrices zₐzᵦ' + zᵦzₐ', whose coefficients are G's entries, summed over levels.
+        rows = (products[i, a] * products[j, b] + products[i, b] * products[j, a] for i, j in zip(a, b, strict=True))
+        gram = 2 * np.array([row.sum(axis=1) for row in rows])
+        size = gram.max()
+        if beside_errors:
+            traces = 2 * products[a, b].sum(axis=1)
+            gram -= np.outer(traces, traces) / len(whitened)
+        return bool(np.linalg.eigvalsh(gram)[0] > 1e-10 * size)
 
 
 def build_groupings(
@@ -115,18 +142,19 @@ def grouping_of(panel: Panel, terms: list[RandomTerm], subject: Sequence[str], c
             f"The grouping factor {name!r} has one level, {levels[0]}, so its variance cannot be estimated. "
             "Leave the term out."
         )
-    encoders, matrices, sizes = [], [], []
+    encoders = []
+    matrices = []
     for term in terms:
         parsed = formulas.parse_terms(term.terms, "A random term")
         if not len(parsed.parsed):
             raise SpecificationError(f"The random term ({term.terms} | {name}) is empty. Write (1 | {name}).")
-        matrix, encoder = _encode(parsed, panel, context)
+        matrix, encoder = _encode(parsed, panel.visits, context)
         encoders.append(encoder)
         matrices.append(matrix)
-        sizes += [matrix.shape[1]]
     of_subjects = set(subject) <= set(keys) and len(levels) == len(panel.subjects)
-    block = correlated_blocks(terms, sizes)
-    grouping = Grouping(keys, encoders, block, np.hstack(matrices), levels, codes, of_subjects)
+    block = correlated_blocks(terms, [matrix.shape[1] for matrix in matrices], panel.width)
+    values = by_response(np.hstack(matrices)[panel.visit], panel.response, panel.width)
+    grouping = Grouping(keys, encoders, block, values, levels, codes, of_subjects, panel.responses, panel.response)
     _check_terms(grouping)
     return grouping
 
@@ -150,8 +178,13 @@ def _check_terms(grouping: Grouping) -> None:
             f"The random term {listing(terms[bad])} of {grouping.name!r} is infinite or undefined in some rows. "
             "Check for the log or root of zero or a negative number."
         )
-    if not (kept := independent_columns(grouping.values)).all():
+    if (kept := independent_columns(grouping.values)).all():
+        return
+    # Uncorrelated effects may repeat one another's columns, as an intercept does beside an effect for each condition.
+    has_full_blocks = all(independent_columns(grouping.values[:, grouping.block == k]).all() for k in grouping.block)
+    if not (has_full_blocks and grouping.is_determined()):
         raise IdentificationError(
             f"Among the random effects of {grouping.name!r}, {listing(terms[~kept])} adds nothing to the terms before "
-            f"it. Remove it; a second term for one factor needs '0 +', as in (0 + age | {grouping.name})."
+            f"it. Remove it; a second term for one factor needs '0 +', as in (0 + age | {grouping.name}). "
+            "If its values are far from zero and close together, centre them."
         )

@@ -66,17 +66,20 @@ class JointMean(MeanDesign):
         return self.shared.matrix(frame)
 
     def _formula_rows(self, index: NDArray | slice) -> NDArray:
-        return self._placed(self.shared.rows(self.panel.visit[index]), self.panel.response[index])
+        return by_response(self.shared.rows(self.panel.visit[index]), self.panel.response[index], len(self.own))
 
     def _partial_matrix(self, frame: pd.DataFrame, response: NDArray) -> tuple[NDArray, dict[str, NDArray]]:
         matrix, outside = self.shared._partial_matrix(frame, response)
-        return self._placed(matrix, response), outside
+        return by_response(matrix, response, len(self.own)), outside
 
-    def _placed(self, matrix: NDArray, response: NDArray) -> NDArray:
-        """Rows of the formula's own columns, each moved to its response's copy of them."""
-        wide = np.zeros((len(matrix), len(self.own), matrix.shape[1]))
-        wide[np.arange(len(matrix)), response] = matrix
-        return wide.reshape(len(matrix), len(self.column_sums))
+
+def by_response(matrix: NDArray, response: NDArray, width: int) -> NDArray:
+    """Rows of a formula's own columns, each moved to its response's copy of them, of which there are ``width``."""
+    if width == 1:
+        return matrix
+    wide = np.zeros((len(matrix), width, matrix.shape[1]))
+    wide[np.arange(len(matrix)), response] = matrix
+    return wide.reshape(len(matrix), width * matrix.shape[1])
 
 
 def build_joint_mean(panel: Panel, left: Terms, right: Terms, context: Mapping[str, Any], index: pd.Index) -> JointMean:

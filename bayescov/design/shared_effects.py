@@ -102,14 +102,16 @@ class SharedEffects:
         places = self.place[self._effects_at(rows)]
         return places[:, :1] // self.width * self.width + np.arange(self.width) if self._whole_clusters else places
 
-    def for_rows(self, frame: pd.DataFrame, recognise: bool) -> tuple[sparse.csr_array, list[sparse.csr_array]]:
+    def for_rows(
+        self, frame: pd.DataFrame, response: NDArray, recognise: bool
+    ) -> tuple[sparse.csr_array, list[sparse.csr_array]]:
         """Z of other rows: for the fitted effects, (rows, E), and for each grouping's levels that are new.
 
         Unless ``recognise``, every level counts as new.
         """
         known, new = [], []
         for grouping in self.groupings:
-            values = grouping.matrix(frame)
+            values = grouping.placed(grouping.matrix(frame), response)
             codes, labels = level_labels(frame, grouping.keys)
             place = grouping.levels.get_indexer(labels) if recognise else np.full(len(labels), -1)
             known.append(_spread(values, place[codes], len(grouping.levels)))

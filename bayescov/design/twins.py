@@ -19,7 +19,7 @@ def twin_labels(panel: Panel, shared: SharedEffects, kind: NDArray) -> NDArray:
     # A random projection of each subject's Z, with its columns on one scale, tells the different ones apart.
     sizes = np.bincount(shared.matrix.indices, np.abs(shared.matrix.data), shared.size)
     by_row = shared.matrix @ (random.uniform(1, 2, shared.size) / np.where(sizes > 0, sizes, 1))
-    probe = np.bincount(panel.subject, by_row * random.uniform(1, 2, panel.longest)[panel.position])
+    probe = np.bincount(panel.subject, by_row * random.uniform(1, 2, panel.counts.max())[panel.position])
     return np.unique(kind, return_inverse=True)[1] * len(kind) + np.unique(probe, return_inverse=True)[1]
 
 

@@ -11,13 +11,20 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from bayescov.design.design import Design
+from bayescov.design.groupings import Grouping
+from bayescov.design.rank import independent_columns
 from bayescov.errors import IdentificationError, listing
 from bayescov.likelihood.information import Information, chain_jacobian
 from bayescov.likelihood.joint import Likelihood
 from bayescov.likelihood.profile import Profile
 from bayescov.likelihood.solvers.base import Matrix, Solver
 from bayescov.likelihood.spectra import null_space, submatrix
+from bayescov.structures.base import Structure
 from bayescov.structures.random_covariance import RandomEffects
+from bayescov.structures.stationary import Independent
+
+# A condition number of Z past which rounding error may hide what its variances add.
+NEARLY_COLLINEAR = 1e4
 
 
 class Identification:
@@ -80,16 +87,18 @@ class Identification:
     def _refuse_absorbed_effects(self) -> None:
         declared = self.bound.declared
         hidden = np.asarray(self.hidden(lambda theta: theta))
-        for addend in declared.addends:
-            if isinstance(addend, RandomEffects) and any(
-                hidden[declared.blocks[each.name].place].any() for each in addend.parameters
-            ):
-                raise IdentificationError(
-                    f"The random effects of {addend.grouping.name!r} cannot be identified beside "
-                    f"{declared.structure!r}: {listing(declared.blocks.titles[hidden], 6)} can be traded against each "
-                    "other, because the rest of the model already holds what these effects would add. Leave the term "
-                    "out or simplify it, or pair it with a structure such as Independent() or Autoregressive()."
-                )
+        groupings = [
+            addend.grouping
+            for addend in declared.addends
+            if isinstance(addend, RandomEffects)
+            and any(hidden[declared.blocks[each.name].place].any() for each in addend.parameters)
+        ]
+        if groupings:
+            raise IdentificationError(
+                f"The random effects of {listing(each.name for each in groupings)} cannot be identified beside "
+                f"{declared.structure!r}: the data do not determine {listing(declared.blocks.titles[hidden], 6)}. "
+                f"{_remedy(groupings, declared.structure.written)}"
+            )
 
     def _refuse_redundancy(self, jacobian: Any) -> None:
         bound, titles = self.bound, self.bound.declared.blocks.titles
@@ -109,6 +118,33 @@ class Identification:
                 f"{bound.structure!r} has more parameters than these visits can identify: {listing(involved)} can "
                 "be traded against each other without changing Σ. Fix or remove one of them."
             )
+
+
+def _remedy(groupings: list[Grouping], structure: Structure) -> str:
+    """Why some random effects are not identified, and what would work."""
+    for grouping in groupings:
+        name = grouping.name
+        columns = (grouping.values / np.linalg.norm(grouping.values, axis=0))[:, independent_columns(grouping.values)]
+        if np.linalg.cond(columns) > NEARLY_COLLINEAR:
+            return (
+                f"The terms {listing(grouping.terms)} are almost collinear, as a time that is far from zero is with "
+                f"the intercept. Centre the variable, as in (1 + center(time) | {name}), or use poly() for its powers."
+            )
+        if not grouping.is_determined(beside_errors=True):
+            if grouping.is_determined():
+                cause = f"Each {name} has too few measurements to tell its effects from the errors."
+                other = "With an effect for each visit, leave the term out and use Unstructured()."
+            else:
+                cause = f"Some terms do not vary apart within any {name}, as when a factor is constant there."
+                other = f"For a variance in each level of a factor, write (0 + factor || {name})."
+            if grouping.is_determined(correlated=False, beside_errors=True):
+                return f"{cause} Write || for |, which leaves out the correlations, or use fewer terms. {other}"
+            return f"{cause} Use fewer terms. {other}"
+    if len(groupings) > 1:
+        return "These factors divide the data alike. Keep one of them."
+    if structure == Independent():
+        return "The errors already hold what these effects would add. Leave the term out, or use fewer terms."
+    return "The structure already holds what these effects would add. Leave the term out, or use Independent()."
 
 
 def refuse_unless_one_series_suffices(likelihood: Likelihood, p: int) -> None:

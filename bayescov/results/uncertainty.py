@@ -123,9 +123,11 @@ class Uncertainty:
     def slopes(self, function: Callable[[NDArray], NDArray]) -> NDArray:
         """The derivatives by u, (K, k), of a function that maps (points, K) to (points, k)."""
         values = self.problem.bound.coordinates.values
+        if not len(self.u):  # every parameter of Σ is fixed
+            return function(values(self.u[None]))[:0]
         steps = np.clip(1e-3 * np.nan_to_num(np.sqrt(np.abs(self.theta_covariance.diagonal()))), 1e-9, 1e-4)
         chunks = []
-        for first in range(0, max(len(steps), 1), SLOPES_AT_ONCE):
+        for first in range(0, len(steps), SLOPES_AT_ONCE):
             some = steps[first : first + SLOPES_AT_ONCE, None]
             moves = some * np.eye(len(some), len(steps), first)
             chunks.append((function(values(self.u + moves)) - function(values(self.u - moves))) / (2 * some))

@@ -183,7 +183,7 @@ class BoundStructure:
         """z for each row of ``points(unit vectors)``, (count, Z). By default there are K."""
         count = self.size if count is None else count
         units = (np.eye(some.stop - some.start, count, some.start) for some in chunks(count, 2 * self.layout.size))
-        flats = [self.flat(points(unit)) for unit in units] or [np.empty((0, self.layout.size))]
+        flats = [self.flat(points(unit)) for unit in units] or [np.empty((0, len(self.flat(self.declared.start))))]
         return flats[0] if len(flats) == 1 else np.concatenate(flats)
 
     @cached_property

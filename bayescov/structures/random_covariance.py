@@ -12,6 +12,7 @@ from bayescov.design.grid import Grid
 from bayescov.design.groupings import Grouping
 from bayescov.design.layout import Layout
 from bayescov.design.least_squares import Scale
+from bayescov.design.rank import independent_columns
 from bayescov.priors import Prior
 from bayescov.priors.scaled import orthonormalising_basis
 from bayescov.structures.additive import Addend
@@ -49,13 +50,11 @@ class RandomEffects(Addend):
         self.pair_dimension = f"{name}_pair"
         terms, later, earlier = grouping.terms, self.layout.later[self.free], self.layout.earlier[self.free]
         self.pair_labels = [f"{terms[j]}, {terms[t]}" for j, t in zip(earlier, later, strict=True)]
-        # The SD at which a term alone would account for the residuals, allowing for collinear terms.
-        typical = (
-            scale.sd * np.linalg.norm(orthonormalising_basis(grouping.values), axis=1) if typical is None else typical
-        )
+        typical = _typical_sd(grouping, scale) if typical is None else typical
         # This prior vanishes at zero, where a correlation would lose its meaning.
         prior = Prior("Gamma", alpha=2, beta=2 / typical)
-        self.start = typical * (0.6 if grouping.of_subjects else 0.35) / np.sqrt(self.size)
+        per_response = self.size / (len(grouping.responses) or 1)
+        self.start = typical * (0.6 if grouping.of_subjects else 0.35) / np.sqrt(per_response)
         self.parameters = [Parameter(self.sd_name, self.start, prior, 0.0, labels=terms, dimension=f"{name}_term")]
         if self.pair_labels:
             zeros = np.zeros(len(self.pair_labels))
@@ -86,7 +85,9 @@ class RandomEffects(Addend):
         return {self.sd_name: np.sqrt(left[:, 0]), self.partial_name: root[pairs] / np.sqrt(left[pairs])}
 
     def loadings(self, values: Values, grid: Grid, xp: Any) -> Any:
-        return grid.designs[self.grouping.role] @ self.root(values, xp) if self.grouping.of_subjects else None
+        if not self.grouping.of_subjects:
+            return None
+        return self.grouping.placed(grid.designs[self.grouping.role], grid.response) @ self.root(values, xp)
 
     def extra(self, values: Values, xp: Any) -> Any:
         if self.grouping.of_subjects:
@@ -100,3 +101,16 @@ class RandomEffects(Addend):
         sd = values[self.sd_name]
         rho = self.covariance(values)[..., later, earlier] / (sd[..., later] * sd[..., earlier])
         return {self.correlation_name: Quantity(rho, self.pair_labels, -1.0, 1.0, self.pair_dimension)}
+
+
+def _typical_sd(grouping: Grouping, scale: Scale) -> NDArray:
+    """The SD at which a term alone would account for its response's residuals, allowing for collinear terms."""
+    scales = scale.responses or (scale,)
+    typical = np.empty(len(grouping.terms))
+    for k, columns in enumerate(np.split(np.arange(len(typical)), len(scales))):
+        values = grouping.values[grouping.response == k][:, columns]
+        # Where blocks repeat one another's columns, each is measured alone.
+        block = np.zeros(len(columns)) if independent_columns(values).all() else grouping.block[columns]
+        for own in (block == each for each in np.unique(block)):
+            typical[columns[own]] = scales[k].sd * np.linalg.norm(orthonormalising_basis(values[:, own]), axis=1)
+    return typical

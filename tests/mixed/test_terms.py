@@ -1,6 +1,7 @@
 """How random terms, weights and variance formulas are read, tested and refused."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import linalg, signal, special
 
@@ -195,3 +196,43 @@ def test_equal_baselines_do_not_depend_on_the_coding(formula, by_hand):
 def test_equal_baselines_need_an_interaction():
     with pytest.raises(bc.SpecificationError, match="no effect at any visit"):
         dental("distance ~ age + sex", equal_at_baseline="sex")
+
+
+@pytest.mark.parametrize(
+    ("refused", "advice", "advised"),
+    [
+        ("(0 + sex | subject)", r"Write \|\| for \|", "(0 + sex || subject)"),
+        ("(1 + sex | subject)", r"\(0 \+ factor \|\| subject\)", "(0 + sex || subject)"),
+        ("(0 + sex + sex:age | subject)", r"Write \|\| for \|", "(0 + sex + sex:age || subject)"),
+        ("(poly(age, 3) | subject)", "too few measurements.*fewer terms", "(poly(age, 2) | subject)"),
+        ("(1 + epoch | subject)", "Centre", "(1 + center(epoch) | subject)"),
+        ("(1 + epoch || subject)", "Centre", "(1 + center(epoch) || subject)"),
+        ("(1 | subject) + (1 | name)", "Keep one", "(1 | subject)"),
+    ],
+)
+def test_the_advice_on_unidentified_effects_works(refused, advice, advised):
+    data = DENTAL.assign(epoch=1.7e9 + 600 * DENTAL["age"], name=DENTAL["subject"])
+    with pytest.raises(bc.IdentificationError, match=advice) as caught:
+        dental(f"distance ~ age + {refused}", data=data)
+    assert "use Independent()" not in str(caught.value)
+    assert dental(f"distance ~ age + {advised}", data=data).optimize("reml").converged
+
+
+def test_an_intercept_beside_a_variance_for_each_condition():
+    random = np.random.default_rng(5)
+    data = pd.DataFrame({"id": np.repeat(np.arange(30), 9), "t": np.tile(np.arange(9), 30)})
+    data["cond"] = np.array(list("abc"))[data["t"] % 3]
+    own = (random.normal(size=(30, 3)) * [1, 1.5, 2])[data["id"], data["t"] % 3]
+    data["y"] = random.normal(0, 2, 30)[data["id"]] + own + random.normal(size=270)
+    model = bc.Model("y ~ cond + (1 | id) + (0 + cond || id)", data, "id", "t")
+    # lme4, with a term (0 + dummy(cond, level) | id) for each level.
+    assert model.optimize("reml").log_likelihood == pytest.approx(-496.2648, abs=1e-3)
+    np.testing.assert_allclose(model.optimize("map").parameters["sd_id"], [2, 1, 1.5, 2], rtol=0.4)
+    with pytest.raises(bc.IdentificationError, match="adds nothing"):
+        model.replace(formula="y ~ cond + (1 | id) + (0 + cond | id)")
+
+
+def test_kenward_roger_holds_a_boundary_fixed():
+    data = DENTAL.assign(y=DENTAL["distance"] - DENTAL.groupby("subject", observed=True)["distance"].transform("mean"))
+    fit = dental("y ~ age + sex + (1 | subject)", data=data).optimize("reml")
+    np.testing.assert_allclose(fit.summary(inference="kenward-roger")["df"][:3], len(data) - 3, rtol=1e-3)

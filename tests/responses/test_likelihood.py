@@ -128,7 +128,6 @@ def test_a_response_that_skips_a_visit_loses_only_its_own_term():
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: model(formula="a + b ~ time + (1 | id)"), "several responses and random effects"),
         (lambda: model(formula="a + b ~ k * time", nonlinear={"k": "1"}, start={"k": 1}), "and a nonlinear mean"),
         (lambda: model(bc.Shrinkage()), "several responses and Shrinkage"),
         (lambda: model(formula="a + a ~ time"), "twice"),

@@ -179,7 +179,7 @@ def target_blocks(fit: Fit, request: Request, depth: int) -> Iterator[TargetBloc
     follows = visits.subject_column(problem.design) in targets.table and not timeline.schedule.shared
     uses_history = conditional or (follows and not timeline.is_continuous)
     cases = Cases(problem, targets, gaps, history.visits if uses_history else None, effects_only=kind == "subject")
-    shared = SharedRows.of_frame(problem, targets.table, recognise=conditional)
+    shared = SharedRows.of_frame(problem, targets.table, targets.response, recognise=conditional)
     if shared is not None and conditional:
         _warn_of_new_levels(shared, targets)
     cells = targets.cells(cases.width)

@@ -156,7 +156,7 @@ def draw_rows(
     theta = values[:, problem.space.theta]
     cases = Cases(problem, targets, gaps, None if history is None else history.visits)
     added = np.broadcast_to(offset, drawn.shape)
-    shared = SharedRows.of_frame(problem, targets.table, recognise=history is not None)
+    shared = SharedRows.of_frame(problem, targets.table, targets.response, recognise=history is not None)
     if shared is not None:
         # A new level has one effect in all the blocks.
         added = added + problem.draw_effects(theta, shared.new, random)

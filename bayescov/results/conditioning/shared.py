@@ -34,10 +34,10 @@ class SharedRows:
     new: list[sparse.csr_array]
 
     @classmethod
-    def of_frame(cls, problem: Problem, frame: pd.DataFrame, recognise: bool) -> SharedRows | None:
+    def of_frame(cls, problem: Problem, frame: pd.DataFrame, response: NDArray, recognise: bool) -> SharedRows | None:
         """None where subjects share no effects. Unless ``recognise``, every level is new."""
         shared = problem.design.shared
-        return None if shared is None else cls(problem, *shared.for_rows(frame, recognise))
+        return None if shared is None else cls(problem, *shared.for_rows(frame, response, recognise))
 
     @classmethod
     def of_effects(cls, problem: Problem, grouping: Grouping) -> SharedRows:
