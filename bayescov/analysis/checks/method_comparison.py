@@ -85,11 +85,13 @@ def _against_reference(frames: Mapping[str, pd.DataFrame], floor: float = 0.0) -
     reference, parts = frames[REFERENCE], []
     # What the structure fixes, such as a φ of zero, has no spread to measure by.
     varies = reference["standard_error"] > floor + 1e-12 * reference["estimate"].abs()
-    for method, frame in frames.items():
+    for method, own in frames.items():
+        frame = own.reindex(reference.index)
+        is_fitted = reference.index.isin(own.index)  # ML and REML have no hyperparameters
         shift = ((frame["estimate"] - reference["estimate"]) / reference["standard_error"]).where(varies)
         ratio = ((frame["upper"] - frame["lower"]) / (reference["upper"] - reference["lower"])).where(varies)
         agrees = (shift.abs() <= MAX_SHIFT) & ratio.between(1 / MAX_WIDTH_RATIO, MAX_WIDTH_RATIO)
-        part = pd.DataFrame(frame).assign(shift=shift, width_ratio=ratio, differs=varies & ~agrees)
+        part = pd.DataFrame(frame).assign(shift=shift, width_ratio=ratio, differs=varies & is_fitted & ~agrees)
         part.insert(0, "method", method)
         parts.append(part.reset_index())
     return pd.concat(parts).sort_index(kind="stable").reset_index(drop=True)
