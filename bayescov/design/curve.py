@@ -52,7 +52,8 @@ class Curve:
 
     def inputs(self, frame: pd.DataFrame) -> tuple[NDArray, dict[str, NDArray]]:
         """Those of some rows, and the rows that have none, as `Encoder.partial_matrix` gives them."""
-        free, offsets, outside = [], [], {}
+        free, offsets = [], []
+        outside: dict[str, NDArray] = {}
         for name, encoder in self.encoders.items():
             matrix, found = encoder.partial_matrix(frame)
             own = self.constraints.part(self.columns[name])

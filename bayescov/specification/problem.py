@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from bayescov.base.requirements import Traits, require
+from bayescov.base.requirements import REQUIREMENTS, Traits, require
 from bayescov.design.collapse import Collapsed, collapse
 from bayescov.design.covariance import build_covariance_design
 from bayescov.design.design import Design
@@ -86,6 +86,10 @@ class Problem:
         if has_deviations:
             return self.identification.rank(self.likelihood)
         return self.bound.size - self.identification.nullity - int(self.space.prior.hyperparameters.sum())
+
+    def allows(self, method: str) -> bool:
+        """Whether a method of `REQUIREMENTS` takes this model."""
+        return not any(map(REQUIREMENTS[method].refusal, self.traits))
 
     def require(self, method: str, name: str | None = None) -> None:
         """Refuse a method of `REQUIREMENTS` that cannot take this model."""

@@ -71,13 +71,16 @@ def fit_variants(
 
 
 def fixed_value_notes(model: Model, outcomes: Mapping[Any, Estimate | str]) -> list[str]:
-    """What the model fixes, and the variants that have no such parameter."""
+    """What the model fixes, and the variants that cannot hold it."""
     lacking: dict[str, list[str]] = {}
     for name, fit in outcomes.items():
-        if not isinstance(fit, str) and (lost := not_held(model, fit.model)):
-            lacking.setdefault(", ".join(lost), []).append(str(name))
-    exceptions = [f"{'; '.join(names)}: no such parameter, so {lost} is not held." for lost, names in lacking.items()]
-    return [*model.problem.space.notes, *exceptions]
+        if isinstance(fit, str):
+            continue
+        if lost := not_held(model, fit.model):
+            lacking.setdefault(f"no such parameter, so {', '.join(lost)} is not held.", []).append(str(name))
+        if model.problem.design.mean.offset_columns and not fit.design.mean.offset_columns:
+            lacking.setdefault("the formula is taken as written, without the model's offset.", []).append(str(name))
+    return [*model.problem.space.notes, *(f"{'; '.join(names)}: {text}" for text, names in lacking.items())]
 
 
 def _solve(task: tuple[Problem, str]) -> Solution | str:

@@ -40,6 +40,8 @@ def fallback(model: Model, structures: Structures, *, method: str = "reml", info
     method = method.lower() if isinstance(method, str) else method
     check_choice("method", method, ("ml", "reml"))
     check_choice("information", information, ("expected", "observed"))
+    if method == "reml":
+        model.problem.require("reml")
     order = by_name(structures)
     attempts = pd.DataFrame(
         {"outcome": "not tried", "reason": ""}, index=pd.Index(list(order), name="structure", tupleize_cols=False)

@@ -42,7 +42,7 @@ def search(
     criterion
         ``"bic"``, ``"aic"``, ``"aicc"`` or ``"bic_per_subject"``, as on an `Estimate`.
     method
-        ``"reml"`` or ``"ml"``. The default is REML, but ML when ``mean`` is given.
+        ``"reml"`` or ``"ml"``. The default is REML, but ML when ``mean`` is given or the family has no REML.
     executor
         Any ``concurrent.futures.Executor``, to run the fits on.
     progress
@@ -66,7 +66,10 @@ def search(
     criterion = criterion.lower() if isinstance(criterion, str) else criterion
     check_choice("criterion", criterion, CRITERIA)
     means = {"": model.formula} if mean is None else candidates.mean_formulas(model, mean)
-    method = _choose_method(method, criterion, mean is not None, len(means) > 1)
+    if method is None:
+        method = "reml" if mean is None and model.problem.allows("reml") else "ml"
+    method = str(method).lower()
+    _check_method(model, method, criterion, len(means) > 1)
     covariances = _covariances(model, structures, variance, dependence, mean is not None)
 
     variants = {
@@ -81,14 +84,14 @@ def search(
     return ranking
 
 
-def _choose_method(method: str | None, criterion: str, has_mean: bool, mean_varies: bool) -> str:
-    method = ("ml" if has_mean else "reml") if method is None else str(method).lower()
+def _check_method(model: Model, method: str, criterion: str, mean_varies: bool) -> None:
     check_choice("method", method, ("ml", "reml"))
+    if method == "reml":
+        model.problem.require("reml")
     if mean_varies and method == "reml":
         raise SpecificationError("REML likelihoods do not compare across different means. Use method='ml'.")
     if mean_varies and criterion == "bic_per_subject":
         raise SpecificationError("bic_per_subject counts no mean parameters, so it cannot choose a mean. Use 'bic'.")
-    return method
 
 
 def _covariances(
