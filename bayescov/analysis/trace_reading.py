@@ -15,7 +15,7 @@ from bayescov.base.parameter_blocks import Block
 from bayescov.errors import DataError, SpecificationError, listing, suggestion
 from bayescov.fitting.pymc.block_order import SUPPLIED, block_order
 from bayescov.fitting.sample.nuts import Chains
-from bayescov.priors.links import Link
+from bayescov.priors.links import NestedPrior
 from bayescov.priors.normalising import LOCATION_AND_SCALE
 from bayescov.results.effect_blocks import effect_blocks
 from bayescov.results.reported import Reported
@@ -206,7 +206,7 @@ def _has_density(problem: Problem, points: NDArray, likelihood: NDArray, lp: NDA
         return any(gap <= tolerance.max() < np.ptp(ours) for gap in gaps)
 
 
-def _log_scales(links: Sequence[Link], point: NDArray) -> float:
+def _log_scales(links: Sequence[NestedPrior], point: NDArray) -> float:
     """The log Jacobian of the levels of a hierarchy that `Model.build` declares non-centred."""
     total = 0.0
     for link in links:

@@ -27,7 +27,7 @@ MAX_ENTRIES = 100_000_000
 NODES = np.linspace(-5.5, 5.5, 331)
 
 
-class Moments(NamedTuple):
+class MixingMoments(NamedTuple):
     """For each of some subjects: a, b, E[uwd²]/(2n) of shape (k, subjects), and E[uu'] of shape (k, k, subjects)."""
 
     of_mean: NDArray
@@ -36,7 +36,7 @@ class Moments(NamedTuple):
     own: NDArray
 
 
-def moments(family: Family, values: Values, lengths: NDArray) -> Moments:
+def moments(family: Family, values: Values, lengths: NDArray) -> MixingMoments:
     """By quadrature over the law of d², for subjects with these numbers of measurements."""
     n, place = np.unique(lengths, return_inverse=True)
     log_squared = np.log(n) + np.sqrt(2 / n) * np.sinh(NODES)[:, None]
@@ -48,7 +48,7 @@ def moments(family: Family, values: Values, lengths: NDArray) -> Moments:
         weighted = np.where(mass > 0, family.weights(values, squared, n) * squared, 0.0)
         scores = np.where(mass > 0, family.scores(values, squared, n), 0.0)
     mass /= mass.sum(axis=0)
-    return Moments(
+    return MixingMoments(
         of_mean=(np.sum(mass * weighted**2 / squared, axis=0) / n)[place],
         of_sigma=(np.sum(mass * weighted**2, axis=0) / (n * (n + 2)))[place],
         cross=(np.sum(mass * weighted * scores, axis=1) / (2 * n))[:, place],

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from bayescov.base.coordinates import Bounds
 from bayescov.base.parameter_blocks import Blocks
 from bayescov.errors import SpecificationError, listing
-from bayescov.priors.links import Link
+from bayescov.priors.links import NestedPrior
 from bayescov.priors.pieces import Piece, merge
 from bayescov.priors.prior import KINKS
 
@@ -36,7 +36,7 @@ class JointPrior:
         By entry, the values inside those bounds at which its prior has no derivative, in order.
     """
 
-    def __init__(self, blocks: Blocks, pieces: Sequence[Piece], links: Sequence[Link] = ()) -> None:
+    def __init__(self, blocks: Blocks, pieces: Sequence[Piece], links: Sequence[NestedPrior] = ()) -> None:
         self.blocks = blocks
         self.by_block = {
             block.name: merge([piece for piece in pieces if block.holds(piece.index[0])]) for block in blocks

@@ -15,7 +15,7 @@ REAL, POSITIVE, UNIT = (-np.inf, np.inf), (0.0, np.inf), (0.0, 1.0)
 
 
 @dataclass(frozen=True)
-class Family:
+class PriorFamily:
     """A univariate distribution.
 
     Attributes
@@ -80,20 +80,22 @@ def _beta(x: NDArray, alpha: NDArray, beta: NDArray) -> tuple[NDArray, NDArray]:
 
 _SHAPES: dict[str, float | None] = {"alpha": REQUIRED, "beta": REQUIRED}
 FAMILIES = {
-    "Flat": Family({}, (), REAL, _flat),
-    "HalfFlat": Family({}, (), POSITIVE, _flat),
-    "Uniform": Family({"lower": 0.0, "upper": 1.0}, (), REAL, _flat),
-    "Normal": Family({"mu": 0.0, "sigma": 1.0}, ("sigma",), REAL, _normal),
-    "TruncatedNormal": Family({"mu": 0.0, "sigma": 1.0, "lower": -np.inf, "upper": np.inf}, ("sigma",), REAL, _normal),
-    "HalfNormal": Family({"sigma": 1.0}, ("sigma",), POSITIVE, _normal),
-    "StudentT": Family({"nu": REQUIRED, "mu": 0.0, "sigma": 1.0}, ("nu", "sigma"), REAL, _student),
-    "HalfStudentT": Family({"nu": REQUIRED, "sigma": 1.0}, ("nu", "sigma"), POSITIVE, _student),
-    "Cauchy": Family(_SHAPES, ("beta",), REAL, _cauchy),
-    "HalfCauchy": Family({"beta": REQUIRED}, ("beta",), POSITIVE, _cauchy),
-    "Laplace": Family({"mu": REQUIRED, "b": REQUIRED}, ("b",), REAL, _laplace),
-    "LogNormal": Family({"mu": 0.0, "sigma": 1.0}, ("sigma",), POSITIVE, _log_normal),
-    "Exponential": Family({"lam": REQUIRED}, ("lam",), POSITIVE, _exponential),
-    "Gamma": Family(_SHAPES, ("alpha", "beta"), POSITIVE, _gamma),
-    "InverseGamma": Family(_SHAPES, ("alpha", "beta"), POSITIVE, _inverse_gamma),
-    "Beta": Family(_SHAPES, ("alpha", "beta"), UNIT, _beta),
+    "Flat": PriorFamily({}, (), REAL, _flat),
+    "HalfFlat": PriorFamily({}, (), POSITIVE, _flat),
+    "Uniform": PriorFamily({"lower": 0.0, "upper": 1.0}, (), REAL, _flat),
+    "Normal": PriorFamily({"mu": 0.0, "sigma": 1.0}, ("sigma",), REAL, _normal),
+    "TruncatedNormal": PriorFamily(
+        {"mu": 0.0, "sigma": 1.0, "lower": -np.inf, "upper": np.inf}, ("sigma",), REAL, _normal
+    ),
+    "HalfNormal": PriorFamily({"sigma": 1.0}, ("sigma",), POSITIVE, _normal),
+    "StudentT": PriorFamily({"nu": REQUIRED, "mu": 0.0, "sigma": 1.0}, ("nu", "sigma"), REAL, _student),
+    "HalfStudentT": PriorFamily({"nu": REQUIRED, "sigma": 1.0}, ("nu", "sigma"), POSITIVE, _student),
+    "Cauchy": PriorFamily(_SHAPES, ("beta",), REAL, _cauchy),
+    "HalfCauchy": PriorFamily({"beta": REQUIRED}, ("beta",), POSITIVE, _cauchy),
+    "Laplace": PriorFamily({"mu": REQUIRED, "b": REQUIRED}, ("b",), REAL, _laplace),
+    "LogNormal": PriorFamily({"mu": 0.0, "sigma": 1.0}, ("sigma",), POSITIVE, _log_normal),
+    "Exponential": PriorFamily({"lam": REQUIRED}, ("lam",), POSITIVE, _exponential),
+    "Gamma": PriorFamily(_SHAPES, ("alpha", "beta"), POSITIVE, _gamma),
+    "InverseGamma": PriorFamily(_SHAPES, ("alpha", "beta"), POSITIVE, _inverse_gamma),
+    "Beta": PriorFamily(_SHAPES, ("alpha", "beta"), UNIT, _beta),
 }

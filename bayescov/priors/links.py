@@ -20,7 +20,7 @@ RELATIVE_STEP = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
-class Link:
+class NestedPrior:
     """One distribution on n entries of the flat vector, truncated to ``lower`` and ``upper``.
 
     Attributes
@@ -47,7 +47,7 @@ class Link:
         """Whether the bounds cut into that distribution."""
         return is_truncated(self.family, self.lower, self.upper)
 
-    def moved(self, places: NDArray) -> Link:
+    def moved(self, places: NDArray) -> NestedPrior:
         """The same link in a vector where entry k lies at ``places[k]``."""
         return replace(self, index=places[self.index], parents={key: places[at] for key, at in self.parents.items()})
 

@@ -10,14 +10,14 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from bayescov.errors import SpecificationError, listing, suggestion
-from bayescov.priors.families import FAMILIES, REAL, Family
+from bayescov.priors.families import FAMILIES, REAL, PriorFamily
 
 # The last axis of these distributions' arguments runs over components or points, not over terms.
 TABULATED = ("NormalMixture", "Interpolated")
 # The argument that locates a sharp peak, where the density has no derivative.
 KINKS = {"Laplace": "mu", "AsymmetricLaplace": "mu", "Triangular": "c", "Interpolated": "x_points"}
 HORSESHOE = "Horseshoe"
-_HORSESHOE = Family(
+_HORSESHOE = PriorFamily(
     {"mu": 0.0, "scale": None, "slab": None, "nu": 1.0}, ("scale", "slab", "nu"), REAL, FAMILIES["Normal"].kernel
 )
 
@@ -159,7 +159,7 @@ def _is_normal_by_root(arguments: dict[str, NDArray]) -> bool:
     return is_square and not np.triu(root, 1).any() and bool((root.diagonal() > 0).all())
 
 
-def _check_hierarchy(name: str, family: Family | None, given: Collection[str], nested: dict[str, Prior]) -> None:
+def _check_hierarchy(name: str, family: PriorFamily | None, given: Collection[str], nested: dict[str, Prior]) -> None:
     if family is None or not family.positive:
         valid = [known for known, each in FAMILIES.items() if each.positive]
         raise SpecificationError(

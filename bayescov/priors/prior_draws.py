@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from bayescov.errors import SpecificationError, listing
 from bayescov.priors.assignment import JointPrior
-from bayescov.priors.links import Link
+from bayescov.priors.links import NestedPrior
 from bayescov.priors.pieces import Piece
 
 # Each family of `FAMILIES` that is not flat. The bounds do the halving and the truncation.
@@ -42,17 +42,17 @@ def draw_prior(prior: JointPrior, count: int, random: np.random.Generator) -> ND
             "Give a proper prior, or use the defaults (priors=None)."
         )
     values = np.empty((count, prior.blocks.size))
-    parts: list[Piece | Link] = [*prior.pieces, *prior.links]
+    parts: list[Piece | NestedPrior] = [*prior.pieces, *prior.links]
     for part in parts:
         lower, upper = prior.bounds.lower[part.index], prior.bounds.upper[part.index]
-        name = part.family if isinstance(part, Link) else part.prior.name
+        name = part.family if isinstance(part, NestedPrior) else part.prior.name
         if isinstance(part, Piece) and not part.prior.in_numpy:
             draws = _by_rejection(part, lower, upper, count, random)
         elif isinstance(part, Piece) and part.prior.is_correlated_normal:
             unlimited = np.isinf([lower, upper]).all()
             draws = _correlated(part, count, random) if unlimited else _by_rejection(part, lower, upper, count, random)
         else:
-            arguments = part.arguments_at(values) if isinstance(part, Link) else part.prior.arguments
+            arguments = part.arguments_at(values) if isinstance(part, NestedPrior) else part.prior.arguments
             draws = _by_inversion(name, arguments, lower, upper, random.uniform(size=(count, len(lower))))
         if (failed := ~np.isfinite(draws).all(axis=0)).any():
             raise SpecificationError(

@@ -16,7 +16,7 @@ from bayescov.errors import SpecificationError, listing
 from bayescov.priors.assignment import JointPrior
 from bayescov.priors.choices import FLAT, Choice, read_choices
 from bayescov.priors.families import FAMILIES
-from bayescov.priors.links import Link
+from bayescov.priors.links import NestedPrior
 from bayescov.priors.normalising import LOCATION_AND_SCALE
 from bayescov.priors.pieces import Piece, broadcast, select
 from bayescov.priors.prior import HORSESHOE, Prior
@@ -56,7 +56,7 @@ class PriorPlan:
         self.declared_size = self.whole.size
         self.hyperparameters: list[Parameter] = []
         self.pieces: list[tuple[str, Piece]] = []
-        self.links: list[Link] = []
+        self.links: list[NestedPrior] = []
         self.hierarchies: dict[str, Prior] = {}
         self.fixed: dict[int, float] = {}
         self.choices = read_choices(self.whole, priors, complete)
@@ -185,7 +185,7 @@ class PriorPlan:
             parents["local"] = self._add(Parameter(f"{stem}_local", 1.0, tails, 0.0, labels=labels, role="deviation"))
         lower = np.maximum(block.lower, by_entry.support[0])
         upper = np.minimum(block.upper, by_entry.support[1])
-        self.links.append(Link(choice.index, prior.name, constants, parents, lower, upper))
+        self.links.append(NestedPrior(choice.index, prior.name, constants, parents, lower, upper))
 
     def _hyperparameter(self, choice: Choice, prior: Prior, key: str, name: str, cells: NDArray) -> Parameter:
         """The parameter behind one nested argument, which starts where it suits the block's own start."""

@@ -39,7 +39,7 @@ Covariates = str | Sequence[str] | FromModel | None
 
 
 @dataclass(frozen=True, eq=False)
-class Adjustment:
+class CovariateDesign:
     """The covariates of m subjects at n visits.
 
     Attributes
@@ -60,7 +60,7 @@ class Adjustment:
     notes: list[str]
 
 
-def read_adjustment(trial: Trial, arms: Arms, covariates: Covariates) -> Adjustment:
+def read_adjustment(trial: Trial, arms: Arms, covariates: Covariates) -> CovariateDesign:
     """Evaluate the covariates. Terms are evaluated on each visit's rows, so a spline takes its knots from those."""
     if isinstance(covariates, FromModel):
         return _of_model(trial, arms)
@@ -82,7 +82,7 @@ def read_adjustment(trial: Trial, arms: Arms, covariates: Covariates) -> Adjustm
         pieces.append(_evaluate(trial, free))
         if fixed is not None:
             offset += np.column_stack([each.sum(axis=1) for each in _evaluate(trial, fixed)])
-    return Adjustment(names, _side_by_side(trial, pieces), offset, [])
+    return CovariateDesign(names, _side_by_side(trial, pieces), offset, [])
 
 
 def is_column(text: str, columns: Sequence[str]) -> bool:
@@ -90,7 +90,7 @@ def is_column(text: str, columns: Sequence[str]) -> bool:
     return text in columns or TERM_MARKS.isdisjoint(text)
 
 
-def _of_model(trial: Trial, arms: Arms) -> Adjustment:
+def _of_model(trial: Trial, arms: Arms) -> CovariateDesign:
     """The formula's terms, less their factors of the arm and the visit. A fixed coefficient is part of the offset."""
     design, panel = trial.design, trial.design.panel
     arm = arms.codes[trial.subject[panel.rows]]
@@ -122,7 +122,7 @@ def _of_model(trial: Trial, arms: Arms) -> Adjustment:
     terms = Terms(trial.model.formula, formulaic.SimpleFormula(list(kept.values())))
     notes = [f"It does not adjust for {listing(varying)}, which varies within subjects."] if varying else []
     columns = _side_by_side(trial, [_evaluate(trial, terms)])
-    return Adjustment([str(term) for term in kept.values()], columns, _model_offset(trial, arms), notes)
+    return CovariateDesign([str(term) for term in kept.values()], columns, _model_offset(trial, arms), notes)
 
 
 def _model_offset(trial: Trial, arms: Arms) -> NDArray:

@@ -22,7 +22,7 @@ from bayescov.fitting.optimise.solution import Solution
 from bayescov.likelihood.solvers.base import as_dense
 from bayescov.likelihood.spectra import equilibration
 from bayescov.priors.assignment import JointPrior
-from bayescov.priors.links import Link
+from bayescov.priors.links import NestedPrior
 from bayescov.specification.problem import Problem
 
 NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
@@ -30,7 +30,7 @@ NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
 LONGEST_STEP = 2.0
 
 
-class StandardisedLink(Link):
+class StandardisedLink(NestedPrior):
     """A level of a hierarchy that a structure holds: its entries are stored divided by their ``sigma``.
 
     Only that scale's ratios matter, so a factor of it that is fixed or pooled is left out.

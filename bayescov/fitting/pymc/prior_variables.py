@@ -13,7 +13,7 @@ from pytensor.tensor import TensorVariable
 
 from bayescov.base.parameter_blocks import Block
 from bayescov.errors import SpecificationError, listing
-from bayescov.priors.links import Link
+from bayescov.priors.links import NestedPrior
 from bayescov.priors.normalising import LOCATION_AND_SCALE
 from bayescov.priors.pieces import Piece
 from bayescov.priors.prior import Prior
@@ -64,12 +64,12 @@ def add_dimensions(axes: Mapping[str, list[str]], prefix: str = "") -> tuple[str
 def _block_variable(space: ParameterSpace, block: Block, prefix: str, entries: Entries) -> Any:
     """Register a block under its name, and return it as a vector."""
     links = [link for link in space.prior.links if block.holds(link.index[0])]
-    priors: list[Piece | Link] = [*space.prior.by_block[block.name], *links]
+    priors: list[Piece | NestedPrior] = [*space.prior.by_block[block.name], *links]
     if not priors:
         return pt.zeros(0)
 
-    def declare(name: str, prior: Piece | Link, shape: tuple[int, ...], **options: Any) -> Any:
-        if isinstance(prior, Link):
+    def declare(name: str, prior: Piece | NestedPrior, shape: tuple[int, ...], **options: Any) -> Any:
+        if isinstance(prior, NestedPrior):
             return _linked_variable(name, prior, entries, shape, **options)
         return _variable(space, name, prior, shape, **options)
 
@@ -94,7 +94,7 @@ def _by_group(prior: Prior, shape: tuple[int, ...]) -> dict[str, NDArray] | None
     return {"mu": prior.arguments["mu"].reshape(shape), "chol": root} if is_repeated else None
 
 
-def _linked_variable(name: str, link: Link, entries: Entries, shape: tuple[int, ...], **options: Any) -> Any:
+def _linked_variable(name: str, link: NestedPrior, entries: Entries, shape: tuple[int, ...], **options: Any) -> Any:
     """One level of a hierarchy: non-centred, through ``<name>_offset``, where it has a location and no limits."""
     given = link.arguments({key: entries(places) for key, places in link.parents.items()})
     arguments = {key: value.reshape(shape) for key, value in given.items() if key not in ("lower", "upper")}

@@ -16,7 +16,7 @@ from bayescov.base.coordinates import Bounds
 from bayescov.fitting.optimise.hyperparameters import StandardisedLink, marginal_mode, standardised_links
 from bayescov.fitting.optimise.integrated import near_the_mode
 from bayescov.fitting.sample.precondition import Density, Preconditioner, check_mode, precondition
-from bayescov.priors.links import Link
+from bayescov.priors.links import NestedPrior
 from bayescov.priors.normalising import LOCATION_AND_SCALE
 from bayescov.specification.problem import Problem
 
@@ -27,7 +27,7 @@ HYPERPARAMETER_SD = 0.7
 class Standardiser:
     """The conditional mean and SD of a link's entries, on the unconstrained scale."""
 
-    def __init__(self, link: Link, values: NDArray, sd: NDArray) -> None:
+    def __init__(self, link: NestedPrior, values: NDArray, sd: NDArray) -> None:
         self.link = link
         self.bounds = Bounds(link.lower, link.upper)
         self.reference = self.bounds.release(values[link.index])
@@ -154,7 +154,7 @@ def noncentre(problem: Problem) -> NonCentred:
     return NonCentred(problem, centre, root, standardisers)
 
 
-def _has_location(link: Link) -> bool:
+def _has_location(link: NestedPrior) -> bool:
     """Whether the link has a location and a scale that carry over to the unconstrained scale."""
     if link.family == "LogNormal":
         return not link.is_truncated
