@@ -44,6 +44,12 @@ def posterior(trait):
     return model(trait).laplace(25, seed=1, correct=False)
 
 
+def with_given_mean(trait):
+    draws = np.tile(fit(trait).values, (1, 4, 1))
+    trace = {block.name: draws[..., block.place] for block in fit(trait).space.blocks}
+    return model(trait).posterior_from(trace | {"mu": np.zeros((1, 4, len(DATA)))}, mean="mu")
+
+
 # Each gives numbers that must be finite.
 CALLS = {
     "reml": lambda trait: model(trait).optimize("reml").log_likelihood,
@@ -68,6 +74,7 @@ CALLS = {
     "trace": lambda trait: model(trait).posterior_from(posterior(trait).idata).values,
     "regressogram": lambda trait: fit(trait).check_regressogram(10, seed=1).points["median"],
     "one_response": lambda trait: bc.gee(model(trait).formula, DATA, "id", "t", model(trait).covariance),
+    "given_mean": lambda trait: with_given_mean(trait).residuals()["standardised_innovation"],
 }
 CELLS = [
     (method, trait)

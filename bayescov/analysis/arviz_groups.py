@@ -47,9 +47,12 @@ def to_arviz(posterior: PosteriorDraws, unit: str, seed: Seed, prior: bool | Non
         effects = {block.name: with_effects[:, block.place].reshape(-1, *block.shape)}
         axes = {axis: np.array(labels) for axis, labels in block.axes.items()}
         groups["posterior"].update(label_by_draw(effects, shape, axes))
-    pointwise = {"y": log_likelihood(problem, with_effects, unit)}
+    pointwise = {"y": log_likelihood(problem, with_effects, unit, shifts=posterior.mean_shifts)}
     groups["log_likelihood"] = label_by_draw(pointwise, shape, unit_coordinates(panel, unit))
-    groups["posterior_predictive"] = label_by_draw({"y": _replicates(problem, values, random)}, shape, observations)
+    replicates = _replicates(problem, values, random)
+    if posterior.mean_shifts is not None:
+        replicates += posterior.mean_shifts
+    groups["posterior_predictive"] = label_by_draw({"y": replicates}, shape, observations)
     if posterior.has_model_priors:
         groups["log_prior"] = label_by_draw(log_priors(problem, values), shape, {})
     if prior is not False and obstacle is None:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import xarray
 from numpy.typing import NDArray
 
 from bayescov.analysis.crossvalidation.pointwise import UNITS, log_likelihood
+from bayescov.analysis.given_mean import SAMPLE, about_mean
 from bayescov.base import compat
 from bayescov.base.parameter_blocks import Block
 from bayescov.errors import DataError, SpecificationError, listing, suggestion
@@ -20,18 +22,34 @@ from bayescov.priors.normalising import LOCATION_AND_SCALE
 from bayescov.results.effect_blocks import effect_blocks
 from bayescov.results.reported import Reported
 from bayescov.specification.problem import Problem
+from bayescov.specification.specification import Specification
 
-SAMPLE = ("chain", "draw")
 CHECKED_DRAWS = 50
 MIN_DRAWS = 4
 # nutpie's names for PyMC's statistics.
 STATISTICS = {"maxdepth_reached": "reached_max_treedepth", "logp": "lp"}
 
 
-def read_trace(problem: Problem, trace: object, names: Mapping[str, str] | None, prefix: str) -> Chains:
+def read_trace(
+    model: Specification, trace: object, names: Mapping[str, str] | None, prefix: str, mean: str | None
+) -> tuple[Specification, Chains]:
     """See `Model.posterior_from`. The settings say what could be verified, and hold any ``doubt`` that remains."""
-    problem.require("trace")
+    model.problem.require("trace")
     groups = _groups(trace)
+    if mean is None:
+        return model, _read_chains(model.problem, groups, names, prefix)
+    model, shifts = about_mean(model, groups["posterior"], mean)
+    chains = _read_chains(model.problem, groups, names, prefix, shifts)
+    return model, replace(chains, settings=chains.settings | {"mean": mean})
+
+
+def _read_chains(
+    problem: Problem,
+    groups: dict[str, xarray.Dataset],
+    names: Mapping[str, str] | None,
+    prefix: str,
+    shifts: NDArray | None = None,
+) -> Chains:
     posterior = groups["posterior"]
     has_terms = bool(groups.get("log_likelihood"))
     blocks = [block for block in problem.space.blocks if block.labels]
@@ -39,6 +57,8 @@ def read_trace(problem: Problem, trace: object, names: Mapping[str, str] | None,
     effects = effect_blocks(problem)
     if has_terms or all(block.name in {*posterior.data_vars, *(names or ())} for block in effects):
         blocks += effects
+    if not blocks:
+        raise SpecificationError("The model's Σ is wholly fixed, so the trace has nothing to add. Free a parameter.")
     sources = _sources(posterior, blocks, {} if names is None else names, prefix)
     values = np.concatenate([_draws(posterior[sources[block.name]], block) for block in blocks], axis=-1)
     chains, draws, size = values.shape
@@ -55,17 +75,26 @@ def read_trace(problem: Problem, trace: object, names: Mapping[str, str] | None,
         return _aligned(variable, posterior).reshape(chains * draws, -1)[rows].astype(float)
 
     points = values.reshape(-1, size)[rows]
-    total = log_likelihood(problem, points, "subject").sum(axis=1)
+    own_means = None if shifts is None else shifts.reshape(chains * draws, -1)[rows]
+
+    def likelihood(unit: str) -> NDArray:
+        return log_likelihood(problem, points, unit, shifts=own_means).sum(axis=1)
+
+    total = likelihood("subject")
     is_single = any(posterior[name].dtype == np.float32 for name in sources.values())
     tolerance = (1e-5 if is_single else 1e-7) * (np.abs(total) + len(problem.design.panel.rows))
     standard = [name for block in effects if (name := block.name.replace("effect_", "z_", 1)) in posterior]
     extra = [name for name in _extra_variables(problem, posterior, sources, prefix) if name not in standard]
     if has_terms:
         totals = [checked(each).sum(axis=1) for each in groups["log_likelihood"].values()]
-        _verify_likelihood(problem, points, totals, tolerance, extra)
+        _verify_likelihood(problem, likelihood, totals, tolerance, extra if shifts is None else [])
 
     priors = "other" if extra else "unchecked"
-    if "lp" in statistics:
+    if shifts is not None:
+        # The trace's other variables make up its mean, under priors that the model knows nothing of.
+        extra = []
+        priors = "other"
+    elif "lp" in statistics:
         points = points[:, : problem.space.size]
         if effects and not standard:  # the sampler integrated the effects out
             total = np.array([problem.likelihood.joint(point)[0] for point in points])
@@ -82,7 +111,7 @@ def read_trace(problem: Problem, trace: object, names: Mapping[str, str] | None,
             f"The trace has variables that this model lacks: {listing(extra)}. The shared effects are drawn afresh "
             "as normal, so if yours have another distribution, then loo and predictions are wrong."
         )
-    return Chains(values[..., : problem.space.size], statistics, settings)
+    return Chains(values[..., : problem.space.size], statistics, settings, mean_shifts=shifts)
 
 
 def _groups(trace: object) -> dict[str, xarray.Dataset]:
@@ -122,9 +151,10 @@ def _sources(posterior: xarray.Dataset, blocks: list[Block], names: Mapping[str,
         options = [names[name]] if name in names else [SUPPLIED.format(prefix + name), prefix + name]
         spellings = [each for option in options for each in (option, compat.tree_name(option))]
         if not (found := [each for each in spellings if each in posterior.data_vars]):
+            other = " If your mean is not the formula's, name it in mean=." if name == "beta" else ""
             raise DataError(
                 f"The trace has no variable {options[-1]!r}, only {listing(posterior.data_vars, 20)}. Say which is "
-                f"{name} with names={{{name!r}: ...}} or prefix=, or record it with pm.Deterministic."
+                f"{name} with names={{{name!r}: ...}} or prefix=, or record it with pm.Deterministic.{other}"
             )
         sources[name] = found[0]
     return sources
@@ -176,21 +206,22 @@ def _extra_variables(problem: Problem, posterior: xarray.Dataset, sources: dict[
 
 
 def _verify_likelihood(
-    problem: Problem, points: NDArray, totals: list[NDArray], tolerance: NDArray, extra: list[str]
+    problem: Problem, likelihood: Callable[[str], NDArray], totals: list[NDArray], tolerance: NDArray, extra: list[str]
 ) -> None:
     """One of the trace's observed variables, or all together, must have the model's log likelihood."""
     candidates = np.array([*totals, np.sum(totals, axis=0)])
     gaps = []
     for unit in UNITS:
-        gaps.append(np.abs(candidates - log_likelihood(problem, points, unit).sum(axis=1)))
+        gaps.append(np.abs(candidates - likelihood(unit)))
         if (gaps[-1] <= tolerance).all(axis=1).any():
             return
     cause = f"It also has {listing(extra)}, which the model lacks. " if extra else ""
+    order = f", and beta in the order {listing(problem.design.terms)}" if problem.design.p else ""
     raise DataError(
         f"The trace's log likelihood differs from this model's by up to {gaps[0].max(axis=1).min():.3g}, so the "
         f"model's loo, checks and predictions would be wrong for it. {cause}Use the Model with the same data, mean "
-        f"and covariance, and beta in the order {listing(problem.design.terms)}. If there is none, use ArviZ and "
-        "pm.sample_posterior_predictive; bc.compare takes the trace as it is."
+        f"and covariance{order}. If the mean has terms of your own, record all of it with pm.Deterministic, and name "
+        "it in mean=. bc.compare takes the trace as it is."
     )
 
 

@@ -15,6 +15,7 @@ from bayescov.analysis.checks.prior_response import check_prior_response, mean_c
 from bayescov.analysis.regressograms.bins import Bins
 from bayescov.api.all_methods import compare_methods
 from bayescov.api.estimate import Estimate
+from bayescov.api.given_mean import make_posterior
 from bayescov.api.posterior import Posterior
 from bayescov.base.completion import without_internals
 from bayescov.base.tables import Table, paragraphs, wrap
@@ -220,7 +221,9 @@ class Model(Specification):
         self.problem.require("build")
         return build_model(self.problem, deterministics)
 
-    def posterior_from(self, trace: object, *, names: Mapping[str, str] | None = None, prefix: str = "") -> Posterior:
+    def posterior_from(
+        self, trace: object, *, names: Mapping[str, str] | None = None, prefix: str = "", mean: str | None = None
+    ) -> Posterior:
         """A `Posterior` from any sampler's draws of this model's blocks, under any priors.
 
         The trace must have this model's likelihood. That is checked against its ``log_likelihood`` group, which
@@ -235,6 +238,10 @@ class Model(Specification):
             Your variables' names where they differ, such as ``{"beta": "b"}``.
         prefix
             That given to `RepeatedNormal`. It applies to every block not in ``names``.
+        mean
+            A variable of the trace that holds the mean, with a value for each row of the data. It replaces the
+            formula's right side, except for the subjects' own random effects, which are part of Σ. The result has
+            Σ, the regressogram and its check, the residuals and ``loo``. It refuses what needs a formula for the mean.
 
         Raises
         ------
@@ -243,7 +250,7 @@ class Model(Specification):
         """
         from bayescov.analysis.trace_reading import read_trace
 
-        posterior = Posterior(self, read_trace(self.problem, trace, names, prefix))
+        posterior = make_posterior(*read_trace(self, trace, names, prefix, mean))
         if doubt := posterior.chains.settings.get("doubt"):
             warn(doubt)
         if not has_converged(posterior):

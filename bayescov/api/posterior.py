@@ -68,7 +68,7 @@ class Posterior(PosteriorDraws, FitMethods):
         unit
             ``"subject"``, or ``"observation"`` for each measurement given the subject's others.
         """
-        pointwise = {"y": log_likelihood(self.problem, fitted_with_effects(self), unit)}
+        pointwise = {"y": log_likelihood(self.problem, fitted_with_effects(self), unit, shifts=self.mean_shifts)}
         return self._add_group("log_likelihood", pointwise, unit_coordinates(self.design.panel, unit))
 
     def compute_log_prior(self) -> Any:

@@ -135,6 +135,11 @@ REQUIREMENTS = {
     "build": Requirement("`build()`", "Use sample()."),
     "trace": Requirement("`posterior_from()`", "Use sample()."),
     "regressogram": Requirement("The regressogram and its checks"),
+    "given_mean": Requirement(
+        "`posterior_from(mean=)`",
+        "Write the mean in the model's formula, or use ArviZ on the trace.",
+        {Trait.RESPONSES: "it takes one mean for each row of the data"},
+    ),
     "one_response": Requirement(
         "`gee`, `two_stage`, `RepeatedNormal`, and a regressogram's tests and least-squares fit",
         "Fit one response at a time, with no random term in the structure.",

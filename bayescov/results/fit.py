@@ -106,6 +106,11 @@ class Fit(Effects):
         return Reported(self.problem)
 
     @property
+    def mean_shifts(self) -> NDArray | None:
+        """What each row of `values` adds to the design's mean, (D, N), where a trace brought its own."""
+        return None
+
+    @property
     def fitted_means(self) -> NDArray:
         """(N,) the population mean of each measurement, in the panel's order."""
         return self.problem.means(self.values.mean(axis=0, keepdims=True))[0] + self.design.mean.offsets

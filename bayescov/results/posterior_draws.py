@@ -43,6 +43,11 @@ class PosteriorDraws(Fit):
         return self.chains.values.reshape(-1, self.chains.values.shape[-1])
 
     @property
+    def mean_shifts(self) -> NDArray | None:
+        shifts = self.chains.mean_shifts
+        return None if shifts is None else shifts.reshape(-1, shifts.shape[-1])
+
+    @property
     def title(self) -> str:
         return "Laplace posterior" if self.method == "laplace" else "Posterior"
 
@@ -273,7 +278,13 @@ class PosteriorDraws(Fit):
             else "Its likelihood was checked to be this model's."
         )
         priors = "" if self.has_model_priors else " Its priors are its own, and not those that the model lists."
-        return f"From a trace: {chains} × {draws:,} draws{count}. {likelihood}{priors}"
+        note = f"From a trace: {chains} × {draws:,} draws{count}. {likelihood}{priors}"
+        if "mean" in settings:
+            note += (
+                f" The mean is its {settings['mean']!r}, whose own convergence is not checked here. Residuals and "
+                "cross-validation are given that mean, and the regressogram is given one draw of it."
+            )
+        return note
 
 
 def unit_coordinates(panel: Panel, unit: str) -> dict[str, NDArray]:

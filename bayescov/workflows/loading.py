@@ -14,6 +14,7 @@ from bayescov.analysis.storage.saved_data import read_frame
 from bayescov.analysis.storage.saved_fit import read_attempts, read_fit
 from bayescov.analysis.storage.saved_model import build_model
 from bayescov.api.estimate import Estimate
+from bayescov.api.given_mean import make_posterior
 from bayescov.api.model import Model
 from bayescov.api.posterior import Posterior
 from bayescov.errors import BayescovError, DataError, SpecificationError
@@ -80,7 +81,7 @@ def load(
                 return read_gee(GEE, file, fit, rebuilt, advice)
             numbers = read_fit(file, fit, rebuilt, advice)
             if isinstance(numbers, Chains):
-                return Posterior(rebuilt, numbers)
+                return make_posterior(rebuilt, numbers)
             return Estimate(rebuilt, numbers, fit["information"], read_attempts(fit))
     except (BayescovError, MemoryError, ImportError):
         raise

@@ -35,12 +35,14 @@ class Residuals:
         problem, panel = fit.problem, fit.design.panel
         problem.require("residuals")
         self.fitted = fit.fitted_means
-        values = fitted_with_effects(fit)[:: -(-len(fit.values) // MAX_DRAWS)]
+        kept = slice(None, None, -(-len(fit.values) // MAX_DRAWS))
+        values = fitted_with_effects(fit)[kept]
+        shifts = None if fit.mean_shifts is None else fit.mean_shifts[kept]
         self.innovation = np.zeros(len(panel.rows))
         self.squared_distance, self.tail_probability = np.zeros((2, len(panel.subjects)))
         self.weight = np.zeros(len(panel.subjects))
         done = 0
-        for chunk in standardise(problem, values):
+        for chunk in standardise(problem, values, shifts=shifts):
             distance = np.add.reduceat(chunk.score**2, panel.starts[:-1], axis=1)
             self.innovation += chunk.normal_score.sum(axis=0) / len(values)
             self.squared_distance += distance.sum(axis=0) / len(values)

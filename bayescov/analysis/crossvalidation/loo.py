@@ -135,7 +135,7 @@ def leave_one_out(
     chosen = [] if automatic else sorted({problem.design.panel.locate(subject) for subject in listed})
 
     parts = []
-    for block in log_likelihood_blocks(problem, values, unit):
+    for block in log_likelihood_blocks(problem, values, unit, posterior.mean_shifts):
         log_weights, k = compat.psis(-block.T, posterior.relative_ess)
         parts.append([special.logsumexp(log_weights + block.T, axis=1), _log_mean(block), k])
     elpd, within_sample, pareto_k = np.concatenate(parts, axis=1)

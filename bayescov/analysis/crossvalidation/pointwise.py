@@ -26,10 +26,13 @@ def unit_labels(panel: Panel, unit: str) -> pd.Index:
     return panel.measurement_labels()
 
 
-def log_likelihood(problem: Problem, values: NDArray, unit: str, subjects: range | None = None) -> NDArray:
+def log_likelihood(
+    problem: Problem, values: NDArray, unit: str, subjects: range | None = None, shifts: NDArray | None = None
+) -> NDArray:
     """(draws, units) for the rows of (β, θ), and a run of subjects, by default all.
 
     It is conditional on any shared effects: those that follow θ in each row, or else draws of them.
+    ``shifts`` are as `Fit.mean_shifts`.
     """
     check_choice("unit", unit, UNITS)
     problem.require("loo")
@@ -40,15 +43,17 @@ def log_likelihood(problem: Problem, values: NDArray, unit: str, subjects: range
         if subjects is None
         else problem.design.panel.starts[subjects.start : subjects.stop]
     )
-    parts = standardise(problem, values, given_others=unit == "observation", subjects=subjects)
+    parts = standardise(problem, values, given_others=unit == "observation", subjects=subjects, shifts=shifts)
     if unit == "observation":
         return np.concatenate([chunk.log_density for chunk in parts])
     return np.concatenate([np.add.reduceat(chunk.log_density, starts - starts[0], axis=1) for chunk in parts])
 
 
-def log_likelihood_blocks(problem: Problem, values: NDArray, unit: str) -> Iterator[NDArray]:
+def log_likelihood_blocks(
+    problem: Problem, values: NDArray, unit: str, shifts: NDArray | None = None
+) -> Iterator[NDArray]:
     """`log_likelihood` for all draws and a few subjects at a time, so that the whole is never held."""
     panel = problem.design.panel
     count, widest = len(panel.subjects), 1 if unit == "subject" else int(panel.counts.max())
     for some in chunks(count, len(values) * widest / 2):
-        yield log_likelihood(problem, values, unit, range(some.start, some.stop))
+        yield log_likelihood(problem, values, unit, range(some.start, some.stop), shifts)

@@ -43,9 +43,11 @@ class ErrorSource:
 
     def of_fit(self, fit: Fit) -> NDArray:
         """(N,) errors that are distributed as `replicate`'s if the fit is true, but for `mean_columns`."""
+        # Predicted effects would take some of the errors with them. A draw given the data leaves exactly Σ.
+        if fit.mean_shifts is not None:
+            return self.of_data() - fit.mean_shifts[-1]
         if (shared := fit.design.shared) is None:
             return self.of_data()
-        # Predicted effects would take some of the errors with them. A draw given the data leaves exactly Σ.
         effects = with_effects(fit.problem, fit.values[-1:], np.random.default_rng(0))[0, fit.space.size :]
         return self.of_data() - shared.matrix @ effects
 

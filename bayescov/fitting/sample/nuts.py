@@ -25,13 +25,15 @@ ENGINES = ("pymc", "numpy")
 class Chains:
     """Draws of (β, θ), (chains, draws, p + K), with the sampler's statistics and the settings that repeat them.
 
-    ``latent`` holds the draws of any latent values that the model keeps, (chains, draws, ·).
+    ``latent`` holds the draws of any latent values that the model keeps, (chains, draws, ·). ``mean_shifts`` is for a
+    trace that brings its own mean: each draw's departure from the model's, (chains, draws, N).
     """
 
     values: NDArray
     statistics: dict[str, NDArray]
     settings: dict[str, Any]
     latent: NDArray | None = None
+    mean_shifts: NDArray | None = None
 
 
 def sample_chains(

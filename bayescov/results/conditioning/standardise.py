@@ -47,13 +47,23 @@ class Standardised(NamedTuple):
 
 
 def standardise(
-    problem: Problem, values: NDArray, *, given_others: bool = False, subjects: range | None = None
+    problem: Problem,
+    values: NDArray,
+    *,
+    given_others: bool = False,
+    subjects: range | None = None,
+    shifts: NDArray | None = None,
 ) -> Iterator[Standardised]:
-    """Successive chunks of the `Conditional`'s values, on the measurements of a run of subjects, by default all."""
+    """Successive chunks of the `Conditional`'s values, on the measurements of a run of subjects, by default all.
+
+    ``shifts`` are as `Fit.mean_shifts`.
+    """
     targets = MeasurementTargets(problem, given_others, subjects)
     conditional = Conditional(problem, targets, Observed.of_model(problem.design, targets.rows))
     for some in chunks(len(values), 4 * targets.width):
         residual = conditional.residuals(values[some])
+        if shifts is not None:
+            residual = residual - shifts[some, targets.rows]
         yield Standardised(residual, conditional.errors(values[some, problem.space.theta], residual))
 
 
