@@ -1,7 +1,9 @@
 """The compiled log density against NumPy's, and the routes that are taken when it cannot be compiled."""
 
+import dataclasses
 import itertools
 import os
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -175,12 +177,30 @@ def test_nutpies_two_interfaces_give_the_same_draws_without_a_fork(monkeypatch):
         patch.setattr(chains, "python_model", None)
         native = sample_chains(problem, cores=3, **SHORT)
     monkeypatch.setattr(nutpie_models, "KNOWN_VERSIONS", ())
-    assert_array_equal(sample_chains(problem, cores=2, **SHORT).values, native.values)
+    with pytest.warns(bc.BayescovWarning, match="called through Python"):
+        assert_array_equal(sample_chains(problem, cores=2, **SHORT).values, native.values)
+
+
+def test_a_change_in_nutpies_private_parts_is_reported(monkeypatch):
+    import nutpie
+
+    problem = make(DATA, bc.Autoregressive()).problem
+    expected = sample_chains(problem, **SHORT).values
+    monkeypatch.setattr(nutpie.compile_pymc, "CompiledPyMCModel", dataclasses.make_dataclass("Other", ["field"]))
+    monkeypatch.setitem(chains.STATISTICS, "renamed", "lost")
+    with pytest.warns(bc.BayescovWarning, match="through Python"), pytest.warns(match="did not report 'lost'"):
+        assert_array_equal(sample_chains(problem, **SHORT).values, expected)
+    monkeypatch.delattr(nutpie.compiled_pyfunc, "from_pyfunc")
+    with pytest.raises(ImportError, match="pip install 'nutpie"):
+        sample_chains(problem, **SHORT)
+    assert f'"{nutpie_models.SUPPORTED}"' in (Path(__file__).parents[2] / "pyproject.toml").read_text("utf-8")
 
 
 def test_a_density_in_python_is_sampled_too():
     density = ThreadDensity(lambda v: (-(v @ v) / 8, -v / 4))
-    normal = SimpleNamespace(size=2, is_compiled=False, draws_between_audits=10, for_thread=lambda: density)
+    normal = SimpleNamespace(
+        size=2, n_recorded=2, is_compiled=False, draws_between_audits=10, for_thread=lambda: density
+    )
     found = chains.run_chains(normal, 2, lambda done: None, 1, 2, draws=1000, tune=200)
     assert found["v"].std() == pytest.approx(2, rel=0.06)
 

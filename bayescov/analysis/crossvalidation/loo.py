@@ -174,7 +174,8 @@ def _refit(problem: Problem, settings: dict[str, Any], task: tuple[int, np.rando
     values = with_effects(rest, chains.values.reshape(-1, chains.values.shape[-1]), random)
     density = log_likelihood(problem, values, "subject", range(subject, subject + 1))
     r_hat = compat.convergence(density.reshape(*chains.values.shape[:2], 1))["r_hat"][0]
-    return float(_log_mean(density)[0]), not (chains.statistics["diverging"].any() or r_hat > MAX_REFIT_R_HAT)
+    diverged = np.any(chains.statistics.get("diverging", False))
+    return float(_log_mean(density)[0]), not (diverged or r_hat > MAX_REFIT_R_HAT)
 
 
 def _log_mean(log_values: NDArray) -> NDArray:

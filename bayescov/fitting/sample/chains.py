@@ -12,8 +12,9 @@ from numpy.typing import NDArray
 
 from bayescov.base import compat
 from bayescov.base.parallel import default_threads
+from bayescov.errors import listing, warn
 from bayescov.fitting.sample.density import PosteriorDensity
-from bayescov.fitting.sample.nutpie_models import native_model, python_model
+from bayescov.fitting.sample.nutpie_models import native_model, python_model, unfamiliar
 from bayescov.likelihood.compiled.program import Evaluator
 
 # nutpie's names for the sampler's statistics, and ArviZ's.
@@ -38,6 +39,7 @@ class Chain:
         self.stopped = stopped
         self.density, self.audit = posterior.for_thread()
         self.n_draws = 0
+        self.is_slowed = False
         self.error: BaseException | None = None
 
     def fail(self, error: BaseException) -> None:
@@ -78,7 +80,9 @@ class Chain:
 
         layout = self.posterior.size, self.start, self.observe, self.posterior.n_recorded
         compiled = self.density if isinstance(self.density, Evaluator) else None
-        model = (compiled and native_model(compiled, *layout)) or python_model(self.log_density, *layout)
+        model = compiled and native_model(compiled, *layout)
+        self.is_slowed = compiled is not None and model is None
+        model = model or python_model(self.log_density, *layout)
         options = {"chains": 1, "cores": 1, "progress_bar": False, "save_warmup": False, "blocking": False}
         sampler = nutpie.sample(model, seed=seed, **settings, **options)
         while not self.stopped.is_set():
@@ -86,7 +90,13 @@ class Chain:
                 trace = sampler.wait(timeout=SECONDS_BETWEEN_LOOKS)
             except TimeoutError:
                 continue
-            found = {ours: trace["sample_stats"][theirs] for theirs, ours in STATISTICS.items()}
+            recorded = trace["sample_stats"]
+            found = {
+                ours: recorded[name]
+                for theirs, ours in STATISTICS.items()
+                for name in (ours, theirs)
+                if name in recorded
+            }
             return {name: np.asarray(values)[0] for name, values in {"v": trace["posterior"]["v"], **found}.items()}
         if compiled:
             compiled.stop()
@@ -131,4 +141,8 @@ def run_chains(
         if chain.error is not None:
             raise chain.error
     results = [future.result() for future in running]
+    if any(chain.is_slowed for chain in begun):
+        warn(unfamiliar("may not take the compiled density, so it was called through Python: same draws, but slower"))
+    if missing := [name for name in STATISTICS.values() if name not in results[0]]:
+        warn(unfamiliar(f"did not report {listing(missing)}, so the diagnostics lack that"))
     return {name: np.stack([result[name] for result in results]) for name in results[0]}

@@ -15,10 +15,18 @@ from bayescov.likelihood.compiled.program import Evaluator
 
 # nutpie does not document how its Numba back end calls C, and a wrong guess would crash, so only these are trusted.
 KNOWN_VERSIONS = ("0.16.",)
+SUPPORTED = "nutpie>=0.16.8,<0.17"
 RECORD = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_uint64, ctypes.c_uint64, *[ctypes.c_void_p] * 3)
 
 Start = Callable[[int], NDArray]
 Observer = Callable[[NDArray], None]
+
+
+def unfamiliar(consequence: str) -> str:
+    """What to say of a nutpie whose private parts have changed."""
+    import nutpie
+
+    return f"nutpie {nutpie.__version__} {consequence}. Run pip install '{SUPPORTED}', or upgrade bayescov."
 
 
 def python_model(density: Density, size: int, start: Start, observe: Observer, kept: int | None = None) -> Any:
@@ -26,7 +34,6 @@ def python_model(density: Density, size: int, start: Start, observe: Observer, k
 
     No callback may raise.
     """
-    from nutpie.compiled_pyfunc import from_pyfunc
 
     def record(position: NDArray) -> dict[str, NDArray]:
         v = np.array(position)
@@ -34,7 +41,12 @@ def python_model(density: Density, size: int, start: Start, observe: Observer, k
         return {"v": v[:kept]}
 
     layout = [np.dtype(float)], [(kept or size,)], ["v"]
-    return from_pyfunc(size, lambda: density, lambda *_: record, *layout, make_initial_point_fn=start)
+    try:
+        from nutpie.compiled_pyfunc import from_pyfunc
+
+        return from_pyfunc(size, lambda: density, lambda *_: record, *layout, make_initial_point_fn=start)
+    except (ImportError, TypeError) as error:
+        raise ImportError(unfamiliar("takes no density from Python in the usual way, so it cannot sample")) from error
 
 
 def native_model(
@@ -77,6 +89,6 @@ def native_model(
             **newer,
         )
         model._make_model(np.zeros(size))
-    except (AttributeError, TypeError):
+    except (AttributeError, LookupError, TypeError, ValueError):
         return None
     return model
