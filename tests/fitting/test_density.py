@@ -86,8 +86,8 @@ def test_heavy_tails_and_nonlinear_means_are_compiled_whole(name, missing, kind)
     assert alone(v)[0] == pytest.approx(density(v)[0], rel=1e-12)
 
 
-def test_effects_that_subjects_share_are_left_to_numpy():
-    check(make(DATA.assign(site=DATA.id % 5), bc.Independent(), "y ~ time + (1 | site)"), compiled=False, traced=False)
+def test_effects_that_subjects_share_are_compiled():
+    check(make(DATA.assign(site=DATA.id % 5), bc.Independent(), "y ~ time + (1 | site)"))
 
 
 @pytest.mark.parametrize("name", ["mcd", "hpc", "exponential", "sad1-log", "damped", "nonlinear"])

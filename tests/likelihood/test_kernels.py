@@ -14,40 +14,48 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bayescov as bc
+from bayescov.fitting.sample.density import PosteriorDensity
+from bayescov.fitting.sample.noncentred import sampling_coordinates
 from bayescov.likelihood.compiled import kernels
 from bayescov.likelihood.compiled.plan import make_plan
 from bayescov.likelihood.compiled.program import CompiledLikelihood, Evaluator, Program
 from bayescov.likelihood.compiled.tracing import trace
+from bayescov.likelihood.solvers.clusters import ClusterSolver
 from bayescov.likelihood.solvers.dense import DenseSolver
-from bayescov.likelihood.solvers.innovations import InnovationSolver
 from bayescov.structures.forms import Correlation, Regression
 from tests.cases import STRUCTURES, dense_log_likelihood, make, random_values, simulate
-from tests.likelihood.layouts import FORMS, random_case
+from tests.likelihood.layouts import FORMS, random_case, shared_case
+from tests.mixed import sites
 
 COLUMN = np.array([0.3, -0.7, 1.0])
 ADDED = [{}, {"band": 0}, {"diagonal": True, "lengths": (13,)}, {"q": 1, "band": 2}, {"diagonal": True, "q": 2}]
-CASES = [(DenseSolver, form, options) for form in FORMS for options in ADDED]
-MARKOV = [{}, {"diagonal": True}, {"diagonal": True, "gaps": False}, {"diagonal": True, "lengths": (1, 40)}]
-CASES += [(DenseSolver, Regression, {"band": 1, **options}) for options in MARKOV]
-CASES += [(InnovationSolver, Regression, {"gaps": False, "band": band}) for band in (None, 0, 2)]
+DENSE = [(form, options) for form in FORMS for options in ADDED]
+MARKOV = [{}, {"diagonal": True}, {"diagonal": True, "gaps": False}]
+FILTERS = [*({"band": 1, **each} for each in MARKOV), *({"gaps": False, "band": band} for band in (None, 1, 2))]
+CASES = [*DENSE, *((Regression, options | {"q": q}) for options in [*FILTERS, {"band": 0}] for q in (0, 1, 3))]
+CASES += [(Regression, {"band": 1, "diagonal": True, "lengths": (1, 25)})]
 
 
-def program(case, kind=DenseSolver):
+def program(case, solver=None):
     """A function of z and c."""
     tape = trace(lambda given, xp: [given, 0.0], len(case.flat) + len(COLUMN))
-    return Program(make_plan(case.solver(kind)), tape, case.values.T.copy())
+    return Program(make_plan(solver or case.solver(DenseSolver)), tape, case.values.T.copy())
 
 
-@pytest.mark.parametrize(("kind", "form", "options"), CASES)
-def test_value_and_gradient(kind, form, options):
-    case = random_case(form, **options)
+@pytest.mark.parametrize("shared", [False, True])
+@pytest.mark.parametrize(("form", "options"), CASES)
+def test_value_and_gradient(form, options, shared):
+    case = (shared_case if shared else random_case)(form, **options)
+    whole = program(case, case.solver(ClusterSolver, DenseSolver) if shared else None)
     residual = case.values @ COLUMN
-    value, gradient = Evaluator(program(case, kind))(np.r_[case.flat, COLUMN])
+    evaluator = Evaluator(whole)
+    evaluator(np.r_[0.9 * case.flat, COLUMN])  # nothing may be left over from an earlier call
+    value, gradient = evaluator(np.r_[case.flat, COLUMN])
     assert -2 * value == pytest.approx(case.deviance(case.flat, residual), rel=1e-12)
     assert_allclose(-gradient[-3:], np.linalg.solve(case.sigma(case.flat), residual) @ case.values, atol=1e-10)
     expected = case.slopes(lambda flat: -case.deviance(flat, residual) / 2, np.eye(len(case.flat)))
     assert_allclose(gradient[:-3], expected, atol=1e-9)
-    alone = Evaluator(program(case, kind), differentiate=False)(np.r_[case.flat, COLUMN])[0]
+    alone = Evaluator(whole, differentiate=False)(np.r_[case.flat, COLUMN])[0]
     assert alone == pytest.approx(value, rel=1e-13)
 
 
@@ -81,6 +89,29 @@ def test_a_models_fast_likelihood(name, missing):
     assert_allclose(gradient, likelihood.joint(values)[1], rtol=1e-8, atol=1e-9)
 
 
+@pytest.mark.parametrize("root", [[0, 0, 0, 0, 0], [0.9, 0, 0.4, 0, 0], [1e-9, 0, 3e3, 1e-3, 1e3]])
+def test_shared_effects_may_be_singular(root):
+    case = shared_case(band=1, q=1)
+    case.flat[-5:] = root
+    solver = case.solver(ClusterSolver, DenseSolver)
+    expected = solver.score(solver.factorise(case.flat), case.values @ COLUMN[:, None]).gradient
+    assert_allclose(Evaluator(program(case, solver))(np.r_[case.flat, COLUMN])[1][:-3], expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("structure", [bc.Independent(), bc.Autoregressive(), bc.Toeplitz()], ids=repr)
+def test_a_posterior_with_nested_and_crossed_effects_is_compiled(structure):
+    formula = sites.FORMULA.replace("1 + x | id", "0 + x | id")
+    problem = bc.Model(formula, sites.study(3), "id", "t", structure, weights="w").problem
+    coordinates = sampling_coordinates(problem)
+    posterior = PosteriorDensity(coordinates)
+    assert posterior.is_compiled
+    v = np.random.default_rng(1).normal(size=posterior.size)
+    for found, expected in zip(posterior.for_thread().density(v), coordinates.log_density(v), strict=True):
+        assert_allclose(found, expected, rtol=1e-8, atol=1e-8)
+    values = coordinates.values(v)
+    assert_allclose(CompiledLikelihood(problem.likelihood).joint(values)[1], problem.likelihood.joint(values)[1])
+
+
 def test_patterns_that_have_lost_their_subjects():
     model = make(simulate(), STRUCTURES["toeplitz"])
     likelihood = model.problem.variant(subjects=np.arange(len(model.problem.design.panel.subjects)) < 9).likelihood
@@ -91,7 +122,7 @@ def test_patterns_that_have_lost_their_subjects():
 
 
 def test_long_series_with_gaps_stay_with_the_banded_solver():
-    model = make(simulate(6, np.arange(1, 41)), bc.Autoregressive(2))
+    model = make(simulate(12, np.arange(1, 121)), bc.Autoregressive(2))
     likelihood, values = model.problem.likelihood, random_values(model)
     assert CompiledLikelihood(likelihood).plan is None
     assert CompiledLikelihood(likelihood).joint(values)[0] == pytest.approx(

@@ -107,7 +107,7 @@ class PosteriorDensity:
             return
         with self._lock, np.errstate(all="ignore"):  # a user's code need not be safe in threads
             expected = self._problem.bound.flat(self._preconditioner.values(v)[self._problem.space.theta])
-        size = self._problem.bound.layout.size
+        size = self._problem.likelihood.solver.n_inputs
         if not _close(evaluator.frame.work.flat[:size], expected[:size], TOLERANCE):
             raise UnfaithfulTape
 

@@ -12,6 +12,32 @@ from bayescov.likelihood.compiled.tape import Tape
 
 # The Kalman filter keeps this many numbers for each row of a series.
 KEPT_BY_FILTER = 5
+# What a pass through the subjects is for: the deviance, Σ⁻¹r as well, or the gradient too.
+VALUE, SOLVE, SCORE = range(3)
+
+
+class Clusters(NamedTuple):
+    """Memory for shared effects, in the letters of `ClusterSolver`.
+
+    Attributes
+    ----------
+    gram, half, covariance : (B, Q, Q)
+        H, M⁻¹Λ' and C.
+    gathered, standard, mean : (B, Q)
+        S'r, and the effects' mean given the data, in standard units and in their own.
+    sides : (1 + e, M)
+        The residuals that Σ is applied to.
+    subject_root : (e, e)
+    """
+
+    gram: NDArray[np.float64]
+    half: NDArray[np.float64]
+    covariance: NDArray[np.float64]
+    gathered: NDArray[np.float64]
+    standard: NDArray[np.float64]
+    mean: NDArray[np.float64]
+    sides: NDArray[np.float64]
+    subject_root: NDArray[np.float64]
 
 
 class Work(NamedTuple):
@@ -23,6 +49,8 @@ class Work(NamedTuple):
         Whether there is a family's tape. Subjects must then be whole.
     n_family
         How many parameters the family has.
+    first_column
+        The register where c begins.
     stopped : (1,)
         Another thread may set it, and the kernel then returns at once with no value.
     values, adjoints
@@ -30,7 +58,11 @@ class Work(NamedTuple):
     flat, by_flat
         Views of those two, from the first output on.
     residual, solved : (M,)
-        r and Σ⁻¹r.
+        r and Σ⁻¹r. With shared effects, ``solved`` has room for e more columns.
+    unread
+        Takes the place of ``by_flat`` in a pass that is not for the gradient.
+    rest, effects
+        Residuals less the subjects' own effects, and those effects in standard units.
     family_values, family_adjoints
         The registers of the family's tape, and the deviance's derivative by each.
     """
@@ -39,6 +71,7 @@ class Work(NamedTuple):
     reweights: int
     n_family: int
     n_columns: int
+    first_column: int
     stopped: NDArray[np.int64]
     values: NDArray[np.float64]
     adjoints: NDArray[np.float64]
@@ -54,6 +87,10 @@ class Work(NamedTuple):
     weight: NDArray[np.float64]
     precision: NDArray[np.float64]
     scratch: NDArray[np.float64]
+    unread: NDArray[np.float64]
+    rest: NDArray[np.float64]
+    effects: NDArray[np.float64]
+    clusters: Clusters
 
 
 class Frame(NamedTuple):
@@ -78,27 +115,32 @@ class Frame(NamedTuple):
 def make_frame(plan: Plan, tape: Tape, columns: NDArray, family: Tape | None, differentiate: bool) -> Frame:
     """A frame with memory of its own."""
     first_output = tape.n_registers - tape.n_outputs
-    n_flat = plan.loadings_start + plan.n_rows * plan.n_loadings
+    n_flat = plan.loadings_start + plan.n_rows * plan.n_loadings + plan.shared.n_roots
     n_family = 0 if family is None else family.n_inputs - plan.n_subjects
     n_outputs = n_flat + (len(columns) or plan.size) + n_family + 1
     if columns.shape[1] != plan.size or tape.n_outputs != n_outputs:
         raise ValueError("The tape's outputs do not fit the plan and the columns.")
+    if family is not None and plan.shared.width:
+        raise ValueError("A family reweights independent subjects, and these share effects.")
     values = _registers(tape)
     family_values = np.zeros(1) if family is None else _registers(family)
     adjoints = np.zeros(tape.n_registers)
-    room = plan.longest * (plan.longest + plan.n_loadings if plan.form in FORMS.values() else KEPT_BY_FILTER)
+    q = plan.n_loadings
+    room = (plan.longest + q) * (q + (plan.longest if plan.form in FORMS.values() else KEPT_BY_FILTER))
+    sides = (1 + plan.shared.width) * plan.size
     work = Work(
         differentiate=int(differentiate),
         reweights=int(family is not None),
         n_family=n_family,
         n_columns=len(columns),
+        first_column=first_output + n_flat,
         stopped=np.zeros(1, dtype=np.int64),
         values=values,
         adjoints=adjoints,
         flat=values[first_output:],
         by_flat=adjoints[first_output:],
         residual=np.zeros(plan.size) if len(columns) else values[first_output + n_flat :],
-        solved=np.zeros(plan.size),
+        solved=np.zeros(sides),
         family_values=family_values,
         family_adjoints=np.zeros(len(family_values)),
         by_row=np.zeros(plan.n_rows),
@@ -107,9 +149,21 @@ def make_frame(plan: Plan, tape: Tape, columns: NDArray, family: Tape | None, di
         weight=np.zeros(room),
         precision=np.zeros(room),
         scratch=np.zeros(room),
+        unread=np.zeros(plan.loadings_start),
+        rest=np.zeros(max(sides, room) if q else 0),
+        effects=np.zeros((plan.members.max() + q) * q),
+        clusters=_clusters(plan),
     )
     # The layout is fixed, so a tape must stand in the family's place even if it is never run.
     return Frame(plan, tape, tape if family is None else family, columns, work)
+
+
+def _clusters(plan: Plan) -> Clusters:
+    shared = plan.shared
+    gram, half, covariance = np.zeros((3, shared.n_effects * shared.cluster_size))
+    gathered, standard, mean = np.zeros((3, shared.n_effects))
+    sides = np.zeros((1 + shared.width) * plan.size if shared.width else 0)
+    return Clusters(gram, half, covariance, gathered, standard, mean, sides, np.zeros(shared.width**2))
 
 
 def _registers(tape: Tape) -> NDArray:

@@ -10,6 +10,7 @@ from bayescov.families.base import LOG_2PI
 from bayescov.likelihood.compiled.tape import Tape
 from bayescov.likelihood.compiled.tracing import Namespace, Traced, trace
 from bayescov.likelihood.joint import Likelihood
+from bayescov.structures.random_covariance import RandomEffects
 
 
 def residual_columns(likelihood: Likelihood) -> NDArray:
@@ -24,11 +25,14 @@ def likelihood_outputs(likelihood: Likelihood, values: Traced, xp: Namespace) ->
     theta = values[likelihood.n_coefficients :]
     factors, diagonal, loadings = likelihood.bound.parts(theta, xp)
     outputs = [part for part in (factors.pairs, factors.rows, diagonal, loadings) if part is not None]
+    by_name = likelihood.bound.declared.unpack(theta)
+    for addend in likelihood.bound.declared.addends:
+        if isinstance(addend, RandomEffects) and not addend.grouping.of_subjects:
+            outputs.append(addend.extra(by_name, xp))
     if likelihood.mean.is_linear:
         outputs += [likelihood.ols.triangle @ (likelihood.ols.coefficients - beta), 1.0]
     else:
         outputs.append(likelihood.mean.residual(beta, xp))
-    by_name = likelihood.bound.declared.unpack(theta)
     outputs += [by_name[parameter.name] for parameter in likelihood.family.parameters()]
     return [*outputs, -0.5 * likelihood.n_measurements * LOG_2PI]
 

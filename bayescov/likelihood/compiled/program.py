@@ -86,8 +86,7 @@ class CompiledLikelihood:
         from numba import config
 
         self.likelihood = likelihood
-        serves = likelihood.shared is None and not config.DISABLE_JIT  # type: ignore[attr-defined]
-        self.plan = make_plan(likelihood.solver) if serves else None
+        self.plan = None if config.DISABLE_JIT else make_plan(likelihood.solver)  # type: ignore[attr-defined]
 
     def program(self, outputs: Callable[[Traced, Namespace], Sequence[Any]], size: int) -> Program:
         """The program of a function of ``size`` numbers that gives the outputs which a `Frame` describes."""
@@ -111,4 +110,6 @@ class CompiledLikelihood:
 
     @cached_property
     def _from_factors(self) -> Evaluator:
-        return Evaluator(self.program(lambda given, xp: [given, 0.0], self.likelihood.layout.size + len(self._columns)))
+        return Evaluator(
+            self.program(lambda given, xp: [given, 0.0], self.likelihood.solver.n_inputs + len(self._columns))
+        )

@@ -15,10 +15,9 @@ from pathlib import Path
 
 from numba import types
 from numba.core.ccallback import CFunc
-from numpy.typing import NDArray
 
 from bayescov.likelihood.compiled.kernels.compilation import NUMBERS, compile_function
-from bayescov.likelihood.compiled.kernels.evaluation import evaluate
+from bayescov.likelihood.compiled.kernels.evaluation import evaluator
 
 # That of nutpie's log densities.
 SIGNATURE = types.int64(types.uint64, NUMBERS, NUMBERS, NUMBERS, types.voidptr)
@@ -35,11 +34,4 @@ def source_stamp(folder: Path = Path(__file__).parent) -> int:
 @cache
 def log_density() -> CFunc:
     """The kernel, compiled or read from the cache."""
-    stamp = source_stamp()
-
-    def kernel(size: int, point: NDArray, gradient: NDArray, value: NDArray, address: int) -> int:
-        # Numba's cache watches no file but this one. It does hash a closure, and so sees any edit to the others.
-        _ = stamp
-        return evaluate(point, gradient, value, address)
-
-    return compile_function(kernel, SIGNATURE)
+    return compile_function(evaluator(source_stamp()), SIGNATURE)

@@ -4,18 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, TypeVar, cast, get_type_hints
+from typing import Any, TypeVar, cast
 
 import numba
 from numba import types
 from numba.core.caching import FunctionCache
 from numba.core.ccallback import CFunc
-from numba.extending import intrinsic, register_jitable
-
-from bayescov.likelihood.compiled.frame import entry_type
+from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., object])
-Layout = TypeVar("Layout")
 
 # Sums may be reordered, but NaN and infinity keep their meaning.
 OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy", "_nrt": False}
@@ -30,29 +27,6 @@ def subroutine(function: Function) -> Function:
 def ordered_subroutine(function: Function) -> Function:
     """A `subroutine` whose sums stay in the order written."""
     return cast(Function, register_jitable(no_cfunc_wrapper=True, **OPTIONS | {"fastmath": {"contract"}})(function))
-
-
-def reader(kind: type[Layout]) -> Callable[[int], Layout]:
-    """For use in a kernel: the named tuple of this kind that `pack` laid out at an address."""
-
-    @intrinsic
-    def read(typing_context: Any, address: Any) -> Any:
-        members = _numba_type(kind)
-
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            return builder.load(builder.bitcast(arguments[0], context.get_value_type(members).as_pointer()))
-
-        return members(address), generate
-
-    return cast(Callable[[int], Layout], read)
-
-
-def _numba_type(kind: Any) -> Any:
-    if kind is int:
-        return types.int64
-    if hasattr(kind, "_fields"):
-        return types.BaseTuple.from_types([_numba_type(field) for field in get_type_hints(kind).values()], kind)
-    return types.CPointer(numba.from_dtype(entry_type(kind)))
 
 
 def compile_function(function: Callable[..., object], signature: Any) -> CFunc:

@@ -6,9 +6,9 @@ import math
 
 from numpy.typing import NDArray
 
-from bayescov.likelihood.compiled.frame import Work
+from bayescov.likelihood.compiled.frame import SCORE, Work
 from bayescov.likelihood.compiled.kernels.compilation import subroutine
-from bayescov.likelihood.compiled.kernels.vectors import LARGE, add, clear, dot
+from bayescov.likelihood.compiled.kernels.vectors import add, clear, dot, invert
 from bayescov.likelihood.compiled.plan import CORRELATION, REGRESSION, ROOT, Plan
 
 
@@ -85,33 +85,11 @@ def _pull_back(
 
 
 @subroutine
-def _invert(matrix: NDArray, k: int) -> float:
-    """Invert by Gauss-Jordan elimination, and return the log determinant; NaN unless positive definite."""
-    log_determinant = 0.0
-    determinant = 1.0
-    for j in range(k):
-        pivot = matrix[j * k + j]
-        if not pivot > 0:
-            return math.nan
-        determinant *= pivot
-        if not 1 / LARGE < determinant < LARGE:
-            log_determinant += math.log(determinant)
-            determinant = 1.0
-        inverse = 1 / pivot
-        for i in range(k):
-            if i != j:
-                factor = -matrix[i * k + j] * inverse
-                add(matrix, i * k, factor, matrix, j * k, k)
-                matrix[i * k + j] = factor
-        for i in range(k):
-            matrix[j * k + i] *= inverse
-        matrix[j * k + j] = inverse
-    return log_determinant + math.log(determinant)
+def dense_deviance(plan: Plan, work: Work, residuals: NDArray, width: int, task: int) -> float:
+    """log|Σ| + Σ r'Σ⁻¹r over ``width`` columns of residuals. As the task asks, it fills ``solved`` and ``by_flat``.
 
-
-@subroutine
-def dense_deviance(plan: Plan, work: Work, differentiate: bool) -> float:
-    """The deviance from each pattern's Σ⁻¹. With α = Σ⁻¹r, the log likelihood's derivative by Σ is ½(αα' − Σ⁻¹)."""
+    With α = Σ⁻¹r, the log likelihood's derivative by Σ is ½(αα' − Σ⁻¹).
+    """
     precision = work.precision
     squares = work.scratch
     alpha = work.by_row
@@ -136,22 +114,25 @@ def dense_deviance(plan: Plan, work: Work, differentiate: bool) -> float:
                 row = (rows[start + i] - first) * n - first
                 for j in range(i + 1):
                     precision[i * k + j] = precision[j * k + i] = work.sigma[row + rows[start + j]]
-            total += count * _invert(precision, k)
+            total += count * invert(precision, 0, k)
             if not math.isfinite(total):
                 return total
             for _ in range(plan.members[pattern]):
-                clear(alpha, 0, k)
-                for i in range(k):
-                    add(alpha, 0, work.residual[m + i], precision, i * k, k)
-                for i in range(k):
-                    work.solved[m + i] = alpha[i]
-                    total += alpha[i] * work.residual[m + i]
-                    add(squares, i * k, alpha[i], alpha, 0, i + 1)
+                for column in range(width):
+                    here = column * plan.size + m
+                    clear(alpha, 0, k)
+                    for i in range(k):
+                        add(alpha, 0, residuals[here + i], precision, i * k, k)
+                    for i in range(k):
+                        work.solved[here + i] = alpha[i]
+                        total += alpha[i] * residuals[here + i]
+                        if task == SCORE:
+                            add(squares, i * k, alpha[i], alpha, 0, i + 1)
                 m += k
             for i in range(k):
                 row = (rows[start + i] - first) * n - first
                 for j in range(i + 1):
                     work.weight[row + rows[start + j]] += squares[i * k + j] - count * precision[i * k + j]
-        if differentiate:
+        if task == SCORE:
             _pull_back(plan, work.flat, first, n, work.root, work.weight, work.scratch, work.by_flat)
     return total
