@@ -100,13 +100,6 @@ class Panel:
         levels = [labels.get_level_values(level) for level in range(labels.nlevels)]
         return pd.MultiIndex.from_arrays([self.subjects[self.subject], *levels])
 
-    def refuse_several_responses(self, method: str, remedy: str = "Fit one response at a time.") -> None:
-        """For a method that takes one."""
-        if self.responses:
-            raise SpecificationError(
-                f"{method} takes one response, and this model has several: {listing(self.responses)}. {remedy}"
-            )
-
     @cached_property
     def starts(self) -> NDArray:
         """(m + 1,) where each subject's measurements begin."""

@@ -183,14 +183,6 @@ class MeanDesign:
         """The linear formulas whose columns make up X, in order, by the prefix of their terms' names."""
         return {"": self}
 
-    def as_linear(self) -> tuple[str, dict[str, NDArray]]:
-        """A formula for `linear_response` without any ties, and the columns that it reads beside the data's."""
-        if self.panel.responses or (self.is_linear and not self.constraints.fixed.any()):
-            return self.encoder.terms.text, {}
-        free = self._formula_rows(slice(None))[:, ~self.constraints.fixed]
-        slopes = {f"_slope_{k}": column for k, column in enumerate(free.T)}
-        return f"_response ~ {' + '.join(['0', *slopes])}", {"_response": self.linear_response, **slopes}
-
     def matrix(self, frame: pd.DataFrame) -> NDArray:
         """The formula's own columns for new rows of plain columns, before any constraint."""
         if self._depends_on_other_rows:
