@@ -1,11 +1,13 @@
-"""The pieces of a page. Each escapes what it is given, so a user's labels stay text."""
+"""A page and its pieces. Each escapes what it is given, so a user's labels stay text."""
 
 from __future__ import annotations
 
 import base64
+import os
 import re
 from collections.abc import Callable, Iterable, Mapping
 from html import escape
+from importlib.resources import files
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,7 @@ import pandas as pd
 from pandas.api import types
 
 from bayescov.base.tables import show_number
+from bayescov.base.writing import write_atomically
 from bayescov.report.figures import PANEL, render
 
 # A longer table starts folded.
@@ -33,6 +36,40 @@ HEADINGS = {
     "ess_tail": "tail ESS",
     "r_hat": "R-hat",
 }
+PAGE = """<!DOCTYPE html>
+<html lang="en">
+<head>
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<title>{title}</title>
+<style>
+{style}</style>
+</head>
+<body><main>
+<h1>{title}</h1>
+{opening}
+<nav>{links}</nav>
+{sections}
+</main></body>
+</html>
+"""
+
+
+def write_page(path: str | os.PathLike[str], title: str, opening: str, sections: Mapping[str, Iterable[str]]) -> None:
+    """Write a page, whole or not at all. ``sections`` gives the pieces beneath each heading."""
+    anchors = {name: name.split()[0].lower() for name in sections}
+    page = PAGE.format(
+        title=escape(str(title)),
+        style=(files("bayescov.report") / "style.css").read_text(encoding="utf-8"),
+        opening=opening,
+        links="".join(f'<a href="#{anchors[name]}">{name}</a>' for name in sections),
+        sections="\n".join(
+            f'<section id="{anchors[name]}"><h2>{name}</h2>\n{"".join(pieces)}</section>'
+            for name, pieces in sections.items()
+        ),
+    )
+    write_atomically(path, page.encode("utf-8", "replace"))
 
 
 def paragraphs(texts: Iterable[str], kind: str = "note") -> str:

@@ -4,41 +4,20 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator
-from html import escape
-from importlib.resources import files
 from typing import Any
 
 from bayescov.analysis.checks.predictive import MIN_REPLICATES
 from bayescov.base.validation import check_count, resolve_seed
-from bayescov.base.writing import check_destination, write_atomically
+from bayescov.base.writing import check_destination
 from bayescov.errors import BayescovError, SpecificationError, held_warnings, warn
 from bayescov.report import sections
 from bayescov.report.choice import choose_effects
-from bayescov.report.markup import paragraphs
+from bayescov.report.markup import paragraphs, write_page
 from bayescov.report.posterior_sections import cross_validation
 from bayescov.report.random_effect_section import random_effect_section
-from bayescov.report.verdict import has_converged
+from bayescov.report.verdict import verdict
 from bayescov.results.point_estimate import PointEstimate
 from bayescov.results.posterior_draws import PosteriorDraws
-
-PAGE = """<!DOCTYPE html>
-<html lang="en">
-<head>
-<meta charset="utf-8">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
-<title>{title}</title>
-<style>
-{style}</style>
-</head>
-<body><main>
-<h1>{title}</h1>
-{opening}
-<nav>{links}</nav>
-{sections}
-</main></body>
-</html>
-"""
 
 
 def write_report(
@@ -76,26 +55,14 @@ def write_report(
         "Versions and seed": sections.versions(fit, seed),
     }
     made = {name: _make(name, pieces) for name, pieces in contents.items()}
-    verdict = [] if has_converged(fit) else ["This fit did not converge. Do not use its numbers."]
     opening = paragraphs([f"{fit.title}, with covariance {fit.model.covariance!r}"], "plain")
-    page = PAGE.format(
-        title=escape(fit.model.formula if title is None else str(title)),
-        style=(files("bayescov.report") / "style.css").read_text(encoding="utf-8"),
-        opening=opening + paragraphs([*verdict, *fit.problem.cautions, *fit.cautions], "caution"),
-        links="".join(f'<a href="#{_anchor(name)}">{name}</a>' for name in made),
-        sections="\n".join(
-            f'<section id="{_anchor(name)}"><h2>{name}</h2>\n{body}</section>' for name, (body, _) in made.items()
-        ),
-    )
-    write_atomically(path, page.encode("utf-8", "replace"))
+    opening += paragraphs([*verdict(fit), *fit.problem.cautions, *fit.cautions], "caution")
+    bodies = {name: [body] for name, (body, _) in made.items()}
+    write_page(path, fit.model.formula if title is None else title, opening, bodies)
     # Only now, in case warnings are errors.
     for _, messages in made.values():
         for message in messages:
             warn(message)
-
-
-def _anchor(name: str) -> str:
-    return name.split()[0].lower()
 
 
 def _make(name: str, pieces: Iterator[str]) -> tuple[str, list[str]]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import platform
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from importlib import metadata
 from typing import Any
 
@@ -25,7 +25,9 @@ from bayescov.report.verdict import require_convergence
 from bayescov.results.point_estimate import PointEstimate
 from bayescov.results.posterior_draws import PosteriorDraws
 
-MAX_MATRIX_OCCASIONS, MAX_MATRICES = 20, 6
+MAX_MATRIX_OCCASIONS = 20
+MAX_MATRICES = 6
+NO_FACTOR = "The mean formula has no factor to compare. Its coefficients are under Estimates."
 LIBRARIES = ("numpy", "scipy", "pandas", "formulaic", "matplotlib")
 SAMPLING_LIBRARIES = ("pymc", "pytensor", "nutpie", "arviz")
 DIAGNOSTICS = {
@@ -152,7 +154,7 @@ def effects(
     fit: PointEstimate | PosteriorDraws, chosen: list[tuple[str, str | None]], tests: dict[str, Any]
 ) -> Iterator[str]:
     if not chosen:
-        yield paragraphs(["The mean formula has no factor to compare. Its coefficients are under Estimates."], "plain")
+        yield paragraphs([NO_FACTOR], "plain")
     for factor, by in chosen:
         require_convergence(fit)
         yield from _effect(fit, factor, by, tests)
@@ -179,13 +181,17 @@ def _effect(fit: PointEstimate | PosteriorDraws, factor: str, by: str | None, te
 
 def versions(fit: PointEstimate | PosteriorDraws, seed: int) -> Iterator[str]:
     settings = fit.chains.settings if isinstance(fit, PosteriorDraws) else {}
-    names = (*LIBRARIES, *(SAMPLING_LIBRARIES if settings else ()))
-    shown = {"bayescov": __version__, "Python": platform.python_version()}
-    shown["Libraries"] = ", ".join(f"{name} {_version(name)}" for name in names)
+    shown = software(LIBRARIES + SAMPLING_LIBRARIES if settings else LIBRARIES)
     if settings:
         shown["Sampling"] = ", ".join(f"{name} {value}" for name, value in settings.items())
     yield facts(shown | {"Seed of the check": seed})
     yield paragraphs(["These versions wrote the report. A fit loaded from a file may come from others."])
+
+
+def software(libraries: Sequence[str] = LIBRARIES) -> dict[str, str]:
+    """The versions of this package, of Python and of some libraries."""
+    listed = ", ".join(f"{name} {_version(name)}" for name in libraries)
+    return {"bayescov": __version__, "Python": platform.python_version(), "Libraries": listed}
 
 
 def _version(name: str) -> str:

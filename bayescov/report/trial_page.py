@@ -5,18 +5,14 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator, Sequence
 from functools import partial
-from html import escape
-from importlib.resources import files
 
 import pandas as pd
 
 from bayescov.analysis.trials.side_by_side import SHOWN, TrialAnalysis
 from bayescov.base.version import __version__
-from bayescov.base.writing import write_atomically
 from bayescov.plots.trial_plots import plot_dropout, plot_strategies
-from bayescov.report.markup import facts, figure, heading, paragraphs, table
-from bayescov.report.page import PAGE
-from bayescov.report.verdict import has_converged
+from bayescov.report.markup import facts, figure, heading, paragraphs, table, write_page
+from bayescov.report.verdict import verdict
 from bayescov.results.point_estimate import PointEstimate
 from bayescov.results.posterior_draws import PosteriorDraws
 
@@ -40,20 +36,9 @@ def write_trial_page(
         "Tipping point": _tipping(analysis),
         "Model": _model(fit),
     }
-    verdict = [] if has_converged(fit) else ["This fit did not converge. Do not use its numbers."]
-    cautions = [*verdict, *data_cautions, *fit.problem.cautions, *fit.cautions, *analysis.cautions]
-    anchors = {name: name.split()[0].lower() for name in sections}
-    page = PAGE.format(
-        title=escape(fit.model.formula if title is None else str(title)),
-        style=(files("bayescov.report") / "style.css").read_text(encoding="utf-8"),
-        opening=paragraphs(analysis.overview(), "plain") + paragraphs(data_notes) + paragraphs(cautions, "caution"),
-        links="".join(f'<a href="#{anchors[name]}">{name}</a>' for name in sections),
-        sections="\n".join(
-            f'<section id="{anchors[name]}"><h2>{name}</h2>\n{"".join(pieces)}</section>'
-            for name, pieces in sections.items()
-        ),
-    )
-    write_atomically(path, page.encode("utf-8", "replace"))
+    cautions = [*verdict(fit), *data_cautions, *fit.problem.cautions, *fit.cautions, *analysis.cautions]
+    opening = paragraphs(analysis.overview(), "plain") + paragraphs(data_notes) + paragraphs(cautions, "caution")
+    write_page(path, fit.model.formula if title is None else title, opening, sections)
 
 
 def _numbers(frame: pd.DataFrame, labels: list[str]) -> str:

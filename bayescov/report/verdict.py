@@ -26,3 +26,8 @@ def require_convergence(fit: PointEstimate | PosteriorDraws) -> None:
     """Stop a section whose numbers would mislead."""
     if not has_converged(fit):
         raise DataError("The fit did not converge.")
+
+
+def verdict(fit: PointEstimate | PosteriorDraws) -> list[str]:
+    """The caution that opens the page of a fit that has not converged."""
+    return [] if has_converged(fit) else ["This fit did not converge. Do not use its numbers."]
