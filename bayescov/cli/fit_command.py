@@ -24,9 +24,11 @@ from bayescov.errors import SpecificationError
 from bayescov.report.choice import choose_effects
 from bayescov.report.verdict import has_converged
 from bayescov.structures import Structure
+from bayescov.workflows.classical import GEE
 
 METHODS = ("nuts", "map", "ml", "reml")
 TABLES = ("parameters", "covariance", "correlation", "means", "differences", "random-effects", "variance-components")
+EFFECT_TABLES = ("means", "differences")
 OPTIMISING = ("information", "inference")
 SAMPLING = ("draws", "chains", "tune", "target_accept", "engine")
 
@@ -39,38 +41,37 @@ def run(arguments: Namespace, results: TextIO) -> bool:
     check_destinations(arguments.file, {"--save": arguments.save, "--report": arguments.report})
     model = build_model(arguments, structures, priors)
     heading = model.formula + describe_rows(arguments)
-    effect = _choose_effect(model, arguments)
+    effect = choose_effect(model, arguments)
+    refuse_missing_table(model, arguments.show)
     fit = fit_model(model, arguments, seed)
     inference = {} if arguments.inference is None else {"inference": arguments.inference}
     table = _table(fit, arguments.show, effect, inference, arguments.adjust)
-    # Files first, so that a reader who closes the pipe early does not lose them.
-    if arguments.save:
-        fit.save(arguments.save)
-        announce(arguments, f"Saved the fit, with its data, as {arguments.save}")
-    if arguments.report:
-        announce(arguments, f"Writing the report {arguments.report}")
-        fit.report(
-            arguments.report,
-            title=heading,
-            factor=arguments.factor,
-            by=arguments.by,
-            replicates=arguments.replicates,
-            seed=seed,
-            **inference,
-        )
+    write_files(fit, arguments, heading, replicates=arguments.replicates, seed=seed)
+
     if arguments.format == "json":
         about = describe_fit(fit, arguments.method) | {"where": arguments.where or []}
-        write_json(results, {**about, arguments.show: table, "notes": _notes(fit, table)})
+        write_json(results, {**about, arguments.show: table, "notes": notes_of(fit, table)})
     elif arguments.format == "csv":
         write_csv(results, table)
         if arguments.where:
             announce(arguments, heading)
         warned = {with_flags(caution) for caution in (*fit.cautions, *fit.problem.cautions)}
-        announce(arguments, "\n".join(note for note in _notes(fit, table) if note not in warned))
+        announce(arguments, "\n".join(note for note in notes_of(fit, table) if note not in warned))
     else:
-        table.attrs["notes"] = _notes(fit, table)
+        table.attrs["notes"] = notes_of(fit, table)
         write_table(results, table, [f"{fit.title}: {heading}", f"Covariance: {model.covariance!r}"])
     return has_converged(fit)
+
+
+def write_files(fit: Estimate | Posterior | GEE, arguments: Namespace, title: str, **of_report: Any) -> None:
+    """Those of ``--save`` and ``--report``. They come first, so that a reader who closes the pipe keeps them."""
+    if arguments.save:
+        fit.save(arguments.save)
+        announce(arguments, f"Saved the fit, with its data, as {arguments.save}")
+    if arguments.report:
+        announce(arguments, f"Writing the report {arguments.report}")
+        chosen = {name: getattr(arguments, name) for name in ("factor", "by", "inference")}
+        fit.report(arguments.report, title=title, **chosen, **of_report)
 
 
 def stated_structure(arguments: Namespace) -> list[Structure]:
@@ -120,26 +121,33 @@ def _refuse_idle_flags(arguments: Namespace) -> None:
         check_count("--replicates", arguments.replicates, MIN_REPLICATES)
         if not arguments.report:
             raise SpecificationError("--replicates needs --report. Add it, or leave this out.")
-    if (arguments.factor or arguments.by) and not (arguments.report or arguments.show in ("means", "differences")):
+    refuse_idle_factors(arguments)
+
+
+def refuse_idle_factors(arguments: Namespace) -> None:
+    """Refuse ``--factor`` and ``--by`` where no effect is shown."""
+    if (arguments.factor or arguments.by) and not (arguments.report or arguments.show in EFFECT_TABLES):
         raise SpecificationError("--factor and --by need --show means, --show differences or --report. Add one.")
 
 
-def _choose_effect(model: Model, arguments: Namespace) -> tuple[str, str | None] | None:
-    """The factor and ``by`` of the table to show, if it has them. Refuses a table that the model cannot give."""
+def choose_effect(model: Model, arguments: Namespace) -> tuple[str, str | None] | None:
+    """The factor and ``by`` of the table to show, if it has them."""
     effects = choose_effects(model, arguments.factor, arguments.by)
-    problem, show = model.problem, arguments.show
-    if (
-        show in ("covariance", "correlation")
-        and len(problem.design.covariance.grid.lengths) > problem.bound.declared.n_groups
-    ):
-        raise SpecificationError(f"Subjects differ in their {show} matrices here. Use --show parameters, or --save.")
-    if show in ("random-effects", "variance-components") and not problem.design.groupings:
-        raise SpecificationError(f"--show {show} needs a random term in the formula, such as (1 | site). Add one.")
-    if show not in ("means", "differences"):
+    if arguments.show not in EFFECT_TABLES:
         return None
     if len(effects) != 1:
         raise SpecificationError(f"--show {arguments.show} needs one factor of the formula. Name it with --factor.")
     return effects[0]
+
+
+def refuse_missing_table(model: Model, show: str) -> None:
+    """Refuse a table that the model cannot give."""
+    design = model.problem.design
+    n_groups = model.problem.bound.declared.n_groups
+    if show in ("covariance", "correlation") and len(design.covariance.grid.lengths) > n_groups:
+        raise SpecificationError(f"Subjects differ in their {show} matrices here. Use --show parameters, or --save.")
+    if show in ("random-effects", "variance-components") and not design.groupings:
+        raise SpecificationError(f"--show {show} needs a random term in the formula, such as (1 | site). Add one.")
 
 
 def _table(
@@ -155,6 +163,11 @@ def _table(
         return fit.variance_components()
     if name == "random-effects":
         return _random_effects(fit)
+    return matrix_table(fit, name)
+
+
+def matrix_table(fit: Estimate | Posterior | GEE, name: str) -> pd.DataFrame:
+    """The ``"covariance"`` or the ``"correlation"``, with one group's below another's."""
     groups = fit.design.covariance.groups
 
     def matrix(**which: Any) -> pd.DataFrame:
@@ -176,7 +189,8 @@ def _random_effects(fit: Estimate | Posterior) -> pd.DataFrame:
     return with_notes(stacked.reset_index(drop=True), notes)
 
 
-def _notes(fit: Estimate | Posterior, table: pd.DataFrame) -> list[str]:
+def notes_of(fit: Estimate | Posterior | GEE, table: pd.DataFrame) -> list[str]:
+    """The table's notes and the fit's, in the command's words."""
     return [with_flags(note) for note in dict.fromkeys([*table.attrs.get("notes", ()), *fit.notes])]
 
 

@@ -12,13 +12,20 @@ import pandas as pd
 from bayescov.base.version import __version__
 from bayescov.cli.constructors import parse_structure
 from bayescov.cli.destinations import check_destinations
-from bayescov.cli.fit_command import announce
+from bayescov.cli.fit_command import (
+    EFFECT_TABLES,
+    announce,
+    choose_effect,
+    matrix_table,
+    notes_of,
+    refuse_idle_factors,
+    refuse_missing_table,
+    write_files,
+)
 from bayescov.cli.inputs import READING, describe_rows, read_data, read_schedule
-from bayescov.cli.messages import with_flags
 from bayescov.cli.printing import write_csv, write_json, write_table
 from bayescov.errors import BayescovError, SpecificationError
 from bayescov.families.links import LINKS
-from bayescov.report.choice import choose_effects
 from bayescov.workflows.classical import GEE, gee
 from bayescov.workflows.classical.estimating_equations import refuse_random_effects
 from bayescov.workflows.classical.working import WORKING
@@ -74,14 +81,8 @@ def run(arguments: Namespace, results: TextIO) -> bool:
     except BayescovError as error:
         raise type(error)(re.sub(r"\b(family|link|working|scale)='(\w+)'", r"--\1 \2", str(error))) from None
     heading = fit.model.formula + describe_rows(arguments)
-    if arguments.save:
-        fit.save(arguments.save)
-        announce(arguments, f"Saved the fit, with its data, as {arguments.save}")
-    if arguments.report:
-        announce(arguments, f"Writing the report {arguments.report}")
-        chosen = {name: getattr(arguments, name) for name in ("factor", "by", "inference")}
-        fit.report(arguments.report, title=heading, **chosen)
-    notes = [with_flags(note) for note in dict.fromkeys([*table.attrs.get("notes", ()), *fit.notes])]
+    write_files(fit, arguments, heading)
+    notes = notes_of(fit, table)
     if arguments.format == "json":
         write_json(results, _describe(fit) | {"where": arguments.where or [], arguments.show: table, "notes": notes})
     elif arguments.format == "csv":
@@ -101,11 +102,9 @@ def _refuse_idle_flags(arguments: Namespace) -> None:
         raise SpecificationError(f"--show {arguments.show} does not apply to --method gee. Choose another table.")
     if arguments.working and arguments.covariance:
         raise SpecificationError("--working and --covariance both set the working covariance. Give one.")
-    shows_effect = arguments.show in ("means", "differences")
-    if arguments.scale and not shows_effect:
+    if arguments.scale and arguments.show not in EFFECT_TABLES:
         raise SpecificationError("--scale needs --show means or --show differences. Add one.")
-    if (arguments.factor or arguments.by) and not (arguments.report or shows_effect):
-        raise SpecificationError("--factor and --by need --show means, --show differences or --report. Add one.")
+    refuse_idle_factors(arguments)
 
 
 def _fit(arguments: Namespace) -> GEE:
@@ -130,24 +129,14 @@ def _fit(arguments: Namespace) -> GEE:
 
 
 def _table(fit: GEE, arguments: Namespace) -> pd.DataFrame:
-    show = arguments.show
-    inference = arguments.inference
-    effects = choose_effects(fit.model, arguments.factor, arguments.by)
-    if show == "parameters":
-        return fit.summary(inference=inference)
-    if show in ("means", "differences"):
-        if len(effects) != 1:
-            raise SpecificationError(f"--show {show} needs one factor of the formula. Name it with --factor.")
-        tabulate = fit.marginal_means if show == "means" else fit.differences
-        return tabulate(*effects[0], scale=arguments.scale or "link", inference=inference)
-    design = fit.design.covariance
-    matrix = getattr(fit, show)
-    if arguments.covariance and len(design.grid.lengths) > fit.problem.bound.declared.n_groups:
-        raise SpecificationError(f"Subjects differ in their {show} matrices here. Use --show parameters.")
-    if design.groups is None:
-        return matrix().rename_axis(columns=None)
-    stacked = pd.concat({group: matrix(group=group) for group in design.groups}, names=[fit.model.covariance.by])
-    return stacked.rename_axis(columns=None).reset_index()
+    if effect := choose_effect(fit.model, arguments):
+        tabulate = fit.marginal_means if arguments.show == "means" else fit.differences
+        return tabulate(*effect, scale=arguments.scale or "link", inference=arguments.inference)
+    if arguments.show == "parameters":
+        return fit.summary(inference=arguments.inference)
+    if arguments.covariance:
+        refuse_missing_table(fit.model, arguments.show)
+    return matrix_table(fit, arguments.show)
 
 
 def _describe(fit: GEE) -> dict[str, Any]:
