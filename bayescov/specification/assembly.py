@@ -11,7 +11,6 @@ from bayescov.design.collapse import collapse
 from bayescov.design.covariance import RowValues, build_covariance_design
 from bayescov.design.curve_fitting import fit_curve
 from bayescov.design.design import Design
-from bayescov.design.formulas import BUILT_INS, Meaning, own_objects
 from bayescov.design.groupings import build_groupings
 from bayescov.design.joint_mean import build_joint_mean
 from bayescov.design.least_squares import fit_least_squares, residual_scale, weighted_scale
@@ -20,7 +19,7 @@ from bayescov.design.own_effects import separate_own
 from bayescov.design.random_terms import split_random
 from bayescov.design.shared_effects import SharedEffects
 from bayescov.design.weights import WEIGHTS, Weights
-from bayescov.errors import DataError, IdentificationError, SpecificationError, listing
+from bayescov.errors import DataError, IdentificationError
 from bayescov.families import read_family
 from bayescov.likelihood.identification import Identification, refuse_fixed_groupings, refuse_unless_one_series_suffices
 from bayescov.likelihood.joint import Likelihood
@@ -46,22 +45,6 @@ from bayescov.structures.several import for_several_responses
 def assemble(arguments: Arguments) -> Problem:
     """Check the arguments against the data, and build what every way of fitting needs. It gives no cautions aloud."""
     reading = read_arguments(arguments)
-    try:
-        return _assemble(arguments, reading, [])
-    except SpecificationError as error:
-        # A script may well have a helper called poly or scale that was never meant for its formulas.
-        shadows = sorted(BUILT_INS & own_objects(reading.context).keys() - (arguments.context or {}).keys())
-        if not shadows:
-            raise
-        caution = (
-            f"Your own {listing(shadows)} failed in the formula, so the built-in of that name is used. "
-            f"Rename your function, or mend it if you meant it. It gave: {str(error)[:200]}"
-        )
-        context = {**reading.context, **dict.fromkeys(shadows, Meaning.BUILT_IN)}
-        return _assemble(arguments, reading._replace(context=context), [caution])
-
-
-def _assemble(arguments: Arguments, reading: Reading, cautions: list[str]) -> Problem:
     panel, structure = reading.panel, arguments.covariance
     is_one_series = len(panel.subjects) == 1
     try:
@@ -83,7 +66,7 @@ def _assemble(arguments: Arguments, reading: Reading, cautions: list[str]) -> Pr
         latent = OwnIntegral(design, likelihood.bound.declared)
         refuse_unidentified(latent.subjects, design)
     space = ParameterSpace(design, likelihood.bound.declared, arguments.priors)
-    cautions = [*cautions, *_doubts(arguments, reading, design), *undetermined(design, identification)]
+    cautions = [*reading.cautions, *_doubts(arguments, reading, design), *undetermined(design, identification)]
     return Problem(
         design,
         space,

@@ -18,6 +18,7 @@ from bayescov.design.random_terms import RandomTerm, split_random, split_terms
 from bayescov.design.weights import Weights
 from bayescov.errors import SpecificationError, listing
 from bayescov.specification.arguments import Arguments
+from bayescov.specification.shadows import failing_shadows
 
 
 class Reading(NamedTuple):
@@ -33,6 +34,7 @@ class Reading(NamedTuple):
     covariance_columns: list[str]
     columns: list[str]
     panel: Panel
+    cautions: list[str]
 
 
 def read_arguments(arguments: Arguments) -> Reading:
@@ -59,15 +61,11 @@ def read_arguments(arguments: Arguments) -> Reading:
         structure.per_occasion,
         structure.most_occasions,
     )
-    context = formulas.resolve_functions([left, right, *parsed.values(), *slopes], arguments.context)
+    sides = [left, right, *parsed.values(), *slopes]
+    context = formulas.resolve_functions(sides, arguments.context)
     if arguments.nonlinear is not None:
         named = Expression(split_random(arguments.formula)[0].partition("~")[2]).names
         context |= {name: value for name, value in (arguments.context or {}).items() if name in named}
-    for side in (left, *parsed.values(), *slopes):
-        if formulas.calls_offset(side, context):
-            raise SpecificationError(
-                f"offset() belongs right of '~' in the mean formula only. Take it out of {side.text!r}."
-            )
     identifiers = subject_columns(arguments.subject, data)
     constants = formulas.own_objects(context)
     response, covariates, *varying = (
@@ -124,7 +122,17 @@ def read_arguments(arguments: Arguments) -> Reading:
         schedule=arguments.schedule,
         several=each if len(each) > 1 else None,
     )
-    return Reading(left, right, random, needs, context, identifiers, covariates, covariance_columns, columns, panel)
+    failing = failing_shadows(sides, panel, context, arguments.context or {})
+    context |= dict.fromkeys(failing, formulas.Meaning.BUILT_IN)
+    for side in (left, *parsed.values(), *slopes):
+        if formulas.calls_offset(side, context):
+            raise SpecificationError(
+                f"offset() belongs right of '~' in the mean formula only. Take it out of {side.text!r}."
+            )
+    cautions = list(failing.values())
+    return Reading(
+        left, right, random, needs, context, identifiers, covariates, covariance_columns, columns, panel, cautions
+    )
 
 
 def _refuse_clashes(responses: dict[str, list[str]], covariates: list[str], labels: list[str]) -> None:

@@ -162,3 +162,20 @@ def test_a_helper_that_only_shares_a_built_ins_name_gives_way_with_a_warning():
     assert model.optimize("ml").log_likelihood == pytest.approx(expected)
     with pytest.raises(bc.SpecificationError):
         bc.Model("distance ~ poly(age, 2)", dental, "subject", "age", context={"poly": poly})
+
+
+def test_only_the_function_that_fails_gives_way():
+    def poly(q):
+        return q
+
+    def scale(x):
+        return 10 * x
+
+    dental = bc.datasets.load("dental")
+    structure = bc.ModifiedCholesky("1", "poly(lag, 2)")
+    with pytest.warns(bc.BayescovWarning, match="Your own 'poly' failed"):
+        model = bc.Model("distance ~ scale(age)", dental, "subject", "age", structure)
+    assert model.optimize("ml").parameters["beta"]["scale(age)"] == pytest.approx(0.066, abs=0.005)
+    # Nor does a function give way for a fault that is not its own.
+    with pytest.raises(bc.IdentificationError, match="adds nothing"):
+        bc.Model("distance ~ (1 + scale(0 * age + 1) | subject)", dental, "subject", "age")
