@@ -161,6 +161,7 @@ def build_panel(
     covariates: Sequence[str],
     *,
     declared_factors: Collection[str] = (),
+    labelled: Collection[str] = (),
     per_subject_origin: bool = False,
     schedule: Sequence[Any] | None = None,
     several: Mapping[str, Sequence[str]] | None = None,
@@ -168,6 +169,7 @@ def build_panel(
     """Check, mask and sort a table. One mask serves every formula.
 
     ``several`` gives the columns of each of several responses. A row is kept if it has any one of them.
+    A response's columns must hold numbers, but for the ``labelled``, from whose text the formula may compute it.
     """
     if len(data) == 0:
         raise DataError("The data have no rows. Check the filter or the file that produced them.")
@@ -178,8 +180,9 @@ def build_panel(
         frames.refuse_infinite(column, data.index)
         frames.refuse_padded_twins(column)
         declared = name in declared_factors or name in (subject, time) or frames.is_factor(data[name])
-        if name in response or not declared:
-            frames.refuse_numbers_as_text(column, data.index, must_be_numeric=name in response)
+        must_be_numeric = name in response and name not in labelled
+        if must_be_numeric or not declared:
+            frames.refuse_numbers_as_text(column, data.index, must_be_numeric)
 
     each = several.values() if several else [response]
     measured = np.column_stack([np.all([~table[name].array.isna() for name in names], axis=0) for names in each])

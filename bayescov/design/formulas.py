@@ -29,6 +29,8 @@ BUILT_INS = frozenset({*TRANSFORMS, "ns", "offset"})
 LIBRARIES = ("numpy", "math", "scipy", "sympy", "formulaic", "patsy", "pymc", "pytensor")
 # A context with this key evaluates formulas as a fit saved in format 1 did: above all, Booleans are numbers.
 FORMAT_1_RULES = "formula rules of format 1"
+# Marks, in its metadata, a factor that stands left of '~'.
+IS_RESPONSE = "is_response"
 
 
 class Meaning(Enum):
@@ -134,16 +136,16 @@ class Terms:
         )
 
 
-def _python_factor(code: str, shown: str) -> Factor:
-    return Factor(shown, eval_method="python", metadata={"code": code})
+def _python_factor(code: str, shown: str, is_response: bool = False) -> Factor:
+    return Factor(shown, eval_method="python", metadata={"code": code, IS_RESPONSE: is_response})
 
 
-def _with_names(text: str, parsed: Any) -> Terms:
+def _with_names(text: str, parsed: Any, is_response: bool = False) -> Terms:
     """Terms that show the user's names in place of stand-ins."""
 
     def restore(factor: Any) -> Any:
         if factor.eval_method.value == "python":
-            return _python_factor(factor.expr, quoting.show_names(factor.expr))
+            return _python_factor(factor.expr, quoting.show_names(factor.expr), is_response)
         return Factor(quoting.name_of(factor.expr), eval_method=factor.eval_method, kind=factor.kind)
 
     return Terms(text, formulaic.SimpleFormula([Term(map(restore, term.factors)) for term in parsed]))
@@ -171,7 +173,7 @@ def _parse(text: str) -> tuple[Terms | None, Terms]:
         sides = (parsed.lhs, parsed.rhs) if hasattr(parsed, "lhs") else (None, parsed)
         if not all(side is None or isinstance(side, formulaic.SimpleFormula) for side in sides):
             raise SyntaxError("it has more than two parts")
-        left = None if sides[0] is None else _with_names(text, sides[0])
+        left = None if sides[0] is None else _with_names(text, sides[0], is_response=True)
         right = _with_names(text, sides[1])
         _ = right.names, left and left.names
         if left is not None and len(responses) > 2 * len(left.parsed) > 0:
@@ -204,6 +206,25 @@ def parse_terms(text: str, role: str) -> Terms:
     if left is not None or right is None:
         raise SpecificationError(f"{role} must be a formula with no response, such as 'poly(time, 2)', not {text!r}.")
     return right
+
+
+def read_as_labels(terms: Terms, context: Mapping[str, object]) -> set[str]:
+    """The names that may hold text: they are compared with text, have a method called, or go to a user's function."""
+    own = own_objects(context)
+    readers: list[ast.expr] = []
+    codes = [factor.metadata["code"] for factor in terms.factors if factor.eval_method.value == "python"]
+    for node in (node for code in codes for node in ast.walk(syntax_tree(code))):
+        match node:
+            case ast.Compare(left, _, others):
+                constants = [each.value for each in (left, *others) if isinstance(each, ast.Constant)]
+                readers += [left, *others] if all(isinstance(each, str) for each in constants) else []
+            case ast.Attribute(value):
+                readers.append(value)
+            case ast.Call(ast.Attribute(_, "isin"), arguments):
+                readers += arguments
+            case ast.Call(ast.Name(function), arguments) if function in own:
+                readers += arguments
+    return {quoting.name_of(node.id) for node in readers if isinstance(node, ast.Name)}
 
 
 def calls_offset(terms: Terms, context: Mapping[str, Any]) -> bool:

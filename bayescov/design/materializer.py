@@ -19,10 +19,11 @@ from formulaic.utils.stateful_transforms import stateful_eval, stateful_transfor
 from numpy.typing import NDArray
 from pandas.api import types
 
+from bayescov.base.arrays import Array
 from bayescov.design import formulas, quoting
 from bayescov.design.limits import check_design_size
 from bayescov.design.transforms import OWN_TRANSFORMS
-from bayescov.errors import listing
+from bayescov.errors import SpecificationError, listing
 
 AS_NUMBER = "_as_number_"
 
@@ -52,6 +53,7 @@ class Materializer(PandasMaterializer):
 
     def _lookup(self, name: str) -> tuple[Any, set[Any]]:
         values, variables = super()._lookup(name)
+        _refuse_nothing(name, values)
         return self._mark_boolean(name, values), variables
 
     def _evaluate(self, expr: str, metadata: Any, spec: Any) -> tuple[Any, set[Any]]:
@@ -69,6 +71,9 @@ class Materializer(PandasMaterializer):
             tree = _BooleansAsNumbers().visit(tree)
         names = LayeredMapping(quoted, self.layered_context)
         values = stateful_eval(ast.unparse(tree), names, None, spec.transform_state, spec)
+        _refuse_nothing(expr, values)
+        if metadata.get(formulas.IS_RESPONSE):
+            return _as_response(expr, values), set()
         return self._mark_boolean(expr, values), set()
 
     def _mark_boolean(self, expr: str, values: Any) -> Any:
@@ -115,6 +120,26 @@ class Materializer(PandasMaterializer):
             return factor
         filled = values.astype(object).where(~(missing | unseen), levels[0] if len(levels) else None)
         return factor.replace(values=FactorValues(filled, metadata=factor.metadata))
+
+
+def _refuse_nothing(name: str, values: Array) -> None:
+    """formulaic would leave such a factor out of its terms."""
+    values = getattr(values, "__wrapped__", values)
+    if values is None or (isinstance(values, dict) and not values) or getattr(values, "shape", ())[1:] == (0,):
+        raise SpecificationError(
+            f"In a formula, {name} gives nothing. A function must return its values, one for each row: "
+            "check that it ends in a return statement."
+        )
+
+
+def _as_response(name: str, values: Array) -> Array:
+    """Truths, and the numbers that labels were mapped to, would otherwise be coded as factors."""
+    if isinstance(values, FactorValues) or np.ndim(values) != 1:
+        return values
+    column = pd.Series(values)
+    if types.is_numeric_dtype(column) or (types.infer_dtype(column.astype(object)) != "string"):
+        return column.to_numpy(dtype=float, na_value=np.nan)
+    raise SpecificationError(f"The response {name} gives text. It must give numbers, or true and false.")
 
 
 def unseen_levels(name: str, values: pd.Series, levels: Any) -> str:

@@ -27,7 +27,7 @@ from bayescov.likelihood.latent.own.identification import refuse_unidentified
 from bayescov.likelihood.latent.own.integral import OwnIntegral
 from bayescov.likelihood.mean import make_mean
 from bayescov.specification.arguments import Arguments
-from bayescov.specification.data_cautions import shared_identifiers, zero_baseline
+from bayescov.specification.data_cautions import of_continuous_responses, pooled_subjects, shared_identifiers
 from bayescov.specification.notes import describe_data, describe_options, undetermined
 from bayescov.specification.problem import Problem
 from bayescov.specification.reading import Reading, read_arguments
@@ -150,11 +150,8 @@ def _doubts(arguments: Arguments, reading: Reading, design: Design) -> list[str]
     """What looks amiss in the data."""
     panel, structure, shared = design.panel.visits, arguments.covariance, design.covariance.grid.schedule.shared
     doubts = [
-        *(
-            doubt
-            for part in design.mean.parts
-            for doubt in zero_baseline(part.panel, part.response, part.response_name)
-        ),
+        *of_continuous_responses(design.mean),
+        *pooled_subjects(design.groupings, panel, reading.identifiers),
         *shared_identifiers(panel, [*reading.covariates, *reading.covariance_columns], reading.identifiers, shared),
         *ranked_visits(structure, panel),
     ]

@@ -2,18 +2,65 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
 from bayescov.data.frames import is_factor
 from bayescov.data.panel import Panel
+from bayescov.design.groupings import Grouping, level_labels
+from bayescov.design.mean import MeanDesign
 from bayescov.errors import listing
 
 # A factor belongs to the subject if it is constant within this share of subjects.
 MOSTLY_CONSTANT = 0.75
+# Fewer measurements than this may have two values by chance.
+FEWEST_ANSWERS = 8
 SUBJECT_TRAITS = ("arm", "group", "sex", "gender", "site", "centre", "center", "cohort")
+
+
+def of_continuous_responses(mean: MeanDesign) -> list[str]:
+    """What looks amiss in responses that are modelled as normal, or nearly so."""
+    cautions = []
+    for part in mean.parts:
+        name = part.response_name
+        cautions += _two_values(part.observed, name) or zero_baseline(part.panel, part.response, name)
+    return cautions
+
+
+def _two_values(response: NDArray, name: str) -> list[str]:
+    low, high = response.min(), response.max()
+    if len(response) < FEWEST_ANSWERS or np.any((response != low) & (response != high)):
+        return []
+    return [
+        f"The response {name!r} is only ever {low:g} or {high:g}, but is modelled as continuous, so fitted values may "
+        "lie outside that range. For a yes/no (0/1) response, pass family='binomial', to Model or to bc.gee."
+    ]
+
+
+def pooled_subjects(groupings: Sequence[Grouping], panel: Panel, identifiers: list[str]) -> list[str]:
+    """A caution for each factor that is a part of a compound subject, as a number that restarts in each arm is.
+
+    None is given for an outer part, such as a site: it comes first, and has fewer levels than the rest or a term for
+    the subjects beside it.
+    """
+    cautions = []
+    has_own_term = any(each.of_subjects for each in groupings)
+    for grouping in groupings:
+        part = [name for name in identifiers if name in grouping.keys]
+        rest = [name for name in identifiers if name not in grouping.keys]
+        if not (part and rest):
+            continue
+        inside, outside = (len(level_labels(panel.frame(names), names)[1]) for names in (part, rest))
+        is_outer = part == identifiers[: len(part)] and (has_own_term or inside < outside)
+        if inside < len(panel.subjects) and not is_outer:
+            cautions.append(
+                f"The random effects of {grouping.name!r} are shared by subjects who differ in {listing(rest)}. For "
+                f"each subject's own, write {':'.join(identifiers)} right of the bar. If they are meant to be shared, "
+                "copy the column under another name to say so."
+            )
+    return cautions
 
 
 def zero_baseline(panel: Panel, response: NDArray, name: str) -> list[str]:

@@ -118,6 +118,7 @@ def read_arguments(arguments: Arguments) -> Reading:
         measured,
         [*response, *covariates, *covariance_columns, *by, *identifiers, *random_columns, *weights],
         declared_factors=[*by, *identifiers, *factors, *keys],
+        labelled=formulas.read_as_labels(left, context),
         per_subject_origin=arguments.time_origin == "subject",
         schedule=arguments.schedule,
         several=each if len(each) > 1 else None,

@@ -169,9 +169,7 @@ def test_true_and_false_are_a_binomial_response():
     expected = fit_to(data, family="binomial").coefficients
     assert_allclose(fit_to(data.astype({"y": bool}), family="binomial").coefficients, expected)
     counts = simulate("poisson")
-    with pytest.raises(SpecificationError, match="To make a comparison 0 or 1"):
-        fit_to(counts, formula="I(y > 3) ~ arm", family="binomial")
-    compared = fit_to(counts, formula=FORMULA.replace("y", "I(1 * (y > 3))"), family="binomial")
+    compared = fit_to(counts, formula=FORMULA.replace("y", "I(y > 3)"), family="binomial")
     assert_allclose(compared.coefficients, fit_to(counts.eval("y = y > 3"), family="binomial").coefficients)
     gapped = data.astype({"y": "boolean"})
     gapped.loc[7, "y"] = pd.NA

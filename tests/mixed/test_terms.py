@@ -1,5 +1,7 @@
 """How random terms, weights and variance formulas are read, tested and refused."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -236,3 +238,21 @@ def test_kenward_roger_holds_a_boundary_fixed():
     data = DENTAL.assign(y=DENTAL["distance"] - DENTAL.groupby("subject", observed=True)["distance"].transform("mean"))
     fit = dental("y ~ age + sex + (1 | subject)", data=data).optimize("reml")
     np.testing.assert_allclose(fit.summary(inference="kenward-roger")["df"][:3], len(data) - 3, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("subject", "terms", "warns"),
+    [
+        (["sex", "number"], "(1 | number)", True),
+        (["number", "sex"], "(1 + age || number)", True),
+        (["sex", "number"], "(1 | sex:number) + (0 + age | number)", True),
+        (["sex", "number"], "(1 | sex)", False),
+        (["sex", "number"], "(1 | sex/number)", False),
+        (["sex", "subject"], "(1 | subject)", False),
+    ],
+)
+def test_a_number_that_restarts_in_each_group_does_not_pool_people_in_silence(subject, terms, warns):
+    data = DENTAL.assign(number=DENTAL["subject"].astype(str).str[1:].astype(int))
+    with pytest.warns(bc.BayescovWarning, match=":".join(subject)) if warns else nullcontext():
+        model = bc.Model(f"distance ~ age + {terms}", data, subject, "age")
+    assert len(model.problem.cautions) == warns

@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bayescov.analysis.prediction.visits import columns_of, mean_columns
+from bayescov.data.frames import is_factor
 from bayescov.design import encoding
 from bayescov.design.design import Design
 from bayescov.design.occasions import is_subject_level
@@ -102,6 +103,8 @@ class Response:
     def _link(self) -> Link | None:
         """The link under which solving gives back every measurement of the model's data."""
         if self.is_plain or len(self.measured) > 1 or self.measured[0] in mean_columns(self.design):
+            return None
+        if is_factor(self._frame[self.measured[0]]):
             return None
         seen = self._frame[self.measured[0]].to_numpy(dtype=float)
         for link in LINKS if self._is_rowwise else ():

@@ -27,7 +27,7 @@ from bayescov.errors import (
     held_warnings,
     warn,
 )
-from bayescov.specification.data_cautions import zero_baseline
+from bayescov.specification.data_cautions import of_continuous_responses
 from bayescov.specification.time_cautions import miscounted_steps
 from bayescov.structures import Independent, Structure
 from bayescov.workflows.classical.gee_fit import GIVEN_WEIGHTS
@@ -169,8 +169,7 @@ def _doubts(model: Model, equations: Equations, working: str) -> list[str]:
     design = model.problem.design
     doubts = list(model.problem.cautions)
     if not equations.is_linear:
-        # A visit at which nobody has an event is no change from baseline.
-        idle = zero_baseline(design.panel, design.mean.response, design.mean.response_name)
+        idle = of_continuous_responses(design.mean)
         doubts = [doubt for doubt in doubts if doubt not in idle]
         doubts += check_range(equations.family, equations.response, design, model.data.index)
     if working == "ar1":
@@ -186,8 +185,6 @@ def _for_yes_or_no(error: BayescovError) -> BayescovError:
         return SpecificationError(
             "In place of R's cbind(), put the successes left of '~', and their trials in trials=."
         )
-    if "must give one column of numbers" in str(error):
-        return SpecificationError(f"{error} To make a comparison 0 or 1, write I(1 * (score > 3)).")
     return error
 
 
