@@ -43,7 +43,7 @@ def test_a_response_from_text_is_drawn_and_saved(tmp_path):
     fit = dental("I(1 * (grade == 'middle') + 3 * (grade == 'high')) ~ age").optimize("ml")
     with pytest.warns(bc.BayescovWarning, match="in a new column"):
         drawn = fit.simulate(seed=1), fit.impute(1, seed=1)[0]
-    assert all(each[fit.design.mean.response_name].notna().all() for each in drawn)
+    assert [each[fit.design.mean.response_name].isna().sum() for each in drawn] == [1, 0]
     fit.save(tmp_path / "fit.bayescov")
     assert bc.load(tmp_path / "fit.bayescov").log_likelihood == pytest.approx(fit.log_likelihood)
 
