@@ -31,7 +31,8 @@ def coefficient_names(encoders: Mapping[str, Encoder]) -> list[str]:
 class Curve:
     """Each parameter is linear in its own coefficients. β holds the p that the ``constraints`` leave free.
 
-    A row's *inputs* are their columns, then its ``covariates``, and last each parameter's offset, from the fixed ones.
+    A row's *inputs* are their columns, then its ``covariates``, and last the known part of each parameter:
+    its fixed coefficients, and the ``offset(...)`` terms that ``offset_encoders`` evaluate.
     """
 
     expression: Expression
@@ -39,6 +40,7 @@ class Curve:
     covariates: list[str]
     constants: Mapping[str, float]
     constraints: Constraints
+    offset_encoders: dict[str, Encoder]
 
     @cached_property
     def columns(self) -> dict[str, slice]:
@@ -60,6 +62,8 @@ class Curve:
             free.append(matrix[:, own.free])
             offsets.append(matrix @ own.values)
             outside |= found
+            if name in self.offset_encoders:
+                offsets[-1] += self.offset_encoders[name].partial_matrix(frame)[0].sum(axis=1)
         return np.column_stack([*free, frame[self.covariates].to_numpy(dtype=float), *offsets]), outside
 
     def known(self, inputs: NDArray) -> dict[str, NDArray]:
@@ -98,7 +102,7 @@ class Curve:
         for name, place in self.places.items():
             if place.stop > place.start:
                 free = beta[..., place] @ inputs[:, place].T
-                has_offset = self.constraints.fixed[self.columns[name]].any()
+                has_offset = name in self.offset_encoders or self.constraints.fixed[self.columns[name]].any()
                 values[name] = free + values[name] if has_offset else free
         return values
 
@@ -110,7 +114,7 @@ def _runs(sizes: Mapping[str, int]) -> dict[str, slice]:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class CurveMean(MeanDesign):
-    """X is the curve's Jacobian at the least-squares ``beta``. The ``encoder`` only lists the covariates.
+    """X is the curve's Jacobian at the least-squares ``beta``. The encoders only list the covariates.
 
     Attributes
     ----------
@@ -132,11 +136,12 @@ class CurveMean(MeanDesign):
             covariates.panel,
             covariates.response_terms,
             covariates.observed,
-            covariates.offsets,
+            np.zeros(len(inputs)),
             covariates.encoder,
             jacobian.sum(axis=0),
             jacobian,
             curve.constraints,
+            covariates.offset_encoder,
             curve=curve,
             stored_inputs=inputs,
             beta=beta,

@@ -79,16 +79,21 @@ def fit_curve(
 
     ``mean`` is the design of `covariate_formula`, and ``constrain`` says which of some named coefficients are fixed.
     """
-    if mean.offset_encoder is not None:
-        raise SpecificationError("offset() has no place in a nonlinear mean. Add the column in the expression itself.")
     expression, panel = Expression(formula.partition("~")[2]), mean.panel
-    frame = panel.frame([name for name in mean.encoder.terms.names.variables if name in panel.table])
+    read = [name for name in mean.encoder.terms.names.variables if name in panel.table]
+    frame = panel.frame(list(dict.fromkeys([*read, *mean.offset_columns])))
     covariates = [name for name in expression.names if name in frame]
     if labels := [name for name in covariates if frame[name].dtype.kind not in "biuf"]:
         raise DataError(f"The expression uses {listing(labels)}, which holds labels. Put it in a parameter's formula.")
     encoders, beta = {}, []
+    offset_encoders = {}
     for name, text in nonlinear.items():
-        matrix, encoders[name] = encoding.encode(formulas.parse_terms(split_terms(text, name)[0], name), frame, context)
+        terms, known = formulas.split_offsets(formulas.parse_terms(split_terms(text, name)[0], name), context)
+        matrix, encoders[name] = encoding.encode(terms, frame, context)
+        if known is not None:
+            offsets, offset_encoders[name] = encoding.encode(known, frame, context)
+            if offset_encoders[name].depends_on_other_rows(frame, offsets):
+                offset_encoders[name].refuse_new_rows()
         if not matrix.size or not independent_columns(matrix).all():
             raise IdentificationError(
                 f"The formula {text!r} of {name!r} has no terms, or more than the data can identify."
@@ -97,10 +102,10 @@ def fit_curve(
             encoders[name].refuse_new_rows()
         beta.append(np.linalg.lstsq(matrix, np.full(len(frame), float(start[name])))[0])
     constants = {name: float(context[name]) for name in expression.names if name not in (*covariates, *nonlinear)}
-    curve = Curve(expression, encoders, covariates, constants, constrain(coefficient_names(encoders)))
+    curve = Curve(expression, encoders, covariates, constants, constrain(coefficient_names(encoders)), offset_encoders)
     inputs = curve.inputs(frame)[0]
     free = np.concatenate(beta)[curve.constraints.free]
-    return CurveMean.at(mean, curve, inputs, _least_squares(curve, inputs, mean.response, free, start))
+    return CurveMean.at(mean, curve, inputs, _least_squares(curve, inputs, mean.observed, free, start))
 
 
 def _least_squares(

@@ -56,10 +56,10 @@ class Expression:
         self.text = text.strip()
         quoted = list(dict.fromkeys(re.findall(r"`([^`]+)`", text)))
         self._aliases = {f"_quoted_{k}": name for k, name in enumerate(quoted)}
+        code = re.sub(r"`([^`]+)`", lambda match: f"_quoted_{quoted.index(match[1])}", self.text)
         try:
-            self._tree = ast.parse(
-                re.sub(r"`([^`]+)`", lambda match: f"_quoted_{quoted.index(match[1])}", self.text), mode="eval"
-            ).body
+            # Nothing here has a coefficient, so an offset is only its argument.
+            self._tree = ast.parse(re.sub(r"(?<![\w.])offset\(", "(", code), mode="eval").body
         except (SyntaxError, ValueError) as error:
             raise SpecificationError(f"The nonlinear mean {self.text!r} cannot be read: {error.args[0]}.") from None
         self.names = list(dict.fromkeys(self._names(self._tree)))

@@ -39,10 +39,14 @@ CASES = {
         covariance=bc.Independent(by="arm"),
     ),
     "responses": pair("y + z ~ arm + t + x", {"y:x": 2, "z:x": 2}, "y + z ~ arm + t + offset(2 * x)"),
+    "curve's parameter": (
+        {**CURVE, "nonlinear": {"a": "1", "b": "arm", "k": "base"}, "priors": {"k:base": 0.1}},
+        {**CURVE, "nonlinear": {"a": "1", "b": "arm", "k": "1 + offset(0.1 * base)"}},
+    ),
     "curve": (
         {**CURVE, "nonlinear": {"a": "x", "b": "arm", "k": "1"}, "priors": {"beta[k]": 0.6, "a:x": 2}},
         {
-            "formula": "decay ~ a + 2 * x + b * np.exp(-0.6 * t)",
+            "formula": "decay ~ a + offset(2 * x) + b * np.exp(-0.6 * t)",
             "nonlinear": {"a": "1", "b": "arm"},
             "start": {"a": 4, "b": 10},
         },
@@ -166,6 +170,6 @@ def test_random_effects():
     pd.testing.assert_frame_equal(fixed, offset, rtol=1e-4, atol=1e-6)
 
 
-@pytest.mark.parametrize("case", ["covariates", "responses", "curve"])
+@pytest.mark.parametrize("case", ["covariates", "responses", "curve", "curve's parameter"])
 def test_saved_fits(case, tmp_path):
     assert_same(lambda fit: reloaded(fit, tmp_path).predict(NEW), estimates, case)
