@@ -79,11 +79,10 @@ class Choice:
     def fixed_by_key(self) -> dict[str, float]:
         """The fixed values, under keys that mean the same in a model with other terms or groups."""
         block, values = self.block, self.fixed_values()
-        if np.size(self.value) == 1 and self.used.all():
+        if np.asarray(self.value).size == 1 and self.used.all():
             return {self.full_key: float(values[0])}
-        table = np.full(len(block.labels), np.nan)
-        table[self.named[self.used]] = values
-        table = table.reshape(-1, len(block.terms))
+        table = np.full((max(len(block.groups), 1), len(block.terms)), np.nan)
+        table.flat[self.named[self.used]] = values
         is_common = (table == table[0]).all(axis=0)
         names = [term if term == block.name else f"{block.name}[{term}]" for term in block.terms]
         fixed = {name: float(table[0, k]) for k, name in enumerate(names) if is_common[k]}

@@ -100,6 +100,11 @@ class WaldTests(Effects):
         each = hypotheses_by_response(problem.design, self._working_covariance, TYPES[type])
         tests = {term: method.f_test(rows, rows @ self._beta) for term, rows in each.items()}
         notes = [f"Type {'I' * TYPES[type]} Wald tests.", *method.notes]
+        if problem.design.mean.fixed:
+            notes.append(
+                "Where a fixed coefficient leaves a term incomplete, it and the terms that share its variables are "
+                "tested by their free coefficients, which depend on the coding."
+            )
         if problem.design.aliased:
             notes.append("With empty cells or aliased terms, only the estimable part of each hypothesis is tested.")
         return self._f_table(tests, "term", notes)

@@ -158,6 +158,21 @@ def test_a_curve_that_is_linear_has_the_linear_mean_s_anova():
     np.testing.assert_allclose(curve, trial.ml("y ~ arm * t").anova().loc[["arm", "arm:t"]], rtol=1e-4)
 
 
+@pytest.mark.parametrize("kind", [2, 3])
+@pytest.mark.parametrize(
+    ("formula", "priors", "by_hand"),
+    [
+        ("y ~ arm * t + C(site) + x", {"t": 0.5}, "y ~ arm + C(site) + x + I(t * (arm == 'b')) + offset(t / 2)"),
+        ("y ~ C(t) + arm * x", {"C(t)[T.2]": 1}, "y ~ later + arm * x + offset(1.0 * (t == 2))"),
+        ("y ~ arm + x", {"Intercept": 3}, "y ~ 0 + I(1.0 * (arm == 'b')) + x + offset(3 + 0 * x)"),
+    ],
+)
+def test_anova_tests_what_is_free_of_an_incomplete_term(formula, priors, by_hand, kind):
+    data = trial.DATA.assign(later=trial.DATA["t"].clip(lower=2).astype(str))
+    found = trial.ml(formula, data=data, priors=priors).anova(kind).sort_values("statistic")
+    np.testing.assert_allclose(found, trial.ml(by_hand, data=data).anova(kind).sort_values("statistic"), rtol=1e-4)
+
+
 def test_a_fixed_coefficient_takes_no_test():
     with pytest.raises(bc.SpecificationError, match="priors fixes 'z:x'"):
         Responses().model().optimize("ml").wald_test("z:x")

@@ -19,7 +19,7 @@ from bayescov.design import encoding, formulas
 from bayescov.design.design import Design
 from bayescov.design.least_squares import LeastSquares
 from bayescov.design.mean import MeanDesign
-from bayescov.errors import SpecificationError, listing
+from bayescov.errors import SpecificationError
 from bayescov.results.inference.nesting import nesting
 from bayescov.results.inference.variables import joint_codes
 
@@ -81,15 +81,23 @@ def term_hypotheses(mean: MeanDesign, ols: LeastSquares, covariance: NDArray, ki
     terms = {name: members.union(*(outer.get(one, ()) for one in members)) for name, members in written.items()}
     parts = {name: _components(members, outer) for name, members in terms.items()}
     implied = {name: {part for part in parts[name] if not part.factors <= written[name]} for name in terms}
-    spans = {part: _coordinates(mean, ols, part, values, outer) for part in set().union(*parts.values())}
+    found = {part: _coordinates(mean, ols, part, values, outer) for part in set().union(*parts.values())}
+    incomplete = _sharing_variables(terms, [name for name in terms if any(found[each] is None for each in parts[name])])
+    columns = {name: np.isin(np.flatnonzero(ols.kept), mean.term_places[name]) for name in incomplete}
+    terms = {name: members for name, members in terms.items() if name not in incomplete}
+    spans = {part: each for part, each in found.items() if each is not None and any(part in parts[t] for t in terms)}
+    axes = ols.triangle / np.linalg.norm(ols.triangle, axis=0)
+    adjusted_for = [axes[:, mask] for mask in columns.values()]
     constant = {Component(frozenset(), frozenset())} & set(spans)
     # In these coordinates the estimate has the identity for its covariance.
     root = np.linalg.cholesky(covariance)
 
     def span(chosen: set[Component]) -> NDArray:
-        return _basis(np.hstack([np.empty((len(root), 0)), *(spans[part] for part in spans if part in chosen)]))
+        return _basis(
+            np.hstack([np.empty((len(root), 0)), *adjusted_for, *(spans[part] for part in spans if part in chosen)])
+        )
 
-    hypotheses = {}
+    hypotheses = {name: np.eye(len(mask))[mask] for name, mask in columns.items()}
     for name, members in terms.items():
         if not members:
             continue
@@ -105,7 +113,14 @@ def term_hypotheses(mean: MeanDesign, ols: LeastSquares, covariance: NDArray, ki
         null, full = (np.linalg.qr(np.linalg.solve(root, basis))[0] for basis in (null, full))
         added = np.linalg.svd(full - null @ (null.T @ full))[0][:, : full.shape[1] - null.shape[1]]
         hypotheses[name] = np.linalg.solve(root.T, added).T @ ols.triangle
-    return hypotheses
+    return {name: hypotheses[name] for name in written if name in hypotheses}
+
+
+def _sharing_variables(terms: dict[str, set[str]], names: list[str]) -> list[str]:
+    """Some terms, and all that are joined to them by a chain of common factors."""
+    members = set().union(*(terms[name] for name in names))
+    joined = [name for name in terms if terms[name] & members]
+    return joined if len(joined) <= len(names) else _sharing_variables(terms, joined)
 
 
 def _has_constant(mean: MeanDesign, ols: LeastSquares) -> bool:
@@ -122,8 +137,8 @@ def _components(members: set[str], outer: dict[str, list[str]]) -> set[Component
 
 def _coordinates(
     mean: MeanDesign, ols: LeastSquares, part: Component, values: dict[str, NDArray], outer: dict[str, list[str]]
-) -> NDArray:
-    """The component's columns, scaled to unit length, in the orthonormal basis of X."""
+) -> NDArray | None:
+    """The component's columns, of unit length, in X's orthonormal basis. None if a fixed coefficient takes part."""
     innermost = part.factors.difference(*(outer[name] for name in part.factors))
     cells = {name: joint_codes([values[one] for one in [name, *outer[name]]]) for name in innermost}
     codings = {name: _sum_coding(cells[name], [values[one] for one in outer[name]]) for name in innermost}
@@ -142,10 +157,7 @@ def _coordinates(
     inner = inner[:, squares > 0] / np.sqrt(squares[squares > 0])
     if np.any(np.sum(inner**2, axis=0) < 1 - 1e-6):
         if mean.fixed:
-            raise SpecificationError(
-                "A type II or III test needs all of a term's coefficients free, and those of the terms within it, but "
-                f"priors fixes {listing(mean.fixed)}. Test the free coefficients with wald_test."
-            )
+            return None
         raise SpecificationError(
             f"The coding of {':'.join(sorted(part.factors))} has fewer columns than its levels need, so its term "
             "has no type II or III test. Use a full coding, or test its coefficients with wald_test."

@@ -167,7 +167,7 @@ def _nest(first: Estimate, second: Estimate) -> Nested:
     if fewer or (embedding is not None and not (embedding.exact or embedding.approached)):
         raise SpecificationError(
             f"The fits are not nested: {larger.model.covariance!r} cannot reproduce the fitted "
-            f"{smaller.model.covariance!r}. Use bc.compare."
+            f"{smaller.model.covariance!r}, counting random effects, weights and fixed values. Use bc.compare."
         )
     gain = larger.log_likelihood + shift - smaller.log_likelihood
     return Nested(smaller, larger, beta, embedding, gain)
