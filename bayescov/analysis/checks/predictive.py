@@ -13,6 +13,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bayescov.analysis.regressograms.bins import Bins
+from bayescov.analysis.regressograms.discrepancy import describe_points, discrepancy
 from bayescov.analysis.regressograms.overlay import choose_axis
 from bayescov.analysis.regressograms.sample_points import SampleRegressogram, sample_regressograms
 from bayescov.analysis.regressograms.source import ErrorSource, error_source
@@ -45,7 +46,8 @@ class RegressogramCheck(Summarised):
         the replicates' ``median``, ``lower`` and ``upper``, and the two-sided ``tail_probability``.
     overall
         For ``"dependence"`` and ``"variance"``, the share of data sets whose points lie as far from the
-        replicates' as the data's do, by the sum of their squared standardised distances.
+        replicates' as the data's do, by the sum of their squared standardised distances. For φ it is
+        the most unusual of three such sums: of the points, of their totals at each lag, and of all but lag one's.
     replicates : (replicates, points)
         The replicates' values, in the order of ``points``.
     seed
@@ -72,11 +74,13 @@ class RegressogramCheck(Summarised):
         nearer = np.minimum((pooled >= observed).mean(axis=0), (pooled <= observed).mean(axis=0))
         frame["tail_probability"] = np.minimum(2 * nearer, 1.0)
         self.points: Table = with_notes(frame, [f"{100 * level:g}% {kind} intervals.", *self.notes])
-        squares = ((pooled - pooled.mean(axis=0)) / pooled.std(axis=0)) ** 2
+        described = pd.concat(map(describe_points, samples), ignore_index=True)[known].reset_index(drop=True)
         panels = [DEPENDENCE, VARIANCE, *([SAME_VISIT] if samples[0].problem.design.panel.responses else [])]
-        distances = [squares[:, (frame["panel"] == panel).to_numpy()].sum(axis=1) for panel in panels]
-        overall = [np.mean(distance >= distance[0]) if distance.any() else np.nan for distance in distances]
-        self.overall = pd.Series(overall, pd.Index(panels, name="panel"), name="tail_probability")
+        overall = dict.fromkeys(panels, np.nan)
+        for panel, points in described.groupby("panel"):
+            distance = discrepancy(points, pooled[:, points.index])
+            overall[panel] = np.mean(distance >= distance[0])
+        self.overall = pd.Series(overall, name="tail_probability").rename_axis("panel")
 
     def summary(self) -> Table:
         """For each panel, its number of points, how many lie outside their intervals, and `overall`."""

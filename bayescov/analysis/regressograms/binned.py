@@ -115,7 +115,7 @@ class Binned(Statistic):
         if self.measurements.responses:
             self.pairs = self.pairs[[RESPONSE, "predictor", "time", *self.lags.frame]]
         self.rows = pd.concat([rows.assign(**names(own)) for own in range(self.width)], ignore_index=True)
-        self.pooling = np.ones(len(self.pairs))
+        self.pooling = self.pairs["pairs"].fillna(1).to_numpy(float)
 
     @cached_property
     def _within(self) -> tuple[NDArray, ...]:

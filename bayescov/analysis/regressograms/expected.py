@@ -40,6 +40,8 @@ class Expectation:
         self._unscaled = self._exact if self.is_exact else _Simulated(statistic, subjects, centre)
 
     def __call__(self, theta: NDArray) -> NDArray:
+        if not len(theta):  # as in the delta method, when every parameter is fixed
+            return np.empty((0, len(self.statistic.pairs) + len(self.statistic.rows)))
         values = self._unscaled(theta)
         # The points come from the covariance, which heavy tails make larger than Σ, where it exists.
         scale = self.subjects.source.mean_scale(theta)
@@ -78,8 +80,7 @@ class _Simulated:
         self.correction = self._at(theta, many) - self._at(theta, self.few)
 
     def __call__(self, theta: NDArray) -> NDArray:
-        values = [self._at(each, self.few) + self.correction for each in theta]
-        return np.reshape(values, (len(theta), len(self.correction)))
+        return np.array([self._at(each, self.few) for each in theta]) + self.correction
 
     def _at(self, theta: NDArray, count: int) -> NDArray:
         random = np.random.default_rng(0)

@@ -42,8 +42,13 @@ def choose_axis(samples: list[SampleRegressogram], against: str | None) -> str:
     return against
 
 
-def picture(fit: Fit, sample: SampleRegressogram, against: str, level: float) -> Picture:
-    """One group's points and curves. The intervals allow for what the fit says of unequal or heavy-tailed subjects."""
+def picture(fit: Fit, samples: list[SampleRegressogram], against: str, level: float) -> Picture:
+    """The points and curves of all groups. The intervals allow for what the fit says of unequal subjects."""
+    parts = zip(*(_of_group(fit, sample, against, level) for sample in samples), strict=True)
+    return Picture(*(pd.concat(frames, ignore_index=True) for frames in parts))
+
+
+def _of_group(fit: Fit, sample: SampleRegressogram, against: str, level: float) -> Picture:
     centre = fit.values.mean(axis=0)
     theta = centre[None, fit.space.theta]
     errors = _errors_under(sample, theta, level)
@@ -93,14 +98,11 @@ def draw_fit(
     source = error_source(fit.problem)
     samples = sample_regressograms(source, source.of_fit(fit), bins)
     against = choose_axis(samples, drawn_against(axes) if against is None else against)
-    pictures = [picture(fit, sample, against, level) for sample in samples]
-    points, pooled, curves = (pd.concat(frames, ignore_index=True) for frames in zip(*pictures, strict=True))
+    drawn = picture(fit, samples, against, level)
     has_covariance = np.isfinite(source.mean_scale(fit.values[:, fit.space.theta])).all()
     title = fit.title if has_covariance else f"{fit.title} (scale where ν ≤ 2)"
     clock = fit.design.panel.clock
-    return plot_curves(
-        points, pooled, curves, clock, against, axes, level, sample=_describe(samples), title=title, label=label
-    )
+    return plot_curves(*drawn, clock, against, axes, level, sample=_describe(samples), title=title, label=label)
 
 
 def _describe(samples: list[SampleRegressogram]) -> str:

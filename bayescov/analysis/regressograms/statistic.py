@@ -122,7 +122,7 @@ class Statistic(ABC):
         Where the φ and the variances lie. Several responses add ``response`` and ``predictor``, and pairs within a
         visit, whose ``lag`` is zero.
     pooling : (pairs,)
-        Each φ's weight in the mean of those at its lag.
+        Each φ's weight in a mean of several.
     notes
         What it leaves out.
     """
