@@ -10,17 +10,15 @@ from matplotlib.collections import LineCollection
 from matplotlib.patheffects import withStroke
 from numpy.typing import NDArray
 
-from bayescov.base.binning import quantile_edges
 from bayescov.data.frames import is_factor, plain_column, require_columns
 from bayescov.design.mean import MeanDesign
 from bayescov.design.occasions import is_subject_level
 from bayescov.errors import SpecificationError
 from bayescov.plots import style
+from bayescov.plots.mean_profile import MEAN_POINTS, mean_profile
 from bayescov.results.fit import Fit
 
 MAX_PROFILES, MAX_GROUPS = 300, 20
-# Irregular times are averaged in this many bins.
-MEAN_POINTS = 30
 
 
 def plot_profiles(fit: Fit, axes: Any, by: str | None, label: str | None = None) -> Any:
@@ -28,9 +26,9 @@ def plot_profiles(fit: Fit, axes: Any, by: str | None, label: str | None = None)
     by = _default_grouping(fit) if by is None else by
     panel = fit.design.panel
     grouping = (np.zeros(len(panel.subjects), dtype=int), ["fitted mean"]) if by is None else _groups(fit, by)
-    axes, fitted = style.panels(axes, panel.width, width=6.4, height=4.2), fit.fitted_means
+    axes = style.panels(axes, panel.width, width=6.4, height=4.2)
     for k, (ax, part) in enumerate(zip(axes, fit.design.mean.parts, strict=True)):
-        _draw(ax, fit, part, fitted[panel.response == k], by, grouping, label)
+        _draw(ax, fit, part, np.flatnonzero(panel.response == k), by, grouping, label)
     return axes if panel.responses else axes[0]
 
 
@@ -38,7 +36,7 @@ def _draw(
     ax: Any,
     fit: Fit,
     mean: MeanDesign,
-    fitted: NDArray,
+    rows: NDArray,
     by: str | None,
     grouping: tuple[NDArray, list[Any]],
     label: str | None,
@@ -54,17 +52,17 @@ def _draw(
     if (single := panel.counts[shown] == 1).any():
         ax.scatter(*points[panel.starts[shown[single]]].T, 6, colours[single], alpha=2 * alpha, linewidths=0)
 
-    bins = len(panel.times) if fit.design.covariance.grid.schedule.shared else MEAN_POINTS
     for k, name in enumerate(labels, layer.first):
-        mine = group[panel.subject] == k - layer.first
-        frame = pd.DataFrame({"time": time[mine], "fitted": fitted[mine]})
-        curve = frame.groupby(np.searchsorted(quantile_edges(time[mine], bins), time[mine])).mean()
+        if not len(mine := rows[group[panel.subject] == k - layer.first]):
+            continue
+        curve = mean_profile(fit, mine)
         look = {"color": style.colour(k), "marker": style.marker(k), "markersize": 4 * (len(curve) <= MEAN_POINTS)}
         halo = [withStroke(linewidth=4, foreground="white")]
         ax.plot(curve["time"], curve["fitted"], linewidth=2, label=layer.key(name), path_effects=halo, **look)
     ax.autoscale_view()
-    low, high = ax.get_ylim()
-    ax.set_ylim(low, high + 0.14 * (high - low) * -(-len(labels) // 4))  # head room for the key
+    if len(labels) <= style.LONG_LEGEND:
+        low, high = ax.get_ylim()
+        ax.set_ylim(low, high + 0.14 * (high - low) * -(-len(labels) // 4))  # head room for the key
     style.label_time_axis(ax, panel.clock)
     title = "Profiles" if len(shown) == len(group) else f"Profiles of {len(shown)} of {len(group):,} subjects"
     ax.set(ylabel=style.literal(mean.response_name), title=title)

@@ -68,3 +68,18 @@ def test_plots_take_and_return_labelled_axes():
     np.testing.assert_allclose(axes[5].images[0].get_array(), estimate.correlation())
     with pytest.raises(bc.SpecificationError, match="one value for each subject"):
         estimate.plot_profiles(by="age")
+
+
+@pytest.mark.parametrize("jitter", [0.03, 0])
+def test_the_mean_profile_follows_the_same_subjects_at_every_time(jitter):
+    random = np.random.default_rng(0)
+    data = pd.DataFrame({"id": np.repeat(np.arange(12), 8), "dose": np.repeat(random.uniform(3, 6, 12), 8)})
+    data["t"] = np.tile([0.5, 1, 2, 3.5, 5, 7, 9, 12], 12) + random.normal(0, jitter, 96)
+    data["y"] = 2 * data["dose"] * np.exp(-0.1 * data["t"]) + random.normal(0, 0.3, 96)
+    dose = data["dose"].mean()
+    data = data[~data["t"].between(0.75, 10) | (random.random(96) > 0.3)]
+    curve = {"nonlinear": {"a": "1", "k": "1"}, "start": {"a": 2, "k": 0.1}}
+    estimate = bc.Model("y ~ dose * a * np.exp(-k * t)", data, "id", "t", bc.Independent(), **curve).optimize("ml")
+    time, mean = estimate.plot_profiles().lines[0].get_data()
+    a, k = estimate.parameters["beta"]
+    np.testing.assert_allclose(mean, dose * a * np.exp(-k * time), rtol=0.02 if jitter else 1e-10)
