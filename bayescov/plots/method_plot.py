@@ -18,6 +18,8 @@ from bayescov.plots.regressogram_panels import GRID_PANEL, key_axes, label_cells
 REFERENCE = "NUTS"
 METHODS = ("ML", "REML", "MAP", "Laplace", REFERENCE)
 MAX_PARAMETERS = 20
+# Among more parameters than this, the mean's are drawn only if they differ, and then at most so many.
+FEW_PARAMETERS, MEAN_PARAMETERS = 12, 6
 LINE_STYLES: tuple[Any, ...] = ("-", "--", ":", "-.")
 RING = {"s": 85, "facecolors": "none", "edgecolors": "black", "linewidths": 0.8, "zorder": 5}
 
@@ -82,13 +84,32 @@ def _look(method: str) -> dict[str, Any]:
     return {"color": style.INK if method == REFERENCE else style.colour(k), "marker": style.marker(k)}
 
 
+def _choose(table: pd.DataFrame) -> tuple[pd.Index, str]:
+    """The parameters to draw, and a title that says which are left out. The covariance's come first."""
+    by_name = table.groupby("parameter", sort=False)
+    differs = by_name["differs"].any()
+    if len(differs) <= FEW_PARAMETERS:
+        return differs.index, "Parameters"
+    distance = by_name["shift"].agg(lambda shifts: shifts.abs().max()) + 1e3 * differs
+    of_mean = differs.index.str.startswith("beta[")
+    room = max(MEAN_PARAMETERS, MAX_PARAMETERS - (~of_mean).sum())
+    beta = distance[of_mean & differs].nlargest(room).index
+    others = distance[~of_mean].nlargest(MAX_PARAMETERS - len(beta)).index
+    shown = differs.index.isin(beta.union(others))
+    names = differs.index[shown & ~of_mean].append(differs.index[shown & of_mean])
+    if shown.all():
+        return names, "Parameters"
+    hidden = differs[~shown].sum()
+    return names, f"{len(names)} of {len(differs)} parameters; " + (
+        f"{hidden} more differ" if hidden else "the rest agree"
+    )
+
+
 def _draw_parameters(ax: Any, parameters: pd.DataFrame, level: float, max_shift: float) -> None:
     """Every interval on the scale of its posterior, so that one axis serves all parameters."""
     methods = parameters["method"].unique()
     table = parameters.dropna(subset="shift")
-    by_name = table.groupby("parameter", sort=False)
-    distance = by_name["shift"].agg(lambda shifts: shifts.abs().max()) + 1e3 * by_name["differs"].any()
-    names = distance.index[distance.rank(method="first", ascending=False) <= MAX_PARAMETERS]
+    names, title = _choose(table)
     by_method = {method: rows.set_index("parameter").reindex(names) for method, rows in table.groupby("method")}
     centre, sd = by_method[REFERENCE]["estimate"], by_method[REFERENCE]["standard_error"]
     ax.axvspan(-max_shift, max_shift, color=style.GUIDE, alpha=0.2, linewidth=0)
@@ -100,7 +121,6 @@ def _draw_parameters(ax: Any, parameters: pd.DataFrame, level: float, max_shift:
         differs = rows["differs"].eq(True).to_numpy()
         ax.scatter(rows["shift"][differs], y[differs], **RING)
     ax.set_yticks(range(len(names)), [style.literal(name) for name in names], fontsize="small")
-    title = "Parameters" if len(names) == len(distance) else f"The {len(names)} of {len(distance)} that differ most"
     label = f"estimate and {100 * level:g}% interval, in SDs from the {REFERENCE} mean"
     label += f"\n(shaded: within {max_shift:g})"
     # A parameter near its boundary can have an interval so wide that it would hide the rest.

@@ -71,3 +71,13 @@ def test_methods_that_do_not_apply_are_left_out():
     )
     assert "ML" not in comparison.fits
     assert "ML is left out" in repr(comparison)
+
+
+@pytest.mark.filterwarnings("ignore::bayescov.errors.ConvergenceWarning")
+def test_the_plot_leaves_out_many_coefficients_that_agree():
+    model = bc.Model("protein ~ C(week)", load("milk"), "cow", "week", bc.ModifiedCholesky("1", "1", order=1))
+    comparison = model.compare_methods(draws=400, **QUICK)
+    differing = [name for name in comparison.summary().query("differs != ''").index if name.startswith("beta")]
+    shown = [label.get_text() for label in comparison.plot()[0].get_yticklabels()]
+    assert shown == ["lambda[Intercept]", "gamma[Intercept]", *differing]
+    assert len(shown) < 10
