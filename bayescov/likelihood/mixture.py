@@ -79,8 +79,9 @@ class MixtureInformation:
         by_sigma, by_family = np.split(as_dense(jacobian), [self.solver.layout.size])
         products = self._products(flat, by_sigma)
         traces = np.trace(products, axis1=2, axis2=3)
-        weighted = (products * (counts * expected.of_sigma)[:, None, None]).reshape(len(products), -1)
-        information = weighted @ products.mT.reshape(len(products), -1).T / 2
+        flattened = len(products), np.prod(products.shape[1:])
+        weighted = (products * (counts * expected.of_sigma)[:, None, None]).reshape(flattened)
+        information = weighted @ products.mT.reshape(flattened).T / 2
         information += traces * (counts * (expected.of_sigma - 1)) @ traces.T / 4
         cross = traces * counts @ expected.cross.T @ by_family
         return information + cross + cross.T + by_family.T @ (expected.own @ counts) @ by_family
