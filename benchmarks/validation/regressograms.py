@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import Executor
 from itertools import product
 from typing import NamedTuple
@@ -83,21 +83,20 @@ def one_data_set(task: tuple[str, str, int]) -> list[float]:
     random = np.random.default_rng([seed, list(DESIGNS).index(name), CASES.index(case)])
     with held_warnings():
         fit = first_order(design, simulate(design, case, random), known=case == KNOWN)
-        check = fit.check_regressogram(REPLICATES, seed=seed)
+        check = fit.check_regressogram(REPLICATES, seed=seed, progress=False)
         points = picture(fit, check.samples, "lag", 0.95).points
     held = points["expected"].between(points["lower"], points["upper"]).groupby(points["panel"]).mean()
     return [*check.overall, *held]
 
 
-def rows(sets: int, executor: Executor | None) -> Iterator[tuple[str, ...]]:
-    for name, case in product(DESIGNS, CASES):
-        found = np.array(run_tasks(one_data_set, [(name, case, seed) for seed in range(sets)], executor))
-        tails, held = found[:, :2], found[:, 2:]
-        shares = (tails <= 0.05, tails <= 0.25, tails <= 0.5, held)
-        yield name, case, *(", ".join(f"{100 * share:.1f}" for share in each.mean(axis=0)) for each in shares)
+def row(name: str, case: str, sets: int, executor: Executor | None = None) -> tuple[str, ...]:
+    found = np.array(run_tasks(one_data_set, [(name, case, seed) for seed in range(sets)], executor))
+    tails, held = found[:, :2], found[:, 2:]
+    shares = (tails <= 0.05, tails <= 0.25, tails <= 0.5, held)
+    return name, case, *(", ".join(f"{100 * share:.1f}" for share in each.mean(axis=0)) for each in shares)
 
 
 def run(sets: int, executor: Executor | None = None) -> None:
     print(f"\n{sets:,} data sets. Each cell has two percentages, for φ and for the variances.")
     header = ["design", "the model is", "p ≤ 0.05", "p ≤ 0.25", "p ≤ 0.5", "intervals that hold the model"]
-    print_table(header, rows(sets, executor))
+    print_table(header, (row(name, case, sets, executor) for name, case in product(DESIGNS, CASES)))
