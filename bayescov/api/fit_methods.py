@@ -430,6 +430,7 @@ class FitMethods(Fit):
         level: float = 0.95,
         bins: Bins | None = None,
         executor: Executor | None = None,
+        progress: bool = True,
     ) -> RegressogramCheck:
         """Compare the data's regressogram with those of data sets simulated from the fit.
 
@@ -446,13 +447,17 @@ class FitMethods(Fit):
             A count of bins, or edges of lag, as in `regressogram`.
         executor
             Runs the replicates, with the same results.
+        progress
+            Show a bar on standard error, once the work has lasted.
 
         Returns
         -------
         RegressogramCheck
             With ``points``, ``overall`` and ``plot()``.
         """
-        return check_fit(self, replicates=replicates, seed=seed, level=level, bins=bins, executor=executor)
+        return check_fit(
+            self, replicates=replicates, seed=seed, level=level, bins=bins, executor=executor, progress=progress
+        )
 
     def residuals(self) -> Table:
         """One row per measurement, in the data's order and with its index.
@@ -553,7 +558,7 @@ class FitMethods(Fit):
         return draw_fit(self, axes, against, level, label, bins)
 
     def plot_profiles(self, axes: Any = None, *, by: str | None = None, label: str | None = None) -> Any:
-        """Draw the subjects' measurements over time, with the mean of the fitted values at each time.
+        """Draw the subjects' measurements over time, with the fitted mean of those who are followed at each time.
 
         Parameters
         ----------
@@ -600,6 +605,7 @@ class FitMethods(Fit):
         inference: str | None = None,
         replicates: int | None = None,
         seed: int | None = None,
+        progress: bool = True,
     ) -> None:
         """Write one self-contained HTML page: effects, data, model, diagnostics, estimates and checks.
 
@@ -614,9 +620,19 @@ class FitMethods(Fit):
             For an `Estimate` only, such as ``"kenward-roger"``; see `Estimate.summary`.
         replicates, seed
             For `check_regressogram`. A posterior's own seed is the default; the page gives the one used.
+        progress
+            Show a line on standard error, once the work has lasted.
         """
         from bayescov.report.page import write_report
 
         write_report(
-            self, path, title=title, factor=factor, by=by, inference=inference, replicates=replicates, seed=seed
+            self,
+            path,
+            title=title,
+            factor=factor,
+            by=by,
+            inference=inference,
+            replicates=replicates,
+            seed=seed,
+            progress=progress,
         )

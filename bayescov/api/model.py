@@ -265,13 +265,16 @@ class Model(Specification):
         level: float = 0.95,
         bins: Bins | None = None,
         executor: Executor | None = None,
+        progress: bool = True,
     ) -> RegressogramCheck:
         """Compare the data's regressogram with those of data sets simulated from the priors, which must be proper.
 
         The arguments and the result are those of `Posterior.check_regressogram`. A regressogram does not depend on β,
         so this warns if β's prior rules out the data's mean, and `check_prior_response` shows more.
         """
-        check = check_prior(self.problem, replicates=replicates, seed=seed, level=level, bins=bins, executor=executor)
+        check = check_prior(
+            self.problem, replicates=replicates, seed=seed, level=level, bins=bins, executor=executor, progress=progress
+        )
         if caution := mean_conflict(self.problem, seed):
             warn(caution)
         return check

@@ -18,7 +18,7 @@ _outer: ContextVar[Callable[..., None] | None] = ContextVar("outer progress", de
 def progress_if_slow(message: str | None, total: int | None = None) -> Iterator[Callable[..., None]]:
     """Yield a function to call often, with the count done if there is a ``total``.
 
-    Once the block has lasted, it shows ``message``. None shows nothing. Within another such block, it shows that one's.
+    Once the block has lasted, it shows ``message``; None shows nothing. Of nested blocks, only the outermost shows.
     """
     if (outer := _outer.get()) is not None:
         yield lambda done=None: outer()
@@ -37,6 +37,5 @@ def progress_if_slow(message: str | None, total: int | None = None) -> Iterator[
             if show is not None and total is not None:
                 show(count)
 
-        if message is not None:
-            stack.callback(_outer.reset, _outer.set(tick))
+        stack.callback(_outer.reset, _outer.set(tick))
         yield tick

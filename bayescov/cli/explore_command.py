@@ -5,7 +5,7 @@ from __future__ import annotations
 from argparse import Namespace
 from typing import TextIO
 
-from bayescov.base.validation import check_count
+from bayescov.analysis.regressograms.bins import read_bins
 from bayescov.cli.constructors import parse_structure
 from bayescov.cli.destinations import check_destinations, picture_format, write_regressogram
 from bayescov.cli.fit_command import announce
@@ -23,13 +23,12 @@ def run(arguments: Namespace, results: TextIO) -> bool:
     check_destinations(arguments.file, {"--plot": arguments.plot})
     if arguments.plot:
         picture_format(arguments.plot)
-    if arguments.bins is not None:
-        check_count("--bins", arguments.bins, 1)
+    bins = read_bins(arguments.bins, "--bins")
     model = build_model(arguments, [Independent(), *candidates])
     rows = describe_rows(arguments)
     table = None
     try:
-        sample = Regressogram(model, arguments.bins)
+        sample = Regressogram(model, bins)
         table = sample.table
     except BayescovError as error:
         if arguments.plot:

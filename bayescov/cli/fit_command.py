@@ -46,7 +46,7 @@ def run(arguments: Namespace, results: TextIO) -> bool:
     fit = fit_model(model, arguments, seed)
     inference = {} if arguments.inference is None else {"inference": arguments.inference}
     table = _table(fit, arguments.show, effect, inference, arguments.adjust)
-    write_files(fit, arguments, heading, replicates=arguments.replicates, seed=seed)
+    write_files(fit, arguments, heading, replicates=arguments.replicates, seed=seed, progress=False)
 
     if arguments.format == "json":
         about = describe_fit(fit, arguments.method) | {"where": arguments.where or []}

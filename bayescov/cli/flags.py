@@ -137,6 +137,13 @@ def _add_shape(add: Any, gee_families: Sequence[str] = ()) -> None:
     add("--start", **lists, metavar="NAME=VALUE", help="its start value, as in top=350")
 
 
+def _bins(text: str) -> int | list[float]:
+    try:
+        return [float(edge) for edge in text.split(",")] if "," in text else int(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is neither a count nor edges such as 0.5,1.5,7") from None
+
+
 def _add_explore(parser: Any) -> None:
     add = _add_model(parser)
     _add_shape(add)
@@ -150,7 +157,7 @@ def _add_explore(parser: Any) -> None:
     )
     add("--method", type=str.lower, choices=("reml", "ml"), default="reml", help="default: reml")
     add("--criterion", type=str.lower, choices=list(CRITERIA), default="bic", help="default: bic")
-    add("--bins", type=int, metavar="N", help="bin the regressogram's lags and times")
+    add("--bins", type=_bins, metavar="N", help="the regressogram's number of bins, or edges of lag as 0.5,1.5,7")
     add = parser.add_argument_group("results").add_argument
     add("--format", type=str.lower, choices=FORMATS, default="table", help="csv holds the ranking alone")
     add("--plot", metavar="PICTURE", help="draw the regressogram as .png, .svg or .pdf")

@@ -8,6 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from matplotlib.artist import Artist
+from matplotlib.collections import PathCollection
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
@@ -95,7 +96,10 @@ def legend(ax: Any, beside: Any = None, **options: Any) -> None:
             ax.get_legend().remove()
         ax = ax if beside is None else beside
         options |= outside(len(options["handles"]))
-    ax.legend(**{"fontsize": "small", "edgecolor": GUIDE, "framealpha": 0.85, **options})
+    key = ax.legend(**{"fontsize": "small", "edgecolor": GUIDE, "framealpha": 0.85, **options})
+    for handle in key.legend_handles:
+        if isinstance(handle, PathCollection):  # crowded points are too small and faint to tell apart
+            handle.set(sizes=np.maximum(handle.get_sizes(), 20), alpha=1)
 
 
 def outside(entries: int) -> dict[str, Any]:

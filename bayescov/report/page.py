@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from bayescov.analysis.checks.predictive import MIN_REPLICATES
+from bayescov.base.delayed_progress import progress_if_slow
 from bayescov.base.validation import check_count, resolve_seed
 from bayescov.base.writing import check_destination
 from bayescov.errors import BayescovError, SpecificationError, held_warnings, warn
@@ -30,6 +31,7 @@ def write_report(
     inference: str | None,
     replicates: int | None,
     seed: int | None,
+    progress: bool,
 ) -> None:
     """See `Estimate.report`."""
     check_destination(path)
@@ -54,7 +56,8 @@ def write_report(
         **({"Cross-validation": cross_validation(fit)} if isinstance(fit, PosteriorDraws) else {}),
         "Versions and seed": sections.versions(fit, seed),
     }
-    made = {name: _make(name, pieces) for name, pieces in contents.items()}
+    with progress_if_slow("Writing the report" if progress else None) as tick:
+        made = {name: _make(name, pieces, tick) for name, pieces in contents.items()}
     opening = paragraphs([f"{fit.title}, with covariance {fit.model.covariance!r}"], "plain")
     opening += paragraphs([*verdict(fit), *fit.problem.cautions, *fit.cautions], "caution")
     bodies = {name: [body] for name, (body, _) in made.items()}
@@ -65,13 +68,14 @@ def write_report(
             warn(message)
 
 
-def _make(name: str, pieces: Iterator[str]) -> tuple[str, list[str]]:
+def _make(name: str, pieces: Iterator[str], tick: Callable[[], None]) -> tuple[str, list[str]]:
     """As much of a section as can be made, and what the caller should be told."""
     made, failure = [], None
     with held_warnings() as caught:
         try:
             for piece in pieces:
                 made.append(piece)
+                tick()
         except BayescovError as error:
             failure = str(error)
         except Exception as error:  # One part's fault must not cost a long fit its whole report.

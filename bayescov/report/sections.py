@@ -140,7 +140,7 @@ def regressogram(fit: PointEstimate | PosteriorDraws, replicates: int | None, se
     grid = grid_shape(fit.design.panel.width)
     caption = "The regression of each measurement on earlier ones (φ), and the variance that it leaves: data and fit."
     yield figure(lambda axes: draw_fit(fit, axes, None, 0.95), caption=caption, **grid)
-    check = check_fit(fit, replicates=replicates, seed=seed, level=0.95, bins=None, executor=None)
+    check = check_fit(fit, replicates=replicates, seed=seed, level=0.95, bins=None, executor=None, progress=True)
     caption = "The data's points, against their range in data sets simulated from the fit."
     by_group = {"count": 2 * len(check.samples), "rows": len(check.samples), "panel": (5.0, 3.5)}
     yield figure(check.plot, caption=caption, **(grid if fit.design.panel.responses else by_group))

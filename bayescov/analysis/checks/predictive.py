@@ -127,7 +127,7 @@ def check_fit(fit: Fit, **options: Any) -> RegressogramCheck:
     def choose(count: int, random: np.random.Generator) -> NDArray:
         return values[random.choice(len(values), count, replace=count > len(values))]
 
-    kind = "posterior predictive" if len(values) > 1 else "plug-in predictive"
+    kind = "posterior predictive" if fit.has_draws else "plug-in predictive"
     source = error_source(fit.problem)
     return _check(source, source.of_fit(fit), source.replicate, choose, kind, **options)
 
@@ -151,6 +151,7 @@ def _check(
     level: float,
     bins: Bins | None,
     executor: Executor | None,
+    progress: bool,
 ) -> RegressogramCheck:
     tail_probability(level)
     if replicates is not None:
@@ -165,7 +166,7 @@ def _check(
     size = min(REPLICATES_PER_TASK, chunk_length(4 * len(residuals)))
     chunks = np.split(values, range(size, replicates, size))
     tasks = zip(chunks, np.random.SeedSequence(seed).spawn(len(chunks)), strict=True)
-    message = f"Simulating {replicates:,} regressograms"
+    message = f"Simulating {replicates:,} regressograms" if progress else None
     points = run_tasks(partial(_points, samples, replicate), tasks, executor, message, only_if_slow=True)
     return RegressogramCheck(samples, np.concatenate(points), kind, level, seed)
 

@@ -19,21 +19,21 @@ DEFAULT_BINS, SCHEDULE_BINS = 8, 14
 FIRST_VISIT_SUBJECTS = 5
 
 
-def read_bins(bins: Bins | None) -> int | NDArray | None:
+def read_bins(bins: Bins | None, name: str = "bins") -> int | NDArray | None:
     """A user's count, or their edges as an array."""
     if bins is None:
         return None
     if isinstance(bins, str) or not isinstance(bins, Iterable):
-        check_count("bins, unless it is a list of edges,", bins, 1)
+        check_count(f"{name}, unless it is a list of edges,", bins, 1)
         return int(bins)
     edges = np.asarray(list(bins))
     if edges.dtype.kind not in "iuf" or edges.ndim != 1 or len(edges) < 2:
         raise SpecificationError(
-            f"The edges in bins must be two or more numbers, such as [0.5, 1.5, 2.5, 7], but got {bins!r}. "
+            f"The edges in {name} must be two or more numbers, such as [0.5, 1.5, 2.5, 7], but got {bins!r}. "
             "They are lags, in the time column's units, or in days if it holds dates."
         )
     if not (edges[0] >= 0 and (edges[1:] > edges[:-1]).all()):
-        raise SpecificationError(f"The edges in bins are lags, so they must rise from 0 or more, but got {bins!r}.")
+        raise SpecificationError(f"The edges in {name} are lags, so they must rise from 0 or more, but got {bins!r}.")
     return edges.astype(float)
 
 

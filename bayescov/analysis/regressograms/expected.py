@@ -50,7 +50,7 @@ class Expectation:
 
     def interval(self, fit: Fit, transform: Callable[[NDArray], NDArray], level: float) -> Interval:
         """A fit's estimate and band, for a transform of the points."""
-        if len(fit.values) == 1:
+        if not fit.has_draws:
             return fit.interval(lambda theta: transform(self(theta)), level)
         count = max(BAND_ENTRIES // self._entries, FEWEST_DRAWS) if self.is_exact else FEWEST_DRAWS
         theta = fit.values[:: max(len(fit.values) // count, 1), fit.space.theta]
