@@ -13,6 +13,7 @@ from bayescov.base.validation import tail_probability
 from bayescov.errors import SpecificationError
 from bayescov.results.fit import Interval
 from bayescov.results.inference.contrasts import Contrasts
+from bayescov.results.inference.sampling_distribution import t_columns
 from bayescov.results.inference.table_options import TableOptions
 from bayescov.results.uncertainty import Uncertainty
 
@@ -46,10 +47,7 @@ def delta_tests(
     # A sum has no standard error if `summary` gives none for a parameter in it that is on a boundary.
     on_boundary = solution.boundary[problem.space.theta]
     error[wanted.covariance_rows[:, : len(on_boundary)][:, on_boundary].any(axis=1) | (error == 0)] = np.nan
-    width = -special.ndtri(tail_probability(options.level)) * error
-    statistic = estimate / error
-    columns = Interval(estimate, error, estimate - width, estimate + width)._asdict()
-    columns |= {"df": np.full(len(error), np.inf), "statistic": statistic, "p_value": 2 * special.ndtr(-abs(statistic))}
+    columns = t_columns(estimate, error, np.full(len(error), np.inf), tail_probability(options.level))
     notes = [f"Large-sample (normal) inference, from the {uncertainty.kind} information."]
     if np.isnan(error).any():
         notes.append("A row that is fixed, or rests on a parameter on a boundary, has no standard error.")

@@ -25,6 +25,7 @@ from bayescov.base.tables import Table, with_notes
 from bayescov.base.validation import check_count, generator, resolve_seed, tail_probability
 from bayescov.errors import BayescovError, SpecificationError, held_warnings
 from bayescov.results.fit import Fit
+from bayescov.results.inference.sampling_distribution import t_columns
 from bayescov.results.point_estimate import PointEstimate
 
 IMPUTATIONS = 1000
@@ -99,7 +100,7 @@ class ConditionalMeans(ImputedEffects):
         replicates = self.replicates[:, visit] + shifts @ self.replicate_slopes[:, :, visit]
         error = np.sqrt((len(replicates) - 1) * replicates.var(axis=0))
         estimate = self.estimate[visit] + shifts @ self.slopes[:, visit]
-        return rubin.t_columns(estimate, error, np.full(len(error), np.inf), tail)
+        return t_columns(estimate, error, np.full(len(error), np.inf), tail)
 
     def method_notes(self, level: float) -> list[str]:
         return [

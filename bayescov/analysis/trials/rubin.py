@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 from pandas.api import types
-from scipy import special
 
 from bayescov.base.tables import Table, with_notes
 from bayescov.base.validation import tail_probability
 from bayescov.errors import DataError, SpecificationError, listing
+from bayescov.results.inference.sampling_distribution import t_columns
 
 INPUTS = ("estimate", "standard_error")
 RESULTS = (*INPUTS, "lower", "upper", "df", "statistic", "p_value", "probability", "mcse", "missing_information")
@@ -89,15 +89,6 @@ def combine(estimates: NDArray, variances: NDArray, complete_df: NDArray, tail: 
         information = np.where(share == 0, 0.0, 1 - (1 - share) * _shrinkage(df) / _shrinkage(complete_df))
     tests = t_columns(estimates.mean(axis=0), np.sqrt(total), df, tail)
     return tests | {"mcse": np.sqrt(between / count), "missing_information": information}
-
-
-def t_columns(estimate: NDArray, error: NDArray, df: NDArray, tail: float) -> dict[str, NDArray]:
-    """Intervals and two-sided tests. ``tail`` lies beyond each end of an interval."""
-    with np.errstate(all="ignore"):
-        statistic = estimate / error
-        width = np.where(error == 0, 0.0, -special.stdtrit(df, tail) * error)
-    columns = {"estimate": estimate, "standard_error": error, "lower": estimate - width, "upper": estimate + width}
-    return columns | {"df": df, "statistic": statistic, "p_value": 2 * special.stdtr(df, -np.abs(statistic))}
 
 
 def _shrinkage(df: NDArray) -> NDArray:

@@ -9,6 +9,15 @@ from scipy import linalg, special
 from bayescov.design.least_squares import LeastSquares
 
 
+def t_columns(estimate: NDArray, error: NDArray, df: NDArray, tail: float) -> dict[str, NDArray]:
+    """Intervals and two-sided tests. ``tail`` lies beyond each end of an interval."""
+    with np.errstate(all="ignore"):
+        statistic = estimate / error
+        width = np.where(error == 0, 0.0, -special.stdtrit(df, tail) * error)
+    columns = {"estimate": estimate, "standard_error": error, "lower": estimate - width, "upper": estimate + width}
+    return columns | {"df": df, "statistic": statistic, "p_value": 2 * special.stdtr(df, -np.abs(statistic))}
+
+
 class Inference:
     """Normal and χ² inference on β. Subclasses supply finite degrees of freedom.
 
@@ -46,10 +55,7 @@ class Inference:
         error = np.sqrt(np.maximum(np.sum(rows @ self.centred * rows, axis=1), 0))
         with np.errstate(all="ignore"):
             df = self._degrees_of_freedom(rows)
-            statistic = estimate / error
-        width = np.where(error == 0, 0.0, -special.stdtrit(df, tail) * error)
-        columns = {"estimate": estimate, "standard_error": error, "lower": estimate - width, "upper": estimate + width}
-        return columns | {"df": df, "statistic": statistic, "p_value": 2 * special.stdtr(df, -np.abs(statistic))}
+        return t_columns(estimate, error, df, tail)
 
     def f_test(self, rows: NDArray, departure: NDArray) -> dict[str, float]:
         """The Wald test that Lβ = c, from independent rows L (q, p) and Lβ̂ − c."""

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from scipy import special
 
 from bayescov.api.model import Model
 from bayescov.base.tables import Summarised, Table, with_notes
@@ -19,6 +18,7 @@ from bayescov.design.occasions import is_subject_level
 from bayescov.design.random_terms import split_random
 from bayescov.design.rank import ALIASING_TOLERANCE, independent_columns
 from bayescov.errors import IdentificationError, SpecificationError, listing, warn
+from bayescov.results.inference.sampling_distribution import t_columns
 from bayescov.structures import Independent
 
 
@@ -47,11 +47,10 @@ class TwoStage(Summarised):
         """A t test and interval for each pair of a within-subject and a between-subject term."""
         estimate = self.coefficients.unstack()
         error = self.standard_errors.unstack()
-        width = -special.stdtrit(self.df, tail_probability(level)) * error
-        statistic = estimate / error
-        columns = {"estimate": estimate, "standard_error": error, "lower": estimate - width, "upper": estimate + width}
-        tests = {"df": self.df, "statistic": statistic, "p_value": 2 * special.stdtr(self.df, -statistic.abs())}
-        return with_notes(pd.DataFrame(columns | tests), [f"{100 * level:g}% intervals.", *self.notes])
+        columns = t_columns(
+            estimate.to_numpy(), error.to_numpy(), np.full(len(error), self.df), tail_probability(level)
+        )
+        return with_notes(pd.DataFrame(columns, estimate.index), [f"{100 * level:g}% intervals.", *self.notes])
 
     def _heading(self) -> list[str]:
         return [self.title]
