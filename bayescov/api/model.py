@@ -19,6 +19,7 @@ from bayescov.api.given_mean import make_posterior
 from bayescov.api.posterior import Posterior
 from bayescov.base.completion import without_internals
 from bayescov.base.tables import Table, paragraphs, wrap
+from bayescov.base.validation import read_choice
 from bayescov.errors import ConvergenceWarning, SpecificationError, check_choice, warn
 from bayescov.fitting.optimise.linearised import find_maximum
 from bayescov.fitting.optimise.solution import METHODS
@@ -109,8 +110,7 @@ class Model(Specification):
         progress
             Say so on standard error if the fit lasts more than two seconds.
         """
-        method = method.lower() if isinstance(method, str) else method
-        check_choice("method", method, METHODS)
+        method = read_choice("method", method, METHODS)
         check_choice("information", information, ("expected", "observed"))
         estimate = Estimate(self, find_maximum(self.problem_for(method), method, progress), information)
         for caution in estimate.cautions:

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from numbers import Integral
 
 import numpy as np
 
-from bayescov.errors import SpecificationError
+from bayescov.errors import SpecificationError, check_choice
 
 Seed = int | np.random.Generator | None
 
@@ -39,3 +40,10 @@ def resolve_seed(seed: Seed | np.random.SeedSequence) -> int:
     if seed >= 2**63:  # a saved fit holds its seed in 64 bits
         raise SpecificationError(f"seed must be a whole number from 0 to 2**63 − 1, or None, but got {seed!r}.")
     return int(seed)
+
+
+def read_choice(name: str, value: object, valid: Iterable[str]) -> str:
+    """One of the ``valid`` options, which the user may write in any case."""
+    choice = value.lower() if isinstance(value, str) else value
+    check_choice(name, choice, valid)
+    return str(choice)

@@ -25,6 +25,12 @@ def differentiate(function: Callable[[NDArray], NDArray], u: NDArray, steps: NDA
     return np.array(rows)
 
 
+def curvature(gradient: Callable[[NDArray], NDArray], u: NDArray, steps: NDArray) -> NDArray:
+    """Minus the Hessian, from central differences of the gradient."""
+    hessian = differentiate(gradient, u, steps)
+    return -(hessian + hessian.T) / 2
+
+
 def chain_jacobian(coordinates: Coordinates, u: NDArray, jacobian: Matrix) -> Matrix:
     """∂z/∂u from ∂z/∂θ."""
     chained = coordinates.chain(u, jacobian)
@@ -73,10 +79,9 @@ class Information:
         if self.likelihood.sparse:
             return self.fisher  # built from the residuals, so it is the Hessian at fixed β
         profile = self.profile
-        weighted = profile.solver.weighted_sigma(profile.state, profile.residuals) if self._is_linear else None
+        weighted = profile.solver.weighted_sigma(profile.state, profile.residuals) if self._is_working_model else None
         if weighted is None:
-            hessian = differentiate(lambda u: self.coordinates.chain(u, self._at(u).gradient), self.u, self._steps)
-            return -(hessian + hessian.T) / 2
+            return curvature(lambda u: self.coordinates.chain(u, self._at(u).gradient), self.u, self._steps)
         bound = self.likelihood.bound
         shift = self.gram_slopes @ profile.column @ profile.spread
         linear = self._traces(profile.residuals) - self.fisher - shift @ shift.T
@@ -102,7 +107,7 @@ class Information:
     @property
     def beta_slopes(self) -> NDArray:
         """∂β̂/∂u, (K, p)."""
-        if not self._is_linear:
+        if not self._is_working_model:
             return differentiate(lambda u: self._at(u).beta, self.u, self._steps)
         spread = self.profile.spread
         return self.gram_slopes @ self.profile.column @ spread @ (self.likelihood.ols.inverse @ spread[:-1]).T
@@ -117,7 +122,7 @@ class Information:
         return triangles @ triangles.T
 
     @property
-    def _is_linear(self) -> bool:
+    def _is_working_model(self) -> bool:
         """Whether the criterion is that of its working model. REML of a nonlinear mean is defined so."""
         return self.restricted or self.likelihood.is_quadratic
 
@@ -125,15 +130,14 @@ class Information:
     def observed_beta_covariance(self) -> NDArray:
         """The inverse of minus the Hessian in β, at fixed θ."""
         profile = self.profile
-        if self._is_linear:
+        if self._is_working_model:
             return profile.beta_covariance
         root, p = np.linalg.cholesky(profile.beta_covariance), self.likelihood.n_coefficients
 
         def score(v: NDArray) -> NDArray:
             return self.likelihood.joint(np.r_[profile.beta + root @ v, profile.theta])[1][:p] @ root
 
-        hessian = differentiate(score, np.zeros(p), np.full(p, 1e-4))
-        return root @ np.linalg.solve(-(hessian + hessian.T) / 2, root.T)
+        return root @ np.linalg.solve(curvature(score, np.zeros(p), np.full(p, 1e-4)), root.T)
 
     def _traces(self, residuals: NDArray) -> NDArray:
         """tr(α'ΣₐΣ⁻¹Σᵦα), where α = Σ⁻¹·residuals."""

@@ -9,10 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from bayescov.errors import IdentificationError, SpecificationError, check_choice
+from bayescov.base.validation import read_choice
+from bayescov.errors import IdentificationError, SpecificationError
 from bayescov.fitting.optimise.objectives import PosteriorPoint
 from bayescov.fitting.optimise.solution import Solution
-from bayescov.likelihood.information import Information, differentiate
+from bayescov.likelihood.information import Information, curvature
 from bayescov.likelihood.profile import Profile, Profiled
 from bayescov.likelihood.solvers.base import as_dense
 from bayescov.likelihood.spectra import generalised_inverse, is_finite, null_space, submatrix
@@ -146,8 +147,7 @@ class Uncertainty:
 
     def inference(self, name: str | None) -> Inference:
         """The distribution of β̂ under one of `INFERENCES`; None means the first."""
-        name = INFERENCES[0] if name is None else name.lower() if isinstance(name, str) else name
-        check_choice("inference", name, INFERENCES)
+        name = read_choice("inference", INFERENCES[0] if name is None else name, INFERENCES)
         if name not in self._inferences:
             self._inferences[name] = self._infer(name)
         return self._inferences[name]
@@ -216,8 +216,7 @@ class Uncertainty:
         information = point.information
         if self.kind == "observed" and not problem.likelihood.sparse:
             steps = np.minimum(1e-3 / np.sqrt(information.diagonal() + 1e-300), 1e-4)
-            hessian = differentiate(lambda at: PosteriorPoint(problem, at, False).gradient, u, steps)
-            information = -(hessian + hessian.T) / 2
+            information = curvature(lambda at: PosteriorPoint(problem, at, False).gradient, u, steps)
         else:
             by_beta = as_dense(information[:p, :p] - point.prior_curvature[:p, :p])
             information = point.with_prior(by_beta, change.T @ self.information.fisher @ change)

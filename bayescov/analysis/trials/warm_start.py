@@ -14,7 +14,7 @@ from bayescov.fitting.optimise.linearised import find_maximum
 from bayescov.fitting.optimise.objectives import likelihood_at, posterior_at
 from bayescov.fitting.optimise.scoring import Objective
 from bayescov.fitting.optimise.solution import Solution, climb
-from bayescov.likelihood.information import differentiate
+from bayescov.likelihood.information import curvature
 from bayescov.likelihood.profile import Profile
 from bayescov.specification.problem import Problem
 
@@ -83,10 +83,9 @@ class WarmStart:
             point = objective(u)
             return np.full(len(u), np.nan) if point is None else point.gradient
 
-        hessian = differentiate(gradient, self.start, np.full(len(self.start), 1e-5))
-        curvature = -(hessian + hessian.T) / 2
-        is_maximum = np.isfinite(curvature).all() and np.linalg.eigvalsh(curvature)[0] > 0
-        return np.linalg.inv(curvature) if is_maximum else None
+        information = curvature(gradient, self.start, np.full(len(self.start), 1e-5))
+        is_maximum = np.isfinite(information).all() and np.linalg.eigvalsh(information)[0] > 0
+        return np.linalg.inv(information) if is_maximum else None
 
     def _newton(self, objective: Objective) -> NDArray | None:
         """None unless each step cuts the score statistic at least fourfold."""

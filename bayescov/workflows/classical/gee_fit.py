@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 
 from bayescov.api.model import Model
 from bayescov.base.tables import Table, with_notes
-from bayescov.base.validation import tail_probability
-from bayescov.errors import SpecificationError, check_choice
+from bayescov.base.validation import read_choice, tail_probability
+from bayescov.errors import SpecificationError
 from bayescov.families.links import Link
 from bayescov.fitting.optimise.solution import limits_reached
 from bayescov.results.fit import Decomposition
@@ -208,8 +208,7 @@ class SolvedEquations(WaldTests):
         return scale * self._fit.root @ self._fit.root.T
 
     def _inference(self, name: str | None) -> Inference:
-        name = "robust" if name is None else name.lower() if isinstance(name, str) else name
-        check_choice("inference", name, ("robust", "naive", *POWERS))
+        name = read_choice("inference", "robust" if name is None else name, ("robust", "naive", *POWERS))
         if name not in self._inferences:
             ols = self.design.ols
             if name == "naive":

@@ -6,6 +6,7 @@ import pandas as pd
 
 from bayescov.api.estimate import Estimate
 from bayescov.api.model import Model
+from bayescov.base.validation import read_choice
 from bayescov.errors import IdentificationError, SizeError, check_choice, warn
 from bayescov.specification.variants import not_held
 from bayescov.workflows.selection.attempts import fit_each, require_model, vary
@@ -37,8 +38,7 @@ def fallback(model: Model, structures: Structures, *, method: str = "reml", info
     ['taken', 'not tried']
     """
     require_model(model)
-    method = method.lower() if isinstance(method, str) else method
-    check_choice("method", method, ("ml", "reml"))
+    method = read_choice("method", method, ("ml", "reml"))
     check_choice("information", information, ("expected", "observed"))
     if method == "reml":
         model.problem.require("reml")

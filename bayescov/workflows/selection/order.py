@@ -12,8 +12,8 @@ import pandas as pd
 from bayescov.api.estimate import Estimate
 from bayescov.api.model import Model
 from bayescov.base.tables import Table, with_notes
-from bayescov.base.validation import check_count
-from bayescov.errors import IdentificationError, SpecificationError, check_choice, listing
+from bayescov.base.validation import check_count, read_choice
+from bayescov.errors import IdentificationError, SpecificationError, listing
 from bayescov.specification.variants import not_held
 from bayescov.structures import Antedependence
 from bayescov.structures.antedependence import MAX_UNSTRUCTURED_OCCASIONS
@@ -125,8 +125,7 @@ def variable_order(
     4
     """
     n = _occasions(model, max_order)
-    criterion = criterion.lower() if isinstance(criterion, str) else criterion
-    check_choice("criterion", criterion, CRITERIA)
+    criterion = read_choice("criterion", criterion, CRITERIA)
     constant = _fit_orders(model, range(min(max_order, n - 1) + 1), executor, "Fitting orders" if progress else None)
     start = rank(model, constant, criterion, "ml")
     if not start.fits:

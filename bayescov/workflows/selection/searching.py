@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayescov.api.estimate import Estimate
 from bayescov.api.model import Model
+from bayescov.base.validation import read_choice
 from bayescov.errors import ConvergenceWarning, SpecificationError, check_choice, warn
 from bayescov.workflows.ranking import CRITERIA, Ranking, as_ranking, criteria_frame
 from bayescov.workflows.selection import candidates
@@ -63,8 +64,7 @@ def search(
     CompoundSymmetry()
     """
     require_model(model)
-    criterion = criterion.lower() if isinstance(criterion, str) else criterion
-    check_choice("criterion", criterion, CRITERIA)
+    criterion = read_choice("criterion", criterion, CRITERIA)
     means = {"": model.formula} if mean is None else candidates.mean_formulas(model, mean)
     if method is None:
         method = "reml" if mean is None and model.problem.allows("reml") else "ml"
