@@ -1,4 +1,4 @@
-"""The methods that `Estimate` and `Posterior` share. Each documents a function of a lower layer, and calls it."""
+"""The methods that `Estimate` and `Posterior` share. They document and call the layers below."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from bayescov.analysis.checks.predictive import RegressogramCheck, check_fit
@@ -21,12 +22,13 @@ from bayescov.analysis.regressograms.bins import Bins
 from bayescov.analysis.regressograms.overlay import draw_fit
 from bayescov.analysis.storage.archive import save
 from bayescov.analysis.trials.completed import impute_trial
-from bayescov.analysis.trials.events import Delta
-from bayescov.analysis.trials.imputed_effects import imputed_differences
+from bayescov.analysis.trials.events import Delta, read_delta, read_events
+from bayescov.analysis.trials.imputed_effects import analyse, prepare
 from bayescov.analysis.trials.jackknife import Running
 from bayescov.analysis.trials.side_by_side import analyse_trial
-from bayescov.analysis.trials.tipping import DeltaRange, TippingPoint, tipping_point
+from bayescov.analysis.trials.tipping import DeltaRange, TippingPoint, locate_visit, read_ranges, tip
 from bayescov.base.tables import Table
+from bayescov.base.validation import tail_probability
 from bayescov.base.writing import check_destination
 from bayescov.errors import SpecificationError
 from bayescov.results.fit import Fit
@@ -233,19 +235,11 @@ class FitMethods(Fit):
         >>> table["month"].tolist()
         [2, 3, 5, 8]
         """
-        return imputed_differences(
-            self,
-            arm,
-            reference=reference,
-            strategy=strategy,
-            covariates=covariates,
-            events=events,
-            delta=delta,
-            count=count,
-            seed=seed,
-            level=level,
-            running=Running(executor, progress),
-        )
+        tail_probability(level)
+        ancova = prepare(self, "imputed_differences", arm, reference, covariates)
+        shifts = read_delta(ancova.arms, delta)
+        assumed = read_events(ancova.trial, strategy, events)
+        return analyse(self, assumed, ancova, count, seed, Running(executor, progress)).table(shifts, level)
 
     def tipping_point(
         self,
@@ -281,20 +275,12 @@ class FitMethods(Fit):
             A table with a row for each δ and contrast, which also has ``tipping_point``, ``boundary`` and ``plot()``.
             The turning point is solved for, so it does not depend on the range's steps.
         """
-        return tipping_point(
-            self,
-            arm,
-            reference=reference,
-            strategy=strategy,
-            covariates=covariates,
-            events=events,
-            delta=delta,
-            visit=visit,
-            count=count,
-            seed=seed,
-            level=level,
-            running=Running(executor, progress),
-        )
+        tail_probability(level)
+        ancova = prepare(self, "tipping_point", arm, reference, covariates)
+        place = locate_visit(ancova.trial, visit)
+        ranges = read_ranges(ancova.arms, delta)
+        assumed = read_events(ancova.trial, strategy, events)
+        return tip(analyse(self, assumed, ancova, count, seed, Running(executor, progress)), ranges, place, level)
 
     def trial_report(
         self,
@@ -397,10 +383,7 @@ class FitMethods(Fit):
     def scale_matrix(self, subject: Any = None, *, group: Any = None) -> pd.DataFrame:
         """The t family's scale matrix Σ, which the structure describes. `covariance` is Σν/(ν − 2)."""
         self._require_t("scale_matrix")
-        series = choose_series(self.problem, subject, group)
-        theta = self.values[:, self.space.theta]
-        total = sum(chunk.sum(axis=0) for chunk in replace(series, as_scale=True).evaluate(lambda sigma: sigma, theta))
-        return pd.DataFrame(total / len(theta), series.labels, series.labels)
+        return self._matrix(replace(choose_series(self.problem, subject, group), as_scale=True), np.asarray)
 
     def subject_weights(self) -> Table:
         """How much each subject counts under the t family: the table of `mahalanobis`, with a ``weight``.

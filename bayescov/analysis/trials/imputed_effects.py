@@ -14,10 +14,10 @@ from bayescov.analysis.prediction.parameter_values import uncertain_values
 from bayescov.analysis.trials import refits, rubin
 from bayescov.analysis.trials.adjustment import Covariates
 from bayescov.analysis.trials.ancova import Ancova, LeftOut
-from bayescov.analysis.trials.events import Delta, Events, describe_delta, read_delta, read_events
+from bayescov.analysis.trials.events import Events, describe_delta
 from bayescov.analysis.trials.imputer import Imputer
 from bayescov.analysis.trials.jackknife import Running, jackknife, jackknife_failure
-from bayescov.analysis.trials.trial_data import Arms, read_arms, read_trial
+from bayescov.analysis.trials.trial_data import read_arms, read_trial
 from bayescov.base.chunks import chunks
 from bayescov.base.delayed_progress import progress_if_slow
 from bayescov.base.interrupts import interruptible
@@ -197,30 +197,8 @@ def analyse(
         return MultipleImputation(fit, events, ancova, count or IMPUTATIONS, seed, running.progress)
 
 
-def prepare(fit: Fit, method: str, arm: str, reference: object, covariates: Covariates) -> tuple[Arms, Ancova]:
-    """The arms and the analysis of a fit's data, checked before anything is refitted."""
+def prepare(fit: Fit, method: str, arm: str, reference: object, covariates: Covariates) -> Ancova:
+    """The analysis of a fit's data, with its trial and arms, checked before anything is refitted."""
     fit.problem.require("trial", method)
     trial = read_trial(fit.model)
-    arms = read_arms(trial, arm, reference)
-    return arms, Ancova(trial, arms, covariates)
-
-
-def imputed_differences(
-    fit: Fit,
-    arm: str,
-    *,
-    reference: object,
-    strategy: str,
-    covariates: Covariates,
-    events: object,
-    delta: Delta,
-    count: int | None,
-    seed: int | None,
-    level: float,
-    running: Running,
-) -> Table:
-    """See `Estimate.imputed_differences`."""
-    tail_probability(level)
-    arms, ancova = prepare(fit, "imputed_differences", arm, reference, covariates)
-    shifts = read_delta(arms, delta)
-    return analyse(fit, read_events(ancova.trial, strategy, events), ancova, count, seed, running).table(shifts, level)
+    return Ancova(trial, read_arms(trial, arm, reference), covariates)

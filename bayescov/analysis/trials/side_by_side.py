@@ -115,8 +115,9 @@ def analyse_trial(
     """See `Estimate.trial_report`."""
     tail_probability(level)
     seed = resolve_seed(getattr(fit, "seed", None) if seed is None else seed)
-    arms, ancova = prepare(fit, "A trial's analysis", arm, reference, covariates)
+    ancova = prepare(fit, "A trial's analysis", arm, reference, covariates)
     trial = ancova.trial
+    arms = ancova.arms
     place = locate_visit(trial, visit)
     ranges = read_ranges(arms, delta)
     primary = fit.differences(

@@ -13,14 +13,12 @@ from numpy.typing import NDArray
 from pandas.api import types
 from scipy import optimize
 
-from bayescov.analysis.trials.events import describe_delta, read_delta, read_events
-from bayescov.analysis.trials.imputed_effects import ImputedEffects, analyse, prepare
-from bayescov.analysis.trials.jackknife import Running
+from bayescov.analysis.trials.events import describe_delta, read_delta
+from bayescov.analysis.trials.imputed_effects import ImputedEffects
 from bayescov.analysis.trials.trial_data import Arms, Trial
 from bayescov.base.tables import Table, show_number
 from bayescov.base.validation import tail_probability
 from bayescov.errors import SpecificationError, listing
-from bayescov.results.fit import Fit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -73,30 +71,6 @@ class Axis:
     column: str
     arms: NDArray
     values: NDArray
-
-
-def tipping_point(
-    fit: Fit,
-    arm: str,
-    *,
-    reference: object,
-    strategy: str,
-    covariates: str | Sequence[str] | None,
-    events: object,
-    delta: DeltaRange,
-    visit: object,
-    count: int | None,
-    seed: int | None,
-    level: float,
-    running: Running,
-) -> TippingPoint:
-    """See `Estimate.tipping_point`."""
-    tail_probability(level)
-    arms, ancova = prepare(fit, "tipping_point", arm, reference, covariates)
-    place = locate_visit(ancova.trial, visit)
-    ranges = read_ranges(arms, delta)
-    effects = analyse(fit, read_events(ancova.trial, strategy, events), ancova, count, seed, running)
-    return tip(effects, ranges, place, level)
 
 
 def locate_visit(trial: Trial, visit: object) -> int:
