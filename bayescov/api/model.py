@@ -2,30 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
+from functools import partial
 from html import escape
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from bayescov.analysis.checks.method_comparison import MethodComparison
+from bayescov.analysis.checks.method_comparison import MethodComparison, compare_with
 from bayescov.analysis.checks.predictive import RegressogramCheck, check_prior
 from bayescov.analysis.checks.prior_response import check_prior_response, mean_conflict
 from bayescov.analysis.regressograms.bins import Bins
-from bayescov.api.all_methods import compare_methods
 from bayescov.api.estimate import Estimate
 from bayescov.api.given_mean import make_posterior
 from bayescov.api.posterior import Posterior
 from bayescov.base.completion import without_internals
 from bayescov.base.tables import Table, paragraphs, wrap
-from bayescov.base.validation import read_choice
+from bayescov.base.validation import read_choice, tail_probability
 from bayescov.errors import ConvergenceWarning, SpecificationError, check_choice, warn
 from bayescov.fitting.optimise.linearised import find_maximum
 from bayescov.fitting.optimise.solution import METHODS
 from bayescov.fitting.sample.laplace import laplace_chains
 from bayescov.fitting.sample.nuts import sample_chains
 from bayescov.report.verdict import has_converged
+from bayescov.results.fit import Fit
 from bayescov.specification.specification import Specification
 
 if TYPE_CHECKING:
@@ -198,7 +199,20 @@ class Model(Specification):
         MethodComparison
             With ``summary()``, the tables ``parameters`` and ``regressogram``, the ``fits``, and ``plot()``.
         """
-        return compare_methods(self, posterior, level, seed, sampling)
+        tail_probability(level)
+        if posterior is None:
+            engine = "pymc" if self.problem.space.prior.needs_graph else "numpy"
+            posterior = self.sample(**{"engine": engine, **sampling}, seed=seed)
+        elif not isinstance(posterior, Posterior) or posterior.model is not self or posterior.method != "nuts":
+            raise SpecificationError(
+                "posterior must come from this model's sample(). Call posterior.model.compare_methods(posterior), "
+                "or leave it out."
+            )
+        elif sampling:
+            raise SpecificationError(f"{', '.join(sampling)} would be ignored, as a posterior is given. Leave one out.")
+        ways: dict[str, Callable[[], Fit]] = {name: partial(self.optimize, name) for name in ("ML", "REML", "MAP")}
+        ways["Laplace"] = partial(self.laplace, seed=posterior.seed if seed is None else seed)
+        return compare_with(posterior, ways, level)
 
     def build(self, *, deterministics: bool = False) -> pm.Model:
         """The textbook ``pm.Model``, to inspect, extend or sample yourself.

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import pandas as pd
 
 from bayescov.analysis.regressograms.implied import Implied
 from bayescov.base.tables import Summarised, Table, with_notes
+from bayescov.errors import BayescovError, held_warnings
 from bayescov.results.fit import Fit, Interval
+from bayescov.results.point_estimate import PointEstimate
 
 REFERENCE = "NUTS"
 # An answer parts from NUTS's when it is this many posterior SDs away, or its interval is this much wider or narrower.
@@ -78,6 +80,26 @@ class MethodComparison(Summarised):
         curves = Implied(self.problem, group).curves(self.against)
         frames = {method: curves.of(fit, self.level) for method, fit in self.fits.items()}
         return _against_reference(frames, floor=1e-10)
+
+
+def compare_with(posterior: Fit, ways: Mapping[str, Callable[[], Fit]], level: float) -> MethodComparison:
+    """Fit in each of the named ways that applies, and set the answers against NUTS's."""
+    fits = {}
+    notes = []
+    for method, make in ways.items():
+        try:
+            with held_warnings():  # each fit's cautions go into the notes
+                fit = make()
+        except BayescovError as error:
+            notes.append(f"{method} is left out: {error}")
+            continue
+        if isinstance(fit, PointEstimate) and not fit.converged:
+            notes.append(f"{method} is left out, because it did not converge: {fit.solution.failure}.")
+            continue
+        fits[method] = fit
+        notes += [f"{method}: {caution}" for caution in fit.cautions]
+    notes += [f"{REFERENCE}: {caution}" for caution in posterior.cautions]
+    return MethodComparison({**fits, REFERENCE: posterior}, notes, level)
 
 
 def _against_reference(frames: Mapping[str, pd.DataFrame], floor: float = 0.0) -> pd.DataFrame:
