@@ -23,6 +23,7 @@ from bayescov.cli.printing import write_csv, write_json, write_table
 from bayescov.errors import SpecificationError
 from bayescov.report.choice import choose_effects
 from bayescov.report.verdict import has_converged
+from bayescov.specification.specification import Specification
 from bayescov.structures import Structure
 from bayescov.workflows.classical import GEE
 
@@ -130,7 +131,7 @@ def refuse_idle_factors(arguments: Namespace) -> None:
         raise SpecificationError("--factor and --by need --show means, --show differences or --report. Add one.")
 
 
-def choose_effect(model: Model, arguments: Namespace) -> tuple[str, str | None] | None:
+def choose_effect(model: Specification, arguments: Namespace) -> tuple[str, str | None] | None:
     """The factor and ``by`` of the table to show, if it has them."""
     effects = choose_effects(model, arguments.factor, arguments.by)
     if arguments.show not in EFFECT_TABLES:
@@ -140,7 +141,7 @@ def choose_effect(model: Model, arguments: Namespace) -> tuple[str, str | None] 
     return effects[0]
 
 
-def refuse_missing_table(model: Model, show: str) -> None:
+def refuse_missing_table(model: Specification, show: str) -> None:
     """Refuse a table that the model cannot give."""
     design = model.problem.design
     n_groups = model.problem.bound.declared.n_groups
