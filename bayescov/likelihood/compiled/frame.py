@@ -16,7 +16,7 @@ KEPT_BY_FILTER = 5
 VALUE, SOLVE, SCORE = range(3)
 
 
-class Clusters(NamedTuple):
+class ClusterMemory(NamedTuple):
     """Memory for shared effects, in the letters of `ClusterSolver`.
 
     Attributes
@@ -90,7 +90,7 @@ class Work(NamedTuple):
     unread: NDArray[np.float64]
     rest: NDArray[np.float64]
     effects: NDArray[np.float64]
-    clusters: Clusters
+    clusters: ClusterMemory
 
 
 class Frame(NamedTuple):
@@ -158,12 +158,12 @@ def make_frame(plan: Plan, tape: Tape, columns: NDArray, family: Tape | None, di
     return Frame(plan, tape, tape if family is None else family, columns, work)
 
 
-def _clusters(plan: Plan) -> Clusters:
+def _clusters(plan: Plan) -> ClusterMemory:
     shared = plan.shared
     gram, half, covariance = np.zeros((3, shared.n_effects * shared.cluster_size))
     gathered, standard, mean = np.zeros((3, shared.n_effects))
     sides = np.zeros((1 + shared.width) * plan.size if shared.width else 0)
-    return Clusters(gram, half, covariance, gathered, standard, mean, sides, np.zeros(shared.width**2))
+    return ClusterMemory(gram, half, covariance, gathered, standard, mean, sides, np.zeros(shared.width**2))
 
 
 def _registers(tape: Tape) -> NDArray:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from numpy.typing import NDArray
 
-from bayescov.likelihood.compiled.frame import SCORE, Clusters, Work
+from bayescov.likelihood.compiled.frame import SCORE, ClusterMemory, Work
 from bayescov.likelihood.compiled.kernels.compilation import subroutine
 from bayescov.likelihood.compiled.kernels.vectors import add, cholesky, clear, copy, dot, invert, short_dot
 from bayescov.likelihood.compiled.plan import Plan, Shared
@@ -26,7 +26,7 @@ def _times_root(shared: Shared, flat: NDArray, transposed: bool, matrices: NDArr
 
 
 @subroutine
-def _gather(plan: Plan, shared: Shared, work: Work, clusters: Clusters) -> None:
+def _gather(plan: Plan, shared: Shared, work: Work, clusters: ClusterMemory) -> None:
     """H = Z'S and S'r, from the columns of S = Σ⁻¹Z in ``solved``."""
     size = shared.cluster_size
     clear(clusters.gram, 0, shared.n_effects * size)
@@ -46,7 +46,7 @@ def _gather(plan: Plan, shared: Shared, work: Work, clusters: Clusters) -> None:
 
 
 @subroutine
-def _scatter(plan: Plan, shared: Shared, work: Work, clusters: Clusters, spreads: bool) -> None:
+def _scatter(plan: Plan, shared: Shared, work: Work, clusters: ClusterMemory, spreads: bool) -> None:
     """r less its predicted effects and, if it ``spreads``, columns R with RR' = ZCZ' within each subject."""
     sides = clusters.sides
     root = clusters.subject_root
@@ -71,7 +71,7 @@ def _scatter(plan: Plan, shared: Shared, work: Work, clusters: Clusters, spreads
 
 
 @subroutine
-def remove_shared_effects(plan: Plan, shared: Shared, work: Work, clusters: Clusters, task: int) -> float:
+def remove_shared_effects(plan: Plan, shared: Shared, work: Work, clusters: ClusterMemory, task: int) -> float:
     """From Σ⁻¹Z in ``solved``, fill ``sides`` with the residuals that stand for r under Σ, and score Λ.
 
     Returns log|M| plus the squares of the standardised effects.
