@@ -158,8 +158,7 @@ def test_posteriors(method, case):
     assert_same((OF_ANY_FIT | OF_DRAWS)[method], posteriors, case)
 
 
-# A polynomial brings a constant to a formula that has none, so the intercept's two forms part there.
-@pytest.mark.parametrize("case", [case for case in CASES if case != "intercept"])
+@pytest.mark.parametrize("case", ["covariates", "time", "effects", "responses", "curve"])
 @pytest.mark.parametrize("method", OF_MODELS)
 def test_models(method, case):
     assert_same(OF_MODELS[method], models, case)
