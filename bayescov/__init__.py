@@ -30,6 +30,7 @@ from bayescov.errors import (
 )
 from bayescov.families.base import Family
 from bayescov.families.law import Law
+from bayescov.families.censored import Censored
 from bayescov.families.student import StudentT
 from bayescov.priors import Prior
 from bayescov.structures import (
@@ -107,6 +108,7 @@ __all__ = [
     "Structure",
     "StructuredAntedependence",
     "StudentT",
+    "Censored",
     "Toeplitz",
     "TwoStage",
     "Unstructured",

@@ -21,6 +21,8 @@ class Trait(Enum):
     CURVE = "a nonlinear mean"
     RESPONSES = "several responses"
     OWN_PARAMETERS = "subjects' own parameters"
+    CENSORED = "censoring"
+    DISCRETE = "a discrete response"
 
 
 # A model's traits, each in the words that a message gives it, such as "the t family".
@@ -29,6 +31,9 @@ Traits = Mapping[Trait, str]
 # These are all normal, or mixtures of normals, given the parameters.
 CONTINUOUS = frozenset({Trait.SUBJECT_EFFECTS, Trait.SHARED_EFFECTS, Trait.HEAVY_TAILS, Trait.CURVE, Trait.RESPONSES})
 WITH_OWN = CONTINUOUS | {Trait.OWN_PARAMETERS}
+# Under these, a measurement may give only an interval for a latent normal value.
+INTERVALS = frozenset({Trait.CENSORED, Trait.DISCRETE})
+EVERY = WITH_OWN | INTERVALS
 
 
 @dataclass(frozen=True)
@@ -63,15 +68,21 @@ REQUIREMENTS = {
         "REML",
         "Use optimize('ml'), or sample().",
         dict.fromkeys(
-            (Trait.HEAVY_TAILS, Trait.OWN_PARAMETERS),
+            (Trait.HEAVY_TAILS, Trait.OWN_PARAMETERS, Trait.CENSORED, Trait.DISCRETE),
             "REML is not defined there, as β does not integrate out of the likelihood",
         ),
+    ),
+    "weights": Requirement(
+        "`weights=`",
+        "Leave weights out. For a count's exposure, add offset(np.log(exposure)) to the formula.",
+        {Trait.DISCRETE: "weights scale the latent variances, of which discrete data say nothing"},
+        frozenset(Trait),
     ),
     "equal_at_baseline": Requirement(
         "`equal_at_baseline=`",
         "Write the curve so that its value at the first visit is one parameter, with no term for the arm.",
         {Trait.CURVE: "equal means are no linear constraint on a curve's coefficients"},
-        WITH_OWN,
+        EVERY,
     ),
     "anova": Requirement("`anova()`", "Use wald_test() with a term's name.", knows=WITH_OWN),
     "sandwich": Requirement(
@@ -162,6 +173,16 @@ CLASHES = {
         "heavy tails are a variance of each subject's own already, which (1 | subject) in the variance formula replaces"
     ),
     (Trait.OWN_PARAMETERS, Trait.RESPONSES): "each response would need a curve or a variance formula of its own",
+    **{
+        (trait, other): reason
+        for trait in (Trait.CENSORED, Trait.DISCRETE)
+        for other, reason in {
+            Trait.SHARED_EFFECTS: "effects that subjects share would join all their intervals in one integral",
+            Trait.RESPONSES: "the responses would need families of their own",
+            Trait.OWN_PARAMETERS: "each subject would need one integral within another",
+        }.items()
+    },
+    (Trait.DISCRETE, Trait.CURVE): "a curve is fitted to the response itself, and not on a link's scale",
 }
 
 

@@ -36,3 +36,4 @@ class Arguments:
     family: str | Family = "normal"
     nonlinear: Mapping[str, str] | None = None
     start: Mapping[str, float] | None = None
+    link: str | None = None

@@ -20,8 +20,14 @@ from bayescov.design.random_terms import split_random
 from bayescov.design.shared_effects import SharedEffects
 from bayescov.design.weights import WEIGHTS, Weights
 from bayescov.errors import DataError, IdentificationError
-from bayescov.families import read_family
-from bayescov.likelihood.identification import Identification, refuse_fixed_groupings, refuse_unless_one_series_suffices
+from bayescov.design.linked_mean import LinkedMean
+from bayescov.families.discrete import Discrete
+from bayescov.families.interval import IntervalFamily
+from bayescov.likelihood.latent.rectangles.likelihood import Rectangles
+from bayescov.specification.interval_model import identify, latent_scale, refuse_long_series
+from bayescov.structures.unit_scale import with_unit_scale
+from bayescov.likelihood.identification import refuse_fixed_groupings, refuse_unless_one_series_suffices
+from bayescov.likelihood.latent.base import Latent
 from bayescov.likelihood.joint import Likelihood
 from bayescov.likelihood.latent.own.identification import refuse_unidentified
 from bayescov.likelihood.latent.own.integral import OwnIntegral
@@ -51,8 +57,8 @@ def assemble(arguments: Arguments) -> Problem:
         if is_one_series and structure.per_occasion:
             raise IdentificationError(f"{structure!r} has parameters for each occasion, which need many subjects.")
         design, likelihood = _design_and_likelihood(arguments, reading)
-        identification = Identification(likelihood)
-        if is_one_series:
+        identification = identify(likelihood)
+        if is_one_series and not isinstance(likelihood.family, IntervalFamily):
             refuse_unless_one_series_suffices(likelihood, design.p)
     except IdentificationError as error:
         if not is_one_series:
@@ -61,10 +67,12 @@ def assemble(arguments: Arguments) -> Problem:
             f"The data have one subject ({panel.subjects[0]}). {error} Check that subject={panel.subjects.name!r} is "
             "the right column. One long series suits a structure whose correlation decays, with few parameters."
         ) from None
-    latent = None
+    latent: Latent | None = None
     if design.own is not None:
         latent = OwnIntegral(design, likelihood.bound.declared)
         refuse_unidentified(latent.subjects, design)
+    elif isinstance(likelihood.family, IntervalFamily):
+        latent = Rectangles(design, likelihood.family, likelihood.bound)
     space = ParameterSpace(design, likelihood.bound.declared, arguments.priors)
     cautions = [*reading.cautions, *_doubts(arguments, reading, design), *undetermined(design, identification)]
     return Problem(
@@ -88,11 +96,15 @@ def _design_and_likelihood(arguments: Arguments, reading: Reading) -> tuple[Desi
     occasions = "shared" if arguments.occasions == "auto" and arguments.schedule is not None else arguments.occasions
     own, random = separate_own(panel, reading.random, reading.identifiers, context)
     groupings = build_groupings(panel, random, reading.identifiers, context)
-    family = read_family(arguments.family)
+    family = reading.family
     traits = find_traits(panel, family, groupings, arguments.nonlinear is None, own.formulas if own else ())
     refuse_clashes(traits)
     if arguments.equal_at_baseline is not None:
         require("equal_at_baseline", traits)
+    if arguments.weights is not None:
+        require("weights", traits)
+    if isinstance(family, Discrete):
+        structure = with_unit_scale(structure, family.title)
     if panel.responses:
         structure = for_several_responses(structure)
     row_values: dict[str, RowValues] = {each.role: each for each in groupings if each.of_subjects}
@@ -104,6 +116,8 @@ def _design_and_likelihood(arguments: Arguments, reading: Reading) -> tuple[Desi
         panel, reading.needs, reading.covariance_columns, occasions, context, row_values
     )
     structure.check_grid(covariance.grid)
+    if isinstance(family, IntervalFamily):
+        refuse_long_series(family, covariance)
     above = [each for each in groupings if not each.of_subjects]
     shared = SharedEffects(panel, above) if above else None
     mean = _mean(arguments, reading)
@@ -111,6 +125,9 @@ def _design_and_likelihood(arguments: Arguments, reading: Reading) -> tuple[Desi
     ols = fit_least_squares(mean, collapsed)
     centred = replace(collapsed, values=ols.centre(collapsed.values))
     scale = residual_scale(centred, covariance.grid, covariance.patterns, mean, ols)
+    if isinstance(family, Discrete) and isinstance(mean, LinkedMean):
+        family = family.started(mean, ols)
+        scale = latent_scale(scale, mean)
     addends: list[Addend] = [RandomEffects(each, scale) for each in groupings]
     if own is not None:
         effects = own.on(covariance.grid, mean)
@@ -136,6 +153,8 @@ def _design_and_likelihood(arguments: Arguments, reading: Reading) -> tuple[Desi
 def _mean(arguments: Arguments, reading: Reading) -> MeanDesign:
     sides = reading.panel, reading.left, reading.right, reading.context, arguments.data.index
     mean = build_joint_mean(*sides) if reading.panel.responses else build_mean_design(*sides)
+    if isinstance(reading.family, IntervalFamily):
+        mean = reading.family.checked(mean, arguments.data.index)
     fixing = partial(fixed_coefficients, arguments.priors)
     if arguments.nonlinear is not None:
         formula = split_random(arguments.formula)[0]
@@ -143,14 +162,16 @@ def _mean(arguments: Arguments, reading: Reading) -> MeanDesign:
     constraints = fixing(mean.columns)
     if arguments.equal_at_baseline is not None:
         constraints = equal_at_baseline(mean, arguments.equal_at_baseline, constraints)
-    return mean.under(constraints)
+    mean = mean.under(constraints)
+    return reading.family.linked(mean) if isinstance(reading.family, Discrete) else mean
 
 
 def _doubts(arguments: Arguments, reading: Reading, design: Design) -> list[str]:
     """What looks amiss in the data."""
     panel, structure, shared = design.panel.visits, arguments.covariance, design.covariance.grid.schedule.shared
+    family = reading.family
     doubts = [
-        *of_continuous_responses(design.mean),
+        *(family.cautions(design.mean) if isinstance(family, IntervalFamily) else of_continuous_responses(design.mean)),
         *pooled_subjects(design.groupings, panel, reading.identifiers),
         *shared_identifiers(panel, [*reading.covariates, *reading.covariance_columns], reading.identifiers, shared),
         *ranked_visits(structure, panel),

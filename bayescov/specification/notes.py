@@ -7,6 +7,8 @@ import numpy as np
 from bayescov.design.design import Design
 from bayescov.errors import listing
 from bayescov.families.base import Family
+from bayescov.families.interval import IntervalFamily
+from bayescov.specification.interval_model import describe_intervals
 from bayescov.likelihood.identification import Identification
 from bayescov.specification.arguments import Arguments
 from bayescov.structures.base import Structure
@@ -64,6 +66,8 @@ def describe_options(arguments: Arguments, design: Design, family: Family) -> li
         sizes = ", ".join(f"{len(each.levels):,} of {each.name}" for each in design.groupings)
         notes.append(f"Random effects are integrated out. Levels: {sizes}.")
     notes += family.notes
+    if isinstance(family, IntervalFamily):
+        notes += describe_intervals(family, design)
     if design.own is not None:
         notes.append("The coefficients describe the typical subject, whose effects are zero.")
     elif not design.mean.is_linear:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,9 @@ from bayescov.design.own_effects import covariance_terms
 from bayescov.design.random_terms import RandomTerm, split_random, split_terms
 from bayescov.design.weights import Weights
 from bayescov.errors import SpecificationError, listing
+from bayescov.families import read_family
+from bayescov.families.base import Family
+from bayescov.families.interval import IntervalFamily
 from bayescov.specification.arguments import Arguments
 from bayescov.specification.shadows import failing_shadows
 
@@ -35,6 +39,7 @@ class Reading(NamedTuple):
     columns: list[str]
     panel: Panel
     cautions: list[str]
+    family: Family
 
 
 def read_arguments(arguments: Arguments) -> Reading:
@@ -111,6 +116,10 @@ def read_arguments(arguments: Arguments) -> Reading:
         present = [np.all([plain_column(data[column]).notna() for column in read], axis=0) for read in each.values()]
         Weights(name).check(data, np.any(present, axis=0))
     factors = [name for terms in (right, *parsed.values(), *slopes) for name in terms.names.factors]
+    family = read_family(arguments.family, arguments.link)
+    if isinstance(family, IntervalFamily) and len(each) == 1:
+        family = family.learn(left, data)
+        data = family.coded(data)
     panel = build_panel(
         with_subject(data, identifiers),
         subject,
@@ -123,6 +132,11 @@ def read_arguments(arguments: Arguments) -> Reading:
         schedule=arguments.schedule,
         several=each if len(each) > 1 else None,
     )
+    if isinstance(family, IntervalFamily):
+        # A limit may be empty in a row that is used, so it has no part in the mask.
+        limits = {name: plain_column(data[name]) for name in family.columns(data) if name not in columns}
+        panel = replace(panel, table=panel.table.assign(**limits))
+        columns += limits
     failing = failing_shadows(sides, panel, context, arguments.context or {})
     context |= dict.fromkeys(failing, formulas.Meaning.BUILT_IN)
     for side in (left, *parsed.values(), *slopes):
@@ -132,7 +146,7 @@ def read_arguments(arguments: Arguments) -> Reading:
             )
     cautions = list(failing.values())
     return Reading(
-        left, right, random, needs, context, identifiers, covariates, covariance_columns, columns, panel, cautions
+        left, right, random, needs, context, identifiers, covariates, covariance_columns, columns, panel, cautions, family
     )
 
 

@@ -17,6 +17,7 @@ from bayescov.design.constraints import Constraints
 from bayescov.design.curve import CurveMean
 from bayescov.design.design import Design
 from bayescov.design.least_squares import LeastSquares, Scale
+from bayescov.design.linked_mean import LinkedMean
 from bayescov.design.mean import MeanDesign
 from bayescov.priors import Prior
 from bayescov.priors.choices import read_choices
@@ -24,6 +25,7 @@ from bayescov.priors.scaled import MEAN_REACH, MEAN_SD, WEAK, within_reach
 from bayescov.structures.declared import CovarianceParameters
 from bayescov.structures.parameter import Parameter, Quantity
 from bayescov.structures.prior_plan import PriorPlan
+from bayescov.structures.regression_priors import with_normal_prior
 
 MOST_LISTED = 8
 
@@ -113,7 +115,10 @@ def mean_coefficients(mean: MeanDesign, ols: LeastSquares, scale: Scale) -> Para
     start, mu, sigma = table = np.ones((3, declared.sum()))
     table[:, ols.kept[declared]] = ols.coefficients, *np.concatenate(parts, axis=1)
     labels = [name for name, is_declared in zip(mean.columns, declared, strict=True) if is_declared]
-    return Parameter("beta", start, Prior("Normal", mu=mu, sigma=sigma), labels=labels)
+    coefficients = Parameter("beta", start, Prior("Normal", mu=mu, sigma=sigma), labels=labels)
+    if isinstance(mean, LinkedMean) and len(labels) == len(ols.coefficients) > 0:
+        return with_normal_prior(coefficients, *mean.prior(ols))
+    return coefficients
 
 
 @singledispatch
@@ -143,3 +148,9 @@ def _curve_prior(mean: CurveMean, ols: LeastSquares) -> tuple[NDArray, NDArray]:
         sizes[place] = np.abs(mean.beta[place]).max(initial=0)
     wide = MEAN_SD * mean.response.std() * np.sqrt(len(mean.response)) * errors
     return mean.beta, np.minimum(wide, np.maximum(sizes, WEAK / 2 * np.sqrt(ols.variance) * errors))
+
+
+@_default_prior.register
+def _linked_prior(mean: LinkedMean, ols: LeastSquares) -> tuple[NDArray, NDArray]:
+    centre, root = mean.prior(ols)
+    return centre, np.linalg.norm(root, axis=1)

@@ -85,7 +85,7 @@ class BoundStructure:
     def parts(self, theta: Any, xp: Any = np) -> Parts:
         """The factors and addends for θ of shape (..., K), in NumPy or PyTensor."""
         pairs, rows, diagonals, loadings = [], [], [], []
-        zero = 0 * theta[..., :1] if self.size else np.zeros(1)
+        zero = 0 * theta[..., :1] if self.size else np.zeros((*theta.shape[:-1], 1) if xp is np else 1)
 
         def filled(part: Any, size: int) -> Any:
             """With every batch axis, and a value for each place."""

@@ -41,7 +41,7 @@ def fit_integrated(problem: Problem, method: str, progress: bool = False) -> Sol
     with progress_if_slow(message) as tick, np.errstate(all="ignore"):
         if method == "map" and not problem.space.prior.is_separable:
             rough = hierarchical_solution(near_the_mode(problem))
-            return hierarchical_solution(replace(problem, latent=problem.latent.settled(rough.values)))
+            return hierarchical_solution(replace(problem, latent=problem.latent.for_climbing(rough.values)))
         return _Rounds(problem, method, tick).solve()
 
 
@@ -88,7 +88,7 @@ class _Rounds:
         self.iterations = optimum.iterations
         if not optimum.point.collapsing:
             optimum = self._until_still(optimum, latent.adapted, ROUGH_GAIN)[0]
-            optimum, is_still = self._until_still(optimum, latent.settled, FINE_GAIN)
+            optimum, is_still = self._until_still(optimum, latent.for_climbing, FINE_GAIN)
             failure = optimum.failure or singular_information(problem, optimum)
             if failure is None and not is_still:
                 failure = "the maximum kept moving as the integral was refined"

@@ -25,7 +25,7 @@ def integrated(coordinates: Preconditioner | NonCentred) -> Preconditioner | Non
     problem = coordinates.problem
     if problem.latent is None:
         return coordinates
-    rule = problem.latent.settled(coordinates.values(np.zeros(len(coordinates.centre))))
+    rule = problem.latent.for_climbing(coordinates.values(np.zeros(len(coordinates.centre))))
     return replace(coordinates, problem=replace(problem, latent=rule))
 
 

@@ -152,6 +152,17 @@ def _matmul(left: Any, right: Any) -> Traced:
     return (left[..., None] * right[..., None, :, :]).sum(-2)
 
 
+def _inverse_of_unit_triangle(matrix: Traced) -> Traced:
+    """T⁻¹, by substitution. The tape cannot pivot, so it takes no other matrix."""
+    n = matrix.shape[-1]
+    if not (np.triu(matrix.registers) == tape.ONE * np.eye(n, dtype=int)).all():
+        raise TypeError("Only a unit lower triangular matrix can be inverted on the tape.")
+    inverse = matrix.lift(np.broadcast_to(np.eye(n), matrix.shape))
+    for j in range(n - 1):
+        inverse[..., j + 1 :, :] = inverse[..., j + 1 :, :] - matrix[..., j + 1 :, j, None] * inverse[..., j, None, :]
+    return inverse
+
+
 def _where(condition: Any, chosen: Any, other: Any) -> Traced:
     x = _traced(condition, chosen, other)
     holds = abs(condition) > 0 if isinstance(condition, Traced) else np.asarray(condition, dtype=bool)
@@ -220,6 +231,7 @@ COMPOSED: dict[str, Callable[..., Any]] = {
     "tan": lambda x: np.sin(x) / np.cos(x),
     "tanh": lambda x: 2 * _expit(2 * x) - 1,
     "matmul": _matmul,
+    "inv": _inverse_of_unit_triangle,
     "sum": partial(_reduce, tape.ADD),
     "prod": partial(_reduce, tape.MULTIPLY),
     "cumsum": partial(_accumulate, tape.ADD),

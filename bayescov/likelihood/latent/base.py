@@ -101,6 +101,10 @@ class Latent(ABC):
     def refuse_maximum(self) -> None:  # noqa: B027
         """Raise if no rule is accurate enough for ML or the MAP."""
 
+    def for_climbing(self, values: NDArray) -> Self:
+        """A rule under which a maximum or a posterior near these values is accurate. By default it has `settled`."""
+        return self.settled(values)
+
     def for_curvature(self, values: NDArray) -> Self:
         """A rule that is accurate enough for second derivatives there, where this settled one is."""
         return self

@@ -1,0 +1,99 @@
+"""Families in which a measurement says that an entry of a latent normal vector has a value, or lies in an interval."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import NoReturn, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from bayescov.base.arrays import Array, Namespace
+from bayescov.data.frames import describe_rows
+from bayescov.design.formulas import Terms
+from bayescov.design.mean import MeanDesign
+from bayescov.errors import SpecificationError
+from bayescov.families.base import Family
+from bayescov.structures.base import Values
+
+# How a measurement's two numbers become the ends of its interval. They are the ends themselves; the ends on the
+# logistic scale; or a count's log mean and 1/shape.
+NORMAL, LOGISTIC, COUNT = range(3)
+# This stands for infinity, which would turn a zero derivative into NaN.
+UNBOUNDED = 1e100
+
+
+@dataclass(frozen=True)
+class IntervalFamily(Family):
+    """The latent vector is N(0, Σ). What is known of R measurements is held as *bounds*, (R, 2), on the response.
+
+    η is the linear predictor with its offset, of shape (..., R), and each of ``values`` has shape (..., entries).
+    """
+
+    # Whether the intervals are for the latent values over their SDs, so that only Σ's correlations reach the data.
+    is_discrete = False
+
+    @property
+    def margin(self) -> int:
+        """What `numbers` gives."""
+        return NORMAL
+
+    @abstractmethod
+    def numbers(self, values: Values, eta: Array, bounds: NDArray, xp: Namespace) -> tuple[Array, Array]:
+        """The two from which each measurement's interval follows, in NumPy, on the tape or in PyTensor."""
+
+    @abstractmethod
+    def response(self, values: Values, eta: NDArray, latent: NDArray, table: pd.DataFrame) -> NDArray:
+        """The measurements that latent values give at a table's rows. A discrete family's are standard normal."""
+
+    def bounds(self, response: NDArray, table: pd.DataFrame) -> NDArray:
+        """What values of the formula's left side say, at a table's rows."""
+        return np.column_stack([response, response]).round()
+
+    def is_exact(self, bounds: NDArray) -> NDArray:
+        """A mask of the measurements that give a latent value itself."""
+        return np.zeros(len(bounds), dtype=bool)
+
+    def learn(self, left: Terms, data: pd.DataFrame) -> Self:
+        """The family, with what it must know of the data's labels."""
+        return self
+
+    def columns(self, data: pd.DataFrame) -> list[str]:
+        """The data's columns that it reads beside the response. They may have empty cells."""
+        return []
+
+    def coded(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """The frame with numbers for the response's labels."""
+        return frame
+
+    def labelled(self, codes: NDArray, like: pd.Series) -> NDArray | pd.Series:
+        """The inverse of `coded`, for one column that may hold NaN. ``like`` is that column of the model's data."""
+        return codes
+
+    @abstractmethod
+    def checked(self, mean: MeanDesign, index: pd.Index) -> MeanDesign:
+        """The mean, unless its response is one that the family cannot give. ``index`` names the input's rows."""
+
+    def cautions(self, mean: MeanDesign) -> list[str]:
+        """What looks amiss in the response."""
+        return []
+
+    def deviance(self, values: Values, squared: Array, n: NDArray, xp: Namespace) -> NoReturn:
+        self._refuse_distances()
+
+    def given(self, values: Values, known: NDArray, squared: NDArray) -> NoReturn:
+        self._refuse_distances()
+
+    def _refuse_distances(self) -> NoReturn:
+        raise SpecificationError(
+            f"This needs each measurement's own residual, and under {self.title} a measurement may give only an interval."
+        )
+
+
+def describe_values(name: str, values: NDArray, index: pd.Index, rows: NDArray) -> str:
+    """As in "'y' is 2 in rows 4 and 7", for some measurements' values and their positions in the input."""
+    distinct = [f"{value:.10g}" for value in np.unique(values)]
+    shown = ", ".join(distinct if len(distinct) <= 3 else [*distinct[:3], "..."])
+    return f"{name!r} is {shown} in {describe_rows(index, np.sort(rows))}"
