@@ -34,7 +34,9 @@ DEGREES_OF_FREEDOM = 16
 # Refinement stops at this many points × measurements in all, or at this many points for a typical subject if that is more.
 MOST_WORK = 30_000_000
 MOST_POINTS_EACH = 4_000
-MOST_ROUNDS = 8
+MOST_ROUNDS = 10
+# In few dimensions the variance falls faster, so a round multiplies the points by no more than this.
+MOST_GROWTH = 4
 
 
 class Rectangles(Latent):
@@ -124,10 +126,12 @@ class Rectangles(Latent):
             # This spends the least work on a given total variance, and aims at half of what is wanted.
             share = (each * points**CONVERGENCE / lengths) ** (1 / (CONVERGENCE + 1))
             best = share * (2 * (share @ lengths) / wanted) ** (1 / CONVERGENCE)
-            more = np.maximum(points, _next_size(best * min(1, budget / max(best @ lengths, 1)) / np.sqrt(2)))
+            best *= min(1, budget / max(best @ lengths, 1))
+            more = _next_size(np.clip(best / np.sqrt(2), points, MOST_GROWTH * points))
             expected = each * (points / more) ** CONVERGENCE
             contributors = expected.sum() ** 2 / (expected @ expected + 1e-300)
             shifts = max(FEWEST_SHIFTS, 1 + int(np.ceil(DEGREES_OF_FREEDOM / max(contributors, 2))))
+            more = np.where(rule.plan.n_placed > 0, more, 1)
             is_last = np.array_equal(more, points)
             points = more
             measured = variances(points, shifts)

@@ -7,11 +7,14 @@ functions on import, and are within 1e-12 of them.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeVar, cast
 
 import numpy as np
-from numba.extending import register_jitable
+from llvmlite.ir import IRBuilder, Value
+from numba import float64
+from numba.core.base import BaseContext
+from numba.extending import intrinsic, register_jitable
 from numpy.polynomial import Chebyshev, Polynomial
 from numpy.typing import NDArray
 from scipy import special
@@ -55,22 +58,29 @@ def _depth(t: NDArray) -> NDArray:
     return -special.ndtri_exp(-(reach**2) / 2) / reach
 
 
-TAIL = _fitted(_tail, 20)
-DEPTH = _fitted(_depth, 32)
-EXPONENTIAL = 1 / special.factorial(np.arange(14))[::-1]
-ARCTANH = 1 / np.arange(23.0, 0, -2)
+def _polynomial(coefficients: NDArray) -> Callable[[float], float]:
+    """For use in a kernel, from an even number of coefficients. It is written out, as a loop would not be vectorised."""
+
+    def generate(context: BaseContext, builder: IRBuilder, signature: object, arguments: Sequence[Value]) -> Value:
+        def step(total: Value, factor: Value, term: Value) -> Value:
+            return builder.fadd(builder.fmul(total, factor, flags=["contract"]), term, flags=["contract"])
+
+        (x,) = arguments
+        square = builder.fmul(x, x)
+        # Odd and even powers are summed apart, so that neither waits for the other.
+        odd, even, *rest = (x.type(float(each)) for each in coefficients)
+        for next_odd, next_even in zip(rest[::2], rest[1::2], strict=True):
+            odd = step(odd, square, next_odd)
+            even = step(even, square, next_even)
+        return step(odd, x, even)
+
+    return cast(Callable[[float], float], intrinsic(lambda context, x: (float64(float64), generate)))
 
 
-@inline
-def _polynomial(coefficients: NDArray, size: int, x: float) -> float:
-    """Odd and even powers are summed apart, so that neither waits for the other. ``size`` is even."""
-    square = x * x
-    odd = coefficients[0]
-    even = coefficients[1]
-    for k in range(2, size, 2):
-        odd = odd * square + coefficients[k]
-        even = even * square + coefficients[k + 1]
-    return odd * x + even
+_tail_series = _polynomial(_fitted(_tail, 20))
+_depth_series = _polynomial(_fitted(_depth, 32))
+_exp_series = _polynomial(1 / special.factorial(np.arange(14))[::-1])
+_arctanh_series = _polynomial(1 / np.arange(23.0, 0, -2))
 
 
 @inline
@@ -79,7 +89,7 @@ def exp(x: float) -> float:
     held = min(max(x, LEAST_EXPONENT), -LEAST_EXPONENT)
     twos = np.floor(held * (1 / LOG_2) + 0.5)
     power = np.int64((np.int64(np.int32(twos)) + BIAS) << MANTISSA_BITS).view(np.float64)
-    value = _polynomial(EXPONENTIAL, 14, held - twos * LOG_2) * power
+    value = _exp_series(held - twos * LOG_2) * power
     return 0.0 if x < LEAST_EXPONENT else value
 
 
@@ -90,7 +100,7 @@ def log(x: float) -> float:
     twos = np.float64(np.int32(bits >> MANTISSA_BITS) - BIAS)
     mantissa = np.int64((bits & MANTISSA) | (BIAS << MANTISSA_BITS)).view(np.float64)
     ratio = (mantissa - ROOT_2) / (mantissa + ROOT_2)
-    value = twos * LOG_2 + 2 * ratio * _polynomial(ARCTANH, 12, ratio * ratio)
+    value = twos * LOG_2 + 2 * ratio * _arctanh_series(ratio * ratio)
     return value if x > 0 else -np.inf
 
 
@@ -98,11 +108,12 @@ def log(x: float) -> float:
 def scaled_tail(x: float) -> float:
     """Φ(−x)·exp(x²/2), for x ≥ 0."""
     inverse = 1 / (x + TAIL_MIDDLE)
-    return _polynomial(TAIL, 20, (x - TAIL_MIDDLE) * inverse) * inverse
+    return _tail_series((x - TAIL_MIDDLE) * inverse) * inverse
 
 
 @inline
 def depth(log_probability: float) -> float:
     """The x ≥ 0 at which log Φ(−x) has this value."""
-    reach = math.sqrt(-2 * log_probability)
-    return reach * _polynomial(DEPTH, 32, 2 / DEPTH_RANGE / math.sqrt(math.sqrt(reach)) - 1)
+    # Numba's sqrt is a call to the C library, and a power of one half is an instruction.
+    reach = (-2 * log_probability) ** 0.5
+    return reach * _depth_series(2 / DEPTH_RANGE / (reach**0.5) ** 0.5 - 1)
