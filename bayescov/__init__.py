@@ -29,8 +29,8 @@ from bayescov.errors import (
     SpecificationError,
 )
 from bayescov.families.base import Family
-from bayescov.families.law import Law
 from bayescov.families.censored import Censored
+from bayescov.families.law import Law
 from bayescov.families.student import StudentT
 from bayescov.priors import Prior
 from bayescov.structures import (
@@ -75,6 +75,7 @@ __all__ = [
     "Autoregressive",
     "BayescovError",
     "BayescovWarning",
+    "Censored",
     "CompoundSymmetry",
     "ConvergenceWarning",
     "Correlation",
@@ -108,7 +109,6 @@ __all__ = [
     "Structure",
     "StructuredAntedependence",
     "StudentT",
-    "Censored",
     "Toeplitz",
     "TwoStage",
     "Unstructured",

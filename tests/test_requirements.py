@@ -14,7 +14,10 @@ from manual.requirements import table
 from tests.mixed import sites
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayescov.BayescovWarning")
-DATA = sites.study(3).assign(z=lambda data: data["y"] + np.random.default_rng(0).normal(size=len(data)))
+DATA = sites.study(3).assign(z=lambda data: data["y"] + np.random.default_rng(0).normal(size=len(data)), w=1.0)
+YES_NO = DATA.assign(y=np.heaviside(DATA["y"] - DATA["y"].median(), 0))
+# One argument chooses among these, so no model has two of them.
+FAMILIES = {Trait.HEAVY_TAILS, Trait.CENSORED, Trait.DISCRETE}
 
 
 def model(*traits, small=False, **options):
@@ -30,8 +33,14 @@ def model(*traits, small=False, **options):
         right += " + (1 | site)"
     if Trait.HEAVY_TAILS in traits:
         options["family"] = bc.StudentT(5)
+    if Trait.CENSORED in traits:
+        options["family"] = bc.Censored(lower=DATA["y"].quantile(0.2))
+    data = DATA
+    if Trait.DISCRETE in traits:
+        options["family"] = "binomial"
+        data = YES_NO
     structure = bc.Autoregressive(variance="1 + (1 | id)" if Trait.OWN_PARAMETERS in traits else None)
-    return bc.Model(f"{left} ~ {right}", DATA, "id", "t", structure, **options)
+    return bc.Model(f"{left} ~ {right}", data, "id", "t", structure, **options)
 
 
 @cache
@@ -54,12 +63,13 @@ def with_given_mean(trait):
 CALLS = {
     "reml": lambda trait: model(trait).optimize("reml").log_likelihood,
     "equal_at_baseline": lambda trait: model(trait, equal_at_baseline="arm").optimize("ml").log_likelihood,
+    "weights": lambda trait: model(trait, weights="w").problem.space.size,
     "anova": lambda trait: fit(trait).anova()["statistic"],
     "sandwich": lambda trait: fit(trait).beta_covariance(inference="cr2"),
     "small_sample": lambda trait: fit(trait).beta_covariance(inference="satterthwaite"),
     "score_test": lambda trait: bc.score_test(fit(trait, small=True), fit(trait))["statistic"],
     "mean_degrees": lambda trait: bc.search(model(trait), mean=[0], progress=False)["bic"],
-    "new_visits": lambda trait: fit(trait).predict(DATA.head(3), given=DATA)["estimate"],
+    "new_visits": lambda trait: fit(trait).predict(DATA.head(3), given=fit(trait).model.data)["estimate"],
     "trial": lambda trait: fit(trait).impute(1, strategy="JR", arm="arm", reference="a", seed=1)[0]["y"],
     "covariance": lambda trait: fit(trait).covariance(),
     "structure_tests": lambda trait: bc.equal_covariance_test(model(trait), by="arm")["statistic"],
@@ -95,7 +105,9 @@ def test_each_cell(method, trait):
             CALLS[method](trait)
 
 
-@pytest.mark.parametrize(("first", "second"), list(combinations(Trait, 2)))
+@pytest.mark.parametrize(
+    ("first", "second"), [pair for pair in combinations(Trait, 2) if not FAMILIES.issuperset(pair)]
+)
 def test_each_pair_of_traits(first, second):
     reason = CLASHES.get((first, second), CLASHES.get((second, first)))
     if reason is None:

@@ -74,7 +74,12 @@ class Model(Specification):
     equal_at_baseline
         The arm's column. All arms get the same mean at the first visit: the constrained longitudinal analysis.
     family
-        ``"normal"``; ``"t"`` for heavy tails, with ν estimated; or a `StudentT` that fixes ν.
+        ``"normal"``; ``"t"`` for heavy tails, with ν estimated; or a `StudentT` that fixes ν. `Censored` gives
+        limits of detection. ``"binomial"`` is for yes or no, ``"ordinal"`` for ordered categories, and ``"poisson"``
+        and ``"negative_binomial"`` for counts. Their coefficients are population-averaged, and Σ is that of a latent
+        normal vector, of at most 100 occasions.
+    link
+        For the binomial and the ordinal family: ``"logit"``, the default, or ``"probit"``. Counts have the log.
     nonlinear, start
         For a formula such as ``"weight ~ top / (1 + np.exp((middle - day) / width))"``: a linear formula for
         each of its parameters, as in ``{"top": "diet", "middle": "1", "width": "1"}``, and a start value for each.

@@ -84,10 +84,10 @@ REQUIREMENTS = {
         {Trait.CURVE: "equal means are no linear constraint on a curve's coefficients"},
         EVERY,
     ),
-    "anova": Requirement("`anova()`", "Use wald_test() with a term's name.", knows=WITH_OWN),
+    "anova": Requirement("`anova()`", "Use wald_test() with a term's name.", knows=EVERY),
     "sandwich": Requirement(
         "A sandwich",
-        "Use inference='satterthwaite'.",
+        "Leave inference out.",
         {
             Trait.SHARED_EFFECTS: "it needs independent subjects",
             Trait.HEAVY_TAILS: "its corrections hold for least squares, whose weights do not depend on the residuals",
@@ -130,6 +130,7 @@ REQUIREMENTS = {
         "Σ as a matrix: `covariance()`, `correlation()`, `decomposition()` and their tests",
         "Read variance_components() and random_effects(), or simulate() new subjects.",
         {Trait.OWN_PARAMETERS: "no one Σ then describes the measurements"},
+        EVERY,
     ),
     "structure_tests": Requirement(
         "`equal_covariance_test`, `antedependence_tests` and `variable_order`",

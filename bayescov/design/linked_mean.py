@@ -11,7 +11,7 @@ from scipy import special
 from bayescov.design.least_squares import LeastSquares
 from bayescov.design.mean import MeanDesign
 from bayescov.design.rank import independent_columns
-from bayescov.errors import DataError, IdentificationError
+from bayescov.errors import IdentificationError
 
 # Prior SDs in units of the link, which for the logit are 1.8: that of η's overall level, and that of its change over
 # one SD of a covariate. Two equal arms then differ by a log odds ratio with an SD of 2.5.
@@ -66,13 +66,10 @@ class LinkedMean(MeanDesign):
         return axes @ centre, self.unit * axes @ np.linalg.cholesky(covariance)
 
 
-def link_mean(mean: MeanDesign, rough: NDArray, level: float | None, unit: float, keeps_total: bool = False) -> LinkedMean:
+def link_mean(
+    mean: MeanDesign, rough: NDArray, level: float | None, unit: float, keeps_total: bool = False
+) -> LinkedMean:
     """``rough`` and ``level`` stand for η with its offset. With ``keeps_total``, exp η starts at the response's sum."""
-    if np.ptp(mean.observed) == 0:
-        raise DataError(
-            f"The response {mean.response_name!r} is constant, so there is nothing to estimate. Check that the formula "
-            "names the right column."
-        )
     matrix = mean.rows()
     rough = rough - mean.offsets
     if level is None:

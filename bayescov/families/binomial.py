@@ -65,12 +65,13 @@ class Binomial(Discrete):
     def checked(self, mean: MeanDesign, index: pd.Index) -> MeanDesign:
         response = mean.observed
         if (strange := ~np.isin(response, (0, 1))).any():
+            where = describe_values(mean.response_name, response[strange], index, mean.panel.rows[strange])
             raise DataError(
-                f"The response {describe_values(mean.response_name, response[strange], index, mean.panel.rows[strange])}, "
-                "but the binomial family needs 0 for no and 1 for yes. Recode them, or set a missing answer to NaN. For "
-                "several categories use family='ordinal', and for successes out of several trials, bc.gee."
+                f"The response {where}, but the binomial family needs 0 for no and 1 for yes. Recode them, or set a "
+                "missing answer to NaN. For several categories use family='ordinal', and for successes out of several "
+                "trials, bc.gee."
             )
-        return mean
+        return super().checked(mean, index)
 
     def linked(self, mean: MeanDesign) -> LinkedMean:
         scores = normal_scores(mean.observed)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -57,7 +56,9 @@ class Censored(IntervalFamily):
                     f"{limit if np.isscalar(limit) else type(limit).__name__!r}."
                 )
         if not self._sides:
-            raise SpecificationError("Censored needs a limit, as in bc.Censored(lower=50) or bc.Censored(upper='ceiling').")
+            raise SpecificationError(
+                "Censored needs a limit, as in bc.Censored(lower=50) or bc.Censored(upper='ceiling')."
+            )
 
     @property
     def _sides(self) -> dict[str, float | str]:
@@ -73,7 +74,9 @@ class Censored(IntervalFamily):
 
     @property
     def notes(self) -> list[str]:
-        limits = " or ".join(f"{'below' if side == 'lower' else 'above'} {limit}" for side, limit in self._sides.items())
+        limits = " or ".join(
+            f"{'below' if side == 'lower' else 'above'} {limit}" for side, limit in self._sides.items()
+        )
         return [f"Values at or {limits} are censored. The mean and Σ are those of the values before censoring."]
 
     def numbers(self, values: Values, eta: Array, bounds: NDArray, xp: Namespace) -> tuple[Array, Array]:
@@ -117,8 +120,8 @@ class Censored(IntervalFamily):
         if not self.is_exact(bounds).any():
             raise DataError(
                 f"{self!r} censors all {len(bounds):,} values of {mean.response_name!r}, which run from "
-                f"{mean.observed.min():.6g} to {mean.observed.max():.6g}. Give the limits on the scale of the formula's "
-                "left side: for np.log10(y), write lower=np.log10(50) or lower='np.log10(floor)'."
+                f"{mean.observed.min():.6g} to {mean.observed.max():.6g}. Give the limits on the scale of the "
+                "formula's left side: for np.log10(y), write lower=np.log10(50) or lower='np.log10(floor)'."
             )
         # How far beyond its limit a value was written must not reach even the start values or the priors.
         return replace(mean, observed=np.clip(mean.observed, *self.limits(table)))
@@ -183,7 +186,7 @@ def _evaluate(limit: Limit, table: pd.DataFrame, none: float) -> NDArray:
     is_empty = np.isnan(sum(columns.values(), np.zeros(len(table))))
     if len(undefined := np.flatnonzero(np.isnan(values) & ~is_empty)):
         raise DataError(
-            f"The limit {limit!r} is undefined in {frames.describe_rows(table.index, undefined)}. Check for the log of a "
-            "negative number, and leave a cell empty where there is no limit."
+            f"The limit {limit!r} is undefined in {frames.describe_rows(table.index, undefined)}. Check for the log "
+            "of a negative number, and leave a cell empty where there is no limit."
         )
     return np.where(is_empty, none, values)

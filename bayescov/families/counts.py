@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -78,7 +77,7 @@ class Poisson(Discrete):
             if is_wrong.any():
                 where = describe_values(mean.response_name, response[is_wrong], index, mean.panel.rows[is_wrong])
                 raise DataError(f"The response {where}, but under {self.title} a count {rule}.")
-        return mean
+        return super().checked(mean, index)
 
     def linked(self, mean: MeanDesign) -> LinkedMean:
         logs = np.log(mean.observed + 0.5)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 from scipy import special
 
@@ -14,6 +15,7 @@ from bayescov.base.requirements import Trait
 from bayescov.design.least_squares import LeastSquares
 from bayescov.design.linked_mean import LinkedMean
 from bayescov.design.mean import MeanDesign
+from bayescov.errors import DataError
 from bayescov.families.interval import IntervalFamily
 from bayescov.families.links import LOGIT, Link
 from bayescov.structures.base import Values
@@ -32,9 +34,17 @@ class Discrete(IntervalFamily):
     @property
     def notes(self) -> list[str]:
         return [
-            f"Coefficients are population-averaged, on the {self.link.name} scale. Σ is that of a latent normal vector, "
-            "and only its correlations reach the data."
+            f"Coefficients are population-averaged, on the {self.link.name} scale. Σ is that of a latent normal "
+            "vector, and only its correlations reach the data."
         ]
+
+    def checked(self, mean: MeanDesign, index: pd.Index) -> MeanDesign:
+        if np.ptp(mean.observed) == 0:
+            raise DataError(
+                f"The response {mean.response_name!r} is constant, so there is nothing to estimate. Check that the "
+                "formula names the right column."
+            )
+        return mean
 
     @abstractmethod
     def linked(self, mean: MeanDesign) -> LinkedMean:

@@ -88,7 +88,7 @@ class IntervalFamily(Family):
 
     def _refuse_distances(self) -> NoReturn:
         raise SpecificationError(
-            f"This needs each measurement's own residual, and under {self.title} a measurement may give only an interval."
+            f"This needs each measurement's own residual, and {self.title} may give only an interval."
         )
 
 

@@ -48,7 +48,10 @@ class Ordinal(Discrete):
     @property
     def notes(self) -> list[str]:
         order = " < ".join(map(str, self.labels))
-        return [f"The categories of {self.column} are {order}. A positive coefficient favours higher ones.", *super().notes]
+        return [
+            f"The categories of {self.column} are {order}. A positive coefficient favours higher ones.",
+            *super().notes,
+        ]
 
     @property
     def margin(self) -> int:
@@ -138,7 +141,7 @@ class Ordinal(Discrete):
                 f"thresholds round it cannot be told apart. Merge it with a neighbour, or drop it with "
                 f"data[{self.column!r}].cat.remove_unused_categories()."
             )
-        return mean
+        return super().checked(mean, index)
 
     def cautions(self, mean: MeanDesign) -> list[str]:
         if not all(type(label) is int for label in self.labels):
@@ -148,7 +151,7 @@ class Ordinal(Discrete):
             return []
         skipped = [f"{low} and {high}" for (low, high), gap in zip(pairwise(self.labels), gaps, strict=True) if gap > 1]
         return [
-            f"No value of {self.column!r} lies between {listing(skipped)}, so an unused category there gets no "
+            f"No value of {self.column!r} lies between {', or '.join(skipped)}, so an unused category there gets no "
             "probability. If one of these is a code for a missing answer, set it to NaN."
         ]
 

@@ -14,26 +14,25 @@ from bayescov.design.design import Design
 from bayescov.design.groupings import build_groupings
 from bayescov.design.joint_mean import build_joint_mean
 from bayescov.design.least_squares import fit_least_squares, residual_scale, weighted_scale
+from bayescov.design.linked_mean import LinkedMean
 from bayescov.design.mean import MeanDesign, build_mean_design
 from bayescov.design.own_effects import separate_own
 from bayescov.design.random_terms import split_random
 from bayescov.design.shared_effects import SharedEffects
 from bayescov.design.weights import WEIGHTS, Weights
 from bayescov.errors import DataError, IdentificationError
-from bayescov.design.linked_mean import LinkedMean
 from bayescov.families.discrete import Discrete
 from bayescov.families.interval import IntervalFamily
-from bayescov.likelihood.latent.rectangles.likelihood import Rectangles
-from bayescov.specification.interval_model import identify, latent_scale, refuse_long_series
-from bayescov.structures.unit_scale import with_unit_scale
 from bayescov.likelihood.identification import refuse_fixed_groupings, refuse_unless_one_series_suffices
-from bayescov.likelihood.latent.base import Latent
 from bayescov.likelihood.joint import Likelihood
+from bayescov.likelihood.latent.base import Latent
 from bayescov.likelihood.latent.own.identification import refuse_unidentified
 from bayescov.likelihood.latent.own.integral import OwnIntegral
+from bayescov.likelihood.latent.rectangles.likelihood import Rectangles
 from bayescov.likelihood.mean import make_mean
 from bayescov.specification.arguments import Arguments
 from bayescov.specification.data_cautions import of_continuous_responses, pooled_subjects, shared_identifiers
+from bayescov.specification.interval_model import identify, latent_scale, refuse_long_series
 from bayescov.specification.notes import describe_data, describe_options, undetermined
 from bayescov.specification.problem import Problem
 from bayescov.specification.reading import Reading, read_arguments
@@ -46,6 +45,7 @@ from bayescov.structures.declared import CovarianceParameters
 from bayescov.structures.own_effects import OwnCovariance
 from bayescov.structures.random_covariance import RandomEffects
 from bayescov.structures.several import for_several_responses
+from bayescov.structures.unit_scale import with_unit_scale
 
 
 def assemble(arguments: Arguments) -> Problem:

@@ -12,10 +12,10 @@ from bayescov.errors import SizeError
 from bayescov.families.discrete import normal_scores
 from bayescov.families.interval import UNBOUNDED, IntervalFamily
 from bayescov.families.links import PROBIT
+from bayescov.families.normal import Normal
 from bayescov.likelihood.identification import Identification
 from bayescov.likelihood.joint import Likelihood
 from bayescov.likelihood.latent.rectangles.identification import CorrelationIdentification
-from bayescov.families.normal import Normal
 
 # Each subject's Σ is dense, and their integral has a dimension for each measurement.
 MOST_OCCASIONS = 100

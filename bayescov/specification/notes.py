@@ -8,9 +8,9 @@ from bayescov.design.design import Design
 from bayescov.errors import listing
 from bayescov.families.base import Family
 from bayescov.families.interval import IntervalFamily
-from bayescov.specification.interval_model import describe_intervals
 from bayescov.likelihood.identification import Identification
 from bayescov.specification.arguments import Arguments
+from bayescov.specification.interval_model import describe_intervals
 from bayescov.structures.base import Structure
 from bayescov.structures.several import Joint
 

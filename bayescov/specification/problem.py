@@ -17,6 +17,7 @@ from bayescov.design.design import Design
 from bayescov.design.occasions import Patterns
 from bayescov.design.weights import WEIGHTS
 from bayescov.families.base import Family
+from bayescov.families.interval import IntervalFamily
 from bayescov.families.law import Law
 from bayescov.likelihood.identification import Identification
 from bayescov.likelihood.joint import Likelihood
@@ -107,7 +108,8 @@ class Problem:
 
     def covariance_factor(self, theta: NDArray) -> NDArray:
         """The covariance over Σ, (..., 1). It is one under the normal, and infinite where the tails allow none."""
-        return self.law(theta).variance + np.zeros((*theta.shape[:-1], 1))
+        factor = 1.0 if isinstance(self.family, IntervalFamily) else self.law(theta).variance
+        return factor + np.zeros((*theta.shape[:-1], 1))
 
     def means(self, values: NDArray, rows: slice = slice(None)) -> NDArray:
         """The population's mean less the offset, (D, measurements), for D rows of (β, θ)."""

@@ -146,7 +146,18 @@ def read_arguments(arguments: Arguments) -> Reading:
             )
     cautions = list(failing.values())
     return Reading(
-        left, right, random, needs, context, identifiers, covariates, covariance_columns, columns, panel, cautions, family
+        left,
+        right,
+        random,
+        needs,
+        context,
+        identifiers,
+        covariates,
+        covariance_columns,
+        columns,
+        panel,
+        cautions,
+        family,
     )
 
 

@@ -66,7 +66,7 @@ class UnitScale(Structure):
         sizes = dict.fromkeys(("log_innovation_variance", "variance_deviation"), grid.schedule.size)
         if isinstance(self.inner, StructuredAntedependence):
             sizes["initial_log_variance"] = self.inner.order
-        held = {name: zero + np.full(sizes[name] if name in sizes else 1, value) for name, value in HELD.items()}
+        held = {name: zero + np.full(sizes.get(name, 1), value) for name, value in HELD.items()}
         if isinstance(self.inner, Unstructured | Antedependence) and self.inner.heterogeneous:
             del held["sigma"]
         return {**held, **values}
@@ -133,4 +133,6 @@ def _widened(parameter: Parameter) -> Parameter:
         return parameter
     factor, prior, root = WIDENING[parameter.name], parameter.prior, parameter.prior_root
     wider = Prior(prior.name, **{**prior.arguments, "sigma": factor * prior.arguments["sigma"]})
-    return replace(parameter, prior=wider, prior_root=None if root is None else factor * root, unit=parameter.large_change)
+    return replace(
+        parameter, prior=wider, prior_root=None if root is None else factor * root, unit=parameter.large_change
+    )

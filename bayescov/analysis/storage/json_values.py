@@ -14,6 +14,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pandas as pd
 
+from bayescov.families.censored import Censored
 from bayescov.families.student import StudentT
 from bayescov.priors import Prior
 
@@ -113,6 +114,7 @@ _TYPES: dict[str, tuple[Any, Callable[[Any], Any], Callable[[Any], Any]]] = {
     "array": (np.ndarray | pd.Index, _write_array, _read_array),
     "prior": (Prior, _write_prior, _read_prior),
     "student_t": (StudentT, lambda family: encode(family.nu), lambda nu: StudentT(decode(nu))),
+    "censored": (Censored, lambda family: encode([family.lower, family.upper]), lambda ends: Censored(*decode(ends))),
     "datetime": (
         datetime.datetime,
         lambda moment: [moment.isoformat(), pd.Timestamp(moment).unit, encode_zone(moment.tzinfo)],

@@ -18,7 +18,7 @@ from bayescov.likelihood.compiled.tape import Tape
 TOLERANCE = 0.05
 
 
-class Terms(NamedTuple):
+class IntegratedTerms(NamedTuple):
     """The log likelihood of each of U distinct subjects, with the latent values integrated out.
 
     Attributes
@@ -56,7 +56,7 @@ class Latent(ABC):
     error: float = np.nan
 
     @abstractmethod
-    def terms(self, values: NDArray, differentiate: bool = True) -> Terms:
+    def terms(self, values: NDArray, differentiate: bool = True) -> IntegratedTerms:
         """At one (β, θ). Raises LinAlgError where the likelihood is undefined. Threads may call it side by side."""
 
     @abstractmethod

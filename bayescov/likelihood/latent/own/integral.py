@@ -13,7 +13,7 @@ from scipy import special
 from bayescov.base.chunks import chunks
 from bayescov.design.design import Design
 from bayescov.errors import SizeError, listing
-from bayescov.likelihood.latent.base import TOLERANCE, Augmented, Latent, Terms
+from bayescov.likelihood.latent.base import TOLERANCE, Augmented, IntegratedTerms, Latent
 from bayescov.likelihood.latent.own import rules
 from bayescov.likelihood.latent.own.density import Population
 from bayescov.likelihood.latent.own.modes import ROUGH, Modes, find_modes
@@ -50,14 +50,14 @@ class OwnIntegral(Latent):
         return self.rule.description
 
     @np.errstate(all="ignore")
-    def terms(self, values: NDArray, differentiate: bool = True) -> Terms:
+    def terms(self, values: NDArray, differentiate: bool = True) -> IntegratedTerms:
         population = Population(self.subjects, values[None])
         modes = find_modes(population, self._guess)
         self._guess = modes.u
         if not differentiate:
-            return Terms(log_integrals(population, modes, self.rule)[0], np.empty(0))
+            return IntegratedTerms(log_integrals(population, modes, self.rule)[0], np.empty(0))
         integral = _Differentiated(population, modes, self.rule)
-        return Terms(integral.values, integral.scores, integral.least_variance / self._least_variance)
+        return IntegratedTerms(integral.values, integral.scores, integral.least_variance / self._least_variance)
 
     @np.errstate(all="ignore")
     def pointwise(self, values: NDArray) -> NDArray:

@@ -19,7 +19,7 @@ VALUE, BY_VALUE, CENTRE, LOG_BY_LOWER, LOG_BY_UPPER, BY_LOWER, BY_UPPER, BY_PLAC
 LOG_WEIGHT, WEIGHT, FIRST = range(0, 3 * LANES, LANES)
 
 
-class Plan(NamedTuple):
+class RectanglePlan(NamedTuple):
     """U subjects with M measurements, each subject's in the order in which they are conditioned.
 
     Attributes
@@ -70,7 +70,7 @@ class Margins(NamedTuple):
     slopes: NDArray[np.float64]
 
 
-class Work(NamedTuple):
+class SweepWork(NamedTuple):
     """One thread's memory.
 
     Attributes
@@ -108,8 +108,8 @@ class Integration(NamedTuple):
         The points that are kept.
     """
 
-    plan: Plan
-    work: Work
+    plan: RectanglePlan
+    work: SweepWork
     room: int
     covariance: NDArray[np.float64]
     generators: NDArray[np.float64]
@@ -128,8 +128,8 @@ class Sampling(NamedTuple):
     add. ``values`` and ``adjoints`` are its registers, and ``outputs`` and ``by_outputs`` views of their last part.
     """
 
-    plan: Plan
-    work: Work
+    plan: RectanglePlan
+    work: SweepWork
     margins: Margins
     tape: Tape
     n_covariances: int
@@ -140,9 +140,9 @@ class Sampling(NamedTuple):
     by_outputs: NDArray[np.float64]
 
 
-def make_work(plan: Plan, differentiate: bool) -> Work:
+def make_work(plan: RectanglePlan, differentiate: bool) -> SweepWork:
     """Memory for one thread."""
-    return Work(
+    return SweepWork(
         differentiate=int(differentiate),
         ends=np.zeros((plan.size, 2)),
         by_ends=np.zeros((plan.size, 2)),

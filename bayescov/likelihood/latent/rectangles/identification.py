@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from bayescov.errors import IdentificationError, listing
 from bayescov.families.interval import IntervalFamily
 from bayescov.likelihood.identification import Identification
 from bayescov.likelihood.latent.rectangles.measurements import LatentCovariance
@@ -36,6 +37,11 @@ class CorrelationIdentification(Identification):
         for columns, changes in LatentCovariance(family, bound).changes(flat, jacobian):
             slopes[:, columns] = changes[..., later, earlier].reshape(len(columns), -1).T
         slopes[np.abs(slopes) < ROUNDING * np.abs(jacobian).max(axis=0)] = 0.0
+        if (is_scale := jacobian[: bound.layout.size].any(axis=0) & ~slopes.any(axis=0)).any() and len(later):
+            raise IdentificationError(
+                f"Under {family.title} only the correlations of {bound.structure!r} reach the data, and "
+                f"{listing(bound.declared.blocks.titles[is_scale])} does not move them. Fix or remove it."
+            )
         own = jacobian[bound.layout.size :]
         informed = np.r_[slopes[seen.ravel()], own]
         self.null = null_space(informed.T @ informed)

@@ -1,4 +1,4 @@
-"""The likelihood of an `IntervalFamily`: the density of the exact values, times the rectangle's probability given them."""
+"""The likelihood of an `IntervalFamily`: the exact values' density, times the rectangle's probability given them."""
 
 from __future__ import annotations
 
@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 
 from bayescov.design.design import Design
 from bayescov.families.interval import IntervalFamily
-from bayescov.likelihood.latent.base import Augmented, Latent, Terms
+from bayescov.likelihood.latent.base import Augmented, IntegratedTerms, Latent
 from bayescov.likelihood.latent.rectangles.lattice import SIZES
-from bayescov.likelihood.latent.rectangles.measurements import Measurements
-from bayescov.likelihood.latent.rectangles.rule import Rule, make_rule
+from bayescov.likelihood.latent.rectangles.measurements import IntervalData
+from bayescov.likelihood.latent.rectangles.rule import LatticeRule, make_rule
 from bayescov.likelihood.latent.rectangles.sampler import PlacedIntervals
 from bayescov.likelihood.latent.rectangles.unbounded import refuse_unbounded
 from bayescov.structures.bound import BoundStructure
@@ -31,7 +31,7 @@ CONVERGENCE = 2.0
 PILOT_SHIFTS = 6
 FEWEST_SHIFTS = 2
 DEGREES_OF_FREEDOM = 16
-# Refinement stops at this many points × measurements in all, or at this many points for a typical subject if that is more.
+# Refinement stops at this many points × measurements in all or, if that is more, at this many for a subject.
 MOST_WORK = 30_000_000
 MOST_POINTS_EACH = 4_000
 MOST_ROUNDS = 10
@@ -45,22 +45,22 @@ class Rectangles(Latent):
     def __init__(
         self, design: Design, family: IntervalFamily, bound: BoundStructure, subjects: NDArray | None = None
     ) -> None:
-        self.measurements = Measurements(design, family, bound)
+        self.measurements = IntervalData(design, family, bound)
         self.of_subject = self.measurements.of_subject
         kept = self.of_subject if subjects is None else self.of_subject[subjects]
         self.counts = np.bincount(kept, minlength=len(self.measurements.sides.lengths))
 
     @cached_property
-    def rule(self) -> Rule:
+    def rule(self) -> LatticeRule:
         """Made when it is first needed, so that a model loads no kernel until it is fitted."""
         design, bound = self.measurements.design, self.measurements.bound
         return self._cheap_rule(np.r_[design.ols.coefficients, bound.coordinates.values(np.zeros(bound.size))])
 
-    def terms(self, values: NDArray, differentiate: bool = True) -> Terms:
+    def terms(self, values: NDArray, differentiate: bool = True) -> IntegratedTerms:
         at = self.measurements.at(values, differentiate)
         found = self.rule.integrate(at.covariance, at.ends, differentiate)
         scores = self.measurements.scores(at, found.by_covariance, found.by_ends) if differentiate else np.empty(0)
-        return Terms(found.values, scores, found.least_variance / self.measurements.variance)
+        return IntegratedTerms(found.values, scores, found.least_variance / self.measurements.variance)
 
     def adapted(self, values: NDArray) -> Self:
         return self._under(self._cheap_rule(values))
@@ -89,13 +89,13 @@ class Rectangles(Latent):
     def refuse_unbounded(self) -> None:
         refuse_unbounded(self.measurements, self.counts)
 
-    def _under(self, rule: Rule, error: float = np.nan) -> Self:
+    def _under(self, rule: LatticeRule, error: float = np.nan) -> Self:
         other = copy(self)
         other.rule = rule
         other.error = error
         return other
 
-    def _cheap_rule(self, values: NDArray) -> Rule:
+    def _cheap_rule(self, values: NDArray) -> LatticeRule:
         measurements = self.measurements
         at = measurements.at(values, differentiate=False)
         bound = measurements.bound

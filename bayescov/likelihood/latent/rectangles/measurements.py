@@ -65,7 +65,7 @@ class LatentCovariance:
         return self.of_parts(Parts(self.bound.form(pairs, rows), diagonal, loadings), self.series)
 
     def changes(self, flat: NDArray, jacobian: NDArray) -> Iterator[tuple[NDArray, NDArray]]:
-        """Some columns of ∂z/∂θ that move Σ, and its derivatives along them, (columns, S, n, n), until all are given."""
+        """The columns of ∂z/∂θ that move Σ, some at a time, and its derivatives along them, (columns, S, n, n)."""
         moving = np.flatnonzero(jacobian[: self.bound.layout.size].any(axis=0))
         for some in chunks(len(moving), 4 * len(self.series) * self.bound.grid.longest**2):
             steps = COMPLEX_STEP / np.abs(jacobian[:, moving[some]]).max(axis=0)
@@ -81,7 +81,7 @@ class LatentCovariance:
         return values
 
 
-class Measurements(LatentCovariance):
+class IntervalData(LatentCovariance):
     """The M measurements of U subjects who differ in their data, in an order that no label or row order changes.
 
     Attributes

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from bayescov.likelihood.compiled.frame import pack
 from bayescov.likelihood.latent.rectangles.adaptation import adapt
-from bayescov.likelihood.latent.rectangles.frame import Integration, Margins, Plan, make_work
+from bayescov.likelihood.latent.rectangles.frame import Integration, Margins, RectanglePlan, make_work
 from bayescov.likelihood.latent.rectangles.lattice import generators
 
 # Calls through ctypes release the interpreter lock.
@@ -51,7 +51,7 @@ class Integral(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Rule:
+class LatticeRule:
     """A fixed set of points for each rectangle. Its methods take Σ, (S, n, n), and the ends, (M, 2).
 
     Attributes
@@ -60,11 +60,11 @@ class Rule:
         The sides, in the order of ``plan``.
     """
 
-    plan: Plan
+    plan: RectanglePlan
     order: NDArray
     shifts: NDArray
 
-    def with_points(self, points: NDArray, seed: int | np.random.Generator) -> Rule:
+    def with_points(self, points: NDArray, seed: int | np.random.Generator) -> LatticeRule:
         """The same rule with these numbers of points, from `SIZES`, and a new random shift."""
         plan = self.plan._replace(points=np.where(self.plan.n_placed > 0, points, 1).astype(np.int64))
         return replace(self, plan=plan, shifts=np.random.default_rng(seed).uniform(size=plan.size))
@@ -108,7 +108,7 @@ class Rule:
         return frame
 
 
-def make_rule(sides: Sides, covariance: NDArray, ends: NDArray, unplaced: int) -> Rule:
+def make_rule(sides: Sides, covariance: NDArray, ends: NDArray, unplaced: int) -> LatticeRule:
     """A rule of one point that suits these rectangles. The last ``unplaced`` intervals of each need no place."""
     count, longest = len(sides.lengths), int(sides.lengths.max())
     starts = np.r_[0, np.cumsum(sides.lengths)]
@@ -124,7 +124,7 @@ def make_rule(sides: Sides, covariance: NDArray, ends: NDArray, unplaced: int) -
         order[some], tilt[some] = adapt(own, ends[index[some]], sides.exact[index[some]] & here, here)
     order = (starts[:-1, None] + order)[present]
     n_exact = np.bincount(sides.owner, sides.exact, count).astype(np.int64)
-    plan = Plan(
+    plan = RectanglePlan(
         n_subjects=count,
         size=len(order),
         width=covariance.shape[-1],
@@ -136,7 +136,7 @@ def make_rule(sides: Sides, covariance: NDArray, ends: NDArray, unplaced: int) -
         visit=sides.visit[order].astype(np.int64),
         tilt=np.nan_to_num(tilt[present]),
     )
-    return Rule(plan, order, np.full(len(order), 0.5))
+    return LatticeRule(plan, order, np.full(len(order), 0.5))
 
 
 def make_margins(margin: int, response: NDArray) -> Margins:

@@ -9,15 +9,15 @@ from bayescov.base.arrays import Array, Namespace
 from bayescov.likelihood.compiled.program import Evaluator
 from bayescov.likelihood.compiled.tape import Tape
 from bayescov.likelihood.latent.base import Augmented
-from bayescov.likelihood.latent.rectangles.frame import Plan, Sampling, make_work
-from bayescov.likelihood.latent.rectangles.measurements import Measurements
-from bayescov.likelihood.latent.rectangles.rule import Rule, make_margins
+from bayescov.likelihood.latent.rectangles.frame import RectanglePlan, Sampling, make_work
+from bayescov.likelihood.latent.rectangles.measurements import IntervalData
+from bayescov.likelihood.latent.rectangles.rule import LatticeRule, make_margins
 
 
 class PlacedIntervals(Augmented):
     """A place is Φ of a further coordinate. The rule's order and tilts make those nearly standard normal."""
 
-    def __init__(self, measurements: Measurements, rule: Rule, counts: NDArray) -> None:
+    def __init__(self, measurements: IntervalData, rule: LatticeRule, counts: NDArray) -> None:
         self.measurements = measurements
         self.order = rule.order
         self.plan = rule.plan._replace(points=counts.astype(np.int64))
@@ -34,13 +34,15 @@ class PlacedIntervals(Augmented):
 
     def evaluator(self, tape: Tape) -> Evaluator:
         measurements = self.measurements
-        return RectangleEvaluator(self.plan, tape, measurements.family.margin, measurements.bounds[self.order, 0], self.size)
+        return RectangleEvaluator(
+            self.plan, tape, measurements.family.margin, measurements.bounds[self.order, 0], self.size
+        )
 
 
 class RectangleEvaluator(Evaluator):
     """Runs a `Sampling`."""
 
-    def __init__(self, plan: Plan, tape: Tape, margin: int, response: NDArray, n_normals: int) -> None:
+    def __init__(self, plan: RectanglePlan, tape: Tape, margin: int, response: NDArray, n_normals: int) -> None:
         from bayescov.likelihood.latent.rectangles import kernels
 
         values, adjoints = np.zeros((2, tape.n_registers))

@@ -9,12 +9,12 @@ from bayescov.design.separation import MOVEMENT, separating_change
 from bayescov.errors import IdentificationError, listing
 from bayescov.families.censored import Censored
 from bayescov.families.interval import UNBOUNDED
-from bayescov.likelihood.latent.rectangles.measurements import Measurements
+from bayescov.likelihood.latent.rectangles.measurements import IntervalData
 
 PRIORS = "or use sample() or optimize('map'), whose priors keep the estimates finite"
 
 
-def refuse_unbounded(measurements: Measurements, counts: NDArray) -> None:
+def refuse_unbounded(measurements: IntervalData, counts: NDArray) -> None:
     """Raise if some terms separate the response, or a visit with a variance of its own is wholly censored."""
     design, family = measurements.design, measurements.family
     name, panel = design.mean.response_name, design.panel
@@ -45,7 +45,7 @@ def refuse_unbounded(measurements: Measurements, counts: NDArray) -> None:
     )
 
 
-def _movements(measurements: Measurements, used: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+def _movements(measurements: IntervalData, used: NDArray) -> tuple[NDArray, NDArray, NDArray]:
     """How β and any free thresholds move each finite end, the way in which it would gain, and its measurement."""
     design, bound = measurements.design, measurements.bound
     by_beta = measurements.inputs @ design.ols.inverse * np.sqrt(len(design.panel.rows))

@@ -1,4 +1,4 @@
-"""The rectangles' Numba kernels: C functions that are compiled apart from the normal model's, each when first needed."""
+"""The rectangles' Numba kernels: C functions, compiled apart from the normal model's, each when first needed."""
 
 from __future__ import annotations
 
@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 
 from bayescov.families import interval
 from bayescov.likelihood.compiled import kernels as normal_kernels
-from bayescov.likelihood.compiled.kernels.compilation import compile_function, reader
+from bayescov.likelihood.compiled.kernels.compilation import compile_function
+from bayescov.likelihood.compiled.kernels.references import reader
 from bayescov.likelihood.latent.rectangles import frame
 from bayescov.likelihood.latent.rectangles.kernels.integration import integrate
 from bayescov.likelihood.latent.rectangles.kernels.margins import fill_ends

@@ -6,7 +6,8 @@ import math
 
 import numpy as np
 
-from bayescov.likelihood.compiled.kernels.compilation import reader, subroutine
+from bayescov.likelihood.compiled.kernels.compilation import subroutine
+from bayescov.likelihood.compiled.kernels.references import reader
 from bayescov.likelihood.latent.rectangles.frame import (
     BY_VALUE,
     FIRST,
@@ -16,8 +17,8 @@ from bayescov.likelihood.latent.rectangles.frame import (
     VALUE,
     WEIGHT,
     Integration,
-    Plan,
-    Work,
+    RectanglePlan,
+    SweepWork,
 )
 from bayescov.likelihood.latent.rectangles.kernels.special import exp, log
 from bayescov.likelihood.latent.rectangles.kernels.sweep import factorise, pull_back, sweep, sweep_back
@@ -108,7 +109,7 @@ def _lay_points(frame: Integration, subject: int, done: int, count: int) -> None
 
 
 @subroutine
-def _scale_derivatives(plan: Plan, work: Work, subject: int, factor: float) -> None:
+def _scale_derivatives(plan: RectanglePlan, work: SweepWork, subject: int, factor: float) -> None:
     start = plan.starts[subject]
     n = plan.starts[subject + 1] - start
     for k in range(n * n):

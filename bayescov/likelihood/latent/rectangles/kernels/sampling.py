@@ -6,8 +6,9 @@ import math
 
 from numpy.typing import NDArray
 
-from bayescov.likelihood.compiled.kernels.compilation import reader, subroutine
+from bayescov.likelihood.compiled.kernels.compilation import subroutine
 from bayescov.likelihood.compiled.kernels.interpreter import backwards, forwards
+from bayescov.likelihood.compiled.kernels.references import reader
 from bayescov.likelihood.compiled.kernels.vectors import clear
 from bayescov.likelihood.compiled.tape import FIRST_INPUT
 from bayescov.likelihood.latent.rectangles.frame import (

@@ -59,7 +59,7 @@ def _depth(t: NDArray) -> NDArray:
 
 
 def _polynomial(coefficients: NDArray) -> Callable[[float], float]:
-    """For use in a kernel, from an even number of coefficients. It is written out, as a loop would not be vectorised."""
+    """For use in a kernel, from an even number of coefficients. It is written out, to be vectorised."""
 
     def generate(context: BaseContext, builder: IRBuilder, signature: object, arguments: Sequence[Value]) -> Value:
         def step(total: Value, factor: Value, term: Value) -> Value:

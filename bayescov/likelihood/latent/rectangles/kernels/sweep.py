@@ -26,8 +26,8 @@ from bayescov.likelihood.latent.rectangles.frame import (
     STRIDE,
     VALUE,
     WEIGHT,
-    Plan,
-    Work,
+    RectanglePlan,
+    SweepWork,
 )
 from bayescov.likelihood.latent.rectangles.kernels.special import PEAK, depth, exp, log, scaled_tail
 
@@ -35,8 +35,8 @@ LOG_PEAK = math.log(PEAK)
 
 
 @subroutine
-def factorise(plan: Plan, work: Work, subject: int, covariance: NDArray) -> float:
-    """Put the subject's L in ``work.root``, and return the least conditional variance. It is not positive on failure."""
+def factorise(plan: RectanglePlan, work: SweepWork, subject: int, covariance: NDArray) -> float:
+    """Put the subject's L in ``work.root``, and return the least conditional variance, or zero on failure."""
     start = plan.starts[subject]
     n = plan.starts[subject + 1] - start
     root = work.root
@@ -60,7 +60,7 @@ def factorise(plan: Plan, work: Work, subject: int, covariance: NDArray) -> floa
 
 
 @subroutine
-def pull_back(plan: Plan, work: Work, subject: int, by_covariance: NDArray, matrix: int) -> None:
+def pull_back(plan: RectanglePlan, work: SweepWork, subject: int, by_covariance: NDArray, matrix: int) -> None:
     """`factorise` in reverse: add the derivative by Σ to one of the matrices in ``by_covariance``."""
     start = plan.starts[subject]
     n = plan.starts[subject + 1] - start
@@ -83,7 +83,7 @@ def pull_back(plan: Plan, work: Work, subject: int, by_covariance: NDArray, matr
 
 
 @subroutine
-def sweep(plan: Plan, work: Work, subject: int, count: int) -> None:
+def sweep(plan: RectanglePlan, work: SweepWork, subject: int, count: int) -> None:
     """Add to each lane's ``LOG_WEIGHT``, and fill its values.
 
     Each interval's ``VALUE`` must hold the lane's place u in it, and its ``BY_VALUE`` 1 − u.
@@ -150,7 +150,7 @@ def _place(lanes: NDArray, at: int, count: int, lower: float, upper: float, inve
 
 
 @subroutine
-def sweep_back(plan: Plan, work: Work, subject: int, count: int) -> None:
+def sweep_back(plan: RectanglePlan, work: SweepWork, subject: int, count: int) -> None:
     """Add the derivatives of Σ ``WEIGHT``·``LOG_WEIGHT`` to those by L and by the ends, and leave those by u."""
     start = plan.starts[subject]
     n = plan.starts[subject + 1] - start

@@ -1,0 +1,1 @@
+"""Censored, yes/no, ordinal and count responses."""

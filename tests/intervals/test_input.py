@@ -1,0 +1,113 @@
+"""Responses as users write them, mistakes, and the default priors."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayescov as bc
+from tests.intervals.oracle import FLOOR, GRADES, fit, model, study
+
+
+def changed(kind, value, rows=(4,)):
+    data = study(kind).copy()
+    data.loc[list(rows), "y"] = value
+    return data
+
+
+@pytest.mark.parametrize(
+    ("coding", "yes"),
+    [
+        (lambda y: y.map({0: False, 1: True}), "True"),
+        (lambda y: y.map({0: "No", 1: "Yes"}), "'Yes'"),
+        (lambda y: pd.Categorical(y.map({0: "well", 1: "ill"}), ["well", "ill"]), "'ill'"),
+    ],
+)
+def test_yes_and_no_may_be_written_in_several_ways(coding, yes):
+    found = model("binomial", data=study("binomial").assign(y=lambda data: coding(data["y"]))).optimize("ml")
+    np.testing.assert_allclose(found.values, fit("binomial").values)
+    assert f"is {yes} (yes)" in " ".join(found.notes)
+
+
+def test_ordinal_numbers_count_by_their_order():
+    data = study("ordinal").assign(
+        y=lambda data: data["y"].astype(object).map(dict(zip(GRADES, (-5, 2.5, 10), strict=True)))
+    )
+    np.testing.assert_allclose(model("ordinal", data=data).optimize("ml").values, fit("ordinal").values)
+    assert list(fit("ordinal").parameters["threshold"].index) == ["none|mild", "mild|severe"]
+    assert "Intercept" not in fit("ordinal").parameters["beta"]
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: model("binomial", data=changed("binomial", 2)), "'y' is 2 in row 4.*Recode"),
+        (lambda: model("binomial", data=changed("binomial", 0.5)), "'y' is 0.5 in row 4"),
+        (lambda: model("binomial", data=study("binomial").assign(y=1)), "constant"),
+        (lambda: model("poisson", data=changed("poisson", -9)), "'y' is -9 in row 4.*never negative"),
+        (lambda: model("negative_binomial", data=changed("poisson", 2.5)), "'y' is 2.5 in row 4.*whole number.*offset"),
+        (lambda: model("ordinal", data=study("ordinal").astype({"y": object})), "'y' have no order.*ordered=True"),
+        (
+            lambda: model("ordinal", data=changed("ordinal", "none", study("ordinal").query("y == 'mild'").index)),
+            "'y' in the category 'mild'.*remove_unused",
+        ),
+        (lambda: model("ordinal", "y ~ 0 + arm"), "intercept's place"),
+        (lambda: model("censored", family=bc.Censored(lower=50)), "censors all.*'y'.*scale"),
+        (lambda: model("censored", family=bc.Censored(lower=1, upper=0)), "swapped"),
+        (lambda: model("censored", family=bc.Censored(lower="flor")), "flor"),
+        (lambda: model("censored", family=bc.Censored(lower="np.log(x)")), "undefined in rows"),
+        (lambda: model("censored", family=bc.Censored(lower="open('a')")), "cannot be read"),
+        (lambda: bc.Censored(), "needs a limit"),
+        (lambda: bc.Censored(lower=[1, 2]), "must be a number"),
+        (lambda: model("poisson", link="probit"), "does not suit"),
+        (lambda: model("censored", family="normal", link="logit"), "does not suit"),
+        (lambda: model("binomial", covariance=bc.ModifiedCholesky()), "Write variance='1'"),
+        (lambda: model("binomial", covariance=bc.Independent(variance="t")), "Write variance=None"),
+        (lambda: model("ordinal", covariance=bc.Autoregressive(heterogeneous=True)), "Write heterogeneous=False"),
+        (lambda: model("binomial", "y ~ t + (1 | id)", bc.CompoundSymmetry()), "cannot be identified"),
+        (lambda: model("binomial", covariance=bc.CovariateMatrices([np.eye(3), np.ones((3, 3))])), "Fix or remove"),
+        (lambda: model("binomial", data=study("binomial", 3, 101)), "at most 100 occasions"),
+    ],
+)
+def test_mistakes(build, message):
+    with pytest.raises(bc.BayescovError, match=message):
+        build()
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: model("censored", family=bc.Censored(FLOOR, 750_000)), "upper limit 750000 lies far beyond"),
+        (lambda: model("censored", family=bc.Censored(FLOOR - 1e-5)), "just inside"),
+        (lambda: model("ordinal", data=changed("binomial", 9)), "between 1 and 9"),
+    ],
+)
+def test_doubts(build, message):
+    with pytest.warns(bc.BayescovWarning, match=message):
+        build()
+
+
+@pytest.mark.parametrize(
+    ("kind", "value"), [("binomial", 0), ("ordinal", "severe"), ("poisson", 0), ("censored", FLOOR)]
+)
+def test_ml_refuses_a_separated_arm_and_the_priors_keep_it_finite(kind, value):
+    separated = model(kind, data=changed(kind, value, study(kind).query("arm == 'treated'").index))
+    with pytest.raises(bc.IdentificationError, match=r"Separation.*arm\[T.treated\].*90 of.*sample\(\)"):
+        separated.optimize("ml")
+    mode = separated.optimize("map")
+    assert mode.converged
+    assert 2 < abs(mode.parameters["beta"]["arm[T.treated]"]) < 8
+
+
+@pytest.mark.parametrize(("formula", "structure"), [("y ~ C(t)", bc.Autoregressive()), ("y ~ t", bc.Unstructured())])
+def test_a_visit_that_is_wholly_censored(formula, structure):
+    with pytest.warns(bc.BayescovWarning, match="Every value of 'y' is censored at t 2"):
+        found = model(
+            "censored", formula, structure, changed("censored", FLOOR, study("censored").query("t == 2").index)
+        )
+    with pytest.raises(bc.IdentificationError, match=r"censored at t 2.*Leave the visit out"):
+        found.optimize("ml")
+
+
+def test_the_summary_sets_a_random_term_beside_glmer():
+    assert "√(1 + σ²)" in repr(model("binomial", "y ~ t + (1 | id)", bc.Independent(), link="probit"))
+    assert "differs from glmer" in " ".join(model("binomial", "y ~ t + (1 | id)", bc.Independent()).problem.notes)
