@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -179,10 +180,10 @@ class BoundStructure:
         """u near the start, but free of its zeros and ties."""
         return np.random.default_rng(0).uniform(0.5, 1, self.size) * min(0.1, 0.3 / max(self.grid.band, 1))
 
-    def _in_chunks(self, points: Any, count: int | None = None) -> NDArray:
-        """z for each row of ``points(unit vectors)``, (count, Z). By default there are K."""
-        count = self.size if count is None else count
-        units = (np.eye(some.stop - some.start, count, some.start) for some in chunks(count, 2 * self.layout.size))
+    def _in_chunks(self, points: Callable[[NDArray], NDArray]) -> NDArray:
+        """z for each row of ``points(unit vectors)``, (K, Z)."""
+        runs = chunks(self.size, 2 * self.layout.size)
+        units = (np.eye(some.stop - some.start, self.size, some.start) for some in runs)
         flats = [self.flat(points(unit)) for unit in units] or [np.empty((0, len(self.flat(self.declared.start))))]
         return flats[0] if len(flats) == 1 else np.concatenate(flats)
 
@@ -207,19 +208,8 @@ class BoundStructure:
     def _complex_step(self, theta: NDArray) -> tuple[NDArray, NDArray]:
         """Im f(θ + ih)/h is the derivative to machine precision, as nothing is subtracted."""
         steps = COMPLEX_STEP * self.room(theta)
-        own = self.declared.n_own
-        if not 0 < own < self.size:
-            flat = self._in_chunks(lambda unit: theta + 1j * steps * unit)
-            return flat[0].real, (flat.imag / steps[:, None]).T
-        # The structure and the addends fill different parts of z, so one step can move a parameter of each.
-        added, n_factors = self.size - own, self.grid.n_pairs + self.grid.n_rows
-        turn = [*range(own), *range(added)]
-        flat = self._in_chunks(lambda unit: theta + 1j * steps * unit[:, turn], max(own, added))
-        jacobian = np.zeros((self.size, flat.shape[1]))
-        jacobian[:own, :n_factors] = flat.imag[:own, :n_factors]
-        jacobian[own:, n_factors:] = flat.imag[:added, n_factors:]
-        jacobian *= 1 / steps[:, None]
-        return flat[0].real.copy(), jacobian.T
+        flat = self._in_chunks(lambda unit: theta + 1j * steps * unit)
+        return flat[0].real, (flat.imag / steps[:, None]).T
 
     def _differences(self, theta: NDArray) -> NDArray:
         steps = 1e-6 * self.room(theta)

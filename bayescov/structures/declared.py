@@ -39,8 +39,6 @@ class CovarianceParameters:
         The former, each with its groups.
     blocks
         The places in θ. A fixed value has none.
-    n_own
-        How many of θ's first values are the structure's.
     fixed
         The blocks that have fixed values.
     start, units : (K,)
@@ -77,7 +75,6 @@ class CovarianceParameters:
         self.parameters = [*(each for each, _ in self.declarations), *plan.hyperparameters]
         self._lay_out(plan, design.groups)
         self.size = self.blocks.size
-        self.n_own = self.blocks[own[-1].name].place.stop if own else 0
         shifted = any(each.constants.any() for each in self.fixed.values())
         self.linear = structure.linear and not self.addends and not shifted and self.size > 0
         self.start = self.pack({parameter.name: parameter.start for parameter in self.parameters})

@@ -17,10 +17,6 @@ from bayescov.design.layout import Layout
 
 def append(values: Any, fill: float, xp: Any) -> Any:
     """``values`` with one more entry on its last axis, for indices that point past the end."""
-    if xp is np:
-        longer = np.empty((*values.shape[:-1], values.shape[-1] + 1), np.result_type(values, fill))
-        longer[..., :-1], longer[..., -1] = values, fill
-        return longer
     batch = [values.shape[axis] for axis in range(values.ndim - 1)]
     return xp.concatenate([values, xp.zeros((*batch, 1)) + fill], axis=-1)
 

@@ -7,7 +7,6 @@ from numpy.typing import NDArray
 from scipy.linalg import lapack
 
 TRIANGULAR_SIZE = 8
-TINY_SIZE = 12
 # From this size on, it pays to call LAPACK for each matrix, in place.
 LARGE_SIZE = 64
 
@@ -22,14 +21,6 @@ def invert_lower(root: NDArray) -> NDArray:
         return np.array([lapack.dtrtri(each, lower=1)[0] for each in root])
     # With many small matrices, n batched steps beat one LAPACK call each.
     reciprocal = 1 / root.diagonal(axis1=1, axis2=2)
-    if n <= TINY_SIZE:
-        # With the matrices on the last axis, NumPy's inner loops are long.
-        scaled = np.multiply(root.transpose(1, 2, 0), -reciprocal.T[:, None], order="C")
-        inverse = np.zeros(scaled.shape)
-        inverse.reshape(n * n, count)[:: n + 1] = reciprocal.T
-        for t in range(1, n):
-            np.einsum("jp,jkp->kp", scaled[t, :t], inverse[:t, :t], out=inverse[t, :t])
-        return np.ascontiguousarray(inverse.transpose(2, 0, 1))
     scaled, inverse = root * -reciprocal[..., None], np.eye(n) * reciprocal[..., None]
     for t in range(1, n):
         inverse[:, t : t + 1, :t] = scaled[:, t : t + 1, :t] @ inverse[:, :t, :t]
