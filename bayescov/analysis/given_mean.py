@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 from bayescov.design.random_terms import QUOTED, split_random, write_random
 from bayescov.errors import DataError, SpecificationError, held_warnings, listing, suggestion
 from bayescov.specification.specification import Specification
-from bayescov.structures.random_covariance import RandomEffects
 
 SAMPLE = ("chain", "draw")
 S = TypeVar("S", bound=Specification)
@@ -86,8 +85,7 @@ def _labels(variable: xarray.DataArray) -> list[list[str]]:
 
 def _fixed_in_covariance(model: Specification) -> dict[str, float]:
     """The fixed values that outlast the mean."""
-    addends = model.problem.bound.declared.addends
-    shared = [each for each in addends if isinstance(each, RandomEffects) and not each.grouping.of_subjects]
+    shared = model.problem.bound.declared.shared_effects
     gone = {"beta", *(parameter.name for each in shared for parameter in each.parameters)}
     fixed = model.problem.space.plan.fixed_by_title
     return {title: value for title, value in fixed.items() if title.partition("[")[0] not in gone}

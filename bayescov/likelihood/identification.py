@@ -38,7 +38,7 @@ class Identification:
         self.bound = bound = likelihood.bound
         self.point = bound.generic_point()
         self.null = np.empty((bound.size, 0))
-        hierarchical = any(parameter.role for parameter in bound.declared.parameters)
+        hierarchical = bound.declared.is_hierarchical
         if hierarchical or bound.size == 0 or (bound.linear and _sees_everything(likelihood)):
             return
         jacobian = self._find_null(likelihood, likelihood.solver)

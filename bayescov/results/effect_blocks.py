@@ -4,18 +4,17 @@ from __future__ import annotations
 
 from bayescov.base.parameter_blocks import Block
 from bayescov.specification.problem import Problem
-from bayescov.structures.random_covariance import RandomEffects
 
 
 def effect_blocks(problem: Problem) -> list[Block]:
     """One block (level, term) per shared grouping, placed after (β, θ)."""
     blocks = []
     start = problem.space.size
-    for addend in problem.bound.declared.addends:
-        if isinstance(addend, RandomEffects) and not (grouping := addend.grouping).of_subjects:
-            name = addend.sd_name.removeprefix("sd_")
-            axes = {f"{name}_level": [str(level) for level in grouping.levels], f"{name}_term": list(grouping.terms)}
-            stop = start + len(grouping.levels) * len(grouping.terms)
-            blocks.append(Block(f"effect_{name}", slice(start, stop), axes))
-            start = stop
+    for addend in problem.bound.declared.shared_effects:
+        grouping = addend.grouping
+        name = addend.sd_name.removeprefix("sd_")
+        axes = {f"{name}_level": [str(level) for level in grouping.levels], f"{name}_term": list(grouping.terms)}
+        stop = start + len(grouping.levels) * len(grouping.terms)
+        blocks.append(Block(f"effect_{name}", slice(start, stop), axes))
+        start = stop
     return blocks

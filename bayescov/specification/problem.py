@@ -28,7 +28,6 @@ from bayescov.specification.space import ParameterSpace
 from bayescov.specification.traits import find_traits
 from bayescov.structures.base import Values
 from bayescov.structures.bound import BoundStructure
-from bayescov.structures.random_covariance import RandomEffects
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,8 +130,7 @@ class Problem:
     def shared_roots(self, theta: NDArray) -> list[NDArray]:
         """Λ of each grouping whose effects subjects share, (D, q, q), for θ of shape (D, K)."""
         declared = self.bound.declared
-        effects = [each for each in declared.addends if isinstance(each, RandomEffects)]
-        return [each.root(declared.unpack(theta)) for each in effects if not each.grouping.of_subjects]
+        return [each.root(declared.unpack(theta)) for each in declared.shared_effects]
 
     def draw_effects(self, theta: NDArray, designs: Sequence[sparse.csr_array], random: np.random.Generator) -> NDArray:
         """Zu, (D, rows), for new shared effects u. ``designs`` holds each grouping's Z."""

@@ -20,6 +20,7 @@ from bayescov.structures.base import Structure
 from bayescov.structures.fixed_entries import FixedEntries, basis_of_some
 from bayescov.structures.parameter import Parameter
 from bayescov.structures.prior_plan import Declaration, PriorPlan
+from bayescov.structures.random_covariance import RandomEffects
 
 MAX_PARAMETERS = 4_000
 
@@ -102,6 +103,16 @@ class CovarianceParameters:
                     last = first + int(kept.sum())
                     self.bases.append((slice(first, last), basis_of_some(parameter.basis, kept)))
                     first = last
+
+    @property
+    def is_hierarchical(self) -> bool:
+        """Whether some parameters belong to a prior, as the spreads of `Shrinkage` and of nested priors do."""
+        return any(parameter.role for parameter in self.parameters)
+
+    @property
+    def shared_effects(self) -> list[RandomEffects]:
+        """The addends whose effects subjects share."""
+        return [each for each in self.addends if isinstance(each, RandomEffects) and not each.grouping.of_subjects]
 
     def refuse_many_parameters(self) -> None:
         """For work that needs K × K matrices."""

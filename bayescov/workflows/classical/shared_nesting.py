@@ -32,10 +32,10 @@ def added_shared_effects(smaller: PointEstimate, larger: PointEstimate, measurem
 
     ``measurements`` places the smaller fit's measurements in the larger.
     """
-    unmatched = _shared_effects(smaller)
+    unmatched = smaller.problem.bound.declared.shared_effects
     values = smaller.problem.bound.declared.unpack(smaller.solution.values[smaller.space.theta])
     added = []
-    for effects in _shared_effects(larger):
+    for effects in larger.problem.bound.declared.shared_effects:
         covariance = np.zeros((effects.size, effects.size))
         kept = np.zeros(effects.size, dtype=bool)
         for each in list(unmatched):
@@ -51,11 +51,6 @@ def added_shared_effects(smaller: PointEstimate, larger: PointEstimate, measurem
             f"that {smaller.model.formula!r} has. Write the shared terms alike in both, or use bc.compare."
         )
     return added
-
-
-def _shared_effects(fit: PointEstimate) -> list[RandomEffects]:
-    addends = fit.problem.bound.declared.addends
-    return [each for each in addends if isinstance(each, RandomEffects) and not each.grouping.of_subjects]
 
 
 def _refuse_other_values(larger: PointEstimate, effects: RandomEffects, covariance: NDArray) -> None:

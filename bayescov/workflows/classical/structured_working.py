@@ -42,7 +42,7 @@ class FittedStructure(Weighting):
 
 def structure_fitter(model: Model, pearson: NDArray) -> Callable[[NDArray], FittedStructure]:
     """A function that fits the model's structure to residuals (N,). Those given here set its start and units."""
-    if any(parameter.role for parameter in model.problem.bound.declared.parameters):
+    if model.problem.bound.declared.is_hierarchical:
         raise SpecificationError(
             f"{type(model.covariance).__name__} is a hierarchical prior, and estimating equations have no priors. "
             "Use ModifiedCholesky() or Unstructured() as the working covariance."
