@@ -15,13 +15,13 @@ from numpy.typing import NDArray
 from scipy import linalg
 
 from bayescov.base.chunks import chunk_length
+from bayescov.base.memory import Need, require_memory
 from bayescov.design.layout import ranges
 from bayescov.design.mean import MeanDesign
 from bayescov.design.occasions import Patterns
 from bayescov.design.shared_effects import SharedEffects
 from bayescov.design.twins import means_and_contrasts, twin_labels
 
-MAX_COLLAPSED_VALUES = 1_000_000_000
 # Columns of unit length; what lies below this is rounding error.
 RANK_TOLERANCE = 1e-13
 # Clusters are many, and a factorisation for each must save at least this many subjects to repay its cost.
@@ -96,6 +96,7 @@ def collapse(
     # The responses alone have rank min(subjects, visits), so small patterns cannot shrink.
     large = shorten & (counts > visits + (2 if shared is None else MIN_SAVING))
     whole = members[~np.repeat(large, counts)]
+    require_memory(need_of_mean(int(panel.counts[whole].sum()), stack(members[:1]).shape[1]))
     pieces.append(stack(whole))
     examples.append(whole)
     for k in np.flatnonzero(large):
@@ -114,6 +115,15 @@ def collapse(
     effects = slice(-1 - places.shape[1], -1)
     columns = SharedColumns(values[:, effects].copy(), places)
     return Collapsed(np.delete(values, effects, axis=1), pattern, columns, rows)
+
+
+def need_of_mean(rows: int, columns: int) -> Need:
+    """The memory that a fit takes for X beside y, once they are collapsed."""
+    return Need(
+        9.0 * rows * columns + 12.0 * columns**2,
+        f"a mean of {columns - 1:,} columns on {rows:,} rows",
+        "Use fewer terms in the mean, or fit a part of the subjects.",
+    )
 
 
 def _worth_pooling(patterns: Patterns, members: NDArray, kind: NDArray, twins: NDArray) -> NDArray:

@@ -9,13 +9,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from bayescov.base.memory import Need, require_memory
 from bayescov.data.frames import is_factor
 from bayescov.data.panel import Panel
 from bayescov.design.grid import Grid, Schedule
-from bayescov.design.layout import ranges
+from bayescov.design.layout import Layout, ranges
 from bayescov.errors import DataError, SizeError
 
 MAX_PAIRS = 60_000_000
+# The least that a fit holds for each: its places, its lag, its terms and its derivatives.
+NUMBERS_PER_PAIR = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +53,7 @@ class Patterns:
         """(R,) the number of subjects measured at each grid row."""
         return np.bincount(self.rows, np.repeat(self.counts, self.lengths), n_rows)
 
-    def reach(self, grid: Grid) -> NDArray:
+    def reach(self, grid: Layout) -> NDArray:
         """(P,) occasions up to each pattern's last visit; more than its length where it has gaps."""
         return grid.position[self.rows[self.starts[1:] - 1]] + 1
 
@@ -176,12 +179,15 @@ def visit_patterns(grid: Grid, panel: Panel, series: NDArray, position: NDArray)
 def check_pairs(lengths: NDArray, band: int | None) -> None:
     """Refuse series with too many pairs of measurements."""
     reach = lengths - 1.0 if band is None else np.minimum(lengths - 1.0, band)
-    if (pairs := np.sum(reach * lengths - reach * (reach + 1) / 2)) > MAX_PAIRS:
-        remedy = "Use a banded structure, which looks only a few steps back" if band is None else "Fit fewer rows"
+    pairs = np.sum(reach * lengths - reach * (reach + 1) / 2)
+    remedy = "Use a banded structure, which looks only a few steps back" if band is None else "Fit fewer rows"
+    remedy += ", or round the times so that subjects share them."
+    if pairs > MAX_PAIRS:
         raise SizeError(
             f"The covariance would have {pairs:,.0f} distinct pairs of measurements, and the limit is {MAX_PAIRS:,}. "
-            f"{remedy}, or round the times so that subjects share them."
+            f"{remedy}"
         )
+    require_memory(Need(NUMBERS_PER_PAIR * pairs, f"{pairs:,.0f} distinct pairs of measurements", remedy))
 
 
 def _row_hashes(frame: pd.DataFrame) -> NDArray:

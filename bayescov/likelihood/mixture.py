@@ -13,12 +13,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bayescov.base.chunks import chunks
+from bayescov.base.memory import Need, require_memory
 from bayescov.design.layout import ranges
 from bayescov.design.occasions import Patterns
 from bayescov.errors import SizeError
 from bayescov.families.base import Family
 from bayescov.likelihood.solvers.base import Matrix, as_dense
 from bayescov.likelihood.solvers.dense import DenseSolver
+from bayescov.likelihood.solvers.footprint import of_matrices
 from bayescov.structures.base import Values
 from bayescov.structures.bound import BoundStructure
 
@@ -66,6 +68,8 @@ class MixtureInformation:
                 f"The information of {family.title} needs {entries:,.0f} numbers here (parameters × visit patterns × "
                 f"visits²), and the limit is {MAX_ENTRIES:,}. Use a structure with fewer parameters, or fewer visits."
             )
+        products = Need(4 * entries, f"the information of {family.title}", "Use fewer parameters, or fewer visits.")
+        require_memory(products, of_matrices(bound, patterns))
         self.family = family
         self.patterns = patterns
         # One subject for each pattern, with the rows of an identity matrix for data.

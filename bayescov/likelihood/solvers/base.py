@@ -21,6 +21,8 @@ from bayescov.structures.forms import Factors
 # Exact information matrices use dense algebra, up to this many occasions or matrix entries.
 DENSE_OCCASIONS = 200
 DENSE_ENTRIES = 20_000_000
+# Banded algebra pays up to this many steps back.
+NARROW_BAND = 12
 # Second derivatives hold a few arrays of parameters × measurements × columns.
 MAX_CHANGES = 100_000_000
 

@@ -44,7 +44,7 @@ class ClusterFactors(Factorisation):
         """Λ'."""
         return self.root.T
 
-    @property
+    @cached_property
     def spread(self) -> NDArray:
         """ΛW, a root of C."""
         return by_cluster(self.root, self.whitener)

@@ -15,6 +15,7 @@ from bayescov.errors import SizeError
 from bayescov.likelihood.solvers.base import Factorisation, Matrix, Score, Solver, as_dense
 from bayescov.likelihood.solvers.buckets import Bucket
 from bayescov.likelihood.solvers.entrywise import Entries
+from bayescov.likelihood.solvers.footprint import fewer_matrices
 from bayescov.likelihood.solvers.triangles import invert_lower
 from bayescov.structures.flat import FlatLayout
 from bayescov.structures.forms import Factors, Regression, append
@@ -60,7 +61,7 @@ class DenseSolver(Solver[DenseFactors]):
         if (entries := np.sum(sizes.astype(float) ** 2)) > MAX_MATRIX_ENTRIES:
             raise SizeError(
                 f"The {len(sizes):,} visit patterns need matrices with {entries:,.0f} entries in all, and the limit is "
-                f"{MAX_MATRIX_ENTRIES:,}. Round the times, so that subjects share patterns, or fit fewer occasions."
+                f"{MAX_MATRIX_ENTRIES:,}. {fewer_matrices(form, grid.band)}"
             )
         self._uncorrelated = form is Regression and grid.n_pairs == 0
         # All buckets' slabs lie end to end. Each measurement has a place there, and the other places are padding.

@@ -6,7 +6,6 @@ Numba would pass a tuple as one argument for each member, which makes calls slow
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cache
 from typing import Any, TypeVar, cast, get_type_hints
 
 import numba
@@ -33,7 +32,6 @@ class Reference(types.Type):
             self.n_words += member.n_words if isinstance(member, Reference) else 1
 
 
-@cache
 def _numba_type(kind: Any) -> types.Type:
     if kind is int:
         return types.int64
@@ -49,7 +47,7 @@ class MemberTypes(AttributeTemplate):
 
     key = Reference
 
-    def generic_resolve(self, reference: Reference, name: str) -> types.Type | None:
+    def generic_resolve(self, reference: Reference, name: str) -> types.Type | None:  # type: ignore[override]
         return reference.members.get(name)
 
 
