@@ -26,7 +26,7 @@ def series(subjects, visits, missed=0.0, irregular=False, raters=1):
 
 CASES = {
     "patterns": ("1", series(60, 50, 0.1), bc.CompoundSymmetry()),
-    "irregular": ("1", series(400, 15, irregular=True), bc.ModifiedCholesky("poly(time, 3)", "poly(lag, 4)")),
+    "irregular": ("1", series(400, 15, irregular=True), bc.ModifiedCholesky("poly(time, 5)", "poly(lag, 8)")),
     "wide band": ("1", series(4, 400, 0.1), bc.Autoregressive(6)),
     "diary": ("(1 | id)", series(25, 300, 0.1), bc.Autoregressive()),
     "crossed": ("(1 | id) + (1 | rater)", series(200, 15, raters=400), bc.Independent()),
