@@ -395,7 +395,7 @@ class FitMethods(Fit):
 
     def plot_subject_weights(self, axes: Any = None) -> Any:
         """Draw `subject_weights` in order, and name the least. Takes one axes or makes it, and returns it."""
-        from bayescov.plots.weight_plot import plot_weights
+        from bayescov.plots.residual_plots import plot_weights
 
         return plot_weights(self.subject_weights()["weight"], axes)
 

@@ -6,7 +6,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeAlias
 
 import formulaic
 import numpy as np
@@ -16,12 +16,14 @@ from numpy.typing import NDArray
 
 from bayescov.data.panel import Panel
 from bayescov.design import quoting
-from bayescov.design.formulas import Terms, split_offsets
+from bayescov.design.formulas import Terms, own_objects, split_offsets
 from bayescov.design.materializer import Materializer, unseen_levels
-from bayescov.design.plain_terms import Column, plain_design
 from bayescov.errors import BayescovError, DataError, SpecificationError, thread_filter
 
 MAX_PROBES = 6
+Column: TypeAlias = pd.Series | pd.api.extensions.ExtensionArray
+INTERCEPT = "Intercept"
+NUMPY_CALL = re.compile(r"np\.(log|log2|log10|log1p|sqrt|exp)\(([A-Za-z_]\w*)\)")
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,3 +169,35 @@ def _evaluate(
         ) from error
     matrix[materializer.undefined] = np.nan
     return matrix, result.model_spec, materializer.outside
+
+
+def plain_design(
+    terms: Terms, columns: Mapping[str, Column], size: int, context: Mapping[str, Any]
+) -> tuple[NDArray, list[str]] | None:
+    """The design that formulaic would give, and its columns' names, in far less time. None unless every term is plain.
+
+    Plain terms are an intercept, columns of numbers, and their logs or roots.
+    """
+    has_numpy = "np" not in columns and own_objects(context).get("np", np) is np
+    design = {}
+    for term in terms.parsed:
+        factor, *others = term.factors
+        kind, name = factor.eval_method.value, factor.expr
+        if others:
+            return None
+        if kind == "literal" and name == "1":
+            design[INTERCEPT] = np.ones(size)
+        elif kind == "lookup" and name != INTERCEPT and name.isidentifier() and _holds_numbers(columns.get(name)):
+            design[name] = columns[name].to_numpy(float)
+        elif kind == "python" and has_numpy and (call := NUMPY_CALL.fullmatch(factor.metadata["code"])):
+            if call[0] != name or not _holds_numbers(columns.get(call[2])):
+                return None
+            with np.errstate(all="ignore"):  # the caller names the rows that have no value
+                design[name] = getattr(np, call[1])(columns[call[2]].to_numpy(float))
+        else:
+            return None
+    return (np.column_stack(list(design.values())), list(design)) if design else None
+
+
+def _holds_numbers(column: Column | None) -> bool:
+    return column is not None and column.dtype.name in ("float64", "int64")

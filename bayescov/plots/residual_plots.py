@@ -1,4 +1,4 @@
-"""Standardised innovations and Mahalanobis distances, against what the model expects of them."""
+"""Standardised innovations, and subjects' distances and weights, against what the model expects of them."""
 
 from __future__ import annotations
 
@@ -16,6 +16,8 @@ from bayescov.plots import style
 
 TREND_BINS, POINTS_PER_BIN = 20, 20
 MAX_NAMED = 5
+# A subject who counts for less than this is named.
+LOW_WEIGHT = 0.5
 
 
 def plot_innovations(
@@ -102,3 +104,22 @@ def _trend(ax: Any, x: NDArray, values: NDArray) -> None:
     ax.plot(centre, mean + sd, linewidth=1, linestyle="--", label="± 1 SD", **look)
     ax.plot(centre, mean - sd, linewidth=1, linestyle="--", **look)
     ax.margins(y=0.15)
+
+
+def plot_weights(weights: pd.Series, axes: Any) -> Any:
+    """The weights from least to greatest, against the one that every subject has under the normal."""
+    (ax,), ordered = style.panels(axes, 1, width=6.0), weights.sort_values()
+    rank = np.arange(1, len(ordered) + 1)
+    low = (ordered.to_numpy() < LOW_WEIGHT) & (rank <= MAX_NAMED)
+    ax.axhline(1, color=style.GUIDE, linewidth=0.8, zorder=0)
+    ax.scatter(rank, ordered, 16, np.where(low, style.colour(1), style.INK), linewidths=0)
+    for x, (name, weight) in zip(rank[low], ordered[low].items(), strict=True):
+        # Each name stands a line higher above its point than the last, so that near weights do not overprint.
+        line = {"arrowstyle": "-", "color": style.GUIDE, "linewidth": 0.6}
+        offset = (16, 11 * x - 22)
+        ax.annotate(
+            style.literal(name), (x, weight), offset, textcoords="offset points", fontsize="small", arrowprops=line
+        )
+    ax.set(xlabel="subject, in order of weight", ylabel="weight", ylim=(0, None), title="Subjects' weights")
+    style.whole_ticks(ax)
+    return ax

@@ -14,7 +14,6 @@ from bayescov.errors import BayescovError, SpecificationError, held_warnings, wa
 from bayescov.report import sections
 from bayescov.report.choice import choose_effects
 from bayescov.report.markup import paragraphs, write_page
-from bayescov.report.posterior_sections import cross_validation
 from bayescov.report.random_effect_section import random_effect_section
 from bayescov.report.verdict import verdict
 from bayescov.results.point_estimate import PointEstimate
@@ -53,7 +52,7 @@ def write_report(
         **({"Random effects": random_effect_section(fit)} if fit.design.groupings else {}),
         **({} if fit.problem.family.is_normal else {"Outliers": sections.outliers(fit)}),
         "Regressogram check": sections.regressogram(fit, replicates, seed),
-        **({"Cross-validation": cross_validation(fit)} if isinstance(fit, PosteriorDraws) else {}),
+        **({"Cross-validation": sections.cross_validation(fit)} if isinstance(fit, PosteriorDraws) else {}),
         "Versions and seed": sections.versions(fit, seed),
     }
     with progress_if_slow("Writing the report" if progress else None) as tick:

@@ -6,7 +6,6 @@ from bayescov.structures.base import Structure
 from bayescov.structures.cholesky import Hyperspherical, ModifiedCholesky, MovingAverageCholesky
 from bayescov.structures.custom import CovariateMatrices, NonlinearCholesky
 from bayescov.structures.forms import Correlation, Regression, Root
-from bayescov.structures.matern import Matern
 from bayescov.structures.shrinkage import Shrinkage
 from bayescov.structures.stationary import (
     Autoregressive,
@@ -14,6 +13,7 @@ from bayescov.structures.stationary import (
     DampedExponential,
     Exponential,
     Independent,
+    Matern,
     Toeplitz,
 )
 from bayescov.structures.structured_antedependence import StructuredAntedependence

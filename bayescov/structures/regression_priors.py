@@ -8,8 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bayescov.design.grid import Grid
-from bayescov.design.least_squares import Scale
-from bayescov.design.pilot import pilot_regression
+from bayescov.design.least_squares import Scale, SeriesResiduals
 from bayescov.priors import Prior
 from bayescov.priors.scaled import LOG_VARIANCE_SD, WEAK, typical_phi, unexplained, within_reach
 from bayescov.structures.declarations import log_variance_coefficients, regression_coefficients
@@ -45,7 +44,7 @@ def autoregression_coefficients(grid: Grid, scale: Scale) -> Parameter:
     centre = _nearest(parameter, np.r_[design, sums], np.r_[phi, np.full(len(sums), scale.correlation)])
     axes = prior_axes(parameter, grid, "dependence")
     widths = np.minimum(spread, ROW_SUM_SD / np.maximum(_sizes(sums @ axes), 1e-300))
-    if scale.residuals is not None and (pilot := pilot_regression(scale.residuals, grid, design @ axes)):
+    if scale.residuals is not None and (pilot := _pilot_regression(scale.residuals, grid, design @ axes)):
         estimate, error = pilot
         # As for β, it narrows only as far as the data would not notice. Growth can make a series explode in truth.
         distance = np.abs(estimate - np.linalg.solve(axes, centre))
@@ -84,3 +83,30 @@ def _nearest(parameter: Parameter, design: NDArray, target: NDArray) -> NDArray:
     basis = np.asarray(parameter.basis)
     centre = basis @ np.linalg.lstsq(design @ basis, target)[0]
     return np.where(np.abs(centre) < 1e-10 * np.linalg.norm(basis, axis=1), 0.0, centre)
+
+
+def _pilot_regression(series: SeriesResiduals, grid: Grid, design: NDArray) -> tuple[NDArray, NDArray] | None:
+    """A rough γ for φ's ``design``, (pairs, k), and its standard errors. None if the data cannot give them.
+
+    It is the least squares of each residual on its predecessors, which default priors must allow.
+    """
+    residual, subject, row, counts = series
+    terms, found = np.zeros((len(row), design.shape[1])), np.zeros(len(row), dtype=int)
+    later = np.arange(len(row))
+    for back in range(1, grid.band + 1):
+        later = later[later >= back]
+        later = later[(subject[later - back] == subject[later]) & (row[later] - row[later - back] == back)]
+        terms[later] += residual[later - back, None] * design[grid.pair(row[later], back)]
+        found[later] += 1
+    # After a missed visit, the regression is another one.
+    used = (found > 0) & (found == grid.predecessors[row])
+    terms, target, position = terms[used], residual[used], grid.position[row[used]]
+    if used.sum() <= design.shape[1] or np.linalg.matrix_rank(terms) < design.shape[1]:
+        return None
+    squares = np.bincount(position, (target - terms @ np.linalg.lstsq(terms, target)[0]) ** 2, len(counts))
+    if not (overall := squares.sum() / counts[1:].sum()) > 0:
+        return None
+    # Each occasion's variance leans a little on the overall one.
+    sd = np.sqrt((squares + overall) / (counts + 1))[position]
+    inverse = np.linalg.pinv(terms / sd[:, None])
+    return inverse @ (target / sd), np.linalg.norm(inverse, axis=1)

@@ -158,7 +158,7 @@ class Regressogram(Summarised):
 
     def plot_partial_correlations(self, axes: Any = None, *, level: float = 0.95) -> Any:
         """Draw them as a triangle, starring those with p < 1 − ``level``. Takes an axes or makes one; returns it."""
-        from bayescov.plots.partial_correlation_plot import plot_partial_correlations
+        from bayescov.plots.correlation_plot import plot_partial_correlations
 
         return plot_partial_correlations(self.partial_correlations(), _labels(self._by_visit), axes, level)
 

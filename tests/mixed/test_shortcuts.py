@@ -12,7 +12,7 @@ from scipy import stats
 
 import bayescov as bc
 from bayescov.design import encoding, formulas
-from bayescov.design.plain_terms import plain_design
+from bayescov.design.encoding import plain_design
 from bayescov.likelihood.solvers.dense import DenseSolver
 from bayescov.likelihood.solvers.low_rank import LowRankSolver
 from bayescov.results.uncertainty import Uncertainty

@@ -13,8 +13,16 @@ import pandas as pd
 from bayescov.data.files.cells import MISSING_WORDS, Cell, Column, Role, UnsavedFormula
 from bayescov.data.files.compact_dates import separate_dates
 from bayescov.data.files.conditions import select_rows
-from bayescov.data.files.dates import Dates, all_dates, check_serials, is_date, names_date
-from bayescov.data.files.durations import Durations, is_duration, is_elapsed
+from bayescov.data.files.dates import (
+    Dates,
+    Durations,
+    all_dates,
+    check_serials,
+    is_date,
+    is_duration,
+    is_elapsed,
+    names_date,
+)
 from bayescov.data.files.identifiers import counts_in_decimals, holds_codes, names_identifier
 from bayescov.data.files.limits import check_limits, with_limits, without_signs
 from bayescov.data.files.numerals import Decimals, Numerals, is_number

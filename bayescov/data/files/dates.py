@@ -1,4 +1,4 @@
-"""Dates as people write them, and whether the day or the month comes first."""
+"""Dates as people write them, whether the day or the month comes first, and elapsed times such as 36:00:00."""
 
 from __future__ import annotations
 
@@ -39,6 +39,7 @@ _TERSE = re.compile(r"(?P<first>\d\d?)([-.])(?P<second>\d\d?)\2(?P<year>\d\d)" +
 _DATE_NAMES = {"date", "dates", "datetime", "datum", "fecha", "dob", "dt", "timestamp", "visitdate"}
 # The years 1927 to 2064.
 _SERIALS = (10_000, 60_000)
+_DURATION = re.compile(r"(?:(-?\d{1,5}) days?,? \+?|(-))?(\d{1,6}):([0-5]\d):([0-5]\d(?:\.\d+)?)", re.ASCII)
 
 
 def _parts(cell: Cell, terse: bool = True) -> dict[str, str]:
@@ -165,3 +166,29 @@ def all_dates(column: Column) -> Dates:
     if strays := {cell for cell in column.counts if not is_date(cell, terse=True)}:
         raise column.stray_error(strays, "dates")
     return Dates(column)
+
+
+def is_duration(cell: Cell) -> bool:
+    return bool(_DURATION.fullmatch(str(cell)))
+
+
+def is_elapsed(cell: Cell) -> bool:
+    """Whether the cell is a duration that cannot be a time of day."""
+    match = _DURATION.fullmatch(str(cell))
+    return match is not None and bool(match[1] or match[2] or int(match[3]) >= 24)
+
+
+class Durations:
+    """A column of durations."""
+
+    def __init__(self, column: Column) -> None:
+        self.column = column
+
+    def read(self) -> pd.Series:
+        seconds = {}
+        for cell in self.column.counts:
+            if not (match := _DURATION.fullmatch(str(cell))):
+                raise self.column.stray_error([cell], "durations")
+            clock = 3600 * int(match[3]) + 60 * int(match[4]) + float(match[5])
+            seconds[cell] = 86400 * int(match[1] or 0) + (-clock if match[2] else clock)
+        return pd.to_timedelta(pd.Series([seconds.get(cell) for cell in self.column.cells], dtype=float), unit="s")
