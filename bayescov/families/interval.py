@@ -92,7 +92,7 @@ class IntervalFamily(Family):
         )
 
 
-def describe_values(name: str, values: NDArray, index: pd.Index, rows: NDArray) -> str:
+def describe_values(name: str | int, values: NDArray, index: pd.Index, rows: NDArray) -> str:
     """As in "'y' is 2 in rows 4 and 7", for some measurements' values and their positions in the input."""
     distinct = [f"{value:.10g}" for value in np.unique(values)]
     shown = ", ".join(distinct if len(distinct) <= 3 else [*distinct[:3], "..."])

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
@@ -24,11 +23,7 @@ def plot_innovations(
     residuals: pd.DataFrame, autocorrelation: pd.DataFrame, clock: Clock, response: str, axes: Any
 ) -> Any:
     """Four panels, from the columns ``time``, ``fitted`` and ``innovation``."""
-    if axes is None:
-        axes = plt.subplots(2, 2, figsize=(9.2, 7), layout="constrained")[1]
-        for ax in axes.flat:
-            ax.spines[["top", "right"]].set_visible(False)
-    axes = style.panels(axes, 4)
+    axes = style.panels(axes, 4, height=3.5, rows=2)
     label = "standardised innovation"
     time, fitted, innovation = residuals[["time", "fitted", "innovation"]].to_numpy().T
     _normal_quantiles(axes[0], innovation)

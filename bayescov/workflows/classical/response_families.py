@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bayescov.data.frames import describe_rows, plain_column, refuse_numbers_as_text, require_columns
+from bayescov.data.frames import plain_column, refuse_numbers_as_text, require_columns
 from bayescov.design.design import Design
 from bayescov.errors import DataError, SpecificationError, check_choice
+from bayescov.families.interval import describe_values
 from bayescov.families.links import Elementwise, Link, read_link
 
 
@@ -160,8 +161,4 @@ def _is_whole(values: NDArray) -> NDArray:
 
 def _located(name: str | int, values: NDArray, mask: NDArray, design: Design, index: pd.Index) -> str:
     """Some of the values (N,) in a mask, and their rows."""
-    distinct = np.unique(values[mask])
-    shown = [f"{value:.10g}" for value in distinct[:3]]
-    if len(distinct) > len(shown):
-        shown.append("...")
-    return f"{name!r} is {', '.join(shown)} in {describe_rows(index, np.sort(design.panel.rows[mask]))}"
+    return describe_values(name, values[mask], index, design.panel.rows[mask])

@@ -6,14 +6,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bayescov.design.design import Design
+from bayescov.design.separation import MOVEMENT, separating_change
 from bayescov.errors import IdentificationError, listing
 from bayescov.families.links import Link
 from bayescov.workflows.classical.response_families import QuasiFamily
 
 # A fitted mean this near a limit, as a share of the response's mean, is suspect.
 NEAR_LIMIT = 1e-8
-# The least movement of η that counts, on axes of unit mean square.
-MOVEMENT = 1e-6
 
 
 def refuse_limits(design: Design, family: QuasiFamily, link: Link, response: NDArray, means: NDArray) -> None:
@@ -46,26 +45,13 @@ def outside_range(family: QuasiFamily, link: Link) -> IdentificationError:
 
 
 def _refuse_separation(design: Design, family: QuasiFamily, directions: NDArray) -> None:
-    """Look for a change in β that moves η only in each measurement's direction, −1 or 1, and not at all where it is 0.
-
-    Along such a change the fit improves without end. A linear programme finds one if there is one.
-    """
-    from scipy.optimize import linprog
-
+    """Refuse if β can change so that each η moves only in its direction, −1 or 1, and not at all where that is 0."""
     matrix = design.matrix()
     axes = design.ols.inverse * np.sqrt(len(matrix))
-    distinct = np.unique(np.column_stack([matrix, directions]), axis=0)
-    rows = distinct[:, :-1] @ axes
-    signs = distinct[:, -1]
-    signed = (rows * signs[:, None])[signs != 0]
-    held = rows[signs == 0]
-    found = linprog(-signed.sum(axis=0), -signed, np.zeros(len(signed)), held, np.zeros(len(held)), bounds=(-1, 1))
-    if found.x is None:
+    if (found := separating_change(matrix @ axes, directions)) is None:
         return
-    change = axes @ found.x
+    change = axes @ found
     moved = np.abs(matrix @ change) > MOVEMENT
-    if not moved.any():
-        return
     terms = np.array(design.terms)[np.abs(change) * np.abs(matrix).max(axis=0) > MOVEMENT]
     limits = " or ".join(f"{family.lower if sign < 0 else family.upper:g}" for sign in np.unique(directions[moved]))
     raise IdentificationError(
