@@ -127,7 +127,7 @@ def _add_fitting(add: Any, methods: Sequence[str], method: str, inferences: Sequ
 
 def _add_shape(add: Any, gee_families: Sequence[str] = ()) -> None:
     """Heavy tails and a nonlinear mean."""
-    purpose = "t has heavy tails" + "; those after it need --method gee" * bool(gee_families)
+    purpose = "t has heavy tails; those after it need --method gee" if gee_families else "t has heavy tails"
     add("--family", type=str.lower, choices=("normal", "t", *gee_families), help=f"{purpose} (default: normal)")
     add("--nu", type=float, help="fix the degrees of freedom of --family t")
     lists: dict[str, Any] = {"type": _name, "action": "append", "default": []}
@@ -176,9 +176,9 @@ def _add_model(parser: Any, for_adam: bool = False) -> Any:
         required=not for_adam,
         metavar="COLUMN",
         help="says who was measured; or several that do so together, as in site,id"
-        + f" (default: {adam.SUBJECT})" * for_adam,
+        + (f" (default: {adam.SUBJECT})" if for_adam else ""),
     )
-    when = "says when" + f" (default: {adam.TIME})" * for_adam
+    when = f"says when (default: {adam.TIME})" if for_adam else "says when"
     add(
         "--time",
         type=_name,

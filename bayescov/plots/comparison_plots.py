@@ -34,7 +34,9 @@ def plot_ranking(table: pd.DataFrame, criteria: Mapping[str, str], axes: Any) ->
             score = table[column].where(table["converged"] & np.isfinite(table[column]))
             look = {"marker": style.marker(k), "label": label, "zorder": 3}
             ax.scatter(score - score.min(), rows + 0.2 * (k - (len(criteria) - 1) / 2), 30, style.colour(k), **look)
-        names = [name + " (not converged)" * (not good) for name, good in zip(names, table["converged"], strict=True)]
+        names = [
+            name if good else f"{name} (not converged)" for name, good in zip(names, table["converged"], strict=True)
+        ]
         ax.set(xlabel="criterion minus the best (lower is better)", title=f"Ranked by {criteria[criterion]}")
         style.legend(ax)
     ax.set_yticks(rows, names)

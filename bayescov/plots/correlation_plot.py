@@ -51,7 +51,7 @@ def plot_partial_correlations(table: pd.DataFrame, labels: pd.Index, ax: Any, le
     inks = np.where(np.abs(values) > 0.6, "white", "black")
     if n < MAX_ANNOTATED:
         for row, column, value, mark, ink in zip(rows, columns, values, marked, inks, strict=True):
-            text = "" if np.isnan(value) else f"{value:z.2f}".replace("-", "−") + "*" * int(mark)
+            text = "" if np.isnan(value) else f"{value:z.2f}".replace("-", "−") + ("*" if mark else "")
             look = {"fontsize": min(10, 70 / n), "fontweight": "bold" if mark else "normal"}
             ax.text(column, row, text, ha="center", va="center", color=ink, **look)
     else:

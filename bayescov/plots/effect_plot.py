@@ -102,9 +102,8 @@ def _draw(
         else "intervals"
     )
     title = f"{'Differences' if compared else 'Marginal means'}, {100 * options.get('level', 0.95):g}% {kind}"
-    ax.set(
-        xlabel=style.literal(by or factor), ylabel=style.literal("difference in " * compared + quantity), title=title
-    )
+    ylabel = f"difference in {quantity}" if compared else quantity
+    ax.set(xlabel=style.literal(by or factor), ylabel=style.literal(ylabel), title=title)
     if by or threshold is not None or layer.is_named:
         style.legend(ax, title=style.literal(factor) if by else None, title_fontsize="small")
 

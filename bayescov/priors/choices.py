@@ -216,7 +216,7 @@ class _Names:
         options = [(terms, TERM_OR_GROUP), (labels, WITHIN_TERM_OR_GROUP)]
         if len(groups):
             within = [f"{group}, {term}" for group, term in zip(groups, terms, strict=True)]
-            options += [(within, WITHIN_TERM_OR_GROUP), (list(groups) * inside, TERM_OR_GROUP)]
+            options += [(within, WITHIN_TERM_OR_GROUP), (list(groups) if inside else [], TERM_OR_GROUP)]
         for names, rank in options:
             if len(entries := np.flatnonzero([_spelling(name) == wanted for name in names])):
                 return block, entries, rank

@@ -164,7 +164,7 @@ def _by_criterion(
             "and a restricted likelihood cannot be compared with a full one. Use optimize('ml') for all, or 'reml'."
         )
     frame = criteria_frame(fits, GENERAL_CRITERIA)
-    notes = [f"Ranked by {CRITERIA[criterion]}, from the {'restricted ' * bool(restricted)}log likelihood."]
+    notes = [f"Ranked by {CRITERIA[criterion]}, from the {'restricted ' if restricted else ''}log likelihood."]
     if restricted:
         first = fits[lead].design
         pairs = [(fit.design, aligned[name], f"{lead!r} and {name!r}") for name, fit in fits.items()]

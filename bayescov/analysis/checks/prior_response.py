@@ -51,7 +51,8 @@ def check_prior_response(problem: Problem, replicates: int, seed: int | None, le
         values = np.array(measurements)[:, panel.response[some] == k]
         lower, upper = np.quantile(values, [tail, 1 - tail])
         own_reach = np.quantile(np.abs(values - part.observed.mean()), level) / part.observed.std()
-        reach, which = max(reach, own_reach), f" of {part.response_name}" * bool(panel.responses)
+        reach = max(reach, own_reach)
+        which = f" of {part.response_name}" if panel.responses else ""
         notes.append(
             f"{100 * level:g}% of the simulated measurements{which} lie between {lower:.4g} and {upper:.4g}, and "
             f"{100 * level:g}% within {own_reach:.3g} SDs of the data's mean."

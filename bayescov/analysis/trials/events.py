@@ -151,7 +151,7 @@ def _event_table(trial: Trial, events: object) -> pd.DataFrame:
         )
     # A column such as STRATEGY must not be passed over.
     table = table.rename(columns=lambda name: "strategy" if str(name).strip().lower() == "strategy" else name)
-    frames.require_columns(table, [*needed, *["strategy"] * ("strategy" in table.columns)], "events")
+    frames.require_columns(table, [*needed, "strategy"] if "strategy" in table.columns else needed, "events")
     return with_subject(table, trial.design.subject_columns)
 
 
