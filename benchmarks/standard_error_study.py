@@ -21,7 +21,7 @@ import bayescov as bc
 from bayescov.base.parallel import run_tasks
 from bayescov.results.inference.sandwich import Sandwich
 from bayescov.workflows.classical.estimating_equations import TOLERANCE
-from bayescov.workflows.classical.working import WORKING, Clusters, iterate
+from bayescov.workflows.classical.working import WORKING, BatchedDesign, iterate
 
 CORRELATION = 0.5
 SETS_PER_TASK = 250
@@ -51,7 +51,7 @@ def simulate(task: tuple[int, int, int, np.random.SeedSequence]) -> np.ndarray:
     responses += np.sqrt(1 - CORRELATION) * random.normal(size=responses.shape)
     # These are the steps of bc.gee, with the design built once for all data sets.
     problem = bc.Model("y ~ time + arm", data.assign(y=responses[0]), "subject", "time", bc.Independent()).problem
-    clusters, ols, names = Clusters(problem.design), problem.design.ols, REFERENCE[subjects, occasions]
+    clusters, ols, names = BatchedDesign(problem.design), problem.design.ols, REFERENCE[subjects, occasions]
     results = np.full((sets, len(names), 3, problem.design.p), np.nan)
     for result, response in zip(results, responses, strict=True):
         for k, name in enumerate(names):

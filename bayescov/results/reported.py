@@ -21,14 +21,15 @@ class Reported:
         self.problem = problem
         self.blocks = Blocks()
         self.blocks.extend(problem.space.blocks)
-        for name, quantity in self._derived(problem.bound.declared.start).items():
-            if name in problem.bound.declared.fixed:
+        declared = problem.bound.declared
+        start = declared.unpack(declared.start)
+        # These have one value for all the groups of by=.
+        common = {"beta_fixed", *(name for addend in declared.addends for name in addend.quantities(start))}
+        common |= {name for name, entries in declared.fixed.items() if not entries.block.grouped}
+        for name, quantity in self._derived(declared.start).items():
+            if name in declared.fixed:
                 self.blocks.by_name.pop(name, None)  # the empty block of a parameter that is wholly fixed
-            # An added term's quantities are common to the groups, and have one value per label.
-            is_common = quantity.values.shape[-1] < problem.bound.declared.n_groups * (
-                1 if quantity.labels is None else len(quantity.labels)
-            )
-            self.blocks.add(name, quantity, None if is_common else problem.design.covariance.groups)
+            self.blocks.add(name, quantity, None if name in common else problem.design.covariance.groups)
 
     def _derived(self, theta: NDArray) -> dict[str, Quantity]:
         """The blocks that have fixed values, whole, and then the structure's own quantities."""

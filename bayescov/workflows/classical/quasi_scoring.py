@@ -18,7 +18,14 @@ from bayescov.families.links import Link
 from bayescov.results.inference.sandwich import WeightedFit
 from bayescov.workflows.classical.response_families import QuasiFamily, Trials
 from bayescov.workflows.classical.separation import outside_range, refuse_limits
-from bayescov.workflows.classical.working import MAX_ITERATIONS, Clusters, Solved, Weighting, has_settled, step_length
+from bayescov.workflows.classical.working import (
+    MAX_ITERATIONS,
+    BatchedDesign,
+    Solved,
+    Weighting,
+    has_settled,
+    step_length,
+)
 
 EPSILON = float(np.finfo(float).eps)
 MAX_HALVINGS = 40
@@ -47,7 +54,7 @@ class Equations:
         self.design = design
         self.family = family
         self.link = link
-        self.clusters = Clusters(design)
+        self.clusters = BatchedDesign(design)
         self.trials = trials
         self.sizes = 1.0 if trials is None else trials.counts
         self.response = design.mean.observed / self.sizes

@@ -25,7 +25,7 @@ NO_STEP = 1e-9
 Whitener = Callable[[SubjectBatch], NDArray]
 
 
-class Clusters:
+class BatchedDesign:
     """A model's subjects, grouped for batched algebra. It serves any response on the same design.
 
     Attributes
@@ -93,7 +93,7 @@ class MomentCorrelation(Weighting):
 
     @classmethod
     @abstractmethod
-    def estimated(cls, clusters: Clusters, residual: NDArray) -> Self:
+    def estimated(cls, clusters: BatchedDesign, residual: NDArray) -> Self:
         """From the moments of residuals (N,)."""
 
     @abstractmethod
@@ -118,7 +118,7 @@ class Independence(MomentCorrelation):
         return None
 
     @classmethod
-    def estimated(cls, clusters: Clusters, residual: NDArray) -> Self:
+    def estimated(cls, clusters: BatchedDesign, residual: NDArray) -> Self:
         return cls(np.zeros(()))
 
     def between(self, first: NDArray, second: NDArray) -> NDArray:
@@ -129,7 +129,7 @@ class Exchangeable(MomentCorrelation):
     """The sum of products over all pairs, divided by the scale and by the number of pairs less p."""
 
     @classmethod
-    def estimated(cls, clusters: Clusters, residual: NDArray) -> Self:
+    def estimated(cls, clusters: BatchedDesign, residual: NDArray) -> Self:
         counts = clusters.panel.counts
         spare = counts @ (counts - 1) - 2 * clusters.basis.shape[1]
         if spare <= 0:
@@ -145,7 +145,7 @@ class FirstOrder(MomentCorrelation):
     """α^steps. α is the subjects' mean products at adjacent visits, summed, over their mean squares, summed."""
 
     @classmethod
-    def estimated(cls, clusters: Clusters, residual: NDArray) -> Self:
+    def estimated(cls, clusters: BatchedDesign, residual: NDArray) -> Self:
         subject = clusters.panel.subject
         counts = clusters.panel.counts
         adjacent = np.flatnonzero((np.diff(subject) == 0) & (np.diff(clusters.visit) == 1))
@@ -163,7 +163,7 @@ class Free(MomentCorrelation):
     """Each pair's mean product, over the subjects who have both visits, divided by the overall mean square."""
 
     @classmethod
-    def estimated(cls, clusters: Clusters, residual: NDArray) -> Self:
+    def estimated(cls, clusters: BatchedDesign, residual: NDArray) -> Self:
         wide, seen = np.zeros((2, len(clusters.panel.counts), clusters.size))
         wide[clusters.panel.subject, clusters.visit] = residual
         seen[clusters.panel.subject, clusters.visit] = 1.0
@@ -205,7 +205,7 @@ def has_settled(distance: float, step: NDArray, beta: NDArray, tolerance: float,
     return bool(distance < NO_STEP or (distance < longest and all(np.abs(step) <= tolerance * np.abs(beta))))
 
 
-def iterate(clusters: Clusters, response: NDArray, kind: type[MomentCorrelation], tolerance: float) -> Solved:
+def iterate(clusters: BatchedDesign, response: NDArray, kind: type[MomentCorrelation], tolerance: float) -> Solved:
     """Alternate from the OLS fit. Raises LinAlgError if a correlation on the way is not positive definite."""
     start = clusters.basis.T @ response
     residual = response - clusters.basis @ start
