@@ -13,7 +13,7 @@ plugins:
               warnings: false
             filters: # as in base/completion.py
               - "!^_"
-              - "!^(arviz_groups|design|fitted_means|has_model_priors|label_parameters|mean_link|problem|problem_for)$"
+              - "!^(arviz_groups|design|fitted_means|latent_draws|mean_shifts|has_model_priors|label_parameters|mean_link|problem|problem_for)$"
               - "!^(has_draws|relative_ess|reported|solution|space|uncertainty|values)$"
             heading_level: 3
             members_order: source

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 import xarray
 from numpy.typing import NDArray
 
-from bayescov.analysis.crossvalidation.pointwise import UNITS, log_likelihood
+from bayescov.analysis.crossvalidation.pointwise import UNITS, given_effects, log_likelihood
 from bayescov.analysis.given_mean import SAMPLE, about_mean
 from bayescov.base import compat
 from bayescov.base.parameter_blocks import Block
@@ -78,7 +78,12 @@ def _read_chains(
     own_means = None if shifts is None else shifts.reshape(chains * draws, -1)[rows]
 
     def likelihood(unit: str) -> NDArray:
-        return log_likelihood(problem, points, unit, shifts=own_means).sum(axis=1)
+        return given_effects(problem, points, unit, shifts=own_means).sum(axis=1)
+
+    def alternatives() -> Iterator[NDArray]:
+        yield from map(likelihood, UNITS)
+        if problem.latent is not None:
+            yield log_likelihood(problem, values.reshape(-1, size), "subject")[rows].sum(axis=1)
 
     total = likelihood("subject")
     is_single = any(posterior[name].dtype == np.float32 for name in sources.values())
@@ -87,14 +92,14 @@ def _read_chains(
     extra = [name for name in _extra_variables(problem, posterior, sources, prefix) if name not in standard]
     if has_terms:
         totals = [checked(each).sum(axis=1) for each in groups["log_likelihood"].values()]
-        _verify_likelihood(problem, likelihood, totals, tolerance, extra if shifts is None else [])
+        _verify_likelihood(problem, alternatives(), totals, tolerance, extra if shifts is None else [])
 
     priors = "other" if extra else "unchecked"
     if shifts is not None:
         # The trace's other variables make up its mean, under priors that the model knows nothing of.
         extra = []
         priors = "other"
-    elif "lp" in statistics:
+    elif "lp" in statistics and (problem.latent is None or standard):
         points = points[:, : problem.space.size]
         if effects and not standard:  # the sampler integrated the effects out
             total = np.array([problem.likelihood.joint(point)[0] for point in points])
@@ -111,7 +116,8 @@ def _read_chains(
             f"The trace has variables that this model lacks: {listing(extra)}. The shared effects are drawn afresh "
             "as normal, so if yours have another distribution, then loo and predictions are wrong."
         )
-    return Chains(values[..., : problem.space.size], statistics, settings, mean_shifts=shifts)
+    latent = values[..., problem.space.size :] if problem.own is not None and size > problem.space.size else None
+    return Chains(values[..., : problem.space.size], statistics, settings, latent, shifts)
 
 
 def _groups(trace: object) -> dict[str, xarray.Dataset]:
@@ -206,13 +212,13 @@ def _extra_variables(problem: Problem, posterior: xarray.Dataset, sources: dict[
 
 
 def _verify_likelihood(
-    problem: Problem, likelihood: Callable[[str], NDArray], totals: list[NDArray], tolerance: NDArray, extra: list[str]
+    problem: Problem, likelihoods: Iterator[NDArray], totals: list[NDArray], tolerance: NDArray, extra: list[str]
 ) -> None:
     """One of the trace's observed variables, or all together, must have the model's log likelihood."""
     candidates = np.array([*totals, np.sum(totals, axis=0)])
     gaps = []
-    for unit in UNITS:
-        gaps.append(np.abs(candidates - likelihood(unit)))
+    for likelihood in likelihoods:
+        gaps.append(np.abs(candidates - likelihood))
         if (gaps[-1] <= tolerance).all(axis=1).any():
             return
     cause = f"It also has {listing(extra)}, which the model lacks. " if extra else ""

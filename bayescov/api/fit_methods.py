@@ -17,6 +17,7 @@ from bayescov.analysis.checks.residuals import Residuals
 from bayescov.analysis.prediction.predict import predict
 from bayescov.analysis.prediction.predicted_draws import predicted_draws
 from bayescov.analysis.prediction.simulation import simulate_fit
+from bayescov.analysis.prediction.single_subjects import subject_pictures
 from bayescov.analysis.random_effects import choose_grouping, random_effects, variance_components
 from bayescov.analysis.regressograms.bins import Bins
 from bayescov.analysis.regressograms.overlay import draw_fit
@@ -65,7 +66,8 @@ class FitMethods(Fit):
         kind
             ``"mean"``, or ``"measurement"``, whose interval includes the scatter about the mean. The default is
             the mean, but a measurement when ``given`` is set. ``"subject"`` is the mean plus the predicted random
-            effects of the row's subject and site, as lme4's ``predict`` gives it.
+            effects of the row's subject and site, as lme4's ``predict`` gives it. ``"typical"`` is the mean of a
+            subject whose effects are zero, which is not the population's if they enter a curve nonlinearly.
         given
             The responses to condition on: ``"data"`` for the model's, ``"new_data"`` for those in ``new_data``,
             or a data frame of visits. A row at a visit that was observed gets that value back.
@@ -334,19 +336,23 @@ class FitMethods(Fit):
 
     # Random effects
 
-    def random_effects(self, group: str | None = None, *, level: float = 0.95) -> Table:
+    def random_effects(self, group: str | None = None, *, level: float = 0.95, total: bool = False) -> Table:
         """Each level's deviation from the population, predicted from the data.
 
         Parameters
         ----------
         group
             A grouping factor as the formula names it. It may be left out if there is only one.
+        total
+            Add the fixed terms that go with each effect, such as ``age`` and ``age:sex`` for a slope in age. That
+            gives each level's own coefficient.
 
         Returns
         -------
         DataFrame
             A row per level and ``term``, with ``estimate``, ``standard_error``, ``lower`` and ``upper``. The standard
-            error includes the error in β, as SAS's does, so it is larger than lme4's conditional SD.
+            error includes the error in β, as SAS's does, so it is larger than lme4's conditional SD. Where subjects
+            have their own curve, variance or dependence, ``formula`` says where each term stands.
 
         See Also
         --------
@@ -359,7 +365,7 @@ class FitMethods(Fit):
         >>> model.optimize("reml").random_effects("subject").shape
         (54, 6)
         """
-        return random_effects(self, group, level)
+        return random_effects(self, group, level, total)
 
     def variance_components(self, *, level: float = 0.95) -> Table:
         """The SDs and correlations of the random effects, and the residual SD.
@@ -372,11 +378,14 @@ class FitMethods(Fit):
         """
         return variance_components(self, level)
 
-    def plot_random_effects(self, group: str | None = None, *, axes: Any = None, level: float = 0.95) -> Any:
+    def plot_random_effects(
+        self, group: str | None = None, *, axes: Any = None, level: float = 0.95, total: bool = False
+    ) -> Any:
         """Draw `random_effects` as a caterpillar. Takes one axes per term or makes them, and returns them."""
         from bayescov.plots.caterpillar_plot import plot_caterpillar
 
-        return plot_caterpillar(self.random_effects(group, level=level), choose_grouping(self, group).name, level, axes)
+        effects = self.random_effects(group, level=level, total=total)
+        return plot_caterpillar(effects, choose_grouping(self, group).name, level, axes, total)
 
     # Heavy tails
 
@@ -556,6 +565,38 @@ class FitMethods(Fit):
         from bayescov.plots.profile_plot import plot_profiles
 
         return plot_profiles(self, axes, by, label)
+
+    def plot_subjects(
+        self, subjects: Any = None, *, new_data: Any = None, axes: Any = None, level: float = 0.95
+    ) -> Any:
+        """Draw single subjects, a panel each: the data, the subject's own curve, and a band of forecasts.
+
+        At each measured visit the band is the forecast from the subject's earlier visits, and from their own curve,
+        variance or dependence if they have any. At a visit that was not measured, it is from all their visits.
+        Without random effects, the curve is the mean at the subject's covariates.
+
+        Parameters
+        ----------
+        subjects
+            One label, or a list. The default is up to twelve, spread over all.
+        new_data
+            Rows to forecast, such as later times. The default is the subjects' missed visits.
+        axes
+            One Matplotlib axes for each subject and response. They are made if not given, and returned.
+        """
+        from bayescov.plots.subject_plot import plot_subjects
+
+        chosen, *frames = subject_pictures(self, subjects, new_data, level)
+        panel = self.design.panel
+        return plot_subjects(
+            *frames,
+            titles={place: f"{panel.subjects.name} {panel.subjects[place]}" for place in chosen},
+            responses=panel.responses or [self.design.mean.response_name],
+            clock=panel.clock,
+            curve="own curve" if self.design.groupings else "mean",
+            level=level,
+            axes=axes,
+        )
 
     def plot_correlation(self, axes: Any = None, *, subject: Any = None, group: Any = None) -> Any:
         """Draw `correlation` as a heat map. Takes one axes or makes it, and returns it."""

@@ -10,12 +10,11 @@ from numpy.typing import NDArray
 
 from bayescov.analysis.checks.sensitivity import log_priors, prior_sensitivity
 from bayescov.analysis.crossvalidation.loo import Loo, leave_one_out
-from bayescov.analysis.crossvalidation.pointwise import log_likelihood
+from bayescov.analysis.crossvalidation.pointwise import log_likelihood, values_for
 from bayescov.api.fit_methods import FitMethods
 from bayescov.base import compat
 from bayescov.base.tables import Table
 from bayescov.errors import SpecificationError, warn
-from bayescov.results.conditioning.shared import fitted_with_effects
 from bayescov.results.posterior_draws import PosteriorDraws, label_by_draw, unit_coordinates
 
 
@@ -68,7 +67,7 @@ class Posterior(PosteriorDraws, FitMethods):
         unit
             ``"subject"``, or ``"observation"`` for each measurement given the subject's others.
         """
-        pointwise = {"y": log_likelihood(self.problem, fitted_with_effects(self), unit, shifts=self.mean_shifts)}
+        pointwise = {"y": log_likelihood(self.problem, values_for(self, unit), unit, shifts=self.mean_shifts)}
         return self._add_group("log_likelihood", pointwise, unit_coordinates(self.design.panel, unit))
 
     def compute_log_prior(self) -> Any:

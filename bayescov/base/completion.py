@@ -14,6 +14,7 @@ INTERNALS = frozenset(
         "has_model_priors",
         "label_parameters",
         "mean_link",
+        "latent_draws",
         "mean_shifts",
         "problem",
         "problem_for",

@@ -145,6 +145,8 @@ def refuse_missing_table(model: Specification, show: str) -> None:
     """Refuse a table that the model cannot give."""
     design = model.problem.design
     n_groups = model.problem.bound.declared.n_groups
+    if show in ("covariance", "correlation"):
+        model.problem.require("covariance", f"--show {show}")
     if show in ("covariance", "correlation") and len(design.covariance.grid.lengths) > n_groups:
         raise SpecificationError(f"Subjects differ in their {show} matrices here. Use --show parameters, or --save.")
     if show in ("random-effects", "variance-components") and not design.groupings:

@@ -11,7 +11,7 @@ import pandas as pd
 from pandas.api import types
 
 from bayescov.api.model import Model
-from bayescov.cli.model_flags import formula_columns, model_options
+from bayescov.cli.model_flags import formula_columns, model_options, random_terms
 from bayescov.data.files.cells import Role, tidy
 from bayescov.data.files.conditions import parse_conditions
 from bayescov.data.files.limits import has_limits, limit_columns
@@ -22,7 +22,7 @@ from bayescov.data.files.wide_names import Members, sets_in_use
 from bayescov.data.frames import require_columns
 from bayescov.design import formulas
 from bayescov.design.grid import PAIR_VARIABLES, ROW_VARIABLES
-from bayescov.design.random_terms import split_random
+from bayescov.design.own_effects import covariance_terms
 from bayescov.errors import DataError, SpecificationError, listing, warn
 from bayescov.structures import Structure
 
@@ -57,7 +57,8 @@ def read_data(
 ) -> tuple[pd.DataFrame, list[str]]:
     """The table and its subject's columns. ``further`` has other columns that are needed, by flag."""
     left, right = formula_columns(arguments)
-    groupings = [name for term in split_random(arguments.formula)[1] for name in term.columns]
+    random = [*random_terms(arguments), *(term for structure in structures for term in structure.random_terms())]
+    groupings = [name for term in random for name in term.columns]
     levels = dict(map(_split_levels, arguments.levels))
     named = [name for structure in structures for name in _names_in(structure)]
     roles = {
@@ -112,6 +113,7 @@ def describe_rows(arguments: Namespace) -> str:
 
 def _names_in(structure: Structure) -> list[str]:
     parsed = [formulas.parse_terms(text, role) for role, text in structure.formulas().items()]
+    parsed += covariance_terms(structure.random_terms()).values()
     by = [] if structure.by is None else [structure.by]
     return [*(name for terms in parsed for name in terms.names.variables), *structure.variables(), *by]
 

@@ -9,7 +9,7 @@ from bayescov.data.files.cells import tidy
 from bayescov.design import formulas
 from bayescov.design.curve_fitting import covariate_formula
 from bayescov.design.expression import Expression
-from bayescov.design.random_terms import split_random
+from bayescov.design.random_terms import RandomTerm, split_random, split_terms
 from bayescov.errors import SpecificationError
 from bayescov.families.student import StudentT
 
@@ -34,14 +34,20 @@ def model_options(arguments: Namespace) -> dict[str, Any]:
 
 def formula_columns(arguments: Namespace) -> tuple[list[str], list[str]]:
     """The columns on the left of the mean formula, and those that its right side reads, random slopes included."""
-    fixed, random = split_random(arguments.formula)
+    fixed = split_random(arguments.formula)[0]
     nonlinear, start = _curve(arguments)
     if nonlinear is not None:
         names = Expression(fixed.partition("~")[2]).names if fixed.count("~") == 1 else []
         fixed = covariate_formula(fixed, nonlinear, start, [name for name in names if name not in nonlinear], None)
     left, right = formulas.parse_mean(fixed)
-    slopes = [formulas.parse_terms(term.terms, "A random term") for term in random]
+    slopes = [formulas.parse_terms(term.terms, "A random term") for term in random_terms(arguments)]
     return list(left.names.variables), [name for terms in (right, *slopes) for name in terms.names.variables]
+
+
+def random_terms(arguments: Namespace) -> list[RandomTerm]:
+    """Those of the mean formula, and of a curve's parameters."""
+    of_curve = [term for name, text in (_curve(arguments)[0] or {}).items() for term in split_terms(text, name)[1]]
+    return [*split_random(arguments.formula)[1], *of_curve]
 
 
 def _curve(arguments: Namespace) -> tuple[dict[str, str] | None, dict[str, float] | None]:

@@ -5,8 +5,10 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from bayescov.base.arrays import Array, Namespace
@@ -52,6 +54,9 @@ class OwnEffects(Grouping):
     def n_in_mean(self) -> int:
         """How many effects enter the mean. They come first."""
         return self.values.shape[1]
+
+    def matrix(self, frame: pd.DataFrame) -> NDArray:
+        return super().matrix(frame) if self.encoders else np.empty((len(frame), 0))
 
     def places(self, formula: str) -> list[int]:
         """Those of one formula's effects."""
@@ -145,7 +150,7 @@ class OwnTerms:
                 )
             roles.setdefault(term.formula, []).append(role)
             columns.append(grid.terms[role])
-        fields = vars(self._subjects) | {
+        fields: dict[str, Any] = vars(self._subjects) | {
             "encoders": encoders,
             "block": correlated_blocks(self._terms, [len(each) for each in columns]),
             "values": np.hstack([self._subjects.values[:, :0], *(each.values for each in self.in_mean.values())]),

@@ -89,7 +89,7 @@ class ResidualDensity:
         except Exception:
             return None  # if the fault is not the tracing's, NumPy meets it too
         point = np.zeros(self.bound.size + self.size)
-        point[: self.bound.size] = self.bound.coordinates.values(self.bound.generic_point())
+        point[: self.bound.size] = self.bound.generic_theta()
         point[self.bound.size + self._by_pattern] = self.likelihood.mean.residual(self.likelihood.ols.coefficients)
         value, gradient = self._by_solver(point)
         found, slope = Evaluator(program)(point)

@@ -19,6 +19,7 @@ POOLED_POINTS = 3
 SPREAD = 0.45
 # An interval more than this many times the usual length may run off its panel.
 LONG_INTERVAL = 2.5
+SPREAD_LINE = {"linestyle": "--", "linewidth": 1.0}
 
 
 def by_group(frame: pd.DataFrame) -> list[tuple[Any, pd.DataFrame]]:
@@ -56,11 +57,12 @@ def plot_curves(
     sample: str,
     title: str,
     label: str | None,
+    spread: pd.DataFrame | None = None,
 ) -> Any:
     """Points as in `plot_points`, beneath curves with the columns of ``pooled``.
 
     Where what is ``expected`` of a point is not its ``curve``, a dash marks it. In the key the points are called
-    ``sample``, and the fit ``label`` or else ``title``.
+    ``sample``, and the fit ``label`` or else ``title``. ``spread`` has the range of the subjects' own curves.
     """
     axes, cells = make_cells(axes, points, against)
     points, pooled = _spread(points, cells), pooled[pooled["points"] >= POOLED_POINTS]
@@ -77,9 +79,13 @@ def plot_curves(
         elif not _has_points(cells[-1], own):  # another mean, or other data
             _draw_points(cells, own, own_pooled, layer.key(sample), **look)
         _draw_curves(cells, own_curves, style.colour(k), len(groups))
+        if spread is not None:
+            _draw_spread(cells, spread if group is None else spread[spread["group"] == group], style.colour(k))
         dashed |= _draw_expected(cells, own, style.colour(k))
     colour = style.INK if "group" in points else style.colour(layer.first)
     axes[0].plot([], [], color=colour, label=style.literal(f"{layer.name}, {100 * level:g}% band"))
+    if spread is not None:
+        axes[0].plot([], [], color=colour, label=f"{100 * level:g}% of subjects' own curves", **SPREAD_LINE)
     label_cells(cells, clock, points)
     marks = {f"│ {100 * level:g}% interval": True, "◇ pooled": len(pooled) > 0, "– expected": dashed}
     heading = "   ".join(mark for mark, drawn in marks.items() if drawn)
@@ -148,6 +154,13 @@ def _draw_curves(cells: list[Cell], curves: pd.DataFrame, colour: str, crowd: in
             ax.vlines(x, lower, upper, color=colour, alpha=alpha, linewidth=8)
         else:
             ax.fill_between(x, lower, upper, color=colour, alpha=alpha, linewidth=0)
+
+
+def _draw_spread(cells: list[Cell], spread: pd.DataFrame, colour: str) -> None:
+    for cell in cells:
+        rows = cell.rows(spread)
+        for end in ("lower", "upper") if len(rows) else ():
+            cell.ax.plot(rows["position"], rows[end], color=colour, marker="_" if len(rows) == 1 else "", **SPREAD_LINE)
 
 
 def _draw_expected(cells: list[Cell], points: pd.DataFrame, colour: str) -> bool:

@@ -106,6 +106,11 @@ class Fit(Effects):
         return Reported(self.problem)
 
     @property
+    def latent_draws(self) -> NDArray | None:
+        """The latent values that were sampled with each row of `values`, (D, ·), if they were kept."""
+        return None
+
+    @property
     def mean_shifts(self) -> NDArray | None:
         """What each row of `values` adds to the design's mean, (D, N), where a trace brought its own."""
         return None

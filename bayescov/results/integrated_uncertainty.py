@@ -21,6 +21,9 @@ from bayescov.results.inference.sandwich import POWERS
 from bayescov.results.uncertainty import INFERENCES, Uncertainty
 from bayescov.specification.problem import Problem
 
+# The step of the delta method, in standard errors.
+NEARBY = 0.01
+
 
 class IntegratedUncertainty(Uncertainty):
     """The inverse of the observed information of (β, θ) together. The expected one has no closed form."""
@@ -108,6 +111,14 @@ class IntegratedUncertainty(Uncertainty):
         beta = self.solution.values[self.problem.space.beta] + beta
         return np.column_stack([beta, self.problem.bound.coordinates.values(self.u + moved)])
 
+    def nearby(self) -> NDArray:
+        """The estimate, and then a step of `NEARBY` along each of some independent directions, (1 + ·, p + K).
+
+        If the estimate has no covariance, it stands alone.
+        """
+        count = self.root.shape[1] if np.isfinite(self.root).all() else 0
+        return np.vstack([self.solution.values, self.values_at(NEARBY * np.eye(count, self.root.shape[1]))])
+
     def inference(self, name: str | None) -> Inference:
         """Large-sample inference, the only kind."""
         name = name.lower() if isinstance(name, str) else name
@@ -124,3 +135,10 @@ class IntegratedUncertainty(Uncertainty):
             return problem.space.coordinates, lambda u: posterior_at(problem, False, u)
         coordinates = likelihood_coordinates(problem)
         return coordinates, lambda u: integrated_at(problem, coordinates, u)
+
+
+def delta_variance(values: NDArray) -> NDArray:
+    """The variance of a function, from its values at `IntegratedUncertainty.nearby`, along the first axis."""
+    if len(values) == 1:
+        return np.full(values.shape[1:], np.nan)
+    return np.sum((values[1:] - values[0]) ** 2, axis=0) / NEARBY**2

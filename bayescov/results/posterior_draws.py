@@ -43,6 +43,11 @@ class PosteriorDraws(Fit):
         return self.chains.values.reshape(-1, self.chains.values.shape[-1])
 
     @property
+    def latent_draws(self) -> NDArray | None:
+        latent = self.chains.latent
+        return None if latent is None else latent.reshape(-1, latent.shape[-1])
+
+    @property
     def mean_shifts(self) -> NDArray | None:
         shifts = self.chains.mean_shifts
         return None if shifts is None else shifts.reshape(-1, shifts.shape[-1])

@@ -22,6 +22,8 @@ from bayescov.families.law import Law
 from bayescov.likelihood.identification import Identification
 from bayescov.likelihood.joint import Likelihood
 from bayescov.likelihood.latent.base import Latent
+from bayescov.likelihood.latent.own.integral import OwnIntegral
+from bayescov.likelihood.latent.own.model import OwnModel
 from bayescov.likelihood.mean import make_mean
 from bayescov.likelihood.subjects import draw_errors
 from bayescov.specification.space import ParameterSpace
@@ -65,6 +67,11 @@ class Problem:
     def bound(self) -> BoundStructure:
         """The map from θ to Σ."""
         return self.likelihood.bound
+
+    @cached_property
+    def own(self) -> OwnModel | None:
+        """The model given each subject's effects, if subjects have their own parameters."""
+        return OwnModel(self.design, self.latent) if isinstance(self.latent, OwnIntegral) else None
 
     @property
     def family(self) -> Family:
@@ -112,11 +119,16 @@ class Problem:
 
     def means(self, values: NDArray, rows: slice = slice(None)) -> NDArray:
         """The population's mean less the offset, (D, measurements), for D rows of (β, θ)."""
+        if self.own is not None:
+            return self.own.population_means(values, self.design.inputs(rows), self.own.effects.values[rows])
         return self.design.means(values[:, self.space.beta], self.design.inputs(rows))
 
     def draw_response(self, values: NDArray, random: np.random.Generator) -> NDArray:
         """A new response less the offset, (N,), on the model's own measurements, at one (β, θ)."""
         self.require("simulation")
+        if self.own is not None:
+            own = self.own.with_new_effects(values[None], random)
+            return (self.own.means(own) + draw_errors(self.own.bound, own[:, self.design.p :], random))[0]
         theta = values[None, self.space.theta]
         errors = draw_errors(self.bound, theta, random)
         counts = self.design.panel.counts

@@ -180,6 +180,10 @@ class BoundStructure:
         """u near the start, but free of its zeros and ties."""
         return np.random.default_rng(0).uniform(0.5, 1, self.size) * min(0.1, 0.3 / max(self.grid.band, 1))
 
+    def generic_theta(self) -> NDArray:
+        """θ at `generic_point`."""
+        return self.coordinates.values(self.generic_point())
+
     def _in_chunks(self, points: Callable[[NDArray], NDArray]) -> NDArray:
         """z for each row of ``points(unit vectors)``, (K, Z)."""
         runs = chunks(self.size, 2 * self.layout.size)

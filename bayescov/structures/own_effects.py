@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from bayescov.base.arrays import Array, Namespace
 from bayescov.design.covariance import CovarianceDesign
@@ -79,16 +80,47 @@ class GivenEffects(BoundStructure):
     def __init__(self, declared: CovarianceParameters, design: CovarianceDesign, subject: NDArray) -> None:
         super().__init__(declared, design)
         self._typical = BoundStructure(declared, design)
-        effects = own_covariance(declared).grouping
+        self._own = own_covariance(declared)
+        self._subject = subject
+        self.size += self._own.size * (int(subject.max()) + 1)
+        effects = self._own.grouping
         self._terms: dict[int, list[tuple[str, NDArray, NDArray]]] = {}
         for group, grid in design.sections:
-            first = self.size + len(effects.formulas) * np.repeat(subject[design.series_group == group], grid.lengths)
+            first = declared.size + len(effects.formulas) * np.repeat(
+                subject[design.series_group == group], grid.lengths
+            )
             self._terms[group] = [
                 (shift_name(formula), (first[grid.later] if is_paired(formula) else first) + k, column.copy())
                 for formula in OF_COVARIANCE
                 if formula in effects.roles
                 for k, column in zip(effects.places(formula), effects.design(grid, formula).T, strict=True)
             ]
+
+    def on(self, design: CovarianceDesign) -> GivenEffects:
+        """For other patterns of the same series."""
+        assert design.grid is self.grid
+        return GivenEffects(self.declared, design, self._subject)
+
+    def generic_point(self) -> NDArray:
+        return self._typical.generic_point()
+
+    def generic_theta(self) -> NDArray:
+        noise = np.random.default_rng(0).uniform(-0.5, 0.5, self.size - self.declared.size)
+        return np.r_[self._typical.generic_theta(), (noise.reshape(-1, self._own.size) * self._own.start).ravel()]
+
+    def linearise(self, theta: NDArray) -> tuple[NDArray, sparse.csr_array]:
+        size, q = self.declared.size, self._own.size
+        by_row = np.repeat(self._subject, self.grid.lengths)
+        owner = np.concatenate([by_row[self.grid.later], *[by_row] * (1 + self.layout.has_diagonal)])
+        every = np.arange(self.layout.size)
+        jacobian = sparse.csr_array((self.layout.size, self.size))
+        # An effect reaches only its own subject's part of z, so one step serves all subjects.
+        for k, unit in enumerate(np.r_[self.room(theta[:size]), self._own.start]):
+            direction = np.zeros(self.size)
+            direction[k :: self.size if k < size else q] = unit
+            columns = k + q * owner * (k >= size)
+            jacobian += sparse.csr_array((self.slope(theta, direction) / unit, (every, columns)), jacobian.shape)
+        return self.flat(theta), jacobian
 
     def values(self, theta: Array, group: int) -> Values:
         values = self.declared.unpack(theta, group)

@@ -14,11 +14,11 @@ from scipy import optimize
 
 from bayescov.analysis.regressograms import significance
 from bayescov.analysis.regressograms.bins import Bins, read_bins
+from bayescov.analysis.regressograms.choice import error_source
 from bayescov.analysis.regressograms.expected import Expectation
 from bayescov.analysis.regressograms.intervals import Pools, point_intervals
 from bayescov.analysis.regressograms.overlay import choose_axis, draw_sample
 from bayescov.analysis.regressograms.sample_points import SampleRegressogram
-from bayescov.analysis.regressograms.source import error_source
 from bayescov.analysis.regressograms.subjects import Subjects
 from bayescov.api.model import Model
 from bayescov.base.tables import Summarised, Table, joined_labels, with_notes

@@ -9,10 +9,10 @@ import pytest
 from scipy import stats
 
 import bayescov as bc
+from bayescov.analysis.regressograms.choice import error_source
 from bayescov.analysis.regressograms.expected import Expectation
 from bayescov.analysis.regressograms.overlay import picture
 from bayescov.analysis.regressograms.sample_points import SampleRegressogram
-from bayescov.analysis.regressograms.source import error_source
 from bayescov.analysis.regressograms.subjects import Subjects
 from bayescov.base import delayed_progress
 from bayescov.cli import main

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import bayescov as bc
+from bayescov.analysis.regressograms.choice import error_source
 from bayescov.analysis.regressograms.sample_points import SampleRegressogram
-from bayescov.analysis.regressograms.source import error_source
 from bayescov.analysis.regressograms.subjects import Subjects
 from bayescov.base import delayed_progress
 from bayescov.fitting.optimise import solution as optimising

@@ -13,10 +13,11 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bayescov.analysis.regressograms.bins import Bins
+from bayescov.analysis.regressograms.choice import error_source
 from bayescov.analysis.regressograms.discrepancy import describe_points, discrepancy
 from bayescov.analysis.regressograms.overlay import choose_axis
 from bayescov.analysis.regressograms.sample_points import SampleRegressogram, sample_regressograms
-from bayescov.analysis.regressograms.source import ErrorSource, error_source
+from bayescov.analysis.regressograms.source import ErrorSource
 from bayescov.analysis.regressograms.statistic import DEPENDENCE, SAME_VISIT, VARIANCE
 from bayescov.base.chunks import chunk_length
 from bayescov.base.parallel import run_tasks

@@ -10,7 +10,7 @@ from scipy import special
 from bayescov.base.tables import Table, with_notes
 from bayescov.base.validation import check_count
 from bayescov.errors import SpecificationError
-from bayescov.results.conditioning.shared import fitted_with_effects
+from bayescov.results.conditioning.shared import fitted_with_effects, one_draw_with_effects
 from bayescov.results.conditioning.standardise import standardise
 from bayescov.results.fit import Fit
 
@@ -36,7 +36,8 @@ class Residuals:
         problem.require("residuals")
         self.fitted = fit.fitted_means
         kept = slice(None, None, -(-len(fit.values) // MAX_DRAWS))
-        values = fitted_with_effects(fit)[kept]
+        # Averages over subjects' own parameters would be too small, where one draw leaves the model's own errors.
+        values = fitted_with_effects(fit)[kept] if problem.own is None else one_draw_with_effects(fit)
         shifts = None if fit.mean_shifts is None else fit.mean_shifts[kept]
         self.innovation = np.zeros(len(panel.rows))
         self.squared_distance, self.tail_probability = np.zeros((2, len(panel.subjects)))
@@ -53,6 +54,8 @@ class Residuals:
             self.tail_probability += tail.sum(axis=0) / len(values)
             self.weight += weight.sum(axis=0) / len(values)
         self.notes = [f"Averages over {len(values):,} posterior draws."] if len(values) > 1 else []
+        if problem.own is not None:
+            self.notes.append("Innovations and distances are given one draw of each subject's own parameters.")
         if fit.design.shared is not None:
             self.notes.append(
                 f"Innovations and distances are given the predicted effects of {fit.design.shared.names}."

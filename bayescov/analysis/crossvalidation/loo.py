@@ -13,14 +13,14 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import special
 
-from bayescov.analysis.crossvalidation.pointwise import log_likelihood, log_likelihood_blocks, unit_labels
+from bayescov.analysis.crossvalidation.pointwise import log_likelihood, log_likelihood_blocks, unit_labels, values_for
 from bayescov.base import compat
 from bayescov.base.parallel import run_tasks
 from bayescov.base.tables import Summarised, Table, with_notes
 from bayescov.base.validation import resolve_seed
 from bayescov.errors import ConvergenceWarning, SpecificationError, listing, warn
 from bayescov.fitting.sample.nuts import sample_chains
-from bayescov.results.conditioning.shared import fitted_with_effects, with_effects
+from bayescov.results.conditioning.shared import with_effects
 from bayescov.results.posterior_draws import PosteriorDraws
 from bayescov.specification.problem import Problem
 
@@ -105,6 +105,8 @@ class Loo(Summarised):
         total = f"Expected log predictive density {self.elpd:.2f}, standard error {self.se:.2f}."
         method = f"Each of {len(self.pointwise):,} {self.unit}s is left out in turn"
         refitted = f", {count} by refitting." if (count := self.pointwise["refitted"].sum()) else "."
+        if self.problem.own is not None and self.unit == "subject":
+            refitted += " Their own effects are integrated out, so this is the score for a new subject."
         if (shared := self.problem.design.shared) is not None:
             refitted += f" The others inform the effects of {shared.names}, so this is not the score for a new level."
         return with_notes(pd.DataFrame([row], ["loo"]), [total, method + refitted, *self.cautions, *self.fit_cautions])
@@ -124,7 +126,8 @@ def leave_one_out(
     executor: Executor | None = None,
 ) -> Loo:
     """See `Posterior.loo`. It leaves the warning about Pareto k to its caller."""
-    problem, values = posterior.problem, fitted_with_effects(posterior)
+    problem = posterior.problem
+    values = values_for(posterior, unit)
     labels, seed = unit_labels(problem.design.panel, unit), resolve_seed(posterior.seed if seed is None else seed)
     if unit == "subject":
         problem.design.panel.require_subjects("Leaving out a subject", "Pass unit='observation'.")
@@ -171,7 +174,9 @@ def _refit(problem: Problem, settings: dict[str, Any], task: tuple[int, np.rando
     others = np.arange(len(problem.design.panel.subjects)) != subject
     rest, random = problem.variant(subjects=others), np.random.default_rng(seed)
     chains = sample_chains(rest, **settings, seed=random)
-    values = with_effects(rest, chains.values.reshape(-1, chains.values.shape[-1]), random)
+    values = chains.values.reshape(-1, chains.values.shape[-1])
+    if problem.latent is None:
+        values = with_effects(rest, values, random)
     density = log_likelihood(problem, values, "subject", range(subject, subject + 1))
     r_hat = compat.convergence(density.reshape(*chains.values.shape[:2], 1))["r_hat"][0]
     diverged = np.any(chains.statistics.get("diverging", False))

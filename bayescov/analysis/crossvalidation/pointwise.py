@@ -11,8 +11,9 @@ from numpy.typing import NDArray
 from bayescov.base.chunks import chunks
 from bayescov.data.panel import Panel
 from bayescov.errors import check_choice
-from bayescov.results.conditioning.shared import with_effects
+from bayescov.results.conditioning.shared import fitted_with_effects, with_effects
 from bayescov.results.conditioning.standardise import standardise
+from bayescov.results.fit import Fit
 from bayescov.specification.problem import Problem
 
 UNITS = ("subject", "observation")
@@ -26,16 +27,32 @@ def unit_labels(panel: Panel, unit: str) -> pd.Index:
     return panel.measurement_labels()
 
 
+def values_for(fit: Fit, unit: str) -> NDArray:
+    """A fit's values, with the effects that `log_likelihood` is conditional on."""
+    return fit.values if unit == "subject" and fit.problem.latent is not None else fitted_with_effects(fit)
+
+
 def log_likelihood(
     problem: Problem, values: NDArray, unit: str, subjects: range | None = None, shifts: NDArray | None = None
 ) -> NDArray:
     """(draws, units) for the rows of (β, θ), and a run of subjects, by default all.
 
     It is conditional on any shared effects: those that follow θ in each row, or else draws of them.
-    ``shifts`` are as `Fit.mean_shifts`.
+    A whole subject's latent values are integrated out. ``shifts`` are as `Fit.mean_shifts`.
     """
     check_choice("unit", unit, UNITS)
     problem.require("loo")
+    if unit != "subject" or problem.latent is None:
+        return given_effects(problem, values, unit, subjects, shifts)
+    values = values[:, : problem.space.size]
+    terms = problem.latent.settled(values.mean(axis=0)).pointwise(values)
+    return terms if subjects is None else terms[:, subjects.start : subjects.stop]
+
+
+def given_effects(
+    problem: Problem, values: NDArray, unit: str, subjects: range | None = None, shifts: NDArray | None = None
+) -> NDArray:
+    """`log_likelihood`, but conditional on the subjects' own parameters too."""
     if values.shape[1] == problem.space.size:
         values = with_effects(problem, values, np.random.default_rng(0))
     starts = (
@@ -54,6 +71,10 @@ def log_likelihood_blocks(
 ) -> Iterator[NDArray]:
     """`log_likelihood` for all draws and a few subjects at a time, so that the whole is never held."""
     panel = problem.design.panel
+    if unit == "subject" and problem.latent is not None:
+        terms = log_likelihood(problem, values, unit)
+        yield from (terms[:, some] for some in chunks(terms.shape[1], len(values)))
+        return
     count, widest = len(panel.subjects), 1 if unit == "subject" else int(panel.counts.max())
     for some in chunks(count, len(values) * widest / 2):
         yield log_likelihood(problem, values, unit, range(some.start, some.stop), shifts)

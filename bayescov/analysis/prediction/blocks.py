@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from copy import copy
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,9 +18,12 @@ from bayescov.families.law import Law
 from bayescov.results.conditioning.conditional import Targets
 from bayescov.results.series import MAX_OCCASIONS_SHOWN
 from bayescov.structures.forms import Regression
+from bayescov.structures.own_effects import GivenEffects
 
 # A series this many times longer than its band is handled by recursion, without forming Σ.
 LONG_FOR_BAND = 40
+# The same, where no two subjects or draws of their effects share a Σ.
+LONG_FOR_OWN_BAND = 8
 
 
 class SubjectBlock(Targets):
@@ -45,7 +49,9 @@ class SubjectBlock(Targets):
         self.case = np.repeat(np.arange(len(members)), [len(member.wanted) for member in members])
         self.n = times.shape[1] * cases.width
         group = cases.group[source[:, 0]]
-        distinct, self.series = _distinct(np.column_stack([group, times, cases.kind[source]]))
+        self.subject_of_case = cases.subject[[member.wanted[0] for member in members]]
+        distinct, self.series = _distinct(np.column_stack([group, times, cases.kind[source], self.subject_of_case]))
+        self.subject_of_series = self.subject_of_case[distinct]
         self._examples, self._pattern = _distinct(np.column_stack([self.series, self.observed_place]))
         time = times[distinct].ravel()
         covariates = cases.covariates.iloc[source[distinct].ravel()].reset_index(drop=True)
@@ -53,6 +59,12 @@ class SubjectBlock(Targets):
         self.bound = bind(cases.problem, np.full(len(distinct), times.shape[1]), time, covariates, group[distinct])
         self.width = _width(cases, self.n)
         self.is_banded = self.width < self.n
+
+    def given_effects(self) -> SubjectBlock:
+        """The block whose θ is followed by the effects of each of its series, for subjects' own parameters."""
+        given = copy(self)
+        given.bound = GivenEffects(self.bound.declared, self.bound.design, np.arange(len(self.subject_of_series)))
+        return given
 
     def condition(self, theta: NDArray, values: NDArray) -> tuple[NDArray, NDArray]:
         means, variances = [], []
@@ -184,7 +196,8 @@ def _width(cases: Cases, n: int) -> int:
     band = cases.problem.design.covariance.needs.band
     band = None if band is None else (band + 1) * cases.width - 1
     bound = cases.problem.bound
-    if bound.form is Regression and band is not None and n > LONG_FOR_BAND * max(band, 1):
+    long = LONG_FOR_BAND if cases.problem.own is None else LONG_FOR_OWN_BAND
+    if bound.form is Regression and band is not None and n > long * max(band, 1):
         return 8 * (max(band, 1) + bound.layout.n_loadings)
     if n > MAX_OCCASIONS_SHOWN:
         raise SizeError(

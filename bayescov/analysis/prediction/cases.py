@@ -49,13 +49,22 @@ class Cases:
         The columns that Σ needs: the history's rows, and then the targets'.
     effects_only
         Whether a target is its subject's random effects alone, without its own error.
+    subject : (targets,)
+        Where subjects have their own parameters, whose effects each target has.
     kind : (rows of covariates,)
         Equal for rows with the same values.
     """
 
     def __init__(
-        self, problem: Problem, targets: Visits, gaps: Gaps, history: Visits | None = None, effects_only: bool = False
+        self,
+        problem: Problem,
+        targets: Visits,
+        gaps: Gaps,
+        history: Visits | None = None,
+        effects_only: bool = False,
+        subject: NDArray | None = None,
     ) -> None:
+        self.subject = np.zeros(len(targets), dtype=int) if subject is None else subject
         self.effects_only = effects_only
         self.problem, self.targets, self.timeline = problem, targets, Timeline(problem)
         self.gaps = gaps

@@ -29,11 +29,12 @@ class History:
     visits: Visits
     observed: Observed
     offset: NDArray
+    is_the_models: bool = False
 
 
 def model_history(design: Design) -> History:
     """The measurements to which the model is fitted."""
-    return History(model_visits(design), Observed.of_model(design), design.mean.offsets)
+    return History(model_visits(design), Observed.of_model(design), design.mean.offsets, is_the_models=True)
 
 
 def read_history(design: Design, frame: pd.DataFrame, origins: pd.Series) -> History:

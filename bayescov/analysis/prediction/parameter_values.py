@@ -14,6 +14,7 @@ from bayescov.base.parameter_blocks import Block, Blocks
 from bayescov.errors import SpecificationError, listing, suggestion
 from bayescov.likelihood.profile import Profile
 from bayescov.results.fit import Fit
+from bayescov.results.integrated_uncertainty import IntegratedUncertainty
 from bayescov.results.point_estimate import PointEstimate
 from bayescov.results.reported import Reported
 from bayescov.specification.problem import Problem
@@ -37,6 +38,8 @@ def uncertain_values(fit: Fit, count: int, random: np.random.Generator) -> NDArr
             f"The {fit.title} did not converge to a proper maximum, so its uncertainty is unknown. "
             "Fit a simpler structure, or impute from model.sample()."
         )
+    if isinstance(fit.uncertainty, IntegratedUncertainty):
+        return fit.uncertainty.values_at(random.normal(size=(count, fit.uncertainty.root.shape[1])))
     root = _root(fit.uncertainty.theta_covariance)
     return np.array([_draw_near(fit, root, random) for _ in range(count)])
 

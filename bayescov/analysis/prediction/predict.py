@@ -13,12 +13,14 @@ from bayescov.analysis.prediction import visits
 from bayescov.analysis.prediction.blocks import SubjectBlock, gather
 from bayescov.analysis.prediction.cases import Cases
 from bayescov.analysis.prediction.gaps import Gaps
-from bayescov.analysis.prediction.history import History, model_history, read_history
+from bayescov.analysis.prediction.history import model_history, read_history
 from bayescov.analysis.prediction.intervals import FromDraws, FromMaximum, unidentified
+from bayescov.analysis.prediction.own_intervals import OwnDraws, OwnMaximum
+from bayescov.analysis.prediction.request import Request
 from bayescov.analysis.prediction.response import read_responses
-from bayescov.analysis.prediction.times import Timeline
 from bayescov.analysis.prediction.visits import Visits
 from bayescov.base.chunks import chunks
+from bayescov.base.requirements import CONTINUOUS
 from bayescov.base.tables import Table, with_notes
 from bayescov.data.frames import as_frame
 from bayescov.data.panel import RESPONSE
@@ -32,17 +34,6 @@ from bayescov.results.point_estimate import PointEstimate
 from bayescov.specification.problem import Problem
 
 Summariser = FromDraws | FromMaximum
-
-
-class Request(NamedTuple):
-    """What is to be predicted. ``history`` is None for the population's mean."""
-
-    frame: pd.DataFrame
-    kind: str
-    conditional: bool
-    targets: Visits
-    history: History | None
-    gaps: Gaps
 
 
 class TargetBlock(NamedTuple):
@@ -60,7 +51,13 @@ def read_request(fit: Fit, new_data: Any, kind: str | None, given: Any) -> Reque
     problem, conditional = fit.problem, given is not None
     problem.require("prediction")
     kind = ("measurement" if conditional else "mean") if kind is None else kind
-    check_choice("kind", kind, ("mean", "measurement", "subject"))
+    check_choice("kind", kind, ("mean", "measurement", "subject", "typical"))
+    if kind == "typical" and conditional:
+        raise SpecificationError(
+            "kind='typical' is a subject whose effects are zero, whatever is given. Use 'subject'."
+        )
+    if kind == "typical" and problem.own is None and not problem.traits.keys() <= CONTINUOUS:
+        raise SpecificationError("This model's means are the population's, and it has no typical subject. Use 'mean'.")
     if kind == "subject":
         if not problem.design.groupings:
             raise SpecificationError(
@@ -76,6 +73,8 @@ def read_request(fit: Fit, new_data: Any, kind: str | None, given: Any) -> Reque
     needed = visits.measurement_columns(problem.design)[0 if conditional else 1 :] if by_subject else None
     gaps = Gaps(frame.index, "The prediction is NaN in")
     needed = visits.mean_columns(problem.design) if needed is None else needed
+    if (own := problem.design.own) is not None and kind == "mean" and not own.keeps_mean:
+        needed = [*needed, *own.columns]
     targets = visits.read_visits(problem.design, frame, needed, origins, gaps)
 
     gaps.add(Gaps.MISSING, np.setdiff1d(np.arange(len(frame)), targets.rows, assume_unique=True))
@@ -90,12 +89,19 @@ def read_request(fit: Fit, new_data: Any, kind: str | None, given: Any) -> Reque
 
 def predict(fit: Fit, new_data: Any, kind: str | None, given: Any, level: float) -> Table:
     """One row for each of ``new_data`` and each response."""
-    summariser: Summariser = FromMaximum(fit, level) if isinstance(fit, PointEstimate) else FromDraws(fit, level)
     request = read_request(fit, new_data, kind, given)
+    summariser: Summariser | OwnDraws | OwnMaximum
+    if fit.problem.own is not None:
+        summariser = (OwnDraws if fit.has_draws else OwnMaximum)(fit, request, level)
+    else:
+        summariser = FromMaximum(fit, level) if isinstance(fit, PointEstimate) else FromDraws(fit, level)
     problem, (frame, kind, conditional, targets, history, gaps) = fit.problem, request
     width = problem.design.panel.width
     found = np.full((4, len(frame) * width), np.nan)
-    if history is None:
+    if isinstance(summariser, OwnDraws | OwnMaximum):
+        for cells, interval in summariser.intervals():
+            found[:, cells] = interval
+    elif history is None:
         for some in chunks(len(targets), summariser.depth):
             part, design, offset = visits.with_mean(problem.design, targets.take(some), gaps)
             if len(part):
@@ -113,8 +119,11 @@ def predict(fit: Fit, new_data: Any, kind: str | None, given: Any, level: float)
         "mean": "The mean of",
         "measurement": "A new measurement of",
         "subject": "The mean, with random effects, of",
+        "typical": "The mean of",
     }[kind]
     whom = "given each subject's observed visits" if conditional else "in the population"
+    if kind == "typical":
+        whom = "for the typical subject, whose effects are zero"
     notes = [f"{what} {problem.design.mean.response_name} {whom}, with {100 * level:g}% {summariser.description}."]
     if not all(response.is_plain for response in read_responses(problem.design)):
         notes.append("Values are on the scale of the formula's left side, and are not transformed back.")
@@ -171,14 +180,11 @@ def target_blocks(fit: Fit, request: Request, depth: int) -> Iterator[TargetBloc
     """The targets, a block at a time."""
     _, kind, conditional, targets, history, gaps = request
     assert history is not None
-    problem, timeline = fit.problem, Timeline(fit.problem)
+    problem = fit.problem
     targets, design, offset = visits.with_mean(problem.design, targets, gaps)
     if len(targets) == 0:
         return
-    # Under own occasions even a marginal variance may depend on which visits came before.
-    follows = visits.subject_column(problem.design) in targets.table and not timeline.schedule.shared
-    uses_history = conditional or (follows and not timeline.is_continuous)
-    cases = Cases(problem, targets, gaps, history.visits if uses_history else None, effects_only=kind == "subject")
+    cases = Cases(problem, targets, gaps, request.visits_before(problem), effects_only=kind == "subject")
     shared = SharedRows.of_frame(problem, targets.table, targets.response, recognise=conditional)
     if shared is not None and conditional:
         _warn_of_new_levels(shared, targets)

@@ -9,6 +9,7 @@ import numpy as np
 
 from bayescov.analysis.prediction import visits
 from bayescov.analysis.prediction.intervals import FromDraws
+from bayescov.analysis.prediction.own_intervals import OwnDraws
 from bayescov.analysis.prediction.predict import read_request, target_blocks
 from bayescov.analysis.prediction.simulation import draw_rows
 from bayescov.data.panel import RESPONSE
@@ -22,11 +23,15 @@ def predicted_draws(fit: Fit, new_data: Any, kind: str | None, given: Any) -> An
     chains = count_chains(fit)
     request = read_request(fit, new_data, kind, given)
     frame, kind, conditional, targets, history, gaps = request
-    if kind == "subject":
+    if kind == "subject" and fit.problem.own is None:
         raise SpecificationError("draws=True gives kind='mean' or 'measurement'. Leave it out for kind='subject'.")
     summariser, panel = FromDraws(fit, 0.95), fit.design.panel
     found = np.full((len(fit.values), len(frame) * panel.width), np.nan)
-    if history is None:
+    if fit.problem.own is not None and kind != "measurement":
+        sample = OwnDraws(fit, request, 0.95)
+        for own in sample.parts():
+            found[:, own.cells] = sample.means(own)
+    elif history is None:
         targets, design, offset = visits.with_mean(fit.design, targets, gaps)
         found[:, targets.cells(panel.width)] = fit.design.means(summariser.beta, design) + offset
     elif kind == "mean":

@@ -15,6 +15,7 @@ from bayescov.analysis.prediction.cases import Cases
 from bayescov.analysis.prediction.gaps import Gaps
 from bayescov.analysis.prediction.history import History, model_history
 from bayescov.analysis.prediction.intervals import unidentified
+from bayescov.analysis.prediction.own_effects import TargetSubjects
 from bayescov.analysis.prediction.parameter_values import fitted_values, given_values
 from bayescov.analysis.prediction.predict import warn_unless_converged
 from bayescov.analysis.prediction.response import Response, read_responses
@@ -154,19 +155,29 @@ def draw_rows(
     if len(targets) == 0:
         return targets, drawn
     theta = values[:, problem.space.theta]
-    cases = Cases(problem, targets, gaps, None if history is None else history.visits)
+    subjects = None if problem.own is None else TargetSubjects(problem, targets, history, apart=True)
+    code = None if subjects is None else subjects.code
+    cases = Cases(problem, targets, gaps, None if history is None else history.visits, subject=code)
     added = np.broadcast_to(offset, drawn.shape)
     shared = SharedRows.of_frame(problem, targets.table, targets.response, recognise=history is not None)
     if shared is not None:
         # A new level has one effect in all the blocks.
         added = added + problem.draw_effects(theta, shared.new, random)
     depth = max(len(values), problem.design.p)
-    values = values if history is None else with_effects(problem, values, random)
+    if subjects is not None:
+        effects = subjects.draw(values, random, fit)
+    elif history is not None:
+        values = with_effects(problem, values, random)
     observed = (history or model_history(problem.design)).observed
     for block in gather(cases, cases.joint(), theta, depth, divide=False):
         own = None if shared is None else shared.take(block.wanted)
         conditional = Conditional(problem, block, observed, design[block.wanted], own)
-        drawn[:, block.wanted] = conditional.draw(values, random) + added[:, block.wanted]
+        if subjects is None:
+            found = conditional.draw(values, random)
+        else:
+            found = subjects.means(values, effects, block.wanted, design[block.wanted])
+            found = found + subjects.errors(block, values, effects, random)
+        drawn[:, block.wanted] = found + added[:, block.wanted]
         if fit is not None:
             hidden = block.wanted[unidentified(fit, conditional, measurement=True)]
             drawn[:, hidden] = np.nan

@@ -14,6 +14,7 @@ from bayescov.design.occasions import Patterns
 from bayescov.errors import BayescovError, SpecificationError, listing
 from bayescov.specification.problem import Problem
 from bayescov.structures.bound import BoundStructure
+from bayescov.structures.own_effects import GivenEffects
 
 MAX_NEW_STEPS = 1_000
 
@@ -48,12 +49,14 @@ class Timeline:
         design, width = self.problem.design.covariance.visits, self.problem.design.panel.width
         series = int(design.grid.lengths.argmax())
         place = np.arange(min(design.grid.longest, 6))
-        theta = self.problem.bound.coordinates.values(self.problem.bound.generic_point())
 
         def covariance(kept: NDArray) -> NDArray:
             rows = design.grid.starts[series] + kept
             parts = design.grid.time[rows], design.grid.covariates.iloc[rows], design.series_group[[series]]
-            return bind(self.problem, np.array([len(rows)]), *parts).matrices(theta, np.array([0]))[0]
+            bound = bind(self.problem, np.array([len(rows)]), *parts)
+            if self.problem.own is not None:
+                bound = GivenEffects(bound.declared, bound.design, np.array([0]))
+            return bound.matrices(bound.generic_theta(), np.array([0]))[0]
 
         def part(kept: NDArray) -> NDArray:
             rows = ranges(kept * width, np.full(len(kept), width))

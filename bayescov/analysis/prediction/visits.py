@@ -102,6 +102,7 @@ def measurement_columns(design: Design) -> list[str]:
         *mean_columns(design),
         *covariance_columns(design),
         *shared,
+        *(design.own.columns if design.own else ()),
     ]
 
 

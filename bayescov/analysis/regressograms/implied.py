@@ -18,6 +18,7 @@ from bayescov.base.chunks import chunks
 from bayescov.design.layout import Layout
 from bayescov.results.fit import Fit, Interval
 from bayescov.specification.problem import Problem
+from bayescov.structures.bound import BoundStructure
 from bayescov.structures.forms import append
 
 CURVE_POINTS = 24
@@ -50,10 +51,10 @@ class Implied:
         The subjects of the group who were measured at each row.
     """
 
-    def __init__(self, problem: Problem, group: int | None = None) -> None:
+    def __init__(self, problem: Problem, group: int | None = None, bound: BoundStructure | None = None) -> None:
         design = problem.design.covariance
         self.problem = problem
-        self.bound = problem.bound
+        self.bound = bound or problem.bound
         self.group = group
         self.layout = Layout(design.grid.lengths, LONG_SERIES_BAND if design.grid.longest > LONG_SERIES else None)
         self.time = design.grid.time

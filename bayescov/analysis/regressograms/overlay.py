@@ -9,10 +9,10 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bayescov.analysis.regressograms.bins import Bins
+from bayescov.analysis.regressograms.choice import error_source
 from bayescov.analysis.regressograms.expected import Expectation
 from bayescov.analysis.regressograms.intervals import Pools, inflated, point_intervals, under_heavy_tails
 from bayescov.analysis.regressograms.sample_points import SampleRegressogram, sample_regressograms
-from bayescov.analysis.regressograms.source import error_source
 from bayescov.analysis.regressograms.statistic import Errors
 from bayescov.base.validation import tail_probability
 from bayescov.errors import SpecificationError, check_choice
@@ -102,7 +102,9 @@ def draw_fit(
     has_covariance = np.isfinite(source.mean_scale(fit.values[:, fit.space.theta])).all()
     title = fit.title if has_covariance else f"{fit.title} (scale where ν ≤ 2)"
     clock = fit.design.panel.clock
-    return plot_curves(*drawn, clock, against, axes, level, sample=_describe(samples), title=title, label=label)
+    spread = source.spread(fit.values.mean(axis=0), against, level)
+    sample = _describe(samples)
+    return plot_curves(*drawn, clock, against, axes, level, sample=sample, title=title, label=label, spread=spread)
 
 
 def _describe(samples: list[SampleRegressogram]) -> str:

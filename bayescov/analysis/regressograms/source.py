@@ -5,10 +5,11 @@ from __future__ import annotations
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from bayescov.analysis.regressograms.error_draws import ErrorDraws
-from bayescov.results.conditioning.shared import with_effects
+from bayescov.results.conditioning.shared import one_draw_with_effects
 from bayescov.results.fit import Fit
 from bayescov.specification.problem import Problem
 from bayescov.structures.bound import Parts
@@ -48,7 +49,7 @@ class ErrorSource:
             return self.of_data() - fit.mean_shifts[-1]
         if (shared := fit.design.shared) is None:
             return self.of_data()
-        effects = with_effects(fit.problem, fit.values[-1:], np.random.default_rng(0))[0, fit.space.size :]
+        effects = one_draw_with_effects(fit)[0, fit.space.size :]
         return self.of_data() - shared.matrix @ effects
 
     def matrices(self, parts: Parts, series: NDArray) -> NDArray:
@@ -81,12 +82,10 @@ class ErrorSource:
         theta = np.tile(values[self.problem.space.theta], (count, 1))
         return errors + self.problem.draw_effects(theta, shared.by_grouping(shared.matrix), random)
 
+    def spread(self, values: NDArray, against: str, level: float) -> pd.DataFrame | None:
+        """If subjects' own curves differ: at each ``position`` of a ``panel``, the ``lower`` and ``upper`` of most."""
+        return None
+
     @cached_property
     def _normal(self) -> ErrorDraws:
         return ErrorDraws(self.problem.bound)
-
-
-def error_source(problem: Problem) -> ErrorSource:
-    """The source that suits a model."""
-    problem.require("regressogram")
-    return ErrorSource(problem)

@@ -25,6 +25,7 @@ from bayescov.specification.specification import Specification
 
 SAMPLE = ("chain", "draw")
 CHECKED_DRAWS = 5
+LATENT = "latent"
 MEAN_SHIFTS = "mean_shift"
 ATTEMPT = ["outcome", "reason"]
 
@@ -58,6 +59,8 @@ def _write_chains(file: Any, fit: PosteriorDraws) -> dict[str, Any]:
     reported = Reported(fit.problem)
     _write_blocks(posterior, reported.blocks, SAMPLE, reported(chains.values))
     posterior.attrs.update(inference_library="bayescov", inference_library_version=__version__)
+    if chains.latent is not None:
+        write_array(file.create_group(LATENT), LATENT, (*SAMPLE, "value"), chains.latent)
     if chains.mean_shifts is not None:
         write_array(posterior, MEAN_SHIFTS, (*SAMPLE, "observation"), chains.mean_shifts)
     per_draw = [name for name, values in chains.statistics.items() if np.shape(values) == shape]
@@ -103,7 +106,8 @@ def read_fit(file: Any, description: dict[str, Any], model: Specification, advic
         statistics |= {name: decode(value) for name, value in description["other_statistics"].items()}
         settings = {name: decode(value) for name, value in description["settings"].items()}
         shifts = read_array(file["posterior"], MEAN_SHIFTS) if "mean" in settings else None
-        return Chains(values, statistics, settings, mean_shifts=shifts)
+        latent = read_array(file[LATENT], LATENT) if LATENT in file.groups else None
+        return Chains(values, statistics, settings, latent, shifts)
     outcome = {name: description[name] for name in ("method", "iterations", "failure")}
     return Solution(values=values, boundary=gather("boundary", 0), flat=gather("loose", 0), **outcome)
 

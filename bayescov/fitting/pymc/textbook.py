@@ -16,7 +16,7 @@ from bayescov.fitting.pymc.matrices import PatternMatrices
 from bayescov.fitting.pymc.observed import subject_variable
 from bayescov.fitting.pymc.operations import SubjectTerms
 from bayescov.fitting.pymc.prior_variables import declare_parameters
-from bayescov.fitting.pymc.shared_variables import shared_means
+from bayescov.fitting.pymc.shared_variables import declare_effects, shared_means
 from bayescov.likelihood.joint import Likelihood
 from bayescov.likelihood.mean import make_mean
 from bayescov.likelihood.residuals import ResidualDensity
@@ -31,7 +31,13 @@ def build_model(problem: Problem, deterministics: bool = False) -> pm.Model:
     design, graph = problem.design, SubjectGraph(problem)
     with pm.Model(model=None) as model:
         beta, theta = declare_parameters(problem.space)
-        mean = pt.as_tensor(design.mean.offsets) + design.evaluate(beta, design.inputs(), pt)
+        if problem.own is None:
+            mean = design.evaluate(beta, design.inputs(), pt)
+        else:
+            effects = declare_effects(problem.own.covariance, design.panel.subjects, problem, theta)
+            theta = pt.concatenate([theta, effects.ravel()])
+            mean = problem.own.means(pt.concatenate([beta, theta]), xp=pt)
+        mean = pt.as_tensor(design.mean.offsets) + mean
         if design.shared is not None:
             mean = mean + shared_means(problem, theta)
         graph.observe("y", mean, theta)
@@ -43,14 +49,16 @@ def build_model(problem: Problem, deterministics: bool = False) -> pm.Model:
 class SubjectGraph:
     """The N measurements as a table of m subjects by n occasions, and their distribution in the open PyMC model.
 
-    θ is (K,). Means and residuals are (N,), in the panel's order, unless ``n_rows`` is given. They then have a
-    value for each of the data's rows, and those with no measurement are ignored.
+    θ is (K,), followed by the effects of any parameters that are the subjects' own. Means and residuals are (N,), in
+    the panel's order, unless ``n_rows`` is given. They then have a value for each of the data's rows, and those with
+    no measurement are ignored.
     """
 
     def __init__(self, problem: Problem, n_rows: int | None = None) -> None:
         self.problem = problem
-        self.grid = problem.design.covariance.grid
-        self.patterns = patterns = problem.design.covariance.patterns
+        self.bound = (problem.own or problem).bound
+        self.grid = self.bound.grid
+        self.patterns = patterns = self.bound.design.patterns
         panel = problem.design.panel
         n = self.grid.longest
         is_common = len(patterns.counts) == 1 and patterns.lengths[0] == n
@@ -59,7 +67,7 @@ class SubjectGraph:
                 f"The textbook model would hold {entries:,} numbers, and the limit is {MAX_ENTRIES:,}. "
                 "Use sample() or optimize(), which collapse the data."
             )
-        self.matrices = PatternMatrices(problem.bound)
+        self.matrices = PatternMatrices(self.bound)
         self.rows = np.arange(len(panel.rows)) if n_rows is None else panel.rows
         self.size = n_rows or len(self.rows)
 
@@ -69,7 +77,7 @@ class SubjectGraph:
         design = self.problem.design
         whole = collapse(design.mean, self.patterns, shorten=False)
         mean = make_mean(design, replace(whole, values=design.ols.centre(whole.values)))
-        likelihood = Likelihood(mean, self.problem.family, self.problem.bound, self.patterns)
+        likelihood = Likelihood(mean, self.problem.family, self.bound, self.patterns)
         return ResidualDensity(likelihood, self.rows, self.size)
 
     def log_density(self, theta: TensorVariable, residual: TensorVariable) -> TensorVariable:

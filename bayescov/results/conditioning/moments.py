@@ -84,8 +84,11 @@ class Moments:
         """Of each target alone."""
         return -0.5 * (LOG_2PI + np.log(self.scale) + self.evidence.deviance(self.score(value)))
 
-    def mixture_quantile(self, probability: float) -> NDArray:
-        """(T,) the quantile of the equal mixture over the D values, by Newton's method within a bracket."""
+    def mixture_quantile(self, probability: float, weights: NDArray | None = None) -> NDArray:
+        """(T,) the quantile of the mixture over the D values, by Newton's method within a bracket.
+
+        Its ``weights`` (D, T) are equal by default.
+        """
         sd = np.sqrt(self.scale)
         each = self.mean + sd * self.evidence.law.quantile(probability)
         low = each.min(axis=0)
@@ -96,11 +99,12 @@ class Moments:
         for _ in range(MAX_NEWTON_STEPS):
             at = point[active]
             part = self.take(active)
-            excess = part.evidence.law.cdf(part.score(at)).mean(axis=0) - probability
+            shares = None if weights is None else weights[:, active]
+            excess = np.average(part.evidence.law.cdf(part.score(at)), 0, shares) - probability
             low[active] = np.where(excess < 0, at, low[active])
             high[active] = np.where(excess < 0, high[active], at)
             with np.errstate(all="ignore"):
-                newton = at - excess / np.exp(part.log_density(at)).mean(axis=0)
+                newton = at - excess / np.average(np.exp(part.log_density(at)), 0, shares)
             inside = (low[active] <= newton) & (newton <= high[active])
             point[active] = np.where(inside, newton, (low[active] + high[active]) / 2)
             # Newton's error is about the square of its last step.

@@ -102,7 +102,12 @@ class SharedGivenData:
 
 
 def with_effects(problem: Problem, values: NDArray, random: np.random.Generator | None) -> NDArray:
-    """Each row of (β, θ), followed by a draw of any shared effects given the data; by their mean if not ``random``."""
+    """Each row of (β, θ), followed by a draw of any shared effects given the data; by their mean if not ``random``.
+
+    Subjects' own parameters stand in their place, and are always drawn.
+    """
+    if problem.own is not None:
+        return problem.own.with_drawn_effects(values, random or np.random.default_rng(0))
     if problem.design.shared is None:
         return values
     effects = []
@@ -117,7 +122,16 @@ _of_fits: WeakKeyDictionary[Fit, NDArray] = WeakKeyDictionary()
 
 def fitted_with_effects(fit: Fit) -> NDArray:
     """`with_effects` for a fit: an estimate's predictions, or one draw for each of a posterior's, from its seed."""
+    if fit.problem.own is not None and fit.latent_draws is not None:
+        return np.hstack([fit.values, fit.latent_draws])
     if fit not in _of_fits:
         random = np.random.default_rng(getattr(fit, "seed", 0)) if fit.has_draws else None
         _of_fits[fit] = with_effects(fit.problem, fit.values, random)
     return _of_fits[fit]
+
+
+def one_draw_with_effects(fit: Fit) -> NDArray:
+    """The last row of a fit's values with one draw of the effects, (1, ·). It is the same on every call."""
+    if fit.latent_draws is not None:
+        return np.hstack([fit.values[-1:], fit.latent_draws[-1:]])
+    return with_effects(fit.problem, fit.values[-1:], np.random.default_rng(0))

@@ -61,10 +61,15 @@ def standardise(
     targets = MeasurementTargets(problem, given_others, subjects)
     conditional = Conditional(problem, targets, Observed.of_model(problem.design, targets.rows))
     for some in chunks(len(values), 4 * targets.width):
-        residual = conditional.residuals(values[some])
+        if problem.own is None:
+            theta = values[some, problem.space.theta]
+            residual = conditional.residuals(values[some])
+        else:
+            theta = values[some, problem.design.p :]
+            residual = conditional.observed.response - problem.own.means(values[some], targets.rows)
         if shifts is not None:
             residual = residual - shifts[some, targets.rows]
-        yield Standardised(residual, conditional.errors(values[some, problem.space.theta], residual))
+        yield Standardised(residual, conditional.errors(theta, residual))
 
 
 def refuse_long_series(bound: BoundStructure) -> None:
@@ -91,14 +96,15 @@ class MeasurementTargets(Targets):
 
     def __init__(self, problem: Problem, given_others: bool = False, subjects: range | None = None) -> None:
         panel = problem.design.panel
-        design = problem.design.covariance
+        whole = (problem.own or problem).bound
+        design = whole.design
         chosen = slice(0, len(panel.subjects)) if subjects is None else slice(subjects.start, subjects.stop)
         patterns = replace(design.patterns, of_subject=design.patterns.of_subject[chosen])
         self.given_others = given_others
         self.rows = slice(panel.starts[chosen.start], panel.starts[chosen.stop])
         self.counts = panel.counts[chosen]
         self.observed = self.case = np.arange(self.counts.sum())
-        self.bound = bound = problem.bound.on(replace(design, patterns=patterns))
+        self.bound = bound = whole.on(replace(design, patterns=patterns))
         self.width = len(self.observed) + bound.grid.n_pairs + bound.grid.n_rows
         self._starts = np.cumsum(self.counts) - self.counts
         self._regressions = None

@@ -24,6 +24,7 @@ from bayescov.likelihood.joint import Likelihood
 from bayescov.likelihood.mean import LinearMean
 from bayescov.likelihood.subjects import subject_covariances
 from bayescov.specification.problem import Problem
+from bayescov.workflows.classical.own_nesting import typical_subject
 from bayescov.workflows.classical.shared_nesting import within_clusters
 
 MAX_PSEUDO_VALUES = 5_000_000
@@ -55,7 +56,8 @@ class Embedding:
 
 def embed(smaller: Estimate, larger: Estimate, subjects: NDArray) -> Embedding | None:
     """None if the series are too long to tell. ``subjects`` (m,) places the smaller's subjects in the larger."""
-    small, large = within_clusters(smaller), within_clusters(larger)
+    within = typical_subject if smaller.problem.own or larger.problem.own else within_clusters
+    small, large = within(smaller), within(larger)
     matched = _pseudo_problem(small, smaller.uncertainty.theta[: small.bound.size], large, subjects)
     if matched is None:
         return None

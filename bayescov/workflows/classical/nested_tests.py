@@ -16,6 +16,7 @@ from bayescov.likelihood.information import Information
 from bayescov.likelihood.spectra import generalised_inverse, null_space
 from bayescov.workflows.alignment import align, place_mean, recoding_constant
 from bayescov.workflows.classical.embedding import Embedding, embed
+from bayescov.workflows.classical.own_nesting import added_own_effects, without_random_terms
 from bayescov.workflows.classical.shared_nesting import added_shared_effects, added_tails
 
 BOTH = "The two fits"
@@ -58,7 +59,8 @@ class Nested:
         return (
             counts[1] == counts[0] + 1
             and sum(is_sd) == 1
-            and self.smaller.model.covariance == self.larger.model.covariance
+            and without_random_terms(self.smaller.model.covariance)
+            == without_random_terms(self.larger.model.covariance)
         )
 
     def table(self, name: str, statistic: float) -> Table:
@@ -160,6 +162,8 @@ def _nest(first: Estimate, second: Estimate) -> Nested:
     if beta is None:
         raise _other_means(smaller, larger)
     added = added_shared_effects(smaller, larger, alignment.measurements) + added_tails(smaller, larger)
+    if small.own or large.own:
+        added += added_own_effects(smaller, larger, alignment.measurements)
     embedding = embed(smaller, larger, alignment.subjects)
     if embedding is not None:
         embedding = replace(embedding, boundary=[*embedding.boundary, *added])

@@ -43,7 +43,7 @@ def added_shared_effects(smaller: PointEstimate, larger: PointEstimate, measurem
                 covariance[np.ix_(places, places)] += each.covariance(values)
                 kept[places] = True
                 unmatched.remove(each)
-        _refuse_other_values(larger, effects, covariance)
+        refuse_other_values(larger, effects, covariance)
         added += list(np.array(larger.space.plan.whole[effects.sd_name].titles, dtype=object)[~kept])
     if unmatched:
         raise SpecificationError(
@@ -53,7 +53,7 @@ def added_shared_effects(smaller: PointEstimate, larger: PointEstimate, measurem
     return added
 
 
-def _refuse_other_values(larger: PointEstimate, effects: RandomEffects, covariance: NDArray) -> None:
+def refuse_other_values(larger: PointEstimate, effects: RandomEffects, covariance: NDArray) -> None:
     """Refuse a larger fit whose fixed values rule out the smaller fit's covariance of these effects."""
     variances = covariance.diagonal()
     # An effect that is absent may have any correlation.

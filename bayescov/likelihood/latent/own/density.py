@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from bayescov.design.random_terms import MEAN
 from bayescov.families.base import LOG_2PI
-from bayescov.likelihood.latent.own.subjects import Subjects
+from bayescov.likelihood.latent.own.subjects import OwnSubjects
 from bayescov.likelihood.solvers.low_rank import LowRankFactors
 from bayescov.structures.bound import COMPLEX_STEP
 from bayescov.structures.own_effects import with_effects
@@ -33,7 +33,7 @@ class Population:
         (D, m, d), that of one value of u for everyone.
     """
 
-    def __init__(self, subjects: Subjects, values: NDArray) -> None:
+    def __init__(self, subjects: OwnSubjects, values: NDArray) -> None:
         self.subjects = subjects
         self.beta, self.theta = np.split(values, [values.shape[1] - subjects.declared.size], axis=1)
         self.root = subjects.own.ordered_root(subjects.declared.unpack(self.theta))

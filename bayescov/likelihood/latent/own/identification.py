@@ -12,16 +12,16 @@ from bayescov.design.random_terms import MEAN, OF_COVARIANCE
 from bayescov.errors import IdentificationError, listing
 from bayescov.likelihood.information import differentiate
 from bayescov.likelihood.latent.own.density import Population
-from bayescov.likelihood.latent.own.subjects import Subjects
+from bayescov.likelihood.latent.own.subjects import OwnSubjects
 from bayescov.likelihood.solvers.low_rank import LowRankSolver
 from bayescov.likelihood.spectra import null_space
 
 
 @np.errstate(all="ignore")
-def refuse_unidentified(subjects: Subjects, design: Design) -> None:
+def refuse_unidentified(subjects: OwnSubjects, design: Design) -> None:
     """Those that are fixed effects too, that too few measurements share, or that the structure could absorb."""
     effects = subjects.effects
-    theta = subjects.bound.coordinates.values(subjects.bound.generic_point())
+    theta = subjects.bound.generic_theta()[: subjects.declared.size]
     population = Population(subjects, np.r_[design.ols.coefficients, theta][None])
     for formula in effects.roles:
         _refuse_fixed(subjects, formula)
@@ -38,7 +38,7 @@ def refuse_unidentified(subjects: Subjects, design: Design) -> None:
         _refuse_absorbed(population)
 
 
-def _refuse_fixed(subjects: Subjects, formula: str) -> None:
+def _refuse_fixed(subjects: OwnSubjects, formula: str) -> None:
     effects, grid = subjects.effects, subjects.grid
     if formula in OF_COVARIANCE:
         fixed, own = grid.designs[formula], effects.design(grid, formula)
@@ -61,7 +61,7 @@ def _refuse_fixed(subjects: Subjects, formula: str) -> None:
             )
 
 
-def _refuse_unreplicated(subjects: Subjects, formula: str) -> None:
+def _refuse_unreplicated(subjects: OwnSubjects, formula: str) -> None:
     """An effect in Σ shows in how two innovations of one subject are alike, so G must follow from zₛ'Gzₜ for s ≠ t."""
     effects, grid = subjects.effects, subjects.grid
     in_mean = np.count_nonzero(subjects.sum_measurements(np.abs(subjects.mean_design.T)), axis=0)

@@ -17,9 +17,9 @@ from bayescov.likelihood.latent.base import TOLERANCE, Augmented, IntegratedTerm
 from bayescov.likelihood.latent.own import rules
 from bayescov.likelihood.latent.own.density import Population
 from bayescov.likelihood.latent.own.modes import ROUGH, Modes, find_modes
-from bayescov.likelihood.latent.own.rules import Rule
+from bayescov.likelihood.latent.own.rules import QuadratureRule
 from bayescov.likelihood.latent.own.sampled import SampledEffects
-from bayescov.likelihood.latent.own.subjects import Subjects, by_group
+from bayescov.likelihood.latent.own.subjects import OwnSubjects, by_group
 from bayescov.structures.declared import CovarianceParameters
 
 # A rule has settled when the next changes the log likelihood by less than this.
@@ -36,7 +36,7 @@ class OwnIntegral(Latent):
     def __init__(self, design: Design, declared: CovarianceParameters, included: NDArray | None = None) -> None:
         order = by_group(design.covariance)
         order = order if included is None else order[included[order]]
-        self.subjects = Subjects.of_model(design, declared, order)
+        self.subjects = OwnSubjects.of_model(design, declared, order)
         self.of_subject = np.argsort(order)
         self.counts = np.ones(len(order))
         self.dimensions = len(self.subjects.own.nonlinear)
@@ -61,12 +61,19 @@ class OwnIntegral(Latent):
 
     @np.errstate(all="ignore")
     def pointwise(self, values: NDArray) -> NDArray:
-        guess = find_modes(Population(self.subjects, values.mean(axis=0, keepdims=True))).u
+        centre = Population(self.subjects, values.mean(axis=0, keepdims=True))
+        modes = find_modes(centre)
+        rule = rules.cheap(self.dimensions)
+        # A small error hardly changes from draw to draw, so the fine rule need only measure it once.
+        correction = log_integrals(centre, modes, self.rule) - log_integrals(centre, modes, rule)
+        if np.abs(correction).max() > TOLERANCE:
+            rule = self.rule
+            correction[:] = 0.0
         found = np.empty((len(values), self.subjects.count))
         for first in range(0, len(values), self.subjects.copies):
             some = slice(first, first + self.subjects.copies)
             population = Population(self.subjects, values[some])
-            found[some] = log_integrals(population, find_modes(population, guess, ROUGH), self.rule)
+            found[some] = log_integrals(population, find_modes(population, modes.u, ROUGH), rule) + correction
         return found[:, self.of_subject]
 
     def adapted(self, values: NDArray) -> Self:
@@ -76,7 +83,7 @@ class OwnIntegral(Latent):
     def settled(self, values: NDArray) -> Self:
         population = Population(self.subjects, values[None])
         modes = find_modes(population)
-        tried: list[Rule] = []
+        tried: list[QuadratureRule] = []
         found: list[NDArray] = []
         errors = [np.inf]
         for rule in rules.finer_and_finer(self.dimensions):
@@ -114,13 +121,13 @@ class OwnIntegral(Latent):
     def variant(self, design: Design, subjects: NDArray | None) -> Self:
         return type(self)(design, self.subjects.declared, subjects)
 
-    def _under(self, rule: Rule) -> Self:
+    def _under(self, rule: QuadratureRule) -> Self:
         other = copy(self)
         other.rule = rule
         return other
 
 
-def log_integrals(population: Population, modes: Modes, rule: Rule) -> NDArray:
+def log_integrals(population: Population, modes: Modes, rule: QuadratureRule) -> NDArray:
     """Each subject's log likelihood, (D, m)."""
     total = np.full(modes.height.shape, -np.inf)
     for points, log_weights in _parts(population, rule):
@@ -129,7 +136,7 @@ def log_integrals(population: Population, modes: Modes, rule: Rule) -> NDArray:
     return total + modes.log_volume
 
 
-def _parts(population: Population, rule: Rule) -> list[tuple[NDArray, NDArray]]:
+def _parts(population: Population, rule: QuadratureRule) -> list[tuple[NDArray, NDArray]]:
     """The points and their log weights, in parts whose values of u fit in memory."""
     return [
         (rule.points[some], rule.log_weights[some]) for some in chunks(len(rule.points), prod(population.shape) + 1)
@@ -143,7 +150,7 @@ class _Differentiated:
     add to the gradient would vanish if the rule were exact. Without it, a line search would stall short of the top.
     """
 
-    def __init__(self, population: Population, modes: Modes, rule: Rule) -> None:
+    def __init__(self, population: Population, modes: Modes, rule: QuadratureRule) -> None:
         self._population = population
         self._modes = modes
         _, m, d = population.shape

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import zlib
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -13,12 +14,9 @@ from bayescov.base.chunks import chunk_length
 from bayescov.likelihood.latent.own import rules
 from bayescov.likelihood.latent.own.density import Population
 from bayescov.likelihood.latent.own.modes import EXACT, ROUGH, find_modes
-from bayescov.likelihood.latent.own.rules import Rule
-from bayescov.likelihood.latent.own.subjects import Subjects
+from bayescov.likelihood.latent.own.rules import QuadratureRule
+from bayescov.likelihood.latent.own.subjects import OwnSubjects
 
-# Points an axis for moments, by the number of axes. With more axes, this many scattered points serve.
-POINTS_FOR_MOMENTS = (1, 15, 9, 7, 5)
-SCATTERED_FOR_MOMENTS = 512
 # A draw is chosen from this many candidates for each nonlinear effect.
 CANDIDATES = 16
 
@@ -56,7 +54,9 @@ class Mixture(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def mixture(population: Population, rule: Rule, guess: NDArray | None = None, tolerance: float = EXACT) -> Mixture:
+def mixture(
+    population: Population, rule: QuadratureRule, guess: NDArray | None = None, tolerance: float = EXACT
+) -> Mixture:
     """One component for each of the rule's points."""
     u = find_modes(population, guess, tolerance).place(rule.points)
     parts = [(given.log_density(), *given.linear_effects()) for _, given in population.at(u)]
@@ -65,34 +65,40 @@ def mixture(population: Population, rule: Rule, guess: NDArray | None = None, to
     return Mixture(weights, np.nan_to_num(np.concatenate([u, means], axis=-1)), np.nan_to_num(roots))
 
 
-def standard_moments(subjects: Subjects, values: NDArray) -> tuple[NDArray, NDArray]:
+def standard_moments(subjects: OwnSubjects, values: NDArray) -> tuple[NDArray, NDArray]:
     """The mean (D, m, q) and the covariance (D, m, q, q) of (u, e), for D rows of (β, θ)."""
-    d = len(subjects.own.nonlinear)
-    if d < len(POINTS_FOR_MOMENTS):
-        rule = rules.hermite(POINTS_FOR_MOMENTS[d], d)
-    else:
-        rule = rules.scattered(rules.even_shares(SCATTERED_FOR_MOMENTS, d))
+    rule = rules.for_moments(len(subjects.own.nonlinear))
     parts = [mixture(each, rule, guess).moments() for each, guess in _populations(subjects, values, len(rule.points))]
     means, covariances = zip(*parts, strict=True)
     return np.concatenate(means), np.concatenate(covariances)
 
 
-def effect_moments(subjects: Subjects, values: NDArray) -> tuple[NDArray, NDArray]:
+def effect_moments(subjects: OwnSubjects, values: NDArray) -> tuple[NDArray, NDArray]:
     """The effects' means and variances, each (D, m, q)."""
     mean, covariance = standard_moments(subjects, values)
     root = Population(subjects, values).root
     return mean @ root.mT, np.einsum("dij,dmjk,dik->dmi", root, covariance, root, optimize=True)
 
 
-def weighted_effects(subjects: Subjects, values: NDArray, shares: NDArray) -> tuple[NDArray, NDArray]:
-    """Effects (k, m, q) and their weights (k, m) at one (β, θ), from k points (k, q) in the unit cube."""
-    population = Population(subjects, values[None])
-    d = population.shape[-1]
-    found = mixture(population, rules.scattered(shares[:, :d]))
-    return found.points(special.ndtri(shares[:, None, d:]))[:, 0] @ population.root[0].T, found.weights[:, 0]
+def weighted_effects(subjects: OwnSubjects, values: NDArray, shares: NDArray) -> tuple[NDArray, NDArray]:
+    """Effects (D, k, m, q) and their weights (D, k, m), for D rows of (β, θ) and k points (k, q) in the unit cube."""
+    d = len(subjects.own.nonlinear)
+    rule = rules.scattered(shares[:, :d])
+    effects, weights = [], []
+    for population, guess in _populations(subjects, values, len(shares)):
+        found = mixture(population, rule, guess)
+        effects.append(found.points(special.ndtri(shares[:, None, d:])) @ population.root.mT)
+        weights.append(found.weights)
+    return np.concatenate(effects, axis=1).swapaxes(0, 1), np.concatenate(weights, axis=1).swapaxes(0, 1)
 
 
-def draw_effects(subjects: Subjects, values: NDArray, randoms: list[np.random.Generator]) -> NDArray:
+def subject_generators(labels: Iterable[object], random: np.random.Generator) -> list[np.random.Generator]:
+    """One for each subject, which does not depend on who else is asked for."""
+    seed = int(random.integers(2**62))
+    return [np.random.default_rng([seed, zlib.crc32(str(label).encode(errors="replace"))]) for label in labels]
+
+
+def draw_effects(subjects: OwnSubjects, values: NDArray, randoms: list[np.random.Generator]) -> NDArray:
     """One draw for each of D rows of (β, θ), (D, m, q), with a generator for each subject.
 
     It is chosen by its weight from candidates that all subjects share, in their own coordinates.
@@ -117,7 +123,7 @@ def draw_effects(subjects: Subjects, values: NDArray, randoms: list[np.random.Ge
     return drawn
 
 
-def _populations(subjects: Subjects, values: NDArray, points: int) -> Iterator[tuple[Population, NDArray]]:
+def _populations(subjects: OwnSubjects, values: NDArray, points: int) -> Iterator[tuple[Population, NDArray]]:
     """The values a few at a time, with the modes at their mean."""
     with np.errstate(all="ignore"):
         guess = find_modes(Population(subjects, values.mean(axis=0, keepdims=True))).u

@@ -15,11 +15,14 @@ MAX_DIMENSIONS = 4
 POINTS_AN_AXIS = (3, 5, 7, 9, 13, 19, 27, 41, 61)
 MOST_POINTS = 7_000
 SCATTERED_POINTS = (64, 256, 1024, 4096)
+# Points an axis for moments, by the number of axes.
+POINTS_FOR_MOMENTS = (1, 15, 9, 7, 5)
+SCATTERED_FOR_MOMENTS = 512
 # Scattered points have a t's tails, so that none gets a huge weight.
 TAIL_DF = 6
 
 
-class Rule(NamedTuple):
+class QuadratureRule(NamedTuple):
     """Σ exp(log_weights) h(points) stands for the integral of h(z)/√(2π)ᵈ. The points have shape (k, ..., d)."""
 
     points: NDArray
@@ -28,16 +31,18 @@ class Rule(NamedTuple):
 
 
 @lru_cache(maxsize=32)
-def hermite(count: int, d: int) -> Rule:
+def hermite(count: int, d: int) -> QuadratureRule:
     """Gauss-Hermite quadrature with so many points an axis. One point is Laplace's method."""
     if d == 0:
-        return Rule(np.zeros((1, 0)), np.zeros(1), "the exact formula, as the effects enter the mean linearly")
+        return QuadratureRule(
+            np.zeros((1, 0)), np.zeros(1), "the exact formula, as the effects enter the mean linearly"
+        )
     points, weights = np.polynomial.hermite_e.hermegauss(count)
     index = np.indices((count,) * d).reshape(d, -1).T
     log_weights = np.log(weights / np.sqrt(2 * np.pi)) + points**2 / 2
     each = "" if d == 1 else f" for each of {d} effects"
     description = f"adaptive Gauss-Hermite quadrature, with {count} points{each}"
-    return Rule(points[index], log_weights[index].sum(axis=1), description)
+    return QuadratureRule(points[index], log_weights[index].sum(axis=1), description)
 
 
 def even_shares(count: int, d: int) -> NDArray:
@@ -48,21 +53,28 @@ def even_shares(count: int, d: int) -> NDArray:
     return np.concatenate([half, 1 - half])
 
 
-def scattered(shares: NDArray) -> Rule:
+def scattered(shares: NDArray) -> QuadratureRule:
     """Importance sampling from points (k, ..., d) in the unit cube."""
     points = special.stdtrit(TAIL_DF, shares)
     constant = special.gammaln((TAIL_DF + 1) / 2) - special.gammaln(TAIL_DF / 2) - np.log(TAIL_DF / 2) / 2
     log_densities = constant - (TAIL_DF + 1) / 2 * np.log1p(points**2 / TAIL_DF)
     log_weights = -log_densities.sum(axis=-1) - np.log(len(points))
-    return Rule(points, log_weights, f"importance sampling, with {len(points):,} Sobol points")
+    return QuadratureRule(points, log_weights, f"importance sampling, with {len(points):,} Sobol points")
 
 
-def cheap(d: int) -> Rule:
+def cheap(d: int) -> QuadratureRule:
     """A rule to climb by."""
     return hermite(3 if d <= MAX_DIMENSIONS else 1, d)
 
 
-def finer_and_finer(d: int) -> Iterator[Rule]:
+def for_moments(d: int) -> QuadratureRule:
+    """A rule for means and variances."""
+    if d > MAX_DIMENSIONS:
+        return scattered(even_shares(SCATTERED_FOR_MOMENTS, d))
+    return hermite(POINTS_FOR_MOMENTS[d], d)
+
+
+def finer_and_finer(d: int) -> Iterator[QuadratureRule]:
     """Every rule, from the coarsest."""
     if d > MAX_DIMENSIONS:
         return (scattered(even_shares(count, d)) for count in SCATTERED_POINTS)

@@ -24,9 +24,8 @@ from bayescov.likelihood.compiled.tape import Tape
 from bayescov.likelihood.latent.base import Augmented
 from bayescov.likelihood.latent.own.density import Population
 from bayescov.likelihood.latent.own.posterior import standard_moments
-from bayescov.likelihood.latent.own.subjects import Subjects
-from bayescov.likelihood.solvers.diagonal import DiagonalSolver
-from bayescov.likelihood.solvers.innovations import InnovationSolver
+from bayescov.likelihood.latent.own.subjects import OwnSubjects
+from bayescov.likelihood.solvers.dense import DenseSolver
 from bayescov.structures.own_effects import with_effects
 
 
@@ -41,7 +40,7 @@ class SampledEffects(Augmented):
         Where each of the model's subjects lies among ``subjects``.
     """
 
-    def __init__(self, subjects: Subjects, values: NDArray, of_subject: NDArray) -> None:
+    def __init__(self, subjects: OwnSubjects, values: NDArray, of_subject: NDArray) -> None:
         self.subjects = subjects
         self.size = self.n_kept = subjects.count * subjects.own.size
         self._of_subject = of_subject
@@ -88,8 +87,8 @@ class SampledEffects(Augmented):
     @cached_property
     def _plan(self) -> Plan | None:
         subjects = self.subjects
-        is_plain = subjects.kind is DiagonalSolver and not subjects.bound.layout.has_diagonal
-        return make_plan(subjects.errors_solver(InnovationSolver if is_plain else subjects.kind))
+        # Even where matrices are the slower way, they beat an integral in Python.
+        return make_plan(subjects.errors_solver(subjects.kind)) or make_plan(subjects.errors_solver(DenseSolver))
 
     def _effects(self, values: Array, coordinates: Array, xp: Namespace = np) -> tuple[Array, Array]:
         """The effects (..., m, q), and their log prior density in these coordinates. Each step covers all subjects."""

@@ -31,7 +31,7 @@ VALUES_AT_ONCE = 60_000
 MOST_SOLVERS_KEPT = 12
 
 
-class Subjects:
+class OwnSubjects:
     """m subjects with M measurements. Subject i has series i and pattern i of the ``design``.
 
     Attributes
@@ -71,7 +71,7 @@ class Subjects:
         self._solvers: dict[int, Solver] = {}
 
     @classmethod
-    def of_model(cls, design: Design, declared: CovarianceParameters, subjects: NDArray) -> Subjects:
+    def of_model(cls, design: Design, declared: CovarianceParameters, subjects: NDArray) -> OwnSubjects:
         """Some of the model's own, which must be in the order of the structure's groups."""
         rows = ranges(design.panel.starts[subjects], design.panel.counts[subjects])
         own = one_series_each(design.covariance, subjects)

@@ -1,0 +1,13 @@
+"""Which `ErrorSource` a model gets."""
+
+from __future__ import annotations
+
+from bayescov.analysis.regressograms.own_source import OwnErrorSource
+from bayescov.analysis.regressograms.source import ErrorSource
+from bayescov.specification.problem import Problem
+
+
+def error_source(problem: Problem) -> ErrorSource:
+    """The source that suits a model."""
+    problem.require("regressogram")
+    return ErrorSource(problem) if problem.own is None else OwnErrorSource(problem)
