@@ -13,6 +13,7 @@ from pytensor.tensor import TensorVariable
 
 from bayescov.base.parameter_blocks import Block
 from bayescov.errors import SpecificationError, listing
+from bayescov.fitting.pymc.known_normal import known_normal
 from bayescov.priors.links import NestedPrior
 from bayescov.priors.normalising import LOCATION_AND_SCALE
 from bayescov.priors.pieces import Piece
@@ -77,7 +78,7 @@ def _block_variable(space: ParameterSpace, block: Block, prefix: str, entries: E
     dims = add_dimensions(block.axes, prefix) or None
     is_multivariate = isinstance(priors[0], Piece) and priors[0].prior.multivariate
     if len(priors) == 1 and isinstance(priors[0], Piece) and (by_group := _by_group(priors[0].prior, block.shape)):
-        return pm.MvNormal(name, **by_group, dims=dims).ravel()
+        return known_normal(name, **by_group, dims=dims).ravel()
     if len(priors) == 1 and not (is_multivariate and len(block.shape) != 1):
         return declare(name, priors[0], block.shape, dims=dims).ravel()
     parts = [declare(f"{name}_{k + 1}", prior, prior.index.shape) for k, prior in enumerate(priors)]
@@ -116,6 +117,8 @@ def _linked_variable(name: str, link: NestedPrior, entries: Entries, shape: tupl
 
 def _variable(space: ParameterSpace, name: str, piece: Piece, shape: tuple[int, ...], **options: Any) -> Any:
     prior, bounds = piece.prior, space.prior.bounds
+    if prior.is_correlated_normal:
+        return known_normal(name, prior.arguments["mu"], prior.arguments["chol"], **options)
     if prior.multivariate:
         return getattr(pm, prior.name)(name, **prior.arguments, **options)
     options["shape"] = shape
