@@ -64,8 +64,6 @@ def test_runs_with_few_draws(path):
     settings = re.findall(r"^(\w+) = ", cells[0].source, flags=re.MULTILINE)
     assert "DRAWS" in settings
     cells[0].source = "\n".join(f"{name} = {FEW[name]}" for name in settings)
-    if any("pm.sample(" in cell.source for cell in cells):
-        pytest.skip("Compiling its PyMC graphs takes minutes. Run it with notebooks/run.py.")
     run.execute(notebook)
     assert count_figures(notebook) == figures
 

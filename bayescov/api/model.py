@@ -147,8 +147,9 @@ class Model(Specification):
         target_accept
             Nearer 1 takes smaller steps. The default, 0.8 to 0.99, depends on the structure.
         engine
-            ``"pymc"`` takes any prior, and loads PyMC for those that NumPy cannot evaluate. ``"numpy"``
-            refuses them. Neither needs a C compiler.
+            Only which priors are allowed. ``"pymc"`` loads PyMC for those that NumPy cannot evaluate, and
+            ``"numpy"`` refuses them. Both run nutpie's NUTS on the package's own density, and give the same draws.
+            To sample a PyMC model, call ``pm.sample`` on `build`.
         cores
             Threads to run chains in. The default uses every core. The number changes no draw.
         progress
