@@ -7,12 +7,12 @@ A tensor's values are not checked.
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
+from bayescov.base.arrays import Array
 from bayescov.base.tensors import as_tensor, holds_tensor, known_shape
 from bayescov.errors import DataError
 
@@ -154,7 +154,7 @@ def _ad1_factors(sd: ArrayLike, correlation: ArrayLike) -> tuple[NDArray, NDArra
     return rho * sigma[1:] / sigma[:-1], sigma**2 * np.r_[1, 1 - rho**2]
 
 
-def _ad1_tensors(sigma: Any, rho: Any) -> tuple[Any, Any]:
+def _ad1_tensors(sigma: Array, rho: Array) -> tuple[Array, Array]:
     import pytensor.tensor as pt
 
     sizes = known_shape(sigma), known_shape(rho)
@@ -163,7 +163,7 @@ def _ad1_tensors(sigma: Any, rho: Any) -> tuple[Any, Any]:
     return rho * sigma[1:] / sigma[:-1], sigma**2 * pt.concatenate([pt.ones(1), 1 - rho**2])
 
 
-def _decompose_tensor(covariance: Any) -> tuple[Any, Any]:
+def _decompose_tensor(covariance: Array) -> tuple[Array, Array]:
     import pytensor.tensor as pt
 
     root = pt.linalg.cholesky(covariance)
@@ -173,7 +173,7 @@ def _decompose_tensor(covariance: Any) -> tuple[Any, Any]:
     return unit, identity * innovation_sd[..., None] ** 2
 
 
-def _compose_tensors(unit: Any, variances: Any) -> Any:
+def _compose_tensors(unit: Array, variances: Array) -> Array:
     import pytensor.tensor as pt
 
     if unit.ndim < 2 or variances.ndim not in (unit.ndim, unit.ndim - 1):
@@ -184,7 +184,7 @@ def _compose_tensors(unit: Any, variances: Any) -> Any:
     return (inverse * variances[..., None, :]) @ inverse.mT
 
 
-def _inverse_link_tensor(values: Any) -> Any:
+def _inverse_link_tensor(values: Array) -> Array:
     import pytensor.tensor as pt
 
     vector = pt.atleast_1d(values)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from bayescov.api.fit_methods import FitMethods
 from bayescov.base.tables import Table
 from bayescov.results.covariance_tests import covariance_intervals, covariance_test
@@ -36,7 +34,7 @@ class Estimate(PointEstimate, FitMethods):
     """
 
     def covariance_intervals(
-        self, subject: Any = None, *, group: Any = None, correlation: bool = False, level: float = 0.95
+        self, subject: object = None, *, group: object = None, correlation: bool = False, level: float = 0.95
     ) -> Table:
         """Each distinct entry of Σ, or of the correlation matrix, with its standard error and interval.
 
@@ -45,7 +43,9 @@ class Estimate(PointEstimate, FitMethods):
         """
         return covariance_intervals(self, subject, group, correlation, level)
 
-    def covariance_test(self, hypothesis: Any, value: Any = 0.0, *, subject: Any = None, group: Any = None) -> Table:
+    def covariance_test(
+        self, hypothesis: object, value: object = 0.0, *, subject: object = None, group: object = None
+    ) -> Table:
         """The joint Wald χ² test of a hypothesis on the covariance.
 
         Parameters

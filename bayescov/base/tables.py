@@ -73,7 +73,7 @@ def show_number(value: float) -> str:
     return f"{value:.0f}" if 1000 <= abs(value) < 1e9 or (value.is_integer() and abs(value) < 1e9) else f"{value:#.4g}"
 
 
-def _show_criterion(value: Any) -> str:
+def _show_criterion(value: object) -> str:
     return f"{value:.2f}" if isinstance(value, float) else str(value)
 
 

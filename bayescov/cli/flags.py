@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import argparse
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NoReturn
 
@@ -33,6 +33,8 @@ TRIAL_EXAMPLE = """example:
 # The reader spells accents this way, and some keyboards do not.
 _name = partial(unicodedata.normalize, "NFC")
 
+AddFlag = Callable[..., argparse.Action]
+
 
 class Parser(argparse.ArgumentParser):
     """Gives one message for a mistake, and takes no abbreviation that a later flag could make ambiguous."""
@@ -51,7 +53,7 @@ def build_parser() -> Parser:
     parser.add_argument("--version", action="version", version=f"bayescov {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
 
-    def command(name: str, purpose: str, run: Any) -> Any:
+    def command(name: str, purpose: str, run: gee_command.Run) -> Parser:
         added = commands.add_parser(name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}.")
         added.add_argument("-q", "--quiet", action="store_true", help="show no progress")
         added.set_defaults(run=run)
@@ -66,7 +68,7 @@ def build_parser() -> Parser:
     return parser
 
 
-def _add_fit(parser: Any) -> None:
+def _add_fit(parser: argparse.ArgumentParser) -> None:
     parser.epilog = EXAMPLE
     add = _add_model(parser)
     _add_fitting(add, (*fit.METHODS, "gee"), "nuts", (*INFERENCES, *gee_command.INFERENCES))
@@ -90,7 +92,7 @@ def _add_fit(parser: Any) -> None:
     gee_command.add_flags(parser)
 
 
-def _add_trial(parser: Any) -> None:
+def _add_trial(parser: argparse.ArgumentParser) -> None:
     parser.epilog = TRIAL_EXAMPLE
     _add_fitting(_add_model(parser, for_adam=True), fit.METHODS, "reml", INFERENCES)
     parser.set_defaults(family=None, nu=None, nonlinear=[], start=[])
@@ -112,7 +114,7 @@ def _add_trial(parser: Any) -> None:
     _add_reading(parser)
 
 
-def _add_fitting(add: Any, methods: Sequence[str], method: str, inferences: Sequence[str]) -> None:
+def _add_fitting(add: AddFlag, methods: Sequence[str], method: str, inferences: Sequence[str]) -> None:
     add(
         "--covariance",
         type=_name,
@@ -125,7 +127,7 @@ def _add_fitting(add: Any, methods: Sequence[str], method: str, inferences: Sequ
     add("--inference", type=str.lower, choices=inferences, help="for the mean's tests (default: satterthwaite)")
 
 
-def _add_shape(add: Any, gee_families: Sequence[str] = ()) -> None:
+def _add_shape(add: AddFlag, gee_families: Sequence[str] = ()) -> None:
     """Heavy tails and a nonlinear mean."""
     purpose = "t has heavy tails; those after it need --method gee" if gee_families else "t has heavy tails"
     add("--family", type=str.lower, choices=("normal", "t", *gee_families), help=f"{purpose} (default: normal)")
@@ -144,7 +146,7 @@ def _bins(text: str) -> int | list[float]:
         raise argparse.ArgumentTypeError(f"{text!r} is neither a count nor edges such as 0.5,1.5,7") from None
 
 
-def _add_explore(parser: Any) -> None:
+def _add_explore(parser: argparse.ArgumentParser) -> None:
     add = _add_model(parser)
     _add_shape(add)
     add(
@@ -164,7 +166,7 @@ def _add_explore(parser: Any) -> None:
     _add_reading(parser)
 
 
-def _add_model(parser: Any, for_adam: bool = False) -> Any:
+def _add_model(parser: argparse.ArgumentParser, for_adam: bool = False) -> AddFlag:
     parser.add_argument("file", metavar="FILE", help="CSV, TSV, Excel, Parquet, R, SAS, SPSS or Stata")
     add = parser.add_argument_group("model").add_argument
     mean = "(default: CHG on BASE and the arm, at each visit)" if for_adam else 'as in "weight ~ diet * C(day)"'
@@ -208,7 +210,7 @@ def _add_model(parser: Any, for_adam: bool = False) -> Any:
     return add
 
 
-def _add_sampling(parser: Any, engine: str) -> None:
+def _add_sampling(parser: argparse.ArgumentParser, engine: str) -> None:
     add = parser.add_argument_group("sampling").add_argument
     add("--seed", type=int, metavar="N", help="the same seed gives the same results")
     add("--draws", type=int, metavar="N", help="per chain (default: 1000)")
@@ -218,7 +220,7 @@ def _add_sampling(parser: Any, engine: str) -> None:
     add("--engine", choices=ENGINES, help=f"numpy refuses priors that need PyMC (default: {engine})")
 
 
-def _add_reading(parser: Any) -> None:
+def _add_reading(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading", "For what the file does not settle itself.").add_argument
     add("--wide", action="store_true", help="one row per subject, with columns such as week_0 and week_4")
     add("--sheet", help="the Excel sheet or R data frame, by name or position")

@@ -42,12 +42,12 @@ def _flatten(table: pd.DataFrame) -> pd.DataFrame:
     return frame.reset_index(drop=frame.index.name is None, allow_duplicates=True).astype(object)
 
 
-def _as_text(cell: Any) -> Any:
+def _as_text(cell: object) -> object:
     formula = isinstance(cell, str) and (cell.startswith(_FORMULA_STARTS) or cell.lstrip().startswith(_FORMULA_STARTS))
     return f"'{cell}" if formula else cell
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     if isinstance(value, pd.DataFrame):
         return _plain(_flatten(value).to_dict("records"))
     if isinstance(value, Mapping | pd.Series):

@@ -6,10 +6,10 @@ import re
 from collections import Counter
 from collections.abc import Iterable
 from itertools import compress
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from pandas.api import types
 
 from bayescov.errors import DataError, SpecificationError, listing, suggestion
@@ -20,7 +20,7 @@ NUMERAL = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 LIMIT = re.compile(r"\s*[<>≤≥]=?\s*[-+]?[.,]?\d")
 
 
-def as_frame(data: Any) -> pd.DataFrame:
+def as_frame(data: object) -> pd.DataFrame:
     """A pandas copy of a pandas, Polars or Arrow table, which later edits to the original do not reach."""
     if isinstance(data, pd.DataFrame):
         copies_on_write = int(pd.__version__.split(".")[0]) >= 3
@@ -46,7 +46,7 @@ def require_columns(frame: pd.DataFrame, names: Iterable[str], role: str) -> Non
             raise DataError(f"The data have {count} columns named {name!r}. Rename or drop all but one.")
 
 
-def describe_rows(index: pd.Index, positions: Any) -> str:
+def describe_rows(index: pd.Index, positions: ArrayLike) -> str:
     """Name rows by their index labels, or by position where labels repeat."""
     positions = np.asarray(positions)
     noun = "row" if len(positions) == 1 else "rows"

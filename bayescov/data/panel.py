@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -143,7 +143,7 @@ class Panel:
         if len(self.subjects) < 2:
             raise DataError(f"{method} needs several subjects, and the data have one ({self.subjects[0]}). {remedy}")
 
-    def locate(self, subject: Any) -> int:
+    def locate(self, subject: Hashable | list[Hashable]) -> int:
         """A subject's place in ``subjects``."""
         if isinstance(subject, tuple | list) and self.subjects.inferred_type == "string":
             subject = joint_label(subject)

@@ -34,13 +34,13 @@ class Encoder:
     """
 
     terms: Terms
-    learnt: Any
+    learnt: formulaic.ModelSpec | None
     columns: list[str]
     context: Mapping[str, Any]
     levels: dict[str, pd.Index]
 
     @cached_property
-    def spec(self) -> Any:
+    def spec(self) -> formulaic.ModelSpec:
         """formulaic's description of the design."""
         if self.learnt is not None:
             return self.learnt
@@ -121,7 +121,7 @@ def _encode_plain(
     return None if plain is None else (plain[0], Encoder(terms, None, plain[1], context, {}))
 
 
-def _new_spec(terms: Terms, state: dict[str, Any] | None = None) -> Any:
+def _new_spec(terms: Terms, state: dict[str, Any] | None = None) -> formulaic.ModelSpec:
     return formulaic.ModelSpec(terms.parsed, output="numpy", na_action="ignore", transform_state=state or {})
 
 
@@ -145,8 +145,8 @@ def _for_arithmetic(column: pd.Series) -> Any:
 
 
 def _evaluate(
-    terms: Terms, spec: Any, columns: Mapping[str, pd.Series], size: int, context: Mapping[str, Any]
-) -> tuple[NDArray, Any, dict[str, NDArray]]:
+    terms: Terms, spec: formulaic.ModelSpec, columns: Mapping[str, pd.Series], size: int, context: Mapping[str, Any]
+) -> tuple[NDArray, formulaic.ModelSpec, dict[str, NDArray]]:
     try:
         with thread_filter("error", DataMismatchWarning), np.errstate(all="ignore"):
             arrays = {name: _for_arithmetic(column) for name, column in columns.items()}

@@ -96,7 +96,7 @@ def _refuse_false_friends(node: ast.BinOp) -> None:
         raise SpecificationError("A sum of comparisons is a logical or. To count, write 1 * (a > 2) + 1 * (a > 4).")
 
 
-def names_in(factor: Any) -> Names:
+def names_in(factor: Factor) -> Names:
     """The names in one of formulaic's factors."""
     method = factor.eval_method.value
     if method == "python":
@@ -109,14 +109,14 @@ class Terms:
     """One side of a parsed formula."""
 
     text: str
-    parsed: Any
+    parsed: formulaic.SimpleFormula
 
     @cached_property
-    def factors(self) -> list[Any]:
+    def factors(self) -> list[Factor]:
         """formulaic's factors, once each."""
         return list({factor.expr: factor for term in self.parsed for factor in term.factors}.values())
 
-    def only(self, factors: list[Any]) -> Terms:
+    def only(self, factors: list[Factor]) -> Terms:
         """Some of the factors, each as a term of its own."""
         return Terms(self.text, formulaic.SimpleFormula([Term([factor]) for factor in factors]))
 
@@ -140,10 +140,10 @@ def _python_factor(code: str, shown: str, is_response: bool = False) -> Factor:
     return Factor(shown, eval_method="python", metadata={"code": code, IS_RESPONSE: is_response})
 
 
-def _with_names(text: str, parsed: Any, is_response: bool = False) -> Terms:
+def _with_names(text: str, parsed: formulaic.SimpleFormula, is_response: bool = False) -> Terms:
     """Terms that show the user's names in place of stand-ins."""
 
-    def restore(factor: Any) -> Any:
+    def restore(factor: Factor) -> Factor:
         if factor.eval_method.value == "python":
             return _python_factor(factor.expr, quoting.show_names(factor.expr), is_response)
         return Factor(quoting.name_of(factor.expr), eval_method=factor.eval_method, kind=factor.kind)

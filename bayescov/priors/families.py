@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,21 +33,21 @@ class PriorFamily:
     kernel: Kernel
 
 
-def _flat(x: NDArray, **_: Any) -> tuple[NDArray, NDArray]:
+def _flat(x: NDArray, **_: NDArray) -> tuple[NDArray, NDArray]:
     return np.zeros_like(x), np.zeros_like(x)
 
 
-def _normal(x: NDArray, sigma: NDArray, mu: Any = 0.0, **_: Any) -> tuple[NDArray, NDArray]:
+def _normal(x: NDArray, sigma: NDArray, mu: NDArray | float = 0.0, **_: NDArray) -> tuple[NDArray, NDArray]:
     z = (mu - x) / sigma
     return -0.5 * z * z, z / sigma
 
 
-def _student(x: NDArray, nu: Any, sigma: NDArray, mu: Any = 0.0) -> tuple[NDArray, NDArray]:
+def _student(x: NDArray, nu: NDArray | float, sigma: NDArray, mu: NDArray | float = 0.0) -> tuple[NDArray, NDArray]:
     z = (x - mu) / sigma
     return -0.5 * (nu + 1) * np.log1p(z * z / nu), -(nu + 1) * z / (sigma * (nu + z * z))
 
 
-def _cauchy(x: NDArray, beta: NDArray, alpha: Any = 0.0) -> tuple[NDArray, NDArray]:
+def _cauchy(x: NDArray, beta: NDArray, alpha: NDArray | float = 0.0) -> tuple[NDArray, NDArray]:
     return _student(x, 1.0, beta, alpha)
 
 

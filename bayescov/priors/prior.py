@@ -180,7 +180,7 @@ def _check_hierarchy(name: str, family: PriorFamily | None, given: Collection[st
             raise SpecificationError(f"In the {name} prior, {key} cannot be multivariate. Use a univariate prior.")
 
 
-def _numbers(name: str, key: str, value: Any) -> NDArray:
+def _numbers(name: str, key: str, value: object) -> NDArray:
     try:
         numbers = np.array(value, dtype=float)
     except (TypeError, ValueError):

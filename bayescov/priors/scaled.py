@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -48,7 +46,7 @@ def within_reach(widths: NDArray, column_sizes: NDArray, reach: float, floor: ND
     return np.minimum(widths, np.maximum(widths * reach / size, floor))
 
 
-def autoregression_prior(ratio: NDArray, steps: NDArray, predecessors: NDArray, correlation: Any) -> Prior:
+def autoregression_prior(ratio: NDArray, steps: NDArray, predecessors: NDArray, correlation: NDArray | float) -> Prior:
     """For free φ: centred on `typical_phi`, and tighter the longer the lag.
 
     Under a flat prior, the uncertainty of k coefficients adds a share of about 2k/m to a visit's variance with
@@ -58,19 +56,19 @@ def autoregression_prior(ratio: NDArray, steps: NDArray, predecessors: NDArray, 
     return Prior("StudentT", nu=TAIL_DF, mu=ratio * centre, sigma=ratio * 0.6 / np.sqrt(steps))
 
 
-def typical_phi(steps: NDArray, predecessors: NDArray, correlation: Any) -> NDArray:
+def typical_phi(steps: NDArray, predecessors: NDArray, correlation: NDArray | float) -> NDArray:
     """φ that add up to the correlation: half of it on the last predecessor, and half shared among them all."""
     even = 0.5 * (correlation > 0)
     return correlation * ((1 - even) * (steps == 1) + even / predecessors)
 
 
-def innovation_prior(log_variances: NDArray, predecessors: NDArray, correlation: Any) -> Prior:
+def innovation_prior(log_variances: NDArray, predecessors: NDArray, correlation: NDArray | float) -> Prior:
     """For free log σ²: centred on what an AR(1) leaves unexplained, and lower the more predecessors there are."""
     width = 1.8 / np.sqrt(predecessors + 1)
     centre = log_variances + (predecessors > 0) * np.log(unexplained(correlation))
     return Prior("StudentT", nu=TAIL_DF, mu=centre - 0.7 * width * predecessors / (predecessors + 1), sigma=width)
 
 
-def unexplained(correlation: Any) -> Any:
+def unexplained(correlation: NDArray | float) -> NDArray:
     """The share of a variance that the previous measurement does not predict."""
     return np.maximum(1 - correlation**2, 1e-10)

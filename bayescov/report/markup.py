@@ -109,7 +109,7 @@ def _exact(label: float) -> str:
     return f"{label:.10g}"
 
 
-def _cell(value: Any, number: Callable[[float], str] = _exact) -> str:
+def _cell(value: object, number: Callable[[float], str] = _exact) -> str:
     if isinstance(value, float | np.floating):
         return "NaN" if np.isnan(value) else number(float(value))
     return str(value).removesuffix(" 00:00:00") if isinstance(value, pd.Timestamp | pd.Timedelta) else str(value)

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from bayescov.analysis.checks.predictive import check_fit
 from bayescov.analysis.checks.residuals import Residuals
@@ -97,7 +98,7 @@ def diagnostics(fit: PointEstimate | PosteriorDraws) -> Iterator[str]:
         yield from rank_plots(fit)
 
 
-def _show(value: Any) -> str:
+def _show(value: object) -> str:
     if isinstance(value, float):
         return f"{value:,.0f}" if abs(value) >= 20 else f"{value:.3f}"
     return str(value)
@@ -164,7 +165,7 @@ def effects(
 
 
 def _effect(fit: PointEstimate | PosteriorDraws, factor: str, by: str | None, tests: dict[str, Any]) -> Iterator[str]:
-    def draw(axes: Any) -> None:
+    def draw(axes: NDArray) -> None:
         plot_effects(fit, means, factor, by, axes[..., 0], {})
         plot_effects(fit, differences, factor, by, axes[..., 1], {}, compared=True)
         for ax in axes.flat:  # room for the legend

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from bayescov.base.arrays import Array, Namespace
 from bayescov.design.grid import Grid
 from bayescov.design.least_squares import Scale
 from bayescov.priors import Prior
@@ -28,15 +29,15 @@ class Addend:
     by_group: bool = True
     is_latent: bool = False
 
-    def diagonal(self, values: Values, grid: Grid, xp: Any) -> Any:
+    def diagonal(self, values: Values, grid: Grid, xp: Namespace) -> Array:
         """Variances, (..., rows), or None."""
         return None
 
-    def loadings(self, values: Values, grid: Grid, xp: Any) -> Any:
+    def loadings(self, values: Values, grid: Grid, xp: Namespace) -> Array:
         """(..., rows, q), or None."""
         return None
 
-    def extra(self, values: Values, xp: Any) -> Any:
+    def extra(self, values: Values, xp: Namespace) -> Array:
         """Values (..., k) that the likelihood reads beside Σ, or None."""
         return None
 
@@ -55,7 +56,7 @@ class Nugget(Addend):
         prior = Prior("Gamma", alpha=2, beta=3 / sd)
         self.parameters = [Parameter("nugget_sd", 0.4 * sd, prior, lower=0.0, **labelling)]
 
-    def diagonal(self, values: Values, grid: Grid, xp: Any) -> Any:
+    def diagonal(self, values: Values, grid: Grid, xp: Namespace) -> Array:
         return (values["nugget_sd"] ** 2)[..., grid.response]
 
 
@@ -67,5 +68,5 @@ class FamilyParameters(Addend):
     def __init__(self, parameters: list[Parameter]) -> None:
         self.parameters = parameters
 
-    def extra(self, values: Values, xp: Any) -> Any:
+    def extra(self, values: Values, xp: Namespace) -> Array:
         return xp.concatenate([values[parameter.name] for parameter in self.parameters], axis=-1)

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
+from bayescov.base.arrays import Array, Namespace
 from bayescov.base.validation import check_count
 from bayescov.design.grid import Grid
 from bayescov.design.least_squares import Scale
@@ -33,7 +34,7 @@ class _FreePairs(WithMarginalVariances):
         """A mask of the pairs of occasions that have a parameter."""
         return np.ones(occasion_pairs(grid).n_pairs, dtype=bool)
 
-    def spread(self, entries: Any, grid: Grid, xp: Any) -> Any:
+    def spread(self, entries: Array, grid: Grid, xp: Namespace) -> Array:
         """The parameter of each pair of the grid, or zero."""
         free = self.free(grid)
         place = np.where(free, np.cumsum(free) - 1, free.sum())
@@ -58,7 +59,7 @@ class _FreePairs(WithMarginalVariances):
             Parameter("log_innovation_variance", level, on_variances, unit=LOG_VARIANCE_SD, **by_occasion),
         ]
 
-    def other_starts(self, grid: Grid, scale: Scale) -> list[dict[str, Any]]:
+    def other_starts(self, grid: Grid, scale: Scale) -> list[dict[str, ArrayLike]]:
         if not self.per_occasion_variances or scale.correlation < 0.98:
             return []
         # Independence is a long way from such data, so start from a first-order autoregression too.
@@ -67,12 +68,12 @@ class _FreePairs(WithMarginalVariances):
         share = np.where(np.isin(pairs.position, pairs.later[free]), max(1 - scale.correlation**2, 1e-10), 1.0)
         return [{"phi": (ratio * (pairs.steps == 1))[free], "log_innovation_variance": np.log(scale.variances * share)}]
 
-    def factors(self, values: Values, grid: Grid, xp: Any) -> Factors:
+    def factors(self, values: Values, grid: Grid, xp: Namespace) -> Factors:
         if not self.per_occasion_variances:
             return self.equal_variance_factors(self.spread(values["partial_correlation"], grid, xp), values, grid, xp)
         return Regression(self.spread(values["phi"], grid, xp), values["log_innovation_variance"][..., grid.position])
 
-    def equal_variance_factors(self, partial: Any, values: Values, grid: Grid, xp: Any) -> Factors:
+    def equal_variance_factors(self, partial: Array, values: Values, grid: Grid, xp: Namespace) -> Factors:
         """Σ from each pair's correlation given the occasions between."""
         return self.regression(*lattice_regressions(partial, grid, xp), values, grid, xp)
 
@@ -123,7 +124,7 @@ class Unstructured(_FreePairs):
     def most_occasions(self) -> int:
         return MAX_UNSTRUCTURED_OCCASIONS
 
-    def equal_variance_factors(self, partial: Any, values: Values, grid: Grid, xp: Any) -> Factors:
+    def equal_variance_factors(self, partial: Array, values: Values, grid: Grid, xp: Namespace) -> Factors:
         sine = xp.sqrt((1 - partial) * (1 + partial))
         return spherical_root(partial, sine, xp.exp(self.log_sd(values, grid, xp)), grid, xp)
 

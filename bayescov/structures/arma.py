@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from bayescov.base.arrays import Array, Namespace
 from bayescov.base.validation import check_count
 from bayescov.design.grid import Grid
 from bayescov.design.least_squares import Scale
@@ -52,18 +53,18 @@ class ARMA(WithMarginalVariances):
         partials = [correlation(name, start, labels=lag_labels(len(start))) for name, start in starts.items()]
         return [self.standard_deviations(grid, scale), *partials]
 
-    def other_starts(self, grid: Grid, scale: Scale) -> list[dict[str, Any]]:
+    def other_starts(self, grid: Grid, scale: Scale) -> list[dict[str, ArrayLike]]:
         # The two sides cancel along a ridge, and there may be a peak on either side of it.
         return [self._starts(0.9, -0.6), self._starts(-0.3, 0.6)] if self.p and self.q else []
 
-    def factors(self, values: Values, grid: Grid, xp: Any) -> Correlation:
+    def factors(self, values: Values, grid: Grid, xp: Namespace) -> Correlation:
         # The process is a moving average of an AR(p), so its autocovariances are sums of that one's.
         lags = np.arange(grid.longest)
         count = grid.longest + self.q
         pure = autocorrelations(values["ar_partial"], self.p, count, xp) if self.p else np.eye(1, count)[0]
         theta = self._theta(values, xp)
         weights = [1.0, *(theta[..., j : j + 1] for j in range(self.q))]
-        covariance: Any = sum(
+        covariance: Array = sum(
             first * second * pure[..., np.abs(lags + j - k)]
             for j, first in enumerate(weights)
             for k, second in enumerate(weights)
@@ -86,10 +87,10 @@ class ARMA(WithMarginalVariances):
     def counts_steps(self) -> bool:
         return True
 
-    def _theta(self, values: Values, xp: Any) -> Any:
+    def _theta(self, values: Values, xp: Namespace) -> Array:
         """1 + Σθⱼzʲ is invertible exactly when −θ are the coefficients of a stationary autoregression."""
         return -levinson(-values["ma_partial"], self.q, xp)[-1] if self.q else None
 
-    def _starts(self, ar: float, ma: float) -> dict[str, Any]:
+    def _starts(self, ar: float, ma: float) -> dict[str, Array]:
         sides = {"ar_partial": (self.p, ar), "ma_partial": (self.q, ma)}
         return {name: first * (np.arange(order) == 0) for name, (order, first) in sides.items() if order}

@@ -6,10 +6,11 @@ import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from bayescov.base.arrays import Array, Namespace
 from bayescov.design.formulas import parse_terms
 from bayescov.design.grid import Grid
 from bayescov.design.least_squares import Scale
@@ -18,7 +19,7 @@ from bayescov.errors import IdentificationError, SpecificationError
 from bayescov.structures.forms import Factors
 from bayescov.structures.parameter import Parameter, Quantity
 
-Values = Mapping[str, Any]
+Values = Mapping[str, Array]
 
 
 @dataclass(frozen=True, repr=False)
@@ -49,7 +50,7 @@ class Structure(ABC):
         """The parameters, with start values and default priors."""
 
     @abstractmethod
-    def factors(self, values: Values, grid: Grid, xp: Any) -> Factors:
+    def factors(self, values: Values, grid: Grid, xp: Namespace) -> Factors:
         """Σ on the grid, positive definite for all values within the parameters' bounds.
 
         ``xp`` is NumPy or ``pytensor.tensor``. Each of ``values`` has shape (..., entries), with
@@ -69,7 +70,7 @@ class Structure(ABC):
     def check_values(self, values: Values, grid: Grid) -> None:  # noqa: B027
         """Refuse to extend fitted values to new times at which they give no valid Σ."""
 
-    def other_starts(self, grid: Grid, scale: Scale) -> list[dict[str, Any]]:
+    def other_starts(self, grid: Grid, scale: Scale) -> list[dict[str, ArrayLike]]:
         """Further start values, by parameter, where the likelihood can have several maxima."""
         return []
 
@@ -147,13 +148,13 @@ def shift_name(role: str) -> str:
     return f"shift of the {role}"
 
 
-def predictor(values: Values, name: str, grid: Grid, role: str) -> Any:
+def predictor(values: Values, name: str, grid: Grid, role: str) -> Array:
     """The values of a formula whose coefficients have this name, with any effects of the subjects."""
     fixed = values[name] @ grid.designs[role].T
     return fixed + values[shift_name(role)] if shift_name(role) in values else fixed
 
 
-def _show(value: Any) -> str:
+def _show(value: object) -> str:
     if isinstance(value, np.ndarray):
         return f"<array of shape {value.shape}>"
     return getattr(value, "__name__", "<function>") if callable(value) else repr(value)

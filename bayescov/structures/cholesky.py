@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from bayescov.base.arrays import Array, Namespace
 from bayescov.base.validation import check_count
@@ -43,7 +42,7 @@ class TwoRegressions(Structure):
         gamma = regression_coefficients("gamma", grid, "dependence", 0.0, 1.0)
         return [variance_coefficients(grid, scale, innovations=False), gamma]
 
-    def predictors(self, values: Values, grid: Grid) -> tuple[Any, Any]:
+    def predictors(self, values: Values, grid: Grid) -> tuple[Array, Array]:
         """z'γ for each pair, and z'λ for each row."""
         return predictor(values, "gamma", grid, "dependence"), predictor(values, "lambda", grid, "variance")
 
@@ -96,17 +95,17 @@ class ModifiedCholesky(TwoRegressions):
     def parameters(self, grid: Grid, scale: Scale) -> list[Parameter]:
         return [variance_coefficients(grid, scale, innovations=True), autoregression_coefficients(grid, scale)]
 
-    def factors(self, values: Values, grid: Grid, xp: Any) -> Regression:
+    def factors(self, values: Values, grid: Grid, xp: Namespace) -> Regression:
         return Regression(*self.predictors(values, grid))
 
-    def other_starts(self, grid: Grid, scale: Scale) -> list[dict[str, Any]]:
+    def other_starts(self, grid: Grid, scale: Scale) -> list[dict[str, ArrayLike]]:
         # Near-perfect correlation leaves several peaks, as very different φ predict almost equally well.
         if scale.correlation < 0.98 or grid.n_pairs == 0:
             return []
         share = np.where(grid.position > 0, max(1 - scale.correlation**2, 1e-10), 1.0)
         latest, every = 1.0 * (grid.steps == 1), np.ones(grid.n_rows, dtype=bool)
 
-        def start(phi: NDArray, predicted: NDArray) -> dict[str, Any]:
+        def start(phi: NDArray, predicted: NDArray) -> dict[str, ArrayLike]:
             log_variance, pairs = np.log(scale.variance * np.where(predicted, share, 1.0)), predicted[grid.later]
             level = np.linalg.lstsq(grid.designs["variance"], log_variance)[0]
             return {"lambda": level, "gamma": np.linalg.lstsq(grid.designs["dependence"][pairs], phi[pairs])[0]}
@@ -131,7 +130,7 @@ class MovingAverageCholesky(TwoRegressions):
     The formulas are as in `ModifiedCholesky`.
     """
 
-    def factors(self, values: Values, grid: Grid, xp: Any) -> Root:
+    def factors(self, values: Values, grid: Grid, xp: Namespace) -> Root:
         below, log_variance = self.predictors(values, grid)
         sd = xp.exp(log_variance / 2)
         return Root(below * sd[..., grid.later], sd)
@@ -150,7 +149,7 @@ class Hyperspherical(TwoRegressions):
         start = np.asarray(angles.start) * np.arccos(np.clip(scale.correlation / 2, 0, 0.4)) / (np.pi / 2)
         return [variance_coefficients(grid, scale, innovations=False), replace(angles, start=start)]
 
-    def factors(self, values: Values, grid: Grid, xp: Any) -> Root:
+    def factors(self, values: Values, grid: Grid, xp: Namespace) -> Root:
         angle, log_variance = self.predictors(values, grid)
         return spherical_root(*_cos_sin(angle, xp), xp.exp(log_variance / 2), grid, xp)
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from bayescov.base.arrays import Array, Namespace
 from bayescov.base.validation import check_count
 from bayescov.design.grid import PAIR_VARIABLES, Grid
 from bayescov.design.least_squares import Scale
@@ -77,8 +78,8 @@ class NonlinearCholesky(Structure):
             for name, given in self.start.items()
         ]
 
-    def factors(self, values: Values, grid: Grid, xp: Any) -> Regression:
-        def call(function: Callable[..., Any], paired: bool) -> Any:
+    def factors(self, values: Values, grid: Grid, xp: Namespace) -> Regression:
+        def call(function: Callable[..., Any], paired: bool) -> Array:
             known = {"xp": xp, **values}
             names = _arguments(function)
             return function(**{n: known[n] if n in known else np.asarray(grid.variable(n, paired)) for n in names})
@@ -147,7 +148,7 @@ class CovariateMatrices(Structure):
         labels = [str(k + 1) for k in range(len(centre))]
         return [Parameter("alpha", centre, coefficient_prior(centre, basis, 1.0), labels=labels, basis=basis)]
 
-    def factors(self, values: Values, grid: Grid, xp: Any) -> Regression:
+    def factors(self, values: Values, grid: Grid, xp: Namespace) -> Regression:
         stack, place = np.asarray(self.matrices), grid.position
         alpha = values["alpha"]
         return Regression(alpha @ stack[:, place[grid.later], place[grid.earlier]], alpha @ stack[:, place, place])

@@ -7,7 +7,9 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from bayescov.base.arrays import Array, Namespace
 from bayescov.design.formulas import parse_terms
 from bayescov.design.grid import Grid
 from bayescov.design.layout import Layout
@@ -36,13 +38,13 @@ def log_variance_coefficients(grid: Grid, scale: Scale) -> Parameter:
     return regression_coefficients("lambda", grid, "variance", np.log(scale.variance), LOG_VARIANCE_SD)
 
 
-def standard_deviation(name: str, size: Any, **labelling: Any) -> Parameter:
+def standard_deviation(name: str, size: ArrayLike, **labelling: Any) -> Parameter:
     """A positive parameter of about the given size."""
     prior = Prior("LogNormal", mu=np.log(size), sigma=LOG_VARIANCE_SD / 2)
     return Parameter(name, size, prior, lower=0.0, **labelling)
 
 
-def correlation(name: str, start: Any, lower: float = -1.0, **labelling: Any) -> Parameter:
+def correlation(name: str, start: ArrayLike, lower: float = -1.0, **labelling: Any) -> Parameter:
     """A parameter between ``lower`` and 1, uniform a priori."""
     start = np.clip(start, lower + 0.05 * (1 - lower), 0.95)
     return Parameter(name, start, Prior("Uniform", lower=lower, upper=1.0), lower, 1.0, **labelling)
@@ -111,13 +113,13 @@ class WithMarginalVariances(Structure):
             return standard_deviation("sigma", scale.sd)
         return standard_deviation("sigma", np.sqrt(scale.variances), labels=grid.schedule.labels, dimension="occasion")
 
-    def log_sd(self, values: Values, grid: Grid, xp: Any) -> Any:
+    def log_sd(self, values: Values, grid: Grid, xp: Namespace) -> Array:
         """log σ for each row."""
         if self.variance is not None:
             return predictor(values, "lambda", grid, "variance") / 2
         return xp.log(values["sigma"])[..., grid.position * int(self.per_occasion_variances)]
 
-    def regression(self, phi: Any, log_share: Any, values: Values, grid: Grid, xp: Any) -> Regression:
+    def regression(self, phi: Array, log_share: Array, values: Values, grid: Grid, xp: Namespace) -> Regression:
         """T and D of Σ, from φ and the log innovation variances of its correlation matrix."""
         if self.variance is None and not self.per_occasion_variances:
             return Regression(phi, log_share + 2 * xp.log(values["sigma"]))

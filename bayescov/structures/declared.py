@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from bayescov.base.arrays import Array
 from bayescov.base.coordinates import Bounds, Coordinates
 from bayescov.base.parameter_blocks import Blocks
 from bayescov.design.covariance import CovarianceDesign
@@ -54,7 +55,7 @@ class CovarianceParameters:
         design: CovarianceDesign,
         scale: Scale,
         addends: Sequence[Addend] = (),
-        priors: Any = None,
+        priors: object = None,
         coefficients: Parameter | None = None,
     ) -> None:
         self.structure = structure
@@ -136,7 +137,7 @@ class CovarianceParameters:
             theta[self.blocks[name].place] = value.ravel()[self.fixed[name].free if name in self.fixed else ...]
         return theta
 
-    def unpack(self, theta: Any, group: int = 0) -> dict[str, Any]:
+    def unpack(self, theta: Array, group: int = 0) -> dict[str, Array]:
         """One group's values by name, fixed ones included, each of shape (..., entries)."""
         values = {}
         for parameter, groups in self.declarations:

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from bayescov.base.arrays import Array
 from bayescov.base.parameter_blocks import FREE, Block
 from bayescov.priors import Prior
 from bayescov.structures.parameter import Parameter, Quantity
@@ -38,7 +38,7 @@ class FixedEntries:
         whole = Parameter(block.name, inside, Prior("Flat"), block.lower, block.upper, labels)
         return replace(whole, name=f"{block.name}_{FREE}", role=FREE) if labels else whole
 
-    def fill(self, free_values: Any) -> Any:
+    def fill(self, free_values: Array) -> Array:
         """All entries, (..., n), from the free ones, as arrays or tensors."""
         if not self.free.any():
             return free_values.sum(axis=-1, keepdims=True) + self.constants

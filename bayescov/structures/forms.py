@@ -7,21 +7,22 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+from bayescov.base.arrays import Array, Namespace
 from bayescov.design.layout import Layout
 
 
-def append(values: Any, fill: float, xp: Any) -> Any:
+def append(values: Array, fill: float, xp: Namespace) -> Array:
     """``values`` with one more entry on its last axis, for indices that point past the end."""
     batch = [values.shape[axis] for axis in range(values.ndim - 1)]
     return xp.concatenate([values, xp.zeros((*batch, 1)) + fill], axis=-1)
 
 
-def transpose(matrices: Any) -> Any:
+def transpose(matrices: Array) -> Array:
     """Swap the last two axes."""
     return matrices.swapaxes(-1, -2)
 
@@ -30,13 +31,13 @@ def transpose(matrices: Any) -> Any:
 class Factors(ABC):
     """Values of shape (..., pairs) and (..., rows). Either may have length one, and is then repeated."""
 
-    pairs: Any
-    rows: Any
+    pairs: Array
+    rows: Array
 
     # The row value that makes an unused place a unit variance.
     padding: ClassVar[float] = 0.0
 
-    def arrange(self, pair_index: NDArray, row_index: NDArray, xp: Any = np) -> tuple[Any, Any]:
+    def arrange(self, pair_index: NDArray, row_index: NDArray, xp: Namespace = np) -> tuple[Array, Array]:
         """Strictly lower triangles (..., S, n, n) and diagonals (..., S, n); see `Layout.triangles`."""
         return append(self.pairs, 0.0, xp)[..., pair_index], append(self.rows, self.padding, xp)[..., row_index]
 
@@ -46,7 +47,7 @@ class Factors(ABC):
 
     @staticmethod
     @abstractmethod
-    def assemble(lower: Any, diagonal: Any, xp: Any = np) -> tuple[Any, tuple[Any, ...]]:
+    def assemble(lower: Array, diagonal: Array, xp: Namespace = np) -> tuple[Array, tuple[Array, ...]]:
         """Σ from arranged values, and the by-products that its derivatives need."""
 
     @staticmethod
@@ -67,7 +68,7 @@ class Regression(Factors):
         return Regression(self.pairs * (scale[grid.later] / scale[grid.earlier]), self.rows + 2 * np.log(scale))
 
     @staticmethod
-    def assemble(lower: Any, diagonal: Any, xp: Any = np) -> tuple[Any, tuple[Any, ...]]:
+    def assemble(lower: Array, diagonal: Array, xp: Namespace = np) -> tuple[Array, tuple[Array, ...]]:
         inverse = xp.linalg.inv(xp.eye(lower.shape[-1]) - lower)
         scaled = inverse * xp.exp(diagonal)[..., None, :]
         return scaled @ transpose(inverse), (inverse, scaled)
@@ -91,7 +92,7 @@ class Correlation(Factors):
         return Correlation(self.pairs, self.rows + 2 * np.log(scale))
 
     @staticmethod
-    def assemble(lower: Any, diagonal: Any, xp: Any = np) -> tuple[Any, tuple[Any, ...]]:
+    def assemble(lower: Array, diagonal: Array, xp: Namespace = np) -> tuple[Array, tuple[Array, ...]]:
         sd = xp.exp(diagonal / 2)
         outer = sd[..., :, None] * sd[..., None, :]
         return (xp.eye(lower.shape[-1]) + lower + transpose(lower)) * outer, (outer,)
@@ -114,7 +115,7 @@ class Root(Factors):
         return Root(self.pairs * scale[grid.later], self.rows * scale)
 
     @staticmethod
-    def assemble(lower: Any, diagonal: Any, xp: Any = np) -> tuple[Any, tuple[Any, ...]]:
+    def assemble(lower: Array, diagonal: Array, xp: Namespace = np) -> tuple[Array, tuple[Array, ...]]:
         root = lower + xp.eye(lower.shape[-1]) * diagonal[..., None]
         return root @ transpose(root), (root,)
 

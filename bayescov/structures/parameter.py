@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from bayescov.base.arrays import Array
 from bayescov.errors import SpecificationError
 from bayescov.priors import Prior
 
@@ -101,7 +102,7 @@ class Quantity:
         Its range, which intervals keep to.
     """
 
-    values: Any
+    values: Array
     labels: Sequence[str] | None = None
     lower: float = -np.inf
     upper: float = np.inf

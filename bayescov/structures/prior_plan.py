@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from bayescov.base.arrays import Array
 from bayescov.base.parameter_blocks import Blocks
 from bayescov.errors import SpecificationError, listing
 from bayescov.priors.assignment import JointPrior
@@ -48,7 +49,7 @@ class PriorPlan:
         The hierarchical priors by key, with every argument spelt out.
     """
 
-    def __init__(self, declarations: Sequence[Declaration], priors: Any, complete: bool = True) -> None:
+    def __init__(self, declarations: Sequence[Declaration], priors: object, complete: bool = True) -> None:
         self.whole = Blocks()
         self._parameters: dict[str, Parameter] = {}
         for parameter, groups in declarations:
@@ -128,7 +129,7 @@ class PriorPlan:
             by_entry = select(broadcast(prior, choice.key, choice.shape), choice.used)
             self.pieces.append((choice.key, Piece(choice.index, by_entry)))
 
-    def _by_entry(self, choice: Choice, values: Any) -> NDArray:
+    def _by_entry(self, choice: Choice, values: Array) -> NDArray:
         """One group's values, or one value, for each entry that the choice names."""
         return np.broadcast_to(values, choice.block.shape or (1,)).ravel()[choice.named]
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from bayescov.base.arrays import Array, Namespace
 from bayescov.design.grid import Grid
 from bayescov.design.groupings import Grouping
 from bayescov.design.layout import Layout
@@ -61,7 +62,7 @@ class RandomEffects(Addend):
             labelling: dict[str, Any] = {"labels": self.pair_labels, "dimension": self.pair_dimension}
             self.parameters.append(correlation(self.partial_name, zeros, **labelling))
 
-    def root(self, values: Values, xp: Any = np) -> Any:
+    def root(self, values: Values, xp: Namespace = np) -> Array:
         """Λ, lower triangular, (..., q, q)."""
         sd = values[self.sd_name]
         if not self.pair_labels:
@@ -71,7 +72,7 @@ class RandomEffects(Addend):
         left = xp.cumprod(xp.sqrt((1 - partial) * (1 + partial))[..., self._left_place], axis=-1)
         return (partial[..., self._own_place] + np.eye(self.size)) * left * sd[..., None]
 
-    def covariance(self, values: Values) -> Any:
+    def covariance(self, values: Values) -> Array:
         """G, (..., q, q)."""
         root = self.root(values)
         return root @ root.mT
@@ -84,12 +85,12 @@ class RandomEffects(Addend):
         pairs = self.layout.later[self.free], self.layout.earlier[self.free]
         return {self.sd_name: np.sqrt(left[:, 0]), self.partial_name: root[pairs] / np.sqrt(left[pairs])}
 
-    def loadings(self, values: Values, grid: Grid, xp: Any) -> Any:
+    def loadings(self, values: Values, grid: Grid, xp: Namespace) -> Array:
         if not self.grouping.of_subjects:
             return None
         return self.grouping.placed(grid.designs[self.grouping.role], grid.response) @ self.root(values, xp)
 
-    def extra(self, values: Values, xp: Any) -> Any:
+    def extra(self, values: Values, xp: Namespace) -> Array:
         if self.grouping.of_subjects:
             return None
         return self.root(values, xp)[..., *np.divmod(np.arange(self.size**2), self.size)]

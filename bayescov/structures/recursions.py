@@ -2,21 +2,20 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
+from bayescov.base.arrays import Array, Namespace
 from bayescov.design.layout import Layout
 from bayescov.structures.forms import Regression, Root, append
 
 
-def with_marginal_sd(phi: Any, log_share: Any, log_sd: Any, grid: Layout, xp: Any) -> Regression:
+def with_marginal_sd(phi: Array, log_share: Array, log_sd: Array, grid: Layout, xp: Namespace) -> Regression:
     """T and D of SRS, from φ and the log innovation variances of the correlation matrix R."""
     ratio = xp.exp(log_sd[..., grid.later] - log_sd[..., grid.earlier])
     return Regression(phi * ratio, log_share + 2 * log_sd)
 
 
-def levinson(partial: Any, order: int, xp: Any) -> list[Any]:
+def levinson(partial: Array, order: int, xp: Namespace) -> list[Array]:
     """Autoregressive coefficients of orders 1 to ``order``, by lag, from partial autocorrelations."""
     rows = [partial[..., :1]] if order else []
     for k in range(1, order):
@@ -25,7 +24,7 @@ def levinson(partial: Any, order: int, xp: Any) -> list[Any]:
     return rows
 
 
-def autocorrelations(partial: Any, order: int, count: int, xp: Any) -> Any:
+def autocorrelations(partial: Array, order: int, count: int, xp: Namespace) -> Array:
     """Those of a stationary AR(``order``) at lags 0 to ``count`` − 1, from its partial autocorrelations."""
     rows = levinson(partial, order, xp)
     rho = xp.ones_like(rows[0])
@@ -41,7 +40,7 @@ def autocorrelations(partial: Any, order: int, count: int, xp: Any) -> Any:
     return xp.concatenate([rho[..., :order], states[..., 0, :]], axis=-1)[..., :count]
 
 
-def stationary_regressions(partial: Any, order: int, grid: Layout, xp: Any) -> tuple[Any, Any]:
+def stationary_regressions(partial: Array, order: int, grid: Layout, xp: Namespace) -> tuple[Array, Array]:
     """φ per pair and the log innovation share per row of a stationary AR(``order``)."""
     if order == 0:
         return np.zeros(grid.n_pairs), np.zeros(grid.n_rows)
@@ -51,7 +50,7 @@ def stationary_regressions(partial: Any, order: int, grid: Layout, xp: Any) -> t
     return phi, shares[..., np.where(grid.predecessors > 0, grid.predecessors - 1, order)]
 
 
-def lattice_regressions(partial: Any, grid: Layout, xp: Any) -> tuple[Any, Any]:
+def lattice_regressions(partial: Array, grid: Layout, xp: Namespace) -> tuple[Array, Array]:
     """φ and log innovation shares from each pair's correlation given the measurements between them.
 
     Step k joins row t's forward residual on k − 1 predecessors with row t − 1's backward residual.
@@ -73,7 +72,7 @@ def lattice_regressions(partial: Any, grid: Layout, xp: Any) -> tuple[Any, Any]:
     return -forward[..., grid.later, grid.steps], log_forward
 
 
-def spherical_root(cosine: Any, sine: Any, sd: Any, grid: Layout, xp: Any) -> Root:
+def spherical_root(cosine: Array, sine: Array, sd: Array, grid: Layout, xp: Namespace) -> Root:
     """The root of SRS when Lₜⱼ = cosₜⱼ Πₗ₍ₗ<ⱼ₎ sinₜₗ and Lₜₜ = Πₗ sinₜₗ give R = LL'."""
     rows, column = np.arange(grid.n_rows), np.arange(grid.longest)
     before = np.where(column > 0, grid.pair(rows[:, None], grid.position[:, None] - column + 1), grid.n_pairs)
@@ -82,14 +81,14 @@ def spherical_root(cosine: Any, sine: Any, sd: Any, grid: Layout, xp: Any) -> Ro
     return Root(below, products[..., rows, grid.position] * sd)
 
 
-def root_matrix(partial: Any, sd: Any, layout: Layout, xp: Any) -> Any:
+def root_matrix(partial: Array, sd: Array, layout: Layout, xp: Namespace) -> Array:
     """The Cholesky factor, (..., q, q), from q SDs and each pair's correlation given all before the earlier."""
     factors = spherical_root(partial, xp.sqrt((1 - partial) * (1 + partial)), sd, layout, xp)
     lower, diagonal = factors.arrange(*layout.triangles(np.array([0]), layout.n_rows), xp)
     return (lower + np.eye(layout.n_rows) * diagonal[..., None])[..., 0, :, :]
 
 
-def markov_regressions(log_rho: Any, grid: Layout, xp: Any) -> tuple[Any, Any]:
+def markov_regressions(log_rho: Array, grid: Layout, xp: Namespace) -> tuple[Array, Array]:
     """φ and log innovation shares from the log correlation of each pair of neighbours."""
     log_share = append(xp.log(-xp.expm1(2 * log_rho)), 0.0, xp)
     return xp.exp(log_rho), log_share[..., grid.last_pair]

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from bayescov.base.arrays import Namespace
 from bayescov.design.grid import Grid
 from bayescov.design.least_squares import Scale
 from bayescov.errors import SpecificationError
@@ -64,7 +64,7 @@ class Shrinkage(ModifiedCholesky):
             parameters.append(Parameter("decay", 0.7, Prior("Gamma", alpha=2, beta=2), lower=0.0, role="spread"))
         return parameters
 
-    def factors(self, values: Values, grid: Grid, xp: Any) -> Regression:
+    def factors(self, values: Values, grid: Grid, xp: Namespace) -> Regression:
         phi, log_variance = self.predictors(values, grid)
         decay = values["decay"] if self.decay is None else self.decay
         pair = occasion_pairs(grid).pair(grid.position[grid.later], grid.steps)

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from bayescov.base.arrays import Namespace
 from bayescov.base.validation import check_count
 from bayescov.design.grid import Grid
 from bayescov.design.least_squares import Scale
@@ -40,7 +41,7 @@ class Independent(WithMarginalVariances):
     def parameters(self, grid: Grid, scale: Scale) -> list[Parameter]:
         return [self.standard_deviations(grid, scale)]
 
-    def factors(self, values: Values, grid: Grid, xp: Any) -> Regression:
+    def factors(self, values: Values, grid: Grid, xp: Namespace) -> Regression:
         return Regression(np.zeros(0), 2 * self.log_sd(values, grid, xp))
 
     @property
@@ -65,7 +66,7 @@ class CompoundSymmetry(WithMarginalVariances):
         lower = -1 / max(grid.schedule.size - 1, 1)
         return [self.standard_deviations(grid, scale), correlation("rho", scale.correlation, lower)]
 
-    def factors(self, values: Values, grid: Grid, xp: Any) -> Correlation:
+    def factors(self, values: Values, grid: Grid, xp: Namespace) -> Correlation:
         return Correlation(values["rho"], 2 * self.log_sd(values, grid, xp))
 
     def check_values(self, values: Values, grid: Grid) -> None:
@@ -92,7 +93,7 @@ class _PartialAutocorrelations(WithMarginalVariances):
         partial = correlation("partial_correlation", start, labels=lag_labels(order), dimension="steps")
         return [self.standard_deviations(grid, scale), partial]
 
-    def factors(self, values: Values, grid: Grid, xp: Any) -> Regression:
+    def factors(self, values: Values, grid: Grid, xp: Namespace) -> Regression:
         partial = values["rho" if self.band == 1 else "partial_correlation"]
         phi, log_share = stationary_regressions(partial, self.lags(grid), grid, xp)
         return self.regression(phi, log_share, values, grid, xp)
@@ -170,7 +171,7 @@ class Exponential(WithMarginalVariances):
     def parameters(self, grid: Grid, scale: Scale) -> list[Parameter]:
         return [self.standard_deviations(grid, scale), correlation("adjacent_correlation", scale.correlation, 0.0)]
 
-    def factors(self, values: Values, grid: Grid, xp: Any) -> Regression:
+    def factors(self, values: Values, grid: Grid, xp: Namespace) -> Regression:
         log_rho = xp.log(values["adjacent_correlation"]) * (grid.lag / grid.schedule.gap)
         return self.regression(*markov_regressions(log_rho, grid, xp), values, grid, xp)
 
@@ -203,7 +204,7 @@ class DampedExponential(WithMarginalVariances):
             Parameter("theta", 0.8, Prior("Uniform", lower=0, upper=2), 0.0, 2.0),
         ]
 
-    def factors(self, values: Values, grid: Grid, xp: Any) -> Correlation:
+    def factors(self, values: Values, grid: Grid, xp: Namespace) -> Correlation:
         distance = xp.exp(values["theta"] * np.log(grid.lag / grid.schedule.gap))
         rho = xp.exp(xp.log(values["adjacent_correlation"]) * distance)
         return Correlation(rho, 2 * self.log_sd(values, grid, xp))
@@ -246,11 +247,11 @@ class Matern(WithMarginalVariances):
         start = gap if self.nugget or self.smoothness < 2 else min(gap, 3 * grid.lag.min(initial=gap))
         return [self.standard_deviations(grid, scale), Parameter("length_scale", start, prior, lower=0.0)]
 
-    def other_starts(self, grid: Grid, scale: Scale) -> list[dict[str, Any]]:
+    def other_starts(self, grid: Grid, scale: Scale) -> list[dict[str, ArrayLike]]:
         # A slow curve beneath a large nugget can be a second peak.
         return [{"length_scale": grid.schedule.gap * grid.longest / 2}] if self.nugget else []
 
-    def factors(self, values: Values, grid: Grid, xp: Any) -> Correlation:
+    def factors(self, values: Values, grid: Grid, xp: Namespace) -> Correlation:
         distance = grid.lag / values["length_scale"]
         if np.isinf(self.smoothness):
             rho = xp.exp(-(distance**2) / 2)

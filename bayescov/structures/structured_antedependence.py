@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 from numpy.polynomial import Polynomial
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
+from bayescov.base.arrays import Array, Namespace
 from bayescov.base.validation import check_count
 from bayescov.design.grid import Grid
 from bayescov.design.least_squares import Scale
@@ -105,12 +106,12 @@ class StructuredAntedependence(Structure):
             parameters.append(Parameter("power", 1.0, Prior("Normal", mu=1, sigma=1), **self._by_lag))
         return parameters
 
-    def other_starts(self, grid: Grid, scale: Scale) -> list[dict[str, Any]]:
+    def other_starts(self, grid: Grid, scale: Scale) -> list[dict[str, ArrayLike]]:
         if self.power is not None or self.order == 1:
             return []
         return [{"power": np.resize(powers, self.order)} for powers in product((-1.0, 3.0), repeat=2)]
 
-    def factors(self, values: Values, grid: Grid, xp: Any) -> Regression:
+    def factors(self, values: Values, grid: Grid, xp: Namespace) -> Regression:
         variance = self._polynomial(values, grid)
         log_variance = xp.log(xp.maximum(variance, VARIANCE_FLOOR * (values["sigma"] ** 2).sum(-1, keepdims=True)))
         lag = grid.steps - 1
@@ -160,10 +161,10 @@ class StructuredAntedependence(Structure):
         lags = [str(lag) for lag in range(1, self.order + 1)]
         return {"labels": lags, "dimension": "steps"} if self.order > 1 else {}
 
-    def _powers(self, values: Values) -> Any:
+    def _powers(self, values: Values) -> Array:
         return values["power"] if self.power is None else np.broadcast_to(np.asarray(self.power, float), self.order)
 
-    def _distance(self, power: Any, earlier: NDArray, later: NDArray, grid: Grid, xp: Any) -> Any:
+    def _distance(self, power: Array, earlier: NDArray, later: NDArray, grid: Grid, xp: Namespace) -> Array:
         """f(later) − f(earlier), in units of the change of f over an average typical gap."""
         first, last = grid.schedule.times[[0, -1]] + self.shift
         if self._plain_time or last == first:
@@ -188,7 +189,7 @@ class StructuredAntedependence(Structure):
         others = [np.delete(anchors, k) for k in range(len(anchors))]
         return [Polynomial.fromroots(rest) / np.prod(at - rest) for at, rest in zip(anchors, others, strict=True)]
 
-    def _polynomial(self, values: Values, grid: Grid) -> Any:
+    def _polynomial(self, values: Values, grid: Grid) -> Array:
         """The variance at each row, interpolated through the anchors."""
         anchors = self._anchors(grid)
         others = ~np.eye(len(anchors), dtype=bool)[..., None]
@@ -196,7 +197,7 @@ class StructuredAntedependence(Structure):
         return values["sigma"] ** 2 @ np.where(others, (grid.time - anchors[:, None]) / gaps, 1.0).prod(axis=1)
 
 
-def _box_cox_gap(power: Any, earlier: Any, later: Any, unit: float, xp: Any) -> Any:
+def _box_cox_gap(power: Array, earlier: Array, later: Array, unit: float, xp: Namespace) -> Array:
     """f(later/unit) − f(earlier/unit), smooth through κ = 0."""
     log_ratio = np.log(later / earlier)
     x = power * log_ratio

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,9 @@ from bayescov.analysis.crossvalidation.loo import Loo
 from bayescov.base import compat
 from bayescov.base.chunks import chunks
 from bayescov.errors import DataError, SpecificationError, check_choice, listing
+
+if TYPE_CHECKING:
+    from xarray import DataArray
 
 # The mean effective sample size only sets the length of a Pareto tail, so a few entries of each variable suffice.
 ESS_ENTRIES = 50
@@ -127,7 +131,7 @@ def arviz_terms(idata: Any, name: object, unit: str, var_name: str | None) -> Lo
     return LooTerms(elpd, p, high, labels, totals, subjects, cautions, has_known_unit)
 
 
-def _variable(groups: dict[str, Any], name: object, var_name: str | None) -> Any:
+def _variable(groups: dict[str, Any], name: object, var_name: str | None) -> DataArray:
     if not (variables := dict(groups.get("log_likelihood", {}))):
         raise DataError(f"{name!r} has no log_likelihood group. Call pm.compute_log_likelihood(trace) in its model.")
     if len(variables) == 1:
@@ -138,7 +142,7 @@ def _variable(groups: dict[str, Any], name: object, var_name: str | None) -> Any
     return variables[var_name]
 
 
-def _measurements(groups: dict[str, Any], variable: Any, labels: pd.Index) -> tuple[NDArray | None, NDArray]:
+def _measurements(groups: dict[str, Any], variable: DataArray, labels: pd.Index) -> tuple[NDArray | None, NDArray]:
     """Each unit's total, and its subject."""
     observed = groups.get("observed_data", {}).get(variable.name)
     owner = groups.get("constant_data", {}).get("subject")
@@ -170,5 +174,5 @@ def _agree(first: Any, second: Any) -> NDArray:
     return np.isclose(first, second, 1e-6, 1e-9 * np.abs(first).max())
 
 
-def _text(labels: Any) -> pd.Index:
+def _text(labels: Iterable[object]) -> pd.Index:
     return pd.Index([str(label) for label in labels])

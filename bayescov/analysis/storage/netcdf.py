@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+if TYPE_CHECKING:
+    import h5netcdf
 
 # Below this many values, compression costs more room than it saves.
 MIN_COMPRESSED = 256
@@ -18,7 +21,7 @@ def variable_name(name: str) -> str:
     return name.replace("%", "%25").replace("/", "%2F")
 
 
-def write_array(group: Any, name: str, dimensions: Sequence[str], values: NDArray) -> None:
+def write_array(group: h5netcdf.Group, name: str, dimensions: Sequence[str], values: NDArray) -> None:
     """Add a variable, and any of its dimensions that are new."""
     dimensions = [variable_name(dimension) for dimension in dimensions]
     for dimension, size in zip(dimensions, values.shape, strict=True):
@@ -32,14 +35,14 @@ def write_array(group: Any, name: str, dimensions: Sequence[str], values: NDArra
         variable.attrs["dtype"] = "bool"
 
 
-def read_array(group: Any, name: str) -> NDArray:
+def read_array(group: h5netcdf.Group, name: str) -> NDArray:
     """The inverse of `write_array`."""
     variable = group.variables[variable_name(name)]
     values = np.asarray(variable[...])
     return values.astype(bool) if variable.attrs.get("dtype") == "bool" else values
 
 
-def write_labels(group: Any, axes: Mapping[str, Sequence[str]]) -> None:
+def write_labels(group: h5netcdf.Group, axes: Mapping[str, Sequence[str]]) -> None:
     """Add coordinates, for ArviZ and other readers."""
     import h5py
 
@@ -51,7 +54,7 @@ def write_labels(group: Any, axes: Mapping[str, Sequence[str]]) -> None:
             group.create_variable(name, (name,), h5py.string_dtype(), data=np.array(texts, dtype=object))
 
 
-def digest(file: Any, attributes: Sequence[str]) -> str:
+def digest(file: h5netcdf.File, attributes: Sequence[str]) -> str:
     """SHA-256 of some root attributes and of every variable, which covers the text and scalars that HDF5 does not."""
     total = hashlib.sha256("".join(str(file.attrs[name]) for name in attributes).encode())
     for group in sorted(file.groups):

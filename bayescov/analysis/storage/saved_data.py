@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Hashable
 from contextlib import suppress
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -14,10 +15,13 @@ from bayescov.analysis.storage.json_values import NotPlain, decode, decode_zone,
 from bayescov.analysis.storage.netcdf import read_array, write_array
 from bayescov.errors import DataError
 
+if TYPE_CHECKING:
+    import h5netcdf
+
 MASKED = (pd.arrays.IntegerArray, pd.arrays.FloatingArray, pd.arrays.BooleanArray)
 
 
-def write_frame(group: Any, frame: pd.DataFrame) -> dict[str, Any]:
+def write_frame(group: h5netcdf.Group, frame: pd.DataFrame) -> dict[str, Any]:
     """Store a frame. Variables are numbered, as netCDF allows fewer names than pandas."""
     columns = [_write_named(group, f"column_{k}", frame.iloc[:, k]) for k in range(frame.shape[1])]
     index = frame.index
@@ -27,7 +31,7 @@ def write_frame(group: Any, frame: pd.DataFrame) -> dict[str, Any]:
     return {"columns": columns, "index": [_write_named(group, f"index_{k}", level) for k, level in enumerate(levels)]}
 
 
-def read_frame(group: Any, description: dict[str, Any]) -> pd.DataFrame:
+def read_frame(group: h5netcdf.Group, description: dict[str, Any]) -> pd.DataFrame:
     """The inverse of `write_frame`."""
     frame = pd.DataFrame({k: _read(group, column) for k, column in enumerate(description["columns"])})
     frame.columns = pd.Index([decode(column["name"]) for column in description["columns"]], tupleize_cols=False)
@@ -39,11 +43,11 @@ def read_frame(group: Any, description: dict[str, Any]) -> pd.DataFrame:
     return frame
 
 
-def _as_index(column: pd.Series, name: Any = None) -> pd.Index:
+def _as_index(column: pd.Series, name: Hashable = None) -> pd.Index:
     return pd.Index(column, dtype=column.dtype, name=name, tupleize_cols=False)
 
 
-def _write_named(group: Any, variable: str, column: pd.Series) -> dict[str, Any]:
+def _write_named(group: h5netcdf.Group, variable: str, column: pd.Series) -> dict[str, Any]:
     try:
         return {"name": encode(column.name), **_write(group, variable, "row", column)}
     except NotPlain as error:
@@ -53,7 +57,7 @@ def _write_named(group: Any, variable: str, column: pd.Series) -> dict[str, Any]
         ) from None
 
 
-def _write(group: Any, variable: str, dimension: str, column: pd.Series) -> dict[str, Any]:
+def _write(group: h5netcdf.Group, variable: str, dimension: str, column: pd.Series) -> dict[str, Any]:
     dtype = column.dtype
     about: dict[str, Any] = {"variable": variable, "dtype": str(dtype)}
     if isinstance(dtype, pd.ArrowDtype):
@@ -93,7 +97,7 @@ def _number_labels(column: pd.Series) -> tuple[Any, list[Any]]:
     return codes, [json.loads(text) for text in places]
 
 
-def _write_arrow(group: Any, variable: str, dimension: str, column: pd.Series) -> dict[str, Any]:
+def _write_arrow(group: h5netcdf.Group, variable: str, dimension: str, column: pd.Series) -> dict[str, Any]:
     """As the NumPy-backed column that a model makes of it, so that the file opens without pyarrow."""
     import pyarrow
 
@@ -105,7 +109,7 @@ def _write_arrow(group: Any, variable: str, dimension: str, column: pd.Series) -
     return about
 
 
-def _read(group: Any, about: dict[str, Any]) -> pd.Series:
+def _read(group: h5netcdf.Group, about: dict[str, Any]) -> pd.Series:
     kind, dtype = about["kind"], about["dtype"]
     values = np.empty(0, dtype="int64") if about["variable"] is None else read_array(group, about["variable"])
     if kind == "categorical":

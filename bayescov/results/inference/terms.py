@@ -8,10 +8,11 @@ A hypothesis says that the mean lies in the span of some components.
 from __future__ import annotations
 
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from formulaic.parser.types import Factor
 from numpy.typing import NDArray
 
 from bayescov.base.chunks import chunk_length
@@ -33,7 +34,7 @@ class Component(NamedTuple):
     numeric: frozenset[str]
 
 
-def factor_values(mean: MeanDesign, factor: Any) -> NDArray:
+def factor_values(mean: MeanDesign, factor: Factor) -> NDArray:
     """One of formulaic's factors on the measurements: codes (N,) if it is categorical, else columns (N, k)."""
     encoder = mean.encoder
     names = formulas.names_in(factor).variables

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
 
+from bayescov.base.arrays import Array, Namespace
 from bayescov.design.grid import Grid
 from bayescov.design.least_squares import Scale
 from bayescov.priors.scaled import unexplained
@@ -59,11 +60,11 @@ class BlockCholesky(Joint):
                     within[pair] = _about_zero(level, _innovation_sd(own) / _innovation_sd(other))
         return [_joined(variances), _joined(dependence), _joined(within)]
 
-    def factors(self, values: Values, grid: Grid, xp: Any) -> Regression:
+    def factors(self, values: Values, grid: Grid, xp: Namespace) -> Regression:
         grid = blocks(grid)
         width, designs = len(grid.responses), grid.visits.designs
 
-        def predictors(name: str, role: str, count: int) -> Any:
+        def predictors(name: str, role: str, count: int) -> Array:
             """(..., count, the design's rows), for ``count`` regressions whose coefficients lie end to end."""
             size = designs[role].shape[1]
             return values[name][..., np.arange(count * size).reshape(count, size)] @ designs[role].T

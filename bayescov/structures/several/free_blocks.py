@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from bayescov.base.arrays import Namespace
 from bayescov.design.grid import Grid
 from bayescov.design.least_squares import Scale
 from bayescov.priors.scaled import autoregression_prior, innovation_prior
@@ -46,7 +46,7 @@ class FreeBlocks(Joint):
         on_variances = innovation_prior(np.log(scale.variances), np.array(scalar.order), explained)
         return [replace(phi, prior=on_phi), replace(log_variance, prior=on_variances)]
 
-    def factors(self, values: Values, grid: Grid, xp: Any) -> Factors:
+    def factors(self, values: Values, grid: Grid, xp: Namespace) -> Factors:
         return self._scalar(grid).factors(values, grid, xp)
 
     def quantities(self, values: Values, grid: Grid) -> dict[str, Quantity]:

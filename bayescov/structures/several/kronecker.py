@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from bayescov.base.arrays import Array, Namespace
 from bayescov.design.grid import Grid
 from bayescov.design.layout import Layout
 from bayescov.design.least_squares import Scale
@@ -41,7 +42,7 @@ class Kronecker(Joint):
         pairs = _pair_labels(grid)
         return [*own, correlation(_partial_name(grid), np.zeros(len(pairs)), labels=pairs, dimension="response_pair")]
 
-    def factors(self, values: Values, grid: Grid, xp: Any) -> Factors:
+    def factors(self, values: Values, grid: Grid, xp: Namespace) -> Factors:
         grid = blocks(grid)
         visits, width = grid.visits, len(grid.responses)
         over_time = self.inner.factors(self._inner_values(values), visits, xp)
@@ -73,7 +74,7 @@ class Kronecker(Joint):
     def check_values(self, values: Values, grid: Grid) -> None:
         self.inner.check_values(self._inner_values(values), grid.visits)
 
-    def other_starts(self, grid: Grid, scale: Scale) -> list[dict[str, Any]]:
+    def other_starts(self, grid: Grid, scale: Scale) -> list[dict[str, ArrayLike]]:
         starts = self.inner.other_starts(grid.visits, _over_time(scale))
         return [{k: v for k, v in start.items() if not (k == "sigma" and self._has_one_sigma)} for start in starts]
 
@@ -85,7 +86,7 @@ class Kronecker(Joint):
     def _inner_values(self, values: Values) -> Values:
         return {**values, "sigma": 0 * values["sigma"][..., :1] + 1} if self._has_one_sigma else values
 
-    def _sd(self, values: Values, width: int, xp: Any) -> Any:
+    def _sd(self, values: Values, width: int, xp: Namespace) -> Array:
         """The roots of Ω's diagonal, (..., responses)."""
         if self._has_one_sigma:
             return values["sigma"]
@@ -107,7 +108,7 @@ def _pair_labels(grid: Grid) -> list[str]:
     return [f"{names[earlier]}, {names[later]}" for later in range(len(names)) for earlier in range(later)]
 
 
-def _unit_inverse(root: Any, width: int) -> Any:
+def _unit_inverse(root: Array, width: int) -> Array:
     """T of TΩT' = D, from Ω's Cholesky factor. The powers of a strict triangle vanish, so their series ends."""
     identity, place = np.eye(width), np.arange(width)
     strict = identity - root / root[..., place, place][..., None, :]

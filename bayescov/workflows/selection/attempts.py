@@ -18,7 +18,7 @@ from bayescov.specification.problem import Problem
 from bayescov.specification.variants import not_held, with_priors
 
 
-def require_model(model: Any) -> None:
+def require_model(model: object) -> None:
     """Refuse anything but a `Model`."""
     if not isinstance(model, Model):
         raise SpecificationError(

@@ -11,6 +11,7 @@ from bayescov.api.estimate import Estimate
 from bayescov.api.model import Model
 from bayescov.base.validation import read_choice
 from bayescov.errors import ConvergenceWarning, SpecificationError, check_choice, warn
+from bayescov.structures.base import Structure
 from bayescov.workflows.ranking import CRITERIA, Ranking, as_ranking, criteria_frame
 from bayescov.workflows.selection import candidates
 from bayescov.workflows.selection.attempts import fit_variants, fixed_value_notes, require_model
@@ -96,7 +97,7 @@ def _check_method(model: Model, method: str, criterion: str, mean_varies: bool) 
 
 def _covariances(
     model: Model, structures: Structures | None, variance: Degrees | None, dependence: Degrees | None, has_mean: bool
-) -> dict[Any, Any]:
+) -> dict[Any, Structure]:
     if variance is not None or dependence is not None:
         if structures is not None:
             raise SpecificationError("Give structures, or degrees for variance and dependence, but not both.")
