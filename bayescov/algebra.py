@@ -62,7 +62,8 @@ def compose(T: ArrayLike, D: ArrayLike) -> NDArray:
     """Σ = T⁻¹DT⁻ᵀ, the inverse of `decompose`. ``D`` may be given as its diagonal."""
     if holds_tensor(T, D):
         return _compose_tensors(as_tensor(T), as_tensor(D))
-    unit, variances = _square(T, "T"), np.asarray(D, dtype=float)
+    unit = _square(T, "T")
+    variances = np.asarray(D, dtype=float)
     identity = np.eye(unit.shape[-1])
     if not np.allclose(np.triu(unit), identity):
         raise DataError("T must be lower triangular with ones on its diagonal.")
@@ -146,7 +147,8 @@ def ad1_precision(sd: ArrayLike, correlation: ArrayLike) -> sparse.csr_array:
 def _ad1_factors(sd: ArrayLike, correlation: ArrayLike) -> tuple[NDArray, NDArray]:
     if holds_tensor(sd, correlation):
         return _ad1_tensors(as_tensor(sd), as_tensor(correlation))
-    sigma, rho = np.asarray(sd, dtype=float), np.asarray(correlation, dtype=float)
+    sigma = np.asarray(sd, dtype=float)
+    rho = np.asarray(correlation, dtype=float)
     if sigma.ndim != 1 or rho.shape != (len(sigma) - 1,):
         raise DataError(f"Give n standard deviations and n − 1 correlations, not {sigma.size} and {rho.size}.")
     if not (np.all(sigma > 0) and np.all(np.abs(rho) < 1)):

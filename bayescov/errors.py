@@ -49,9 +49,11 @@ def warn(message: str, category: type[BayescovWarning] = BayescovWarning) -> Non
         held.append(message)
         return
     package = str(Path(__file__).parent)
-    frame, level = _getframe(), 1
+    frame = _getframe()
+    level = 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, category, stacklevel=level)
 
 

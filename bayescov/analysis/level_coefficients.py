@@ -70,14 +70,16 @@ class FixedParts:
     def _in_covariance(self, k: int, formula: str) -> NDArray:
         own = self.problem.own
         assert own is not None
-        grid, panel = own.subjects.grid, self.problem.design.panel
+        grid = own.subjects.grid
+        panel = self.problem.design.panel
         codes = self.grouping.codes[panel.starts[np.argsort(own.of_subject)]][own.subjects.row_owner]
         effect = own.effects.design(grid, formula)[:, own.effects.places(formula).index(k)]
         return self._multiples(grid.designs[formula], effect, codes[grid.later] if is_paired(formula) else codes)
 
     def _multiples(self, fixed: NDArray, effect: NDArray, codes: NDArray | None = None) -> NDArray:
         """Each level's multiple for each fixed column, (levels, columns). It is zero if the column does not go."""
-        codes, count = self.grouping.codes if codes is None else codes, self._shape[0]
+        codes = self.grouping.codes if codes is None else codes
+        count = self._shape[0]
         squares = np.bincount(codes, effect**2, count)
         multiples = np.zeros((count, fixed.shape[1]))
         for found, column in zip(multiples.T, fixed.T, strict=True):

@@ -71,7 +71,8 @@ def convergence(draws: NDArray) -> dict[str, NDArray]:
     """ArviZ's diagnostics for draws of shape (chains, draws, k)."""
     import xarray
 
-    az, data = arviz(), xarray.Dataset({"x": (("chain", "draw", "entry"), draws)})
+    az = arviz()
+    data = xarray.Dataset({"x": (("chain", "draw", "entry"), draws)})
     tail = {"prob": (0.05, 0.95)} if uses_datatree() else {}
     with thread_filter("ignore"), np.errstate(all="ignore"):
         return {

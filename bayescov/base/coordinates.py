@@ -23,7 +23,8 @@ class Bounds:
         self.kinked = np.isin(np.arange(len(lower)), kinked)
         self.interval = np.flatnonzero(below & above)
         self.ray = np.flatnonzero(below ^ above)
-        self.floor, self.width = lower[self.interval], (upper - lower)[self.interval]
+        self.floor = lower[self.interval]
+        self.width = (upper - lower)[self.interval]
         self.edge = np.where(below, lower, upper)[self.ray]
         self.direction = np.where(below, 1.0, -1.0)[self.ray]
         self.trivial = not self.limited.any()
@@ -55,15 +56,20 @@ class Bounds:
 
     def linearise(self, free: NDArray) -> tuple[NDArray, NDArray, float, NDArray]:
         """At one point: `constrain`, `slope`, the log Jacobian and its gradient, in one pass for the sampler."""
-        values, slope, gradient = free.copy(), np.ones(len(free)), np.zeros(len(free))
+        values = free.copy()
+        slope = np.ones(len(free))
+        gradient = np.zeros(len(free))
         if len(self.ray):
             slope[self.ray] = reach = self.direction * np.exp(free[self.ray])
-            values[self.ray], gradient[self.ray] = self.edge + reach, 1.0
+            values[self.ray] = self.edge + reach
+            gradient[self.ray] = 1.0
         if len(self.interval):
             inner = free[self.interval]
-            share, rest = special.expit(inner), special.expit(-inner)
+            share = special.expit(inner)
+            rest = special.expit(-inner)
             values[self.interval] = self.floor + self.width * share
-            slope[self.interval], gradient[self.interval] = self.width * share * rest, rest - share
+            slope[self.interval] = self.width * share * rest
+            gradient[self.interval] = rest - share
         return values, slope, np.log(np.abs(slope)).sum(), gradient
 
 
@@ -95,7 +101,8 @@ class Coordinates:
         """basis'·g, for g of shape (..., K), dense or sparse."""
         pulled = gradient * self.units
         if self.bases and not isinstance(pulled, np.ndarray):
-            gradient, pulled = gradient.toarray(), pulled.toarray()
+            gradient = gradient.toarray()
+            pulled = pulled.toarray()
         for place, basis in self.bases:
             pulled[..., place] = gradient[..., place] @ basis
         return pulled
@@ -118,7 +125,8 @@ class Coordinates:
     def tangent(self, u: NDArray) -> sparse.csr_array:
         """∂values/∂u, (K, K)."""
         diagonal = self.bounds.slope(self.free(u)) * self.units
-        blocks, done = [], 0
+        blocks = []
+        done = 0
         for place, basis in [*self.bases, (slice(self.size, self.size), np.empty((0, 0)))]:
             blocks += [sparse.diags_array(diagonal[done : place.start]), sparse.csr_array(basis)]
             done = place.stop

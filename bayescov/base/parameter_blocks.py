@@ -123,5 +123,6 @@ class Blocks:
         """Every entry's lower and upper limit."""
         lower, upper = np.empty((2, self.size))
         for block in self:
-            lower[block.place], upper[block.place] = block.lower, block.upper
+            lower[block.place] = block.lower
+            upper[block.place] = block.upper
         return lower, upper

@@ -203,7 +203,8 @@ def _without_baseline(data: pd.DataFrame, subject: list[str], measured: list[str
 
 def _enrol(data: pd.DataFrame, rows: Rows) -> pd.DataFrame:
     """The data without the rows set aside. A subject who has no others keeps one, with no time and no response."""
-    time, measured = str(rows.time.name), list(rows.response.columns)
+    time = str(rows.time.name)
+    measured = list(rows.response.columns)
     is_lost = rows.aside.groupby(rows.subject).transform("all")
     fullest = data.drop(columns=[time, *measured]).notna().sum(axis=1)[is_lost].groupby(rows.subject).idxmax()
     kept = data[~rows.aside | data.index.isin(fullest)]

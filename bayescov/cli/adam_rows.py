@@ -210,7 +210,8 @@ class Rows:
 
     def _baseline(self) -> tuple[pd.Series, pd.Series]:
         """The rows at baseline, and those before it: the subject's own, or the one that most subjects have."""
-        names, order = self._text("AVISIT"), self._order()
+        names = self._text("AVISIT")
+        order = self._order()
         marked = self._is_set("ABLFL") | names.str.match(BASELINE)
         start = order.where(marked).groupby(self.subject).transform("min")
         if start.notna().any():

@@ -32,7 +32,8 @@ def run(arguments: Namespace, results: TextIO) -> bool:
     if arguments.imputations is not None:
         check_count("--imputations", arguments.imputations, 2)
     seed = resolve_seed(arguments.seed)
-    structures, priors = stated_structure(arguments), parse_priors(arguments.prior)
+    structures = stated_structure(arguments)
+    priors = parse_priors(arguments.prior)
     for source in filter(None, [arguments.file, arguments.events]):
         check_destinations(source, {"--report": arguments.report})
     file = read_adam(arguments, structures)
@@ -72,7 +73,8 @@ def run(arguments: Namespace, results: TextIO) -> bool:
 
 def _choices(arguments: Namespace, model: Model) -> dict[str, Any]:
     """The flags that name arms, visits and subjects, as the data hold those. A fault in the events shows at once."""
-    arm, time = model.data[arguments.arm], model.data[model.time]
+    arm = model.data[arguments.arm]
+    time = model.data[model.time]
     events = None if arguments.events is None else read_event_file(arguments.events, model)
     if events is not None:
         read_events(read_trial(model), "MAR", events)

@@ -100,7 +100,8 @@ class Clock:
 
 def learn_clock(column: pd.Series, per_subject: bool) -> Clock:
     """Work out how to read a plain column as time."""
-    name, kind = str(column.name), _kind(column)
+    name = str(column.name)
+    kind = _kind(column)
     if kind == "date":
         wall = column.dt.tz_localize(None)
         calendar = column.dt.tz is not None and (wall - wall.dt.normalize()).nunique() == 1
@@ -152,7 +153,8 @@ def merge_rounding(times: NDArray) -> NDArray:
     """For sorted distinct times, the value that each stands for once rounding error is set aside."""
     if len(times) < 2:
         return times
-    span, size = times[-1] - times[0], np.abs(times[1:])
+    span = times[-1] - times[0]
+    size = np.abs(times[1:])
     # Wide enough for single precision, but never for whole numbers.
     tolerance = 1e-7 * np.minimum(size, span) + 1e-12 * span + 4 * np.spacing(size)
     whole = times == np.round(times)

@@ -16,7 +16,8 @@ from bayescov.errors import SpecificationError, suggestion
 
 def equal_at_baseline(mean: MeanDesign, arm: str, given: Constraints) -> Constraints:
     """The ``given`` constraints, and those that give the arms one mean at the first visit, whatever the covariates."""
-    visits, panel = mean.visits, mean.visits.panel
+    visits = mean.visits
+    panel = mean.visits.panel
     in_terms = [name for name in visits.encoder.terms.names.variables if name in panel.table]
     names = list(dict.fromkeys([*in_terms, *visits.offset_columns]))
     if arm not in names or arm == panel.clock.column:
@@ -64,7 +65,8 @@ def _differences(mean: MeanDesign, frame: pd.DataFrame, arm: str, levels: pd.Ser
 
 def _tie(terms: NDArray, offset: NDArray, given: Constraints, arm: str) -> Constraints:
     """Solve ``terms @ coefficients + offset = 0``, for the earliest that can, such as the arm's main effect."""
-    free, known = given.rows(terms), given.known(terms, offset)
+    free = given.rows(terms)
+    known = given.known(terms, offset)
     independent = independent_columns(np.column_stack([free, known]))
     if independent[-1]:
         raise SpecificationError(

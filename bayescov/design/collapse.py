@@ -80,7 +80,8 @@ def collapse(
         return np.column_stack([mean.rows(rows), *effects, mean.linear_response[rows]])
 
     # Each pseudo-subject has an example: a real subject of its kind.
-    pieces, examples = [], []
+    pieces = []
+    examples = []
     if shared is not None and shorten:
         twins = twin_labels(panel, shared, kind)
         pooled = _worth_pooling(patterns, members, kind, twins)
@@ -170,7 +171,8 @@ def _shorten(block: NDArray) -> NDArray:
     # Dummy coding repeats most columns, and a random projection finds the copies cheaply.
     probe = np.random.default_rng(0).uniform(1, 2, count) @ flat
     _, distinct, source = np.unique(probe[~is_response], return_index=True, return_inverse=True)
-    design, response = flat[:, np.flatnonzero(~is_response)[distinct]], flat[:, is_response]
+    design = flat[:, np.flatnonzero(~is_response)[distinct]]
+    response = flat[:, is_response]
 
     lengths = np.linalg.norm(design, axis=0)
     basis, triangle, _ = linalg.qr(

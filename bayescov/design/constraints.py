@@ -58,13 +58,15 @@ class Constraints:
         """Weights on all coefficients, (..., P), as weights on the free ones. The other columns become zero."""
         if not self.tied.any():
             return rows * self.free if self.fixed.any() else rows
-        own, tied = rows * self.free, rows[..., self.tied]
+        own = rows * self.free
+        tied = rows[..., self.tied]
         return _cancelled(own + tied @ self.ties, np.abs(own) + np.abs(tied) @ np.abs(self.ties))
 
     def known(self, rows: NDArray, offsets: NDArray | float = 0.0) -> NDArray:
         """The part of ``rows @ coefficients + offsets``, (...), that no free coefficient moves."""
         used = self.values != 0
-        rows, values = rows[..., used], self.values[used]
+        rows = rows[..., used]
+        values = self.values[used]
         return _cancelled(rows @ values + offsets, np.abs(rows) @ np.abs(values))
 
 

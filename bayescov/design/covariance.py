@@ -168,7 +168,8 @@ def build_covariance_design(
     schedule = occasions.learn_schedule(panel, shared=scheduled is not None)
     _refuse_many_occasions(needs, schedule)
     group, groups = occasions.group_codes(panel, needs.by)
-    row_values, per_visit = row_values or {}, {}
+    row_values = row_values or {}
+    per_visit = {}
     further = list(dict.fromkeys(name for each in row_values.values() for name in each.columns if name not in columns))
     weights = row_values[WEIGHTS].columns if WEIGHTS in row_values else []
     for name in further if scheduled is not None else []:
@@ -184,7 +185,8 @@ def build_covariance_design(
     for role, terms in needs.formulas.items():
         frame = _frame(grid, role, terms)
         if len(frame) == 0 or len(terms.parsed) == 0:
-            grid.designs[role], grid.terms[role] = np.zeros((len(frame), 0)), []
+            grid.designs[role] = np.zeros((len(frame), 0))
+            grid.terms[role] = []
             continue
         matrix, encoders[role] = _encode(grid, patterns, role, terms, frame, scheduled or {}, context)
         grid.terms[role] = encoders[role].columns

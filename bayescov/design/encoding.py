@@ -182,7 +182,8 @@ def plain_design(
     design = {}
     for term in terms.parsed:
         factor, *others = term.factors
-        kind, name = factor.eval_method.value, factor.expr
+        kind = factor.eval_method.value
+        name = factor.expr
         if others:
             return None
         if kind == "literal" and name == "1":

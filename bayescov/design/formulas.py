@@ -64,7 +64,8 @@ def syntax_tree(code: str) -> ast.Expression:
 @lru_cache(maxsize=1024)
 def _names_in_code(code: str) -> Names:
     tree = syntax_tree(code)
-    called, factors = set(), []
+    called = set()
+    factors = []
     for node in ast.walk(tree):
         if isinstance(node, ast.BinOp):
             _refuse_false_friends(node)
@@ -243,7 +244,8 @@ def split_offsets(terms: Terms, context: Mapping[str, Any]) -> tuple[Terms, Term
     tokens = [token.token for token in tokenize(quoting.hide_names(terms.text))]
     if any(sign.endswith("-") and call.startswith("offset(") for sign, call in pairwise(tokens)):
         raise misuse
-    free, fixed = [], []
+    free = []
+    fixed = []
     for term in terms.parsed:
         calls = sum(names_in(factor).functions.count("offset") for factor in term.factors)
         if not calls:

@@ -134,7 +134,8 @@ def grouping_of(panel: Panel, terms: list[RandomTerm], subject: Sequence[str], c
     keys = terms[0].columns
     name = ":".join(keys)
     if keys == (panel.subjects.name,):
-        codes, levels = panel.subject, pd.Index(panel.subjects.tolist(), name=name, tupleize_cols=False)
+        codes = panel.subject
+        levels = pd.Index(panel.subjects.tolist(), name=name, tupleize_cols=False)
     else:
         codes, levels = level_labels(panel.frame(keys), keys)
     if len(levels) < 2:

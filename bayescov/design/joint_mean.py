@@ -49,7 +49,8 @@ class JointMean(MeanDesign):
     @property
     def term_places(self) -> dict[str, list[int]]:
         """The columns of each response's terms, and then of each term in all the responses."""
-        terms, width = self.shared.term_places, len(self.shared.columns)
+        terms = self.shared.term_places
+        width = len(self.shared.columns)
         starts = {name: k * width for k, name in enumerate(self.panel.responses)}
         own = {f"{name}:{term}": [first + k for k in terms[term]] for name, first in starts.items() for term in terms}
         return own | {term: [first + k for first in starts.values() for k in terms[term]] for term in terms}
@@ -128,7 +129,8 @@ def _refuse_redundant(panel: Panel, response: NDArray, shared: MeanDesign) -> No
         rows = np.column_stack([shared.rows(complete[some]), values[complete[some]] - np.nanmean(values, axis=0)])
         triangle = np.linalg.qr(np.concatenate([triangle, rows]), mode="r")
     # One that the terms alone reproduce has an error of its own.
-    terms, own = triangle[:, : -panel.width], triangle[:, -panel.width :].T
+    terms = triangle[:, : -panel.width]
+    own = triangle[:, -panel.width :].T
     varies = np.array([independent_columns(np.column_stack([terms, column]))[-1] for column in own])
     if (redundant := varies & ~independent_columns(triangle)[-panel.width :]).any():
         raise DataError(

@@ -50,7 +50,8 @@ class LinkedMean(MeanDesign):
 
         Its axes are those of uncorrelated changes in η, so that it does not depend on how the terms are coded.
         """
-        count, p = len(self.rough), len(ols.coefficients)
+        count = len(self.rough)
+        p = len(ols.coefficients)
         axes = ols.inverse * np.sqrt(count)
         constant = self.column_sums[ols.kept] @ axes / count
         along = np.outer(constant, constant)

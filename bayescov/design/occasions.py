@@ -96,7 +96,8 @@ def by_visit(panel: Panel, name: str, missed: float | None) -> pd.Series:
 def learn_schedule(panel: Panel, shared: bool) -> Schedule:
     """The facts about time that structures may use."""
     if shared:
-        labels, gaps = panel.clock.label(panel.times).astype(str), np.diff(panel.times)
+        labels = panel.clock.label(panel.times).astype(str)
+        gaps = np.diff(panel.times)
     else:
         labels = pd.RangeIndex(1, panel.counts.max() + 1).astype(str)
         gaps = np.diff(panel.time)[np.diff(panel.subject) == 0]
@@ -135,7 +136,8 @@ def arrange(
     own = panel.frame([name for name in columns if name not in scheduled and name not in per_visit])
     first_rows = panel.starts[:-1]
     if schedule.shared:
-        hashes, visits = _row_hashes(own.iloc[first_rows]), pd.DataFrame(per_visit)
+        hashes = _row_hashes(own.iloc[first_rows])
+        visits = pd.DataFrame(per_visit)
         if per_visit:
             by_cell = _row_hashes(visits).reshape(-1, schedule.size) + _scramble(np.arange(schedule.size))
             hashes = hashes + _scramble(by_cell.ravel()).reshape(by_cell.shape).sum(axis=1)
@@ -144,7 +146,8 @@ def arrange(
         check_pairs(lengths, band)
         rows = np.repeat(first_rows[exemplars], schedule.size)
         place = np.tile(np.arange(schedule.size), len(exemplars))
-        time, position = panel.times[place], panel.occasion
+        time = panel.times[place]
+        position = panel.occasion
         covariates = own.iloc[rows].reset_index(drop=True)
         for name, values in scheduled.items():
             covariates[name] = values.values[place]
@@ -157,7 +160,8 @@ def arrange(
         lengths = panel.counts[exemplars]
         check_pairs(lengths, band)
         rows = ranges(first_rows[exemplars], lengths)
-        time, covariates = panel.time[rows], own.iloc[rows].reset_index(drop=True)
+        time = panel.time[rows]
+        covariates = own.iloc[rows].reset_index(drop=True)
     grid = Grid(lengths, band, time, covariates, schedule)
     for name in per_visit:
         # A missed visit never reaches the likelihood, so any valid value serves there.

@@ -10,7 +10,9 @@ from bayescov.likelihood.joint import Likelihood
 
 def refuse_exact_visits(likelihood: Likelihood) -> None:
     """Raise if there are such visits, other than those with no more subjects than mean terms."""
-    grid, patterns, centred = likelihood.bound.grid, likelihood.patterns, likelihood.centred
+    grid = likelihood.bound.grid
+    patterns = likelihood.patterns
+    centred = likelihood.centred
     position = grid.position[patterns.rows_of(centred.pattern)]
     counts = np.bincount(grid.position, patterns.attendance(grid.n_rows), grid.schedule.size)
     order = np.argsort(position, kind="stable")

@@ -57,7 +57,9 @@ class MonotoneData:
     """
 
     def __init__(self, likelihood: Likelihood) -> None:
-        grid, patterns, centred = likelihood.bound.grid, likelihood.patterns, likelihood.centred
+        grid = likelihood.bound.grid
+        patterns = likelihood.patterns
+        centred = likelihood.centred
         self.size = n = grid.longest
         count = len(centred.pattern)
         reach = patterns.reach(grid)[centred.pattern]
@@ -137,7 +139,8 @@ class MonotoneProfile:
     @cached_property
     def _scatter(self) -> NDArray:
         """(cohorts, n, n): the expected Σ rr' over each cohort and those that stay longer."""
-        data, n = self.data, self.data.size
+        data = self.data
+        n = self.data.size
         residuals = (data.values.reshape(-1, len(self._columns)) @ self._columns).reshape(n, data.values.shape[1], -1)
         if len(data.gapped):
             residuals[:, data.gapped] -= (self._gap_roots @ (self._projection @ self._columns)).swapaxes(0, 1)

@@ -40,8 +40,10 @@ def scaled_eigh(information: Matrix, scale: NDArray) -> tuple[NDArray, Matrix]:
 
 def _block_eigh(matrix: Matrix) -> tuple[NDArray, Matrix]:
     block = sparse.csgraph.connected_components(matrix != 0, directed=False)[1]
-    order, sizes = np.argsort(block, kind="stable"), np.bincount(block)
-    values, vectors = np.empty(len(block)), sparse.csr_array(matrix.shape)
+    order = np.argsort(block, kind="stable")
+    sizes = np.bincount(block)
+    values = np.empty(len(block))
+    vectors = sparse.csr_array(matrix.shape)
     for size in np.unique(sizes):
         members = order[sizes[block[order]] == size].reshape(-1, size)
         rows, columns = np.repeat(members, size), np.tile(members, size).ravel()

@@ -61,7 +61,8 @@ def _draw_cells(cells: list[Cell], table: pd.DataFrame, clock: Clock) -> None:
     groups = _groups(table)
     label_cells(cells, clock, table)
     for cell in cells:
-        ax, points = cell.ax, cell.rows(table)
+        ax = cell.ax
+        points = cell.rows(table)
         if points.empty:
             continue
         x = style.side_by_side(points[cell.across], 0.8)
@@ -72,9 +73,11 @@ def _draw_cells(cells: list[Cell], table: pd.DataFrame, clock: Clock) -> None:
         width = float(np.clip(250 * spacing, 0.8, 7))
         ax.vlines(x, points["lower"], points["upper"], colors=colours, alpha=0.35, linewidth=width)
         inside = points["observed"].between(points["lower"], points["upper"]).to_numpy()
-        observed, size = points["observed"].to_numpy(), float(np.clip(700 / len(points), 6, 22))
+        observed = points["observed"].to_numpy()
+        size = float(np.clip(700 / len(points), 6, 22))
         for k in np.unique(group):
-            mine, colour = inside & (group == k), style.INK if groups is None else style.colour(k)
+            mine = inside & (group == k)
+            colour = style.INK if groups is None else style.colour(k)
             ax.scatter(x[mine], observed[mine], size, colour, marker=style.marker(k), linewidths=0, zorder=3)
         flagged = style.colour(1) if groups is None else colours[~inside]
         ax.scatter(x[~inside], observed[~inside], size + 14, flagged, marker="x", linewidths=1.4, zorder=4)

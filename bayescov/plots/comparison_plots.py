@@ -15,11 +15,14 @@ MAX_NAMED = 5
 
 def plot_ranking(table: pd.DataFrame, criteria: Mapping[str, str], axes: Any) -> Any:
     """See `Ranking.plot`. ``criteria`` names the columns that are information criteria."""
-    (ax,), rows = style.panels(axes, 1, width=6.4, height=1.6 + 0.4 * len(table)), np.arange(len(table))
+    (ax,) = style.panels(axes, 1, width=6.4, height=1.6 + 0.4 * len(table))
+    rows = np.arange(len(table))
     ax.axvline(0, color=style.GUIDE, linewidth=0.8, zorder=0)
     names = [style.literal(name) for name in table.index]
     if (criterion := table.attrs["criterion"]) == "loo":
-        difference, error, doubtful = table["elpd_diff"], table["dse"], table["high_pareto_k"] > 0
+        difference = table["elpd_diff"]
+        error = table["dse"]
+        doubtful = table["high_pareto_k"] > 0
         for count, width in ((2, 1.0), (1, 3.0)):
             ends = difference - count * error, difference + count * error
             ax.hlines(rows, *ends, color=style.colour(0), linewidth=width)
@@ -46,10 +49,13 @@ def plot_ranking(table: pd.DataFrame, criteria: Mapping[str, str], axes: Any) ->
 
 def plot_pareto_k(pointwise: pd.DataFrame, good_k: float, unit: str, axes: Any) -> Any:
     """See `Loo.plot`."""
-    (ax,), k = style.panels(axes, 1, width=6.4), pointwise["pareto_k"].to_numpy()
+    (ax,) = style.panels(axes, 1, width=6.4)
+    k = pointwise["pareto_k"].to_numpy()
     # An infinite k is drawn just above the rest.
     k = np.where(np.isfinite(k), k, np.max(k[np.isfinite(k)], initial=1.0) + 0.2)
-    x, high, refitted = np.arange(1, len(k) + 1), k > good_k, pointwise["refitted"].to_numpy()
+    x = np.arange(1, len(k) + 1)
+    high = k > good_k
+    refitted = pointwise["refitted"].to_numpy()
     ax.axhline(good_k, color=style.colour(1), linewidth=1, linestyle="--", label=f"limit, {good_k:.2f}")
     ax.scatter(x[~high & ~refitted], k[~high & ~refitted], 14, style.INK, alpha=0.75, linewidths=0)
     ax.scatter(x[high], k[high], 30, style.colour(1), marker="^")

@@ -14,15 +14,19 @@ from bayescov.plots import style
 
 # Up to this many occasions, each has a tick and each cell shows its number.
 MAX_LABELLED = 12
-MAX_ANNOTATED, MAX_TICKS = 12, 20
+MAX_ANNOTATED = 12
+MAX_TICKS = 20
 
 
 def plot_correlation(correlation: pd.DataFrame, axes: Any) -> Any:
     """See `Estimate.plot_correlation`. Entries that the data cannot identify are grey."""
-    (ax,), values, n = style.panels(axes, 1, width=5.8, height=4.8), correlation.to_numpy(), len(correlation)
+    (ax,) = style.panels(axes, 1, width=5.8, height=4.8)
+    values = correlation.to_numpy()
+    n = len(correlation)
     image = ax.imshow(values, cmap=mpl.colormaps["RdBu"].with_extremes(bad=style.GUIDE), vmin=-1, vmax=1)
     ax.figure.colorbar(image, ax=ax, label="correlation", shrink=0.85)
-    ticks, times = np.arange(0, n, -(-n // MAX_LABELLED)), joined_labels(correlation.index)
+    ticks = np.arange(0, n, -(-n // MAX_LABELLED))
+    times = joined_labels(correlation.index)
     texts = [f"{time:.4g}" for time in times] if times.dtype.kind == "f" else times.astype(str)
     labels = [style.literal(texts[tick]) for tick in ticks]
     slanted = {"rotation": 45, "ha": "right"} if sum(map(len, labels)) > 36 else {}
@@ -40,10 +44,12 @@ def plot_correlation(correlation: pd.DataFrame, axes: Any) -> Any:
 
 def plot_partial_correlations(table: pd.DataFrame, labels: pd.Index, ax: Any, level: float) -> Any:
     """See `Regressogram.plot_partial_correlations`."""
-    size, n = 2 * tail_probability(level), len(labels) - 1
+    size = 2 * tail_probability(level)
+    n = len(labels) - 1
     (ax,) = style.panels(ax, 1, width=6.0, height=5.0)
     rows, columns = np.tril_indices(n)
-    values, marked = table["partial_correlation"].to_numpy(), table["p_value"].to_numpy() < size
+    values = table["partial_correlation"].to_numpy()
+    marked = table["p_value"].to_numpy() < size
     cells = np.full((n, n), np.nan)
     cells[rows, columns] = values
     image = ax.imshow(cells, cmap="RdBu_r", vmin=-1, vmax=1)
@@ -56,7 +62,8 @@ def plot_partial_correlations(table: pd.DataFrame, labels: pd.Index, ax: Any, le
             ax.text(column, row, text, ha="center", va="center", color=ink, **look)
     else:
         ax.scatter(columns[marked], rows[marked], s=min(30, 600 / n), c=list(inks[marked]), marker="*", linewidths=0)
-    names, ticks = [style.literal(label) for label in labels.astype(str)], np.arange(0, n, -(-n // MAX_TICKS))
+    names = [style.literal(label) for label in labels.astype(str)]
+    ticks = np.arange(0, n, -(-n // MAX_TICKS))
     slant = {"rotation": 45, "ha": "right"} if max(map(len, names)) * len(ticks) > 40 else {}
     ax.set_xticks(ticks, [names[k] for k in ticks], **slant)
     ax.set_yticks(ticks, [names[k + 1] for k in ticks])

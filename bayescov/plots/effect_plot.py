@@ -72,7 +72,8 @@ def _draw(
     joined = _varies_within_subjects(fit, across)
     layer = style.Layer(ax, len(levels), getattr(fit, "title", "fit"), label)
     for k, level in enumerate(levels):
-        part, place = table[codes == k], x[codes == k]
+        part = table[codes == k]
+        place = x[codes == k]
         look = {"color": style.colour(layer.first + k), "label": layer.key(level) if by else style.literal(layer.name)}
         if len(part) > MAX_BARS and types.is_numeric_dtype(table[across]):
             ax.plot(place, part["estimate"], **look)
@@ -87,7 +88,8 @@ def _draw(
             place, part["estimate"], marker=style.marker(layer.first + k), markersize=5, linewidth=1.3 * joined, **look
         )
 
-    start, threshold = options.get("change_from"), options.get("threshold")
+    start = options.get("change_from")
+    threshold = options.get("threshold")
     if compared or start is not None:
         ax.axhline(0, color=style.GUIDE, linewidth=0.8, zorder=0)
     if threshold is not None:

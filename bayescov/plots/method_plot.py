@@ -19,7 +19,8 @@ REFERENCE = "NUTS"
 METHODS = ("ML", "REML", "MAP", "Laplace", REFERENCE)
 MAX_PARAMETERS = 20
 # Among more parameters than this, the mean's are drawn only if they differ, and then at most so many.
-FEW_PARAMETERS, MEAN_PARAMETERS = 12, 6
+FEW_PARAMETERS = 12
+MEAN_PARAMETERS = 6
 LINE_STYLES: tuple[Any, ...] = ("-", "--", ":", "-.")
 RING = {"s": 85, "facecolors": "none", "edgecolors": "black", "linewidths": 0.8, "zorder": 5}
 
@@ -111,10 +112,12 @@ def _draw_parameters(ax: Any, parameters: pd.DataFrame, level: float, max_shift:
     table = parameters.dropna(subset="shift")
     names, title = _choose(table)
     by_method = {method: rows.set_index("parameter").reindex(names) for method, rows in table.groupby("method")}
-    centre, sd = by_method[REFERENCE]["estimate"], by_method[REFERENCE]["standard_error"]
+    centre = by_method[REFERENCE]["estimate"]
+    sd = by_method[REFERENCE]["standard_error"]
     ax.axvspan(-max_shift, max_shift, color=style.GUIDE, alpha=0.2, linewidth=0)
     for k, method in enumerate(methods):
-        rows, look = by_method[method], _look(method)
+        rows = by_method[method]
+        look = _look(method)
         y = np.arange(len(names)) + 0.15 * (k - (len(methods) - 1) / 2)
         ax.hlines(y, (rows["lower"] - centre) / sd, (rows["upper"] - centre) / sd, color=look["color"], linewidth=1)
         ax.scatter(rows["shift"], y, 14, zorder=3, **look)

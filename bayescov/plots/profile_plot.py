@@ -18,7 +18,8 @@ from bayescov.plots import style
 from bayescov.plots.mean_profile import MEAN_POINTS, mean_profile
 from bayescov.results.fit import Fit
 
-MAX_PROFILES, MAX_GROUPS = 300, 20
+MAX_PROFILES = 300
+MAX_GROUPS = 20
 
 
 def plot_profiles(fit: Fit, axes: Any, by: str | None, label: str | None = None) -> Any:
@@ -41,7 +42,9 @@ def _draw(
     grouping: tuple[NDArray, list[Any]],
     label: str | None,
 ) -> None:
-    panel, time, (group, labels) = mean.panel, mean.panel.time, grouping
+    panel = mean.panel
+    time = mean.panel.time
+    (group, labels) = grouping
     layer = style.Layer(ax, len(labels), fit.title, label)
     shown = np.sort(np.random.default_rng(0).permutation(len(group))[:MAX_PROFILES])
     points = np.column_stack([time, mean.observed])
@@ -71,7 +74,8 @@ def _draw(
 
 
 def _default_grouping(fit: Fit) -> str | None:
-    panel, names = fit.design.panel, fit.design.mean.encoder.terms.names
+    panel = fit.design.panel
+    names = fit.design.mean.encoder.terms.names
     for name in (fit.model.covariance.by, *names.variables):
         if name is None or name not in panel.table.columns or name == panel.clock.column:
             continue

@@ -12,7 +12,9 @@ from bayescov.data.clock import Clock
 from bayescov.data.panel import RESPONSE
 from bayescov.plots import style
 
-DEPENDENCE, VARIANCE, SAME_VISIT = "dependence", "variance", "same visit"
+DEPENDENCE = "dependence"
+VARIANCE = "variance"
+SAME_VISIT = "same visit"
 PHI_LABEL = "autoregressive coefficient φ"
 STEPS_LABEL = "lag (steps)"
 # The width and height of one panel of a grid, in inches.

@@ -65,7 +65,8 @@ def plot_curves(
     ``sample``, and the fit ``label`` or else ``title``. ``spread`` has the range of the subjects' own curves.
     """
     axes, cells = make_cells(axes, points, against)
-    points, pooled = _spread(points, cells), pooled[pooled["points"] >= POOLED_POINTS]
+    points = _spread(points, cells)
+    pooled = pooled[pooled["points"] >= POOLED_POINTS]
     groups = by_group(points)
     layer = style.Layer(axes[0], len(groups), title, label)
     dashed = False
@@ -121,9 +122,11 @@ def _draw_points(
     crowd: int = 1,
 ) -> None:
     for cell in cells:
-        rows, means = cell.rows(points), cell.rows(pooled)
+        rows = cell.rows(points)
+        means = cell.rows(pooled)
         count = max(len(rows) * crowd, 1)
-        size, weight = float(np.clip(900 / count, 4, 20)), float(np.clip(8 / np.sqrt(count), 0.25, 1))
+        size = float(np.clip(900 / count, 4, 20))
+        weight = float(np.clip(8 / np.sqrt(count), 0.25, 1))
         look = {"color": colour, "marker": marker, "alpha": 0.3 + 0.45 * weight, "linewidths": 0, "zorder": 3}
         cell.ax.scatter(rows["x"], rows["estimate"], size, label=label, **look)
         _draw_intervals(cell.ax, rows["x"], rows, color=colour, alpha=0.4 * weight, linewidth=weight, zorder=1)

@@ -13,7 +13,8 @@ from bayescov.base.binning import quantile_edges
 from bayescov.data.clock import Clock
 from bayescov.plots import style
 
-TREND_BINS, POINTS_PER_BIN = 20, 20
+TREND_BINS = 20
+POINTS_PER_BIN = 20
 MAX_NAMED = 5
 # A subject who counts for less than this is named.
 LOW_WEIGHT = 0.5
@@ -36,7 +37,8 @@ def plot_innovations(
     style.legend(axes[1], loc="upper center", ncols=2)
 
     ax = axes[3]
-    lags, limit = autocorrelation.index.to_numpy(), autocorrelation["limit"].to_numpy()
+    lags = autocorrelation.index.to_numpy()
+    limit = autocorrelation["limit"].to_numpy()
     ax.bar(lags, 2 * limit, 1.0, -limit, color=style.colour(0), alpha=0.2, linewidth=0, label="95% limits")
     ax.axhline(0, color=style.GUIDE, linewidth=0.8)
     ax.vlines(lags, 0, autocorrelation["autocorrelation"], color=style.INK, linewidth=1.2)
@@ -55,10 +57,12 @@ def plot_distances(distances: pd.DataFrame, axes: Any) -> Any:
     # Normal scores put subjects with different numbers of measurements on one scale.
     tail = distances["tail_probability"].to_numpy()
     scores = -special.ndtri(np.clip(tail, 1e-300, 1 - 1e-16))
-    expected, order = _normal_quantiles(ax, scores), np.argsort(scores)
+    expected = _normal_quantiles(ax, scores)
+    order = np.argsort(scores)
     for place in range(len(order))[-MAX_NAMED:]:
         if tail[subject := order[place]] < 0.05 / len(order):
-            name, point = style.literal(distances.index[subject]), (expected[place], scores[subject])
+            name = style.literal(distances.index[subject])
+            point = (expected[place], scores[subject])
             ax.scatter(*point, 34, style.colour(1), marker="D", linewidths=0, zorder=4)
             ax.annotate(name, point, (-6, 0), textcoords="offset points", ha="right", va="center", fontsize="small")
     ax.set(ylabel="Mahalanobis distance, as a normal score", title="Subjects")
@@ -67,7 +71,8 @@ def plot_distances(distances: pd.DataFrame, axes: Any) -> Any:
 
 def _dots(count: int) -> dict[str, Any]:
     """Smaller and fainter as they grow many."""
-    size, alpha = np.clip(250 / np.sqrt(count), 2, 20), np.clip(12 / np.sqrt(count), 0.1, 0.75)
+    size = np.clip(250 / np.sqrt(count), 2, 20)
+    alpha = np.clip(12 / np.sqrt(count), 0.1, 0.75)
     return {"s": size, "alpha": alpha, "color": style.INK, "linewidths": 0, "rasterized": count > 5000}
 
 
@@ -103,7 +108,8 @@ def _trend(ax: Any, x: NDArray, values: NDArray) -> None:
 
 def plot_weights(weights: pd.Series, axes: Any) -> Any:
     """The weights from least to greatest, against the one that every subject has under the normal."""
-    (ax,), ordered = style.panels(axes, 1, width=6.0), weights.sort_values()
+    (ax,) = style.panels(axes, 1, width=6.0)
+    ordered = weights.sort_values()
     rank = np.arange(1, len(ordered) + 1)
     low = (ordered.to_numpy() < LOW_WEIGHT) & (rank <= MAX_NAMED)
     ax.axhline(1, color=style.GUIDE, linewidth=0.8, zorder=0)

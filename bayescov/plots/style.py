@@ -22,7 +22,8 @@ FURTHER_COLOURS = ("#882255", "#999933", "#332288", "#44AA99", "#AA4499")
 MARKERS = ("o", "s", "^", "D", "v", "P", "X")
 INK, GUIDE = "#333333", "#AAAAAA"
 # The most entries of a legend within a panel, and of one column beside it.
-LONG_LEGEND, LEGEND_ROWS = 8, 16
+LONG_LEGEND = 8
+LEGEND_ROWS = 16
 
 
 def colour(index: int) -> str:
@@ -111,7 +112,8 @@ def side_by_side(places: pd.Series, share: float) -> NDArray:
     """Spread out the points that share a place, in their order, over this share of the way to the next place."""
     offset = places - places.min()
     rounded = (offset / (offset.max() or 1.0)).round(9)
-    alike, distinct = places.groupby(rounded), np.sort(places.groupby(rounded).first().to_numpy())
+    alike = places.groupby(rounded)
+    distinct = np.sort(places.groupby(rounded).first().to_numpy())
     sizes = alike.transform("size")
     room = share * (np.median(np.diff(distinct)) if len(distinct) > 1 else 1.0)
     return (places + (alike.cumcount() - (sizes - 1) / 2) * room / max(sizes.max(), 4)).to_numpy()

@@ -92,7 +92,8 @@ class JointPrior:
 
     def log_density(self, values: NDArray) -> tuple[float, NDArray]:
         """The log density at one point, up to a constant, and its gradient."""
-        total, gradient = 0.0, np.zeros(len(values))
+        total = 0.0
+        gradient = np.zeros(len(values))
         for index, kernel in self._kernels:
             density, gradient[index] = kernel(values[index])
             total += density.sum()

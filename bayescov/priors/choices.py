@@ -78,7 +78,8 @@ class Choice:
 
     def fixed_by_key(self) -> dict[str, float]:
         """The fixed values, under keys that mean the same in a model with other terms or groups."""
-        block, values = self.block, self.fixed_values()
+        block = self.block
+        values = self.fixed_values()
         if np.asarray(self.value).size == 1 and self.used.all():
             return {self.full_key: float(values[0])}
         table = np.full((max(len(block.groups), 1), len(block.terms)), np.nan)
@@ -128,18 +129,21 @@ def read_choices(blocks: Blocks, priors: Any, complete: bool = True) -> list[Cho
             f"priors must be None, 'flat', or a dict such as {{'beta': bc.Prior('Normal', sigma=10)}}, not {priors!r}."
         )
     names = _Names(blocks)
-    found, unknown = [], []
+    found = []
+    unknown = []
     for key, value in _entries(plain_priors(priors)):
         if (match := names.find(key)) is None:
             unknown.append(key)
         else:
             found.append((key, _read_value(key, value), *match))
     if unknown and complete:
-        key, valid = unknown[0], [*blocks.by_name, *(name for name in blocks.titles if name not in blocks.by_name)]
+        key = unknown[0]
+        valid = [*blocks.by_name, *(name for name in blocks.titles if name not in blocks.by_name)]
         raise UnknownParameters(
             f"No fitted parameter is called {key!r}, and derived ones take no prior. {suggestion(key, valid)}", unknown
         )
-    taken_at, choices = np.full(blocks.size, -1), []
+    taken_at = np.full(blocks.size, -1)
+    choices = []
     for key, value, block, named, rank in sorted(found, key=lambda each: -each[-1]):
         index = block.place.start + named
         if (twice := taken_at[index] == rank).any():

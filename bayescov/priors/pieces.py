@@ -28,7 +28,8 @@ class Piece:
 
     def kernel(self) -> Callable[[NDArray], tuple[NDArray, NDArray]]:
         """A function from the entries to their log density, up to a constant, and its gradient."""
-        name, arguments = self.prior.name, self.prior.arguments
+        name = self.prior.name
+        arguments = self.prior.arguments
         if self.prior.is_correlated_normal:
             whitener = linalg.solve_triangular(arguments["chol"], np.eye(len(self.index)), lower=True)
             return partial(_correlated_normal, arguments["mu"], whitener)
@@ -41,10 +42,12 @@ class Piece:
 
     def describe(self, place: int | None = None) -> str:
         """As text, for one entry or for all. A correlated normal is shown by its margins."""
-        prior, ending = self.prior, ""
+        prior = self.prior
+        ending = ""
         if prior.is_correlated_normal:
             sd = np.linalg.norm(prior.arguments["chol"], axis=1)
-            prior, ending = broadcast(Prior("Normal", mu=prior.arguments["mu"], sigma=sd), "", sd.shape), ", correlated"
+            prior = broadcast(Prior("Normal", mu=prior.arguments["mu"], sigma=sd), "", sd.shape)
+            ending = ", correlated"
         return repr(prior if place is None or prior.multivariate else select(prior, place)) + ending
 
 

@@ -76,13 +76,17 @@ class Prior:
                 if not np.all(values.get(key, 1) > 0):
                     raise SpecificationError(f"The {name} prior needs {key} > 0, but got {show_numbers(values[key])}.")
             support = (values.get("lower", family.support[0]), values.get("upper", family.support[1]))
-            in_numpy, multivariate = True, False
+            in_numpy = True
+            multivariate = False
         elif name == "MvNormal" and _is_normal_by_root(values):
-            in_numpy, multivariate, support = True, True, REAL
+            in_numpy = True
+            multivariate = True
+            support = REAL
         else:
             from bayescov.priors.symbolic import inspect_distribution
 
-            in_numpy, (multivariate, support) = False, inspect_distribution(name, values)
+            in_numpy = False
+            (multivariate, support) = inspect_distribution(name, values)
         if not np.all(support[0] < support[1]) or (name == "Uniform" and np.isinf(support[1] - support[0]).any()):
             raise SpecificationError(f"The {name} prior needs lower < upper, both finite for a Uniform.")
         fields = dict(name=name, arguments=values, in_numpy=in_numpy, multivariate=multivariate, support=support)
@@ -154,7 +158,8 @@ def _is_normal_by_root(arguments: dict[str, NDArray]) -> bool:
     """Whether these are a mean and a Cholesky factor that suit each other. PyMC judges any other arguments."""
     if arguments.keys() != {"mu", "chol"}:
         return False
-    mu, root = arguments["mu"], arguments["chol"]
+    mu = arguments["mu"]
+    root = arguments["chol"]
     is_square = mu.ndim == 1 and root.shape == 2 * mu.shape
     return is_square and not np.triu(root, 1).any() and bool((root.diagonal() > 0).all())
 

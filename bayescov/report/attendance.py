@@ -11,7 +11,8 @@ from bayescov.design.design import Design
 def by_visit(design: Design) -> pd.DataFrame:
     """At each shared occasion: subjects measured, absent but seen later, and never seen again."""
     panel = design.panel.visits
-    size, subjects = len(panel.times), len(panel.subjects)
+    size = len(panel.times)
+    subjects = len(panel.subjects)
     measured = np.bincount(panel.occasion, minlength=size)
     last = np.bincount(panel.occasion[panel.starts[1:] - 1], minlength=size)
     gone = np.cumsum(last) - last

@@ -9,12 +9,14 @@ from bayescov.design.formulas import names_in
 from bayescov.errors import SpecificationError, suggestion
 from bayescov.specification.specification import Specification
 
-MAX_LEVELS, MAX_VISITS = 12, 25
+MAX_LEVELS = 12
+MAX_VISITS = 25
 
 
 def choose_effects(model: Specification, factor: str | None, by: str | None) -> list[tuple[str, str | None]]:
     """(factor, by) pairs: each grouping factor of the mean, at each visit if the two interact."""
-    panel, terms = model.problem.design.panel, model.problem.design.mean.encoder.terms
+    panel = model.problem.design.panel
+    terms = model.problem.design.mean.encoder.terms
     frame = panel.frame([name for name in terms.names.variables if name in panel.table.columns])
     for role, name in (("factor", factor), ("by", by)):
         if name is not None and name not in frame.columns:

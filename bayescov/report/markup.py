@@ -92,7 +92,8 @@ def table(frame: pd.DataFrame, correlations: bool = False) -> str:
     """Every row, without the table's notes. An index is shown if it has a name."""
     indexed = frame.index.name is not None
     frame = pd.DataFrame(frame).reset_index(drop=not indexed, allow_duplicates=True)
-    head, columns = [], []
+    head = []
+    columns = []
     for place, (name, column) in enumerate(frame.items()):
         number = "{:.2f}".format if correlations and place > 1 else FORMATS.get(name, show_number)
         number = _exact if indexed and place == 0 else number

@@ -46,8 +46,10 @@ def _numbers(frame: pd.DataFrame, labels: list[str]) -> str:
 
 
 def _dropout(analysis: TrialAnalysis) -> Iterator[str]:
-    trial, attendance = analysis.trial, analysis.attendance()
-    means, response = analysis.means_by_last_visit(), trial.design.mean.response_name
+    trial = analysis.trial
+    attendance = analysis.attendance()
+    means = analysis.means_by_last_visit()
+    response = trial.design.mean.response_name
     draw = partial(plot_dropout, attendance, means, trial.times, trial.design.panel.clock, response)
     yield figure(draw, 2, "Who stayed, and how those who left were faring. Each dotted line ends at a last visit.")
     yield table(attendance.rename(columns={"arm": analysis.arms.column, "visit": trial.model.time}))

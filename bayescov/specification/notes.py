@@ -35,7 +35,8 @@ def undetermined(design: Design, identification: Identification) -> list[str]:
 
 def describe_data(design: Design, structure: Structure) -> list[str]:
     """What a reader of any fit should know about the data and their treatment."""
-    panel, grid = design.panel.visits, design.covariance.grid.visits
+    panel = design.panel.visits
+    grid = design.covariance.grid.visits
     schedule = grid.schedule
     size = f"{len(design.panel.rows):,} measurements on {len(panel.subjects):,} subjects"
     if schedule.shared:
@@ -81,7 +82,8 @@ def describe_options(arguments: Arguments, design: Design, family: Family) -> li
 
 def _unseen(design: Design) -> str:
     """Which visits leave parameters unidentified, as the start of a sentence."""
-    grid, patterns = design.covariance.grid, design.covariance.patterns
+    grid = design.covariance.grid
+    patterns = design.covariance.patterns
     labels = grid.schedule.labels
     for group, _ in design.covariance.sections if grid.schedule.shared and grid.longest <= 200 else []:
         mine = np.flatnonzero(design.covariance.series_group[patterns.series] == group)

@@ -41,7 +41,8 @@ class _FreePairs(WithMarginalVariances):
         return append(entries, 0.0, xp)[..., place[occasion_pairs(grid).pair(grid.position[grid.later], grid.steps)]]
 
     def parameters(self, grid: Grid, scale: Scale) -> list[Parameter]:
-        pairs, free = occasion_pairs(grid), self.free(grid)
+        pairs = occasion_pairs(grid)
+        free = self.free(grid)
         labelling: dict[str, Any] = {"labels": np.array(pair_labels(grid, pairs))[free], "dimension": "pair"}
         if not self.per_occasion_variances:
             start = np.zeros(free.sum())
@@ -63,7 +64,8 @@ class _FreePairs(WithMarginalVariances):
         if not self.per_occasion_variances or scale.correlation < 0.98:
             return []
         # Independence is a long way from such data, so start from a first-order autoregression too.
-        pairs, free = occasion_pairs(grid), self.free(grid)
+        pairs = occasion_pairs(grid)
+        free = self.free(grid)
         ratio = np.sqrt(scale.variances[pairs.later] / scale.variances[pairs.earlier])
         share = np.where(np.isin(pairs.position, pairs.later[free]), max(1 - scale.correlation**2, 1e-10), 1.0)
         return [{"phi": (ratio * (pairs.steps == 1))[free], "log_innovation_variance": np.log(scale.variances * share)}]
@@ -78,7 +80,8 @@ class _FreePairs(WithMarginalVariances):
         return self.regression(*lattice_regressions(partial, grid, xp), values, grid, xp)
 
     def quantities(self, values: Values, grid: Grid) -> dict[str, Quantity]:
-        n, free = grid.schedule.size, self.free(grid)
+        n = grid.schedule.size
+        free = self.free(grid)
         if n > MAX_OCCASIONS_FOR_MARGINALS:
             return {}
         series = Grid(np.array([n]), grid.band, np.arange(n), grid.covariates.iloc[:0], grid.schedule)

@@ -85,7 +85,10 @@ class BoundStructure:
 
     def parts(self, theta: Any, xp: Any = np) -> Parts:
         """The factors and addends for θ of shape (..., K), in NumPy or PyTensor."""
-        pairs, rows, diagonals, loadings = [], [], [], []
+        pairs = []
+        rows = []
+        diagonals = []
+        loadings = []
         zero = 0 * theta[..., :1] if self.size else np.zeros((*theta.shape[:-1], 1) if xp is np else 1)
 
         def filled(part: Any, size: int) -> Any:
@@ -107,7 +110,8 @@ class BoundStructure:
                 diagonals.append(sum(added[1:], added[0]))
             if added := [part for each in addends if (part := each.loadings(values, grid, xp)) is not None]:
                 loadings.append(join(added))
-        factors, diagonal = type(factors)(join(pairs), join(rows)), join(diagonals)
+        factors = type(factors)(join(pairs), join(rows))
+        diagonal = join(diagonals)
         if (weights := self.grid.designs.get(WEIGHTS)) is not None:
             # As in lme4 and nlme, weights scale the errors and not the random effects.
             factors = factors.scaled(weights[:, 0] ** -0.5, self.grid)
@@ -224,7 +228,8 @@ class BoundStructure:
     def _is_analytic(self) -> bool:
         """Whether complex steps agree with differences; a user's abs or special function may prevent it."""
         u = self.generic_point()
-        theta, direction = self.coordinates.values(u), u * self.coordinates.units
+        theta = self.coordinates.values(u)
+        direction = u * self.coordinates.units
         direction = direction * self.coordinates.bounds.slope(self.coordinates.free(u))
         try:
             with thread_filter("error", np.exceptions.ComplexWarning), np.errstate(all="ignore"):

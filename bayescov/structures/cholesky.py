@@ -103,10 +103,12 @@ class ModifiedCholesky(TwoRegressions):
         if scale.correlation < 0.98 or grid.n_pairs == 0:
             return []
         share = np.where(grid.position > 0, max(1 - scale.correlation**2, 1e-10), 1.0)
-        latest, every = 1.0 * (grid.steps == 1), np.ones(grid.n_rows, dtype=bool)
+        latest = 1.0 * (grid.steps == 1)
+        every = np.ones(grid.n_rows, dtype=bool)
 
         def start(phi: NDArray, predicted: NDArray) -> dict[str, ArrayLike]:
-            log_variance, pairs = np.log(scale.variance * np.where(predicted, share, 1.0)), predicted[grid.later]
+            log_variance = np.log(scale.variance * np.where(predicted, share, 1.0))
+            pairs = predicted[grid.later]
             level = np.linalg.lstsq(grid.designs["variance"], log_variance)[0]
             return {"lambda": level, "gamma": np.linalg.lstsq(grid.designs["dependence"][pairs], phi[pairs])[0]}
 

@@ -140,7 +140,8 @@ class CovariateMatrices(Structure):
             )
 
     def parameters(self, grid: Grid, scale: Scale) -> list[Parameter]:
-        entries, diagonal = self._entries, np.equal(*np.tril_indices(grid.schedule.size))
+        entries = self._entries
+        diagonal = np.equal(*np.tril_indices(grid.schedule.size))
         centre = np.linalg.lstsq(entries, diagonal * np.log(scale.variance))[0]
         # Unit prior SDs for a typical φ, and the usual ones for a typical log variance.
         weights = np.where(diagonal, 1 / (LOG_VARIANCE_SD * np.sqrt(diagonal.mean())), 1.0)
@@ -149,7 +150,8 @@ class CovariateMatrices(Structure):
         return [Parameter("alpha", centre, coefficient_prior(centre, basis, 1.0), labels=labels, basis=basis)]
 
     def factors(self, values: Values, grid: Grid, xp: Namespace) -> Regression:
-        stack, place = np.asarray(self.matrices), grid.position
+        stack = np.asarray(self.matrices)
+        place = grid.position
         alpha = values["alpha"]
         return Regression(alpha @ stack[:, place[grid.later], place[grid.earlier]], alpha @ stack[:, place, place])
 

@@ -92,7 +92,8 @@ class CovarianceParameters:
         values = np.full(plan.whole.size, np.nan)
         values[list(plan.fixed)] = list(plan.fixed.values())
         for parameter in self.parameters:
-            whole, first = plan.whole[parameter.name], self.blocks.size
+            whole = plan.whole[parameter.name]
+            first = self.blocks.size
             entries = FixedEntries(whole, values[whole.place])
             if entries.free.all():
                 self.blocks.add(parameter.name, parameter, groups if whole.grouped else None)

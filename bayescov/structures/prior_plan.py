@@ -27,7 +27,8 @@ from bayescov.structures.parameter import Parameter
 # A parameter, and the groups that each have their own.
 Declaration = tuple[Parameter, pd.Index | None]
 # The horseshoe's slab and scale, in widths of the default prior.
-SLAB, SCALE = 2.0, 0.1
+SLAB = 2.0
+SCALE = 0.1
 
 
 class PriorPlan:
@@ -147,7 +148,8 @@ class PriorPlan:
 
     def _pooled(self, choice: Choice) -> Prior:
         """Each term varies between the groups about a centre, which has the default prior."""
-        block, parameter = choice.block, self._parameters[choice.block.name]
+        block = choice.block
+        parameter = self._parameters[choice.block.name]
         if len(set(choice.named // len(block.terms))) < 2:
             raise SpecificationError(
                 f"'pooled' draws the groups of by= together, but {choice.key!r} does not span several groups. To pool "
@@ -162,7 +164,8 @@ class PriorPlan:
         return Prior("Normal", mu=centre, sigma=Prior("HalfNormal", sigma=self._widths(choice)[first] / 2))
 
     def _link(self, choice: Choice, prior: Prior) -> None:
-        block, used = choice.block, choice.used
+        block = choice.block
+        used = choice.used
         term = choice.key.removeprefix(f"{block.name}[") if choice.key != block.name else ""
         stem = re.sub(r"\W+", "_", f"{block.name} {term}").rstrip("_")
         if prior.name == HORSESHOE:
@@ -190,12 +193,14 @@ class PriorPlan:
 
     def _hyperparameter(self, choice: Choice, prior: Prior, key: str, name: str, cells: NDArray) -> Parameter:
         """The parameter behind one nested argument, which starts where it suits the block's own start."""
-        block, counts = choice.block, np.bincount(cells)
+        block = choice.block
+        counts = np.bincount(cells)
         first = np.unique(cells, return_index=True)[1]
         labels = [block.terms[entry % len(block.terms)] for entry in choice.named[first]] if len(first) > 1 else None
         dimension = list(block.axes)[-1] if labels == block.terms else None
         common: dict[str, Any] = {"labels": labels, "dimension": dimension, "role": "spread"}
-        starts, widths = self._by_entry(choice, self._parameters[block.name].start), self._widths(choice)
+        starts = self._by_entry(choice, self._parameters[block.name].start)
+        widths = self._widths(choice)
         if prior.name == "LogNormal":
             starts = np.log(np.where(starts > 0, starts, widths))
             widths = np.ones(len(starts))
@@ -218,6 +223,7 @@ class PriorPlan:
             parameter = replace(parameter, start=np.ravel(parameter.start)[0])
         self._declare(parameter)
         self.hyperparameters.append(parameter)
-        block, entries = self.whole[parameter.name], np.arange(parameter.size)
+        block = self.whole[parameter.name]
+        entries = np.arange(parameter.size)
         self._apply(Choice(parameter.name, prior, block, entries, entries >= 0))
         return block.place.start + entries

@@ -49,7 +49,9 @@ class RandomEffects(Addend):
             f"partial_{self.correlation_name}" if np.bincount(grouping.block).max() > 2 else self.correlation_name
         )
         self.pair_dimension = f"{name}_pair"
-        terms, later, earlier = grouping.terms, self.layout.later[self.free], self.layout.earlier[self.free]
+        terms = grouping.terms
+        later = self.layout.later[self.free]
+        earlier = self.layout.earlier[self.free]
         self.pair_labels = [f"{terms[j]}, {terms[t]}" for j, t in zip(earlier, later, strict=True)]
         typical = _typical_sd(grouping, scale) if typical is None else typical
         # This prior vanishes at zero, where a correlation would lose its meaning.

@@ -55,8 +55,10 @@ def lattice_regressions(partial: Array, grid: Layout, xp: Namespace) -> tuple[Ar
 
     Step k joins row t's forward residual on k − 1 predecessors with row t − 1's backward residual.
     """
-    rows, width = np.arange(grid.n_rows), grid.band + 1
-    previous, older = np.maximum(rows - 1, 0), np.arange(width) - 1
+    rows = np.arange(grid.n_rows)
+    width = grid.band + 1
+    previous = np.maximum(rows - 1, 0)
+    older = np.arange(width) - 1
     padded = append(partial, 0.0, xp)
     # Each residual is a list of weights on the measurements 0, 1, ... steps back.
     forward = backward = xp.zeros_like(padded[..., :1, None]) + np.tile(np.eye(1, width), (grid.n_rows, 1))
@@ -68,13 +70,15 @@ def lattice_regressions(partial: Array, grid: Layout, xp: Namespace) -> tuple[Ar
         ratio = xp.exp((log_forward - log_shifted) / 2)
         forward, backward = forward - (pi * ratio)[..., None] * shifted, shifted - (pi / ratio)[..., None] * forward
         lost = xp.log((1 - pi) * (1 + pi))
-        log_forward, log_backward = log_forward + lost, log_shifted + lost
+        log_forward = log_forward + lost
+        log_backward = log_shifted + lost
     return -forward[..., grid.later, grid.steps], log_forward
 
 
 def spherical_root(cosine: Array, sine: Array, sd: Array, grid: Layout, xp: Namespace) -> Root:
     """The root of SRS when Lₜⱼ = cosₜⱼ Πₗ₍ₗ<ⱼ₎ sinₜₗ and Lₜₜ = Πₗ sinₜₗ give R = LL'."""
-    rows, column = np.arange(grid.n_rows), np.arange(grid.longest)
+    rows = np.arange(grid.n_rows)
+    column = np.arange(grid.longest)
     before = np.where(column > 0, grid.pair(rows[:, None], grid.position[:, None] - column + 1), grid.n_pairs)
     products = xp.cumprod(append(sine, 1.0, xp)[..., before], axis=-1)
     below = cosine * products[..., grid.later, grid.position[grid.earlier]] * sd[..., grid.later]

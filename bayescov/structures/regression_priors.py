@@ -24,9 +24,11 @@ MOST_INFLATION = 1.2
 
 def variance_coefficients(grid: Grid, scale: Scale, innovations: bool) -> Parameter:
     """λ. With ``innovations``, it describes what is left of a variance after regression on the past."""
-    parameter, design = log_variance_coefficients(grid, scale), grid.designs["variance"]
+    parameter = log_variance_coefficients(grid, scale)
+    design = grid.designs["variance"]
     level = np.log(scale.variance) + innovations * (grid.predecessors > 0) * np.log(unexplained(scale.correlation))
-    axes, ones = prior_axes(parameter, grid, "variance"), np.ones(parameter.size)
+    axes = prior_axes(parameter, grid, "variance")
+    ones = np.ones(parameter.size)
     widths = within_reach(LOG_VARIANCE_SD * ones, _sizes(design @ axes), LOG_VARIANCE_SD, ones)
     return with_normal_prior(parameter, _nearest(parameter, design, level), axes * widths)
 
@@ -35,7 +37,8 @@ def autoregression_coefficients(grid: Grid, scale: Scale) -> Parameter:
     """γ, for φ = z'γ."""
     if grid.n_pairs == 0 or grid.designs["dependence"].shape[1] == 0:
         return regression_coefficients("gamma", grid, "dependence", 0.0, 1.0)
-    design, predicted = grid.designs["dependence"], grid.predecessors > 0
+    design = grid.designs["dependence"]
+    predicted = grid.predecessors > 0
     spread = np.sqrt(predicted.sum() / grid.n_pairs)
     parameter = regression_coefficients("gamma", grid, "dependence", 0.0, spread)
     sums = np.column_stack([np.bincount(grid.later, column, grid.n_rows)[predicted] for column in design.T])
@@ -91,7 +94,8 @@ def _pilot_regression(series: SeriesResiduals, grid: Grid, design: NDArray) -> t
     It is the least squares of each residual on its predecessors, which default priors must allow.
     """
     residual, subject, row, counts = series
-    terms, found = np.zeros((len(row), design.shape[1])), np.zeros(len(row), dtype=int)
+    terms = np.zeros((len(row), design.shape[1]))
+    found = np.zeros(len(row), dtype=int)
     later = np.arange(len(row))
     for back in range(1, grid.band + 1):
         later = later[later >= back]
@@ -100,7 +104,9 @@ def _pilot_regression(series: SeriesResiduals, grid: Grid, design: NDArray) -> t
         found[later] += 1
     # After a missed visit, the regression is another one.
     used = (found > 0) & (found == grid.predecessors[row])
-    terms, target, position = terms[used], residual[used], grid.position[row[used]]
+    terms = terms[used]
+    target = residual[used]
+    position = grid.position[row[used]]
     if used.sum() <= design.shape[1] or np.linalg.matrix_rank(terms) < design.shape[1]:
         return None
     squares = np.bincount(position, (target - terms @ np.linalg.lstsq(terms, target)[0]) ** 2, len(counts))

@@ -83,7 +83,8 @@ class StructuredAntedependence(Structure):
             )
 
     def parameters(self, grid: Grid, scale: Scale) -> list[Parameter]:
-        p, anchors = self.order, self._anchors(grid)
+        p = self.order
+        anchors = self._anchors(grid)
         if len(np.unique(anchors)) <= self.variance_degree or (p > 1 and grid.longest <= p):
             raise IdentificationError(
                 f"{self!r} has more terms than {grid.longest} occasions can identify. Lower variance_degree or order."
@@ -119,7 +120,8 @@ class StructuredAntedependence(Structure):
         if self.order == 1:
             log_rho = xp.log(values["adjacent_correlation"]) * distance
             return with_marginal_sd(*markov_regressions(log_rho, grid, xp), log_variance / 2, grid, xp)
-        p, row = self.order, grid.position[grid.later]
+        p = self.order
+        row = grid.position[grid.later]
         phi = xp.exp(xp.log(values["typical_phi"])[..., lag] * distance / grid.steps * (row >= p)) * (row >= p)
         free = np.where(row < p, row * (row + 1) // 2 - grid.steps, p * (p - 1) // 2)
         initial = append(values["initial_log_variance"], 0.0, xp)[..., np.minimum(grid.position, p)]

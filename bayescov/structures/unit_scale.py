@@ -131,7 +131,9 @@ def with_unit_scale(structure: Structure, family: str) -> UnitScale:
 def _widened(parameter: Parameter) -> Parameter:
     if parameter.name not in WIDENING or not parameter.size:
         return parameter
-    factor, prior, root = WIDENING[parameter.name], parameter.prior, parameter.prior_root
+    factor = WIDENING[parameter.name]
+    prior = parameter.prior
+    root = parameter.prior_root
     wider = Prior(prior.name, **{**prior.arguments, "sigma": factor * prior.arguments["sigma"]})
     return replace(
         parameter, prior=wider, prior_root=None if root is None else factor * root, unit=parameter.large_change

@@ -185,7 +185,8 @@ class Regressogram(Summarised):
             fitted = Expectation(self.sample.statistic, subjects, centre)
             u = optimize.least_squares(misses, u, "3-point", (-20, 20), ftol=1e-13, args=(fitted,)).x
         theta = coordinates.values(u)
-        profile, reported = Profile(problem.likelihood, theta, restricted=False), Reported(problem)
+        profile = Profile(problem.likelihood, theta, restricted=False)
+        reported = Reported(problem)
         values = np.where(reported.hidden, np.nan, reported(np.r_[profile.beta, theta]))
         parameters = ByName(reported.blocks, lambda block: values[block.place])
         return RegressogramFit(parameters, profile.value, *np.split(fitted(theta[None])[0], [len(self.phi)]))
@@ -219,7 +220,8 @@ class Regressogram(Summarised):
 
 def _labels(sample: SampleRegressogram) -> pd.Index:
     """Those of the innovation variances."""
-    panel, rows = sample.problem.design.panel, sample.statistic.rows
+    panel = sample.problem.design.panel
+    rows = sample.statistic.rows
     if sample.method != "binned":
         return panel.labels(rows["time"].to_numpy(), np.arange(len(rows)) % panel.width)
     others = list(rows.columns.drop("time"))

@@ -92,11 +92,14 @@ class LooTerms:
 
 def own_terms(loo: Loo) -> LooTerms:
     """From `Posterior.loo`."""
-    panel, totals = loo.problem.design.panel, loo.problem.design.mean.observed
-    labels, subjects = pd.RangeIndex(len(totals)), panel.subject
+    panel = loo.problem.design.panel
+    totals = loo.problem.design.mean.observed
+    labels = pd.RangeIndex(len(totals))
+    subjects = panel.subject
     if loo.unit == "subject":
         totals = np.bincount(panel.subject, totals)
-        labels, subjects = panel.subjects, np.arange(len(totals))
+        labels = panel.subjects
+        subjects = np.arange(len(totals))
     return LooTerms(
         loo.elpd_i.to_numpy(), loo.p, len(loo.unreliable), _text(labels), totals, subjects, loo.fit_cautions
     )
@@ -146,7 +149,8 @@ def _measurements(groups: dict[str, Any], variable: DataArray, labels: pd.Index)
     """Each unit's total, and its subject."""
     observed = groups.get("observed_data", {}).get(variable.name)
     owner = groups.get("constant_data", {}).get("subject")
-    dim, subjects = variable.dims[2], np.arange(len(labels))
+    dim = variable.dims[2]
+    subjects = np.arange(len(labels))
     if observed is None or observed.ndim == 0:
         return None, subjects
     if owner is not None and owner.dims == observed.dims == ("observation",):  # as to_arviz lays them out

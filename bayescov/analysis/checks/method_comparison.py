@@ -15,7 +15,8 @@ from bayescov.results.point_estimate import PointEstimate
 
 REFERENCE = "NUTS"
 # An answer parts from NUTS's when it is this many posterior SDs away, or its interval is this much wider or narrower.
-MAX_SHIFT, MAX_WIDTH_RATIO = 0.5, 4 / 3
+MAX_SHIFT = 0.5
+MAX_WIDTH_RATIO = 4 / 3
 
 
 class MethodComparison(Summarised):
@@ -35,7 +36,9 @@ class MethodComparison(Summarised):
     """
 
     def __init__(self, fits: Mapping[str, Fit], notes: list[str], level: float) -> None:
-        self.fits, self.level, self.problem = dict(fits), level, fits[REFERENCE].problem
+        self.fits = dict(fits)
+        self.level = level
+        self.problem = fits[REFERENCE].problem
         schedule = self.problem.design.covariance.grid.schedule
         self.against = "steps" if self.problem.bound.structure.counts_steps and schedule.shared else "lag"
         rule = (
@@ -104,7 +107,8 @@ def compare_with(posterior: Fit, ways: Mapping[str, Callable[[], Fit]], level: f
 
 def _against_reference(frames: Mapping[str, pd.DataFrame], floor: float = 0.0) -> pd.DataFrame:
     """Stack each method's intervals, with their distance from the reference's. An SD under ``floor`` is rounding."""
-    reference, parts = frames[REFERENCE], []
+    reference = frames[REFERENCE]
+    parts = []
     # What the structure fixes, such as a φ of zero, has no spread to measure by.
     varies = reference["standard_error"] > floor + 1e-12 * reference["estimate"].abs()
     for method, own in frames.items():

@@ -58,17 +58,22 @@ class RegressogramCheck(Summarised):
     def __init__(
         self, samples: list[SampleRegressogram], replicates: NDArray, kind: str, level: float, seed: int
     ) -> None:
-        self.samples, self.kind, self.level, self.seed = samples, kind, level, seed
+        self.samples = samples
+        self.kind = kind
+        self.level = level
+        self.seed = seed
         frame = pd.concat([each.places.assign(observed=each.points.values) for each in samples], ignore_index=True)
         # With few subjects the later regressions have no points, in the data and in replicates alike.
         known = np.isfinite(frame["observed"].to_numpy())
-        frame, replicates = frame[known].reset_index(drop=True), replicates[:, known]
+        frame = frame[known].reset_index(drop=True)
+        replicates = replicates[:, known]
         usable = np.isfinite(replicates).all(axis=1)
         self.replicates = replicates[usable]
         self.notes = [f"{usable.sum():,} replicates, seed {seed}.", *self._report_failures(usable)]
         self.notes += dict.fromkeys(note for sample in samples for note in sample.statistic.notes)
 
-        observed, tail = frame["observed"].to_numpy(), tail_probability(level)
+        observed = frame["observed"].to_numpy()
+        tail = tail_probability(level)
         frame[["median", "lower", "upper"]] = np.quantile(self.replicates, [0.5, tail, 1 - tail], axis=0).T
         # The data count as one more replicate, so that no probability is zero and each is exact under the model.
         pooled = np.vstack([observed, self.replicates])

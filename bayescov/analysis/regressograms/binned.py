@@ -83,7 +83,8 @@ class Binned(Statistic):
         return self._solve(mean_of(map(self._products, batches)), positive(self.room))
 
     def errors(self, residuals: NDArray, points: Points) -> Errors:
-        width, subject = self.width, self.measurements.of_visits(self.measurements.subject)
+        width = self.width
+        subject = self.measurements.of_visits(self.measurements.subject)
         values = self.lags.sums(self.measurements.centre(residuals))
         innovations = values[:, :width].copy()
         lagged = np.empty((2, width, self.lags.count * width))
@@ -108,7 +109,8 @@ class Binned(Statistic):
 
     def _place(self, times: NDArray) -> None:
         """Set ``pairs`` and ``rows``: the bins once for each regression."""
-        names, rows = partial(name_responses, self.measurements.responses), pd.DataFrame({"time": times})
+        names = partial(name_responses, self.measurements.responses)
+        rows = pd.DataFrame({"time": times})
         lagged = [self.lags.frame.assign(**names(*entry)) for entry in np.ndindex(self.width, self.width)]
         within = [rows.assign(lag=0.0, **names(*entry)) for entry in zip(*self._within, strict=True)]
         self.pairs = pd.concat([*lagged, *within], ignore_index=True)
@@ -137,7 +139,8 @@ class Binned(Statistic):
         return np.array(products)
 
     def _solve(self, products: NDArray, df: NDArray) -> Points:
-        width, batch = self.width, products.shape[:-3]
+        width = self.width
+        batch = products.shape[:-3]
         lagged = np.empty((*batch, width, self.lags.count * width))
         for own, classes in enumerate(self.class_has.T):
             total = products[..., classes, :, :].sum(axis=-3)

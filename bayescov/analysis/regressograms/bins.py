@@ -14,7 +14,8 @@ from bayescov.errors import SpecificationError
 # A count of bins, or the edges of those of lag.
 Bins = int | Sequence[float] | NDArray
 # A schedule's default gives each of its first eight lags a bin, so that a diary shows its weekly rhythm.
-DEFAULT_BINS, SCHEDULE_BINS = 8, 14
+DEFAULT_BINS = 8
+SCHEDULE_BINS = 14
 # The least that earns the first time a bin of its own.
 FIRST_VISIT_SUBJECTS = 5
 

@@ -19,10 +19,12 @@ def to_blocks(phi: NDArray, layout: Layout, width: int) -> NDArray:
     """
     if width == 1:
         return phi
-    response, blocks = layout.position[layout.later] % width, phi.copy()
+    response = layout.position[layout.later] % width
+    blocks = phi.copy()
     for own in range(1, width):
         pairs = np.flatnonzero((response == own) & (layout.steps > own))
-        rows, steps = layout.later[pairs], layout.steps[pairs]
+        rows = layout.later[pairs]
+        steps = layout.steps[pairs]
         for back in range(1, own + 1):
             blocks[..., pairs] += (
                 phi[..., layout.pair(rows, back)] * blocks[..., layout.pair(rows - back, steps - back)]

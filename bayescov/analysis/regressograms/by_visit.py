@@ -53,7 +53,8 @@ class ByVisit(Statistic):
         self.df = positive(self.attendance - self.mean_df - self.layout.position)
 
         later, earlier = self.layout.later, self.layout.earlier
-        occasion, response = np.repeat(occasions, width), self.layout.position % width
+        occasion = np.repeat(occasions, width)
+        response = self.layout.position % width
         time = measurements.times[occasion]
         self.pairs = pd.DataFrame(
             {
@@ -140,7 +141,8 @@ class Complete(ByVisit):
         return self._of_covariance(mean_of(wide.mT @ wide for wide in map(self._wide, batches)))
 
     def errors(self, residuals: NDArray, points: Points) -> Errors:
-        sigma, later = np.asarray(points.covariance), self.layout.later
+        sigma = np.asarray(points.covariance)
+        later = self.layout.later
         df = positive(self.divisor - self.regressors)
         variance = np.full(len(later), np.nan)
         for t in np.flatnonzero(np.isfinite(points.log_variance)):
@@ -153,7 +155,8 @@ class Complete(ByVisit):
         return Errors(np.sqrt(variance / df), df, unbiased, self.df, self.df)
 
     def row_covariances(self, residuals: NDArray, points: Points) -> list[NDArray]:
-        sigma, scale = np.asarray(points.covariance), np.exp(points.log_variance) / self.df
+        sigma = np.asarray(points.covariance)
+        scale = np.exp(points.log_variance) / self.df
         return [
             _inverse(sigma[:t, :t]) * scale[t] if scale[t] > 0 else np.full((t, t), np.nan) for t in range(1, self.size)
         ]

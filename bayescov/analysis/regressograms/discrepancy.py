@@ -13,7 +13,8 @@ from bayescov.data.panel import RESPONSE
 
 def describe_points(sample: SampleRegressogram) -> pd.DataFrame:
     """The places, with each one's ``weight`` in a sum, and its ``reach``: roughly how many visits back it looks."""
-    measurements, places = sample.subjects.measurements, sample.places
+    measurements = sample.subjects.measurements
+    places = sample.places
     gaps = np.diff(measurements.times[measurements.occasion])
     usual_gap = gaps[(np.diff(measurements.subject) == 0) & (gaps > 0)].mean()
     weight = np.r_[sample.statistic.pooling, np.ones(len(sample.statistic.rows))]

@@ -33,7 +33,8 @@ class ErrorDraws:
 
     def __init__(self, bound: BoundStructure) -> None:
         self.bound = bound
-        grid, patterns = bound.grid, bound.design.patterns
+        grid = bound.grid
+        patterns = bound.design.patterns
         series = patterns.series[patterns.of_subject]
         self.subject = np.repeat(np.arange(len(series)), patterns.lengths[patterns.of_subject])
         self.grid_row = patterns.rows_of(patterns.of_subject)
@@ -80,7 +81,8 @@ class ErrorDraws:
         starts = np.r_[0, np.cumsum(lengths)]
         for some in chunks(len(lengths), grid.longest * (grid.longest + len(noise))):
             root = np.linalg.cholesky(self.bound.assemble(parts, cohort.series[some]))
-            inside, rows = np.arange(root.shape[-1]) < lengths[some, None], slice(starts[some.start], starts[some.stop])
+            inside = np.arange(root.shape[-1]) < lengths[some, None]
+            rows = slice(starts[some.start], starts[some.stop])
             padded = np.zeros((*inside.shape, len(noise)))
             padded[inside] = noise[:, rows].T
             noise[:, rows] = (root @ padded)[inside].T

@@ -17,10 +17,13 @@ MOST_ENTRIES = 1_000_000
 # A mean that takes more than this share of each subject's level leaves residuals whose covariance is far from Σ.
 MOST_ABSORBED = 0.15
 # The residuals to simulate at the centre, within a range of data sets, and at each other θ.
-SIMULATED_VALUES, FEWEST_DATA_SETS, MOST_DATA_SETS = 3_000_000, 30, 1000
+SIMULATED_VALUES = 3_000_000
+FEWEST_DATA_SETS = 30
+MOST_DATA_SETS = 1000
 NEARBY_VALUES = 20_000
 # A posterior is thinned until its draws form about so many numbers, but to no fewer draws than this.
-BAND_ENTRIES, FEWEST_DRAWS = 5_000_000, 200
+BAND_ENTRIES = 5_000_000
+FEWEST_DRAWS = 200
 
 
 class Expectation:
@@ -91,7 +94,8 @@ class _Simulated:
 
 def _absorbed(measurements: Measurements) -> float:
     """The share of the subjects' own levels that the mean can fit, beyond its share of the measurements."""
-    basis, levels = measurements.basis, []
+    basis = measurements.basis
+    levels = []
     for own in range(measurements.width):
         rows = measurements.response == own
         starts = np.flatnonzero(np.diff(measurements.subject[rows], prepend=-1))

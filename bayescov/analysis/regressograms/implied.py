@@ -23,7 +23,8 @@ from bayescov.structures.forms import append
 
 CURVE_POINTS = 24
 # A longer series shows the φ of this many predecessors only.
-LONG_SERIES, LONG_SERIES_BAND = 200, 20
+LONG_SERIES = 200
+LONG_SERIES_BAND = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,9 +73,12 @@ class Implied:
 
     def curves(self, against: str) -> Curves:
         """The means at up to CURVE_POINTS lags (or steps) and times."""
-        layout, responses = self.layout, self.bound.grid.responses
-        response, pair_weight = layout.position % self.width, self.pair_weight
-        pair_class, row_class = np.full(layout.n_pairs, -1), np.full(layout.n_rows, -1)
+        layout = self.layout
+        responses = self.bound.grid.responses
+        response = layout.position % self.width
+        pair_weight = self.pair_weight
+        pair_class = np.full(layout.n_pairs, -1)
+        row_class = np.full(layout.n_rows, -1)
         places: list[pd.DataFrame] = []
         distance = getattr(self, against)
         edges = None
@@ -112,7 +116,8 @@ class Implied:
         return function
 
     def _link(self, theta: NDArray) -> NDArray:
-        values, pairs = self._link_of_structure(theta), slice(self.layout.n_pairs)
+        values = self._link_of_structure(theta)
+        pairs = slice(self.layout.n_pairs)
         values[:, pairs] = to_blocks(values[:, pairs], self.layout, self.width)
         # The points come from the covariance, which heavy tails make larger than Σ, where it exists.
         factor = self.problem.covariance_factor(theta)
@@ -120,7 +125,8 @@ class Implied:
         return values
 
     def _link_of_structure(self, theta: NDArray) -> NDArray:
-        layout, grid = self.layout, self.bound.grid
+        layout = self.layout
+        grid = self.bound.grid
         if self.bound.is_regression:
             factors = self.bound.parts(theta).factors
             return np.hstack([append(factors.pairs, 0.0, np)[:, grid.pair(layout.later, layout.steps)], factors.rows])

@@ -16,13 +16,15 @@ from bayescov.base.validation import tail_probability
 from bayescov.data.panel import RESPONSE
 
 # Heavy tails are allowed for by simulating this many data sets, of at most so many subjects.
-TAIL_DRAWS, TAIL_SUBJECTS = 2000, 1000
+TAIL_DRAWS = 2000
+TAIL_SUBJECTS = 1000
 
 
 def point_intervals(sample: SampleRegressogram, errors: Errors, level: float) -> pd.DataFrame:
     """Each point's place, ``estimate``, ``lower`` and ``upper``: from t for φ, and from χ² for a variance."""
     tail = tail_probability(level)
-    phi, df = sample.points.phi, errors.variance_df
+    phi = sample.points.phi
+    df = errors.variance_df
     reach = -special.stdtrit(errors.phi_df, tail) * errors.phi
     low, high = (errors.log_variance + np.log(df / special.chdtri(df, p)) for p in (tail, 1 - tail))
     return sample.places.assign(

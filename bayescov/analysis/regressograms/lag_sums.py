@@ -90,7 +90,8 @@ class LagSums:
 
     def expected_products(self, alike: Alike, classes: NDArray) -> NDArray:
         """The expected sum of the outer products of `sums` in each class of visits, (D, C, F, F), for some subjects."""
-        width, size = self.measurements.width, self.count + 1
+        width = self.measurements.width
+        size = self.count + 1
         count, kinds = alike.covariance.shape[:2]
         longest = alike.covariance.shape[-1] // width
         cumulative = np.zeros((kinds, longest + 1, longest + 1, count, width, width))
@@ -98,9 +99,11 @@ class LagSums:
         cumulative[:, 1:, 1:] = blocks.cumsum(axis=1).cumsum(axis=2)
 
         lengths = np.diff(self.starts)[alike.subjects]
-        visits, kind = ranges(self.starts[alike.subjects], lengths), np.repeat(np.arange(kinds), lengths)
+        visits = ranges(self.starts[alike.subjects], lengths)
+        kind = np.repeat(np.arange(kinds), lengths)
         ends = np.column_stack([visits + 1, visits, self.bounds[visits]]) - self.starts[self.subject[visits], None]
-        n_classes, n_ends = classes.max() + 1, size + 2
+        n_classes = classes.max() + 1
+        n_ends = size + 2
         source = (kind[:, None, None] * (longest + 1) + ends[:, :, None]) * (longest + 1) + ends[:, None, :]
         target = classes[visits, None] * n_ends**2 + np.arange(n_ends**2)
         adding = sparse.coo_array(
@@ -139,5 +142,6 @@ class LagSums:
 
     def _mean_distance(self, position: NDArray) -> NDArray:
         """(B,) from the earlier visit of each pair to the later."""
-        before, pairs = np.r_[0, np.cumsum(position)][self.bounds], self.bounds[:, :-1] - self.bounds[:, 1:]
+        before = np.r_[0, np.cumsum(position)][self.bounds]
+        pairs = self.bounds[:, :-1] - self.bounds[:, 1:]
         return (position[:, None] * pairs - (before[:, :-1] - before[:, 1:])).sum(axis=0) / pairs.sum(axis=0)

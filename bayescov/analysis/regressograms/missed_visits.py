@@ -63,7 +63,8 @@ class MissedVisits(ByVisit):
         return Points(to_blocks(phi, self.layout, self.measurements.width), log_variance, covariance)
 
     def errors(self, residuals: NDArray, points: Points) -> Errors:
-        uncertainty, later = self._uncertainty(residuals), self.layout.later
+        uncertainty = self._uncertainty(residuals)
+        later = self.layout.later
 
         def link(theta: NDArray) -> NDArray:
             phi, log_variance = self._unpack(theta)
@@ -153,7 +154,8 @@ def _closest(products: NDArray, masks: NDArray, counts: NDArray) -> NDArray:
     sigma = products.sum(axis=1) / np.tensordot(counts, both, 1)
     sd = np.sqrt(np.diagonal(sigma, axis1=-2, axis2=-1))
     units = sd[:, :, None] * sd[:, None, :]
-    products, sigma = products / units[:, None], sigma / units
+    products = products / units[:, None]
+    sigma = sigma / units
     if np.allclose(products / counts[:, None, None], sigma[:, None] * both, rtol=0, atol=1e-12):
         return sigma * units  # everyone has this Σ
     followed = np.cumsum(masks[:, ::-1], axis=1)[:, ::-1] > 0
@@ -165,13 +167,15 @@ def _closest(products: NDArray, masks: NDArray, counts: NDArray) -> NDArray:
         gain = sigma[:, None] @ observed
         left = sigma[:, None] - gain @ sigma[:, None]
         filled[:, gapped] = gain @ products[:, gapped] @ gain.mT + counts[gapped, None, None] * left
-        unit, variances = np.tile(np.eye(n), (len(sigma), 1, 1)), np.empty(sd.shape)
+        unit = np.tile(np.eye(n), (len(sigma), 1, 1))
+        variances = np.empty(sd.shape)
         for t, at_risk in enumerate(followed.T):
             scatter = filled[:, at_risk, : t + 1, : t + 1].sum(axis=1) / counts[at_risk].sum()
             unit[:, t, :t] = -np.linalg.solve(scatter[:, :t, :t], scatter[:, :t, t:])[..., 0]
             variances[:, t] = (unit[:, t, : t + 1] * scatter[:, t]).sum(axis=1)
         inverse = np.linalg.inv(unit)
-        previous, sigma = sigma, (inverse * variances[:, None]) @ inverse.mT
+        previous = sigma
+        sigma = (inverse * variances[:, None]) @ inverse.mT
         if not len(gapped) or np.abs(sigma - previous).max() < 1e-7:
             break
     return sigma * units

@@ -65,7 +65,8 @@ def _of_group(fit: Fit, sample: SampleRegressogram, against: str, level: float) 
 
 
 def _errors_under(sample: SampleRegressogram, theta: NDArray, level: float) -> Errors:
-    source, errors = sample.subjects.source, sample.errors
+    source = sample.subjects.source
+    errors = sample.errors
     if source.has_matrices:
         errors = inflated(errors, *sample.statistic.design_effect(sample.subjects.covariances(theta)))
     mean = source.mean_scale(theta[0])

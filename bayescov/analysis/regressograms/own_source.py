@@ -63,7 +63,8 @@ class OwnErrorSource(ErrorSource):
     def spread(self, values: NDArray, against: str, level: float) -> pd.DataFrame | None:
         if self.has_matrices:
             return None
-        problem, tail = self.problem, tail_probability(level)
+        problem = self.problem
+        tail = tail_probability(level)
         design = problem.design.covariance
         effects = (
             special.ndtri(even_shares(SUBJECTS_FOR_SPREAD, self.model.shape[1])) @ self.model.root(values[None])[0].T

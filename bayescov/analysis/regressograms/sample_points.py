@@ -69,7 +69,8 @@ class SampleRegressogram:
     @cached_property
     def places(self) -> pd.DataFrame:
         """Where each point lies, φ first. Times are numeric, as on the plot's axis."""
-        pairs, rows = self.statistic.pairs, self.statistic.rows
+        pairs = self.statistic.pairs
+        rows = self.statistic.rows
         parts = [pairs.assign(panel=np.where(pairs["lag"] > 0, DEPENDENCE, SAME_VISIT)), rows.assign(panel=VARIANCE)]
         names = [RESPONSE, "predictor"] if RESPONSE in rows else []
         columns = ["panel", *names, "time", "earlier_time", "lag", "steps"]
@@ -81,7 +82,8 @@ class SampleRegressogram:
     def _by_visit(self, few_visits: int) -> ByVisit | None:
         """The statistic with a point for each pair of visits, if the design allows it."""
         measurements = self.subjects.measurements
-        visits, counts = len(np.unique(measurements.occasion)), np.bincount(measurements.subject)
+        visits = len(np.unique(measurements.occasion))
+        counts = np.bincount(measurements.subject)
         size = visits * measurements.width
         completers = int((counts == size).sum())
         fewest_visits = np.bincount(measurements.of_visits(measurements.subject)).min()

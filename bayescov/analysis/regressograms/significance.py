@@ -23,7 +23,9 @@ NOTES = {
 def t_tests(sample: SampleRegressogram) -> Table:
     """See `Regressogram.t_tests`."""
     sample.problem.require("one_response", "A test of a regressogram's points")
-    phi, error, df = sample.points.phi, sample.errors.phi, sample.errors.phi_df
+    phi = sample.points.phi
+    error = sample.errors.phi
+    df = sample.errors.phi_df
     columns = {"phi": phi, "standard_error": error, "t": phi / error, "df": df, "p_value": _two_sided(phi / error, df)}
     return with_notes(sample.statistic.pairs.assign(**columns), ["Null: each φ is zero.", NOTES[sample.method]])
 
@@ -31,7 +33,8 @@ def t_tests(sample: SampleRegressogram) -> Table:
 def f_tests(sample: SampleRegressogram, labels: pd.Index) -> Table:
     """See `Regressogram.f_tests`."""
     visits = _require_visits(sample, "F tests")
-    size, df = np.arange(1, len(labels)), visits.df[1:]
+    size = np.arange(1, len(labels))
+    df = visits.df[1:]
     rows = np.split(sample.points.phi, np.cumsum(size)[:-1])
     statistic = np.array(
         [

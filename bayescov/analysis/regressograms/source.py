@@ -70,7 +70,8 @@ class ErrorSource:
 
     def replicate(self, values: NDArray, count: int, random: np.random.Generator) -> NDArray:
         """(count, N): the errors of new data sets, at one (β, θ)."""
-        panel, errors = self.problem.design.panel, self.draw(values, count, random)
+        panel = self.problem.design.panel
+        errors = self.draw(values, count, random)
         scales = self.scales(values[self.problem.space.theta], count * len(panel.subjects), random)
         return errors if scales is None else errors * np.sqrt(scales).reshape(count, -1)[:, panel.subject]
 

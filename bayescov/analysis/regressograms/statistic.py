@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-DEPENDENCE, VARIANCE = "dependence", "variance"
+DEPENDENCE = "dependence"
+VARIANCE = "variance"
 # With several responses, the panel of the coefficients between those at one visit.
 SAME_VISIT = "same visit"
 

@@ -30,7 +30,8 @@ class Subjects:
         self.source = source
         self.group = group
         self.problem = problem = source.problem
-        design, panel = problem.design.covariance, problem.design.panel
+        design = problem.design.covariance
+        panel = problem.design.panel
         patterns = design.patterns
         members = np.full(len(panel.subjects), True)
         if group is not None:
@@ -45,7 +46,8 @@ class Subjects:
     @cached_property
     def measurements(self) -> Measurements:
         design = self.problem.design
-        panel, rows = design.panel, self.rows
+        panel = design.panel
+        rows = self.rows
         return Measurements(
             subject=np.repeat(np.arange(len(self._pattern)), design.covariance.patterns.lengths[self._pattern]),
             occasion=panel.occasion[rows],

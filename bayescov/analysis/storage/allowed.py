@@ -55,7 +55,9 @@ def unlisted(formula: str, names: Collection[str], functions: Collection[str]) -
 
 class _Inspector:
     def __init__(self, aliases: dict[str, str], names: Collection[str], functions: Collection[str]) -> None:
-        self.aliases, self.names, self.functions = aliases, names, functions
+        self.aliases = aliases
+        self.names = names
+        self.functions = functions
 
     def faults(self, node: ast.AST) -> Iterator[str]:
         if isinstance(node, ast.Call):

@@ -66,7 +66,8 @@ def _write(group: h5netcdf.Group, variable: str, dimension: str, column: pd.Seri
         return _write(group, variable, dimension, column.sparse.to_dense())
     if isinstance(dtype, pd.CategoricalDtype):
         levels = _write(group, f"{variable}_levels", f"{variable}_level", pd.Series(dtype.categories))
-        values, about = column.cat.codes, about | {"kind": "categorical", "levels": levels, "ordered": dtype.ordered}
+        values = column.cat.codes
+        about = about | {"kind": "categorical", "levels": levels, "ordered": dtype.ordered}
     elif types.is_datetime64_any_dtype(dtype) or types.is_timedelta64_dtype(dtype):
         zone = getattr(dtype, "tz", None)
         naive = (column if zone is None else column.dt.tz_convert(None)).to_numpy()
@@ -74,7 +75,8 @@ def _write(group: h5netcdf.Group, variable: str, dimension: str, column: pd.Seri
         about |= {"kind": "time", "dtype": str(naive.dtype), "zone": encode_zone(zone)}
     elif isinstance(column.array, MASKED):
         write_array(group, f"{variable}_missing", [dimension], column.isna().to_numpy())
-        values, about = column.to_numpy(dtype.numpy_dtype, na_value=0), about | {"kind": "nullable"}
+        values = column.to_numpy(dtype.numpy_dtype, na_value=0)
+        about = about | {"kind": "nullable"}
     elif isinstance(dtype, np.dtype) and dtype.kind in "biuf":
         # netCDF has only single and double precision.
         values = column.astype(float) if dtype.kind == "f" and dtype.itemsize != 4 else column
@@ -110,7 +112,8 @@ def _write_arrow(group: h5netcdf.Group, variable: str, dimension: str, column: p
 
 
 def _read(group: h5netcdf.Group, about: dict[str, Any]) -> pd.Series:
-    kind, dtype = about["kind"], about["dtype"]
+    kind = about["kind"]
+    dtype = about["dtype"]
     values = np.empty(0, dtype="int64") if about["variable"] is None else read_array(group, about["variable"])
     if kind == "categorical":
         levels = _as_index(_read(group, about["levels"]))

@@ -51,8 +51,10 @@ def write_fit(file: Any, fit: Fit) -> dict[str, Any]:
 
 
 def _write_chains(file: Any, fit: PosteriorDraws) -> dict[str, Any]:
-    chains, shape = fit.chains, fit.chains.values.shape[:2]
-    posterior, statistics = file.create_group("posterior"), file.create_group("sample_stats")
+    chains = fit.chains
+    shape = fit.chains.values.shape[:2]
+    posterior = file.create_group("posterior")
+    statistics = file.create_group("sample_stats")
     for group in (posterior, statistics):
         for name, size in zip(SAMPLE, shape, strict=True):
             write_array(group, name, [name], np.arange(size))

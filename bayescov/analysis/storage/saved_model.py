@@ -63,7 +63,8 @@ def _priors_in_force(problem: Problem) -> dict[str, Any]:
     priors = {key: encode(value) for key, value in (plan.hierarchies | plan.fixed_by_title).items()}
     for name, piece in plan.pieces:
         if piece.index[0] < plan.declared_size:
-            titles, prior = plan.whole.titles[piece.index], piece.prior
+            titles = plan.whole.titles[piece.index]
+            prior = piece.prior
             for place, title in [(..., name)] if prior.multivariate else enumerate(titles):
                 numbers = {key: encode(value[place].tolist()) for key, value in prior.arguments.items()}
                 priors[title] = {"prior": {"name": prior.name, "arguments": numbers}}
@@ -72,7 +73,9 @@ def _priors_in_force(problem: Problem) -> dict[str, Any]:
 
 def requirements(description: dict[str, Any], columns: Any) -> dict[str, str]:
     """The arguments that `load` needs, as they would be typed. For ``trusted``, what calls for it."""
-    needs, structure, functions = {}, description["covariance"], description["functions"]
+    needs = {}
+    structure = description["covariance"]
+    functions = description["functions"]
     nonlinear = decode(description.get("nonlinear")) or {}
     formulas = [description["formula"], *nonlinear.values()]
     if structure["arguments"] is None:
@@ -121,7 +124,8 @@ def build_model(
     version: int,
 ) -> Specification:
     """The saved model. No formula is parsed until all have passed."""
-    needs, functions = requirements(description, data.columns), description["functions"]
+    needs = requirements(description, data.columns)
+    functions = description["functions"]
     given = {"covariance": covariance is not None, "context": set(functions) <= set(context), "trusted": trusted}
     if lacking := [name for name in needs if not given[name]]:
         raise SpecificationError(f"{path} cannot be loaded without {' and '.join(lacking)}. {explain(needs, path)}")
@@ -135,7 +139,8 @@ def build_model(
     with held_warnings():  # given when the model was made, and kept in its notes
         build = partial(kind, data=data, covariance=structure, **arguments)
         model = _format_1_model(build, names) if version == 1 else build(context=names)
-        saved, current = description["priors_in_force"], _priors_in_force(model.problem)
+        saved = description["priors_in_force"]
+        current = _priors_in_force(model.problem)
         if _titles_known(saved, model.problem) and not _alike(saved, current):
             # The defaults have changed since. The fit belongs to the old ones, but the user did not write them.
             pinned = model.replace(priors={title: decode(prior) for title, prior in saved.items()})
@@ -172,7 +177,8 @@ def _alike(saved: Any, current: Any) -> bool:
         return False
     if saved.keys() != {"prior"}:
         return all(_alike(saved[key], current[key]) for key in saved)
-    old, new = saved["prior"], current["prior"]
+    old = saved["prior"]
+    new = current["prior"]
     if (old["name"], old["arguments"].keys()) != (new["name"], new["arguments"].keys()):
         return False
     nested = [key for key, value in old["arguments"].items() if isinstance(value, dict) and "prior" in value]

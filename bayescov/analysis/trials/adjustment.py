@@ -92,7 +92,8 @@ def is_column(text: str, columns: Sequence[str]) -> bool:
 
 def _of_model(trial: Trial, arms: Arms) -> CovariateDesign:
     """The formula's terms, less their factors of the arm and the visit. A fixed coefficient is part of the offset."""
-    design, panel = trial.design, trial.design.panel
+    design = trial.design
+    panel = trial.design.panel
     arm = arms.codes[trial.subject[panel.rows]]
     steady: set[str] = set()
     excluded: set[str] = set()

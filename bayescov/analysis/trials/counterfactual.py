@@ -20,7 +20,8 @@ TELLING_SUBJECTS = 10
 
 def in_reference_arm(trial: Trial, arms: Arms, own: Visits) -> Visits:
     """The same visits in the reference arm. Columns that the arm and the visit fix, such as a dose, change with it."""
-    design, panel = trial.design, trial.design.panel
+    design = trial.design
+    panel = trial.design.panel
     arm = arms.levels.get_indexer(plain_column(trial.model.data[arms.column]).astype(object))[panel.rows]
     members = np.flatnonzero(arm == arms.reference)
     reference = arms.levels[arms.reference]

@@ -64,7 +64,8 @@ class TrialAnalysis:
 
     def overview(self) -> list[str]:
         """Who and what was analysed."""
-        trial, arms = self.trial, self.arms
+        trial = self.trial
+        arms = self.arms
         sizes = np.bincount(arms.codes, minlength=len(arms.levels))
         members = ", ".join(f"{size:,} in {level}" for level, size in zip(arms.levels, sizes, strict=True))
         measured = ~trial.missing[:, self.visit]

@@ -104,9 +104,12 @@ def read_ranges(arms: Arms, delta: DeltaRange) -> tuple[list[Axis], NDArray]:
 def tip(effects: ImputedEffects, ranges: tuple[list[Axis], NDArray], visit: int, level: float) -> TippingPoint:
     """The table over the ranges, with the turning points."""
     axes, fixed = ranges
-    trial, arms, tail = effects.trial, effects.arms, tail_probability(level)
+    trial = effects.trial
+    arms = effects.arms
+    tail = tail_probability(level)
     axes = axes or [_default_axis(effects, visit, tail)]
-    first, rest = axes[0], axes[1:]
+    first = axes[0]
+    rest = axes[1:]
     columns = [axis.column for axis in axes]
     if taken := {arms.column, trial.model.time} & set(columns):
         raise SpecificationError(f"The table has its own column {listing(taken)}. Rename that column of the data.")

@@ -41,7 +41,8 @@ def _evident_encoding(content: bytes) -> str | None:
             return encoding
     # Unmarked UTF-16 shows itself by a zero in every other byte of digits and separators.
     start = content[:4096]
-    even, odd = start[::2].count(0), start[1::2].count(0)
+    even = start[::2].count(0)
+    odd = start[1::2].count(0)
     if max(even, odd) > max(len(start) / 4, 4 * min(even, odd)):
         return "utf-16-le" if odd > even else "utf-16-be"
     if len(re.findall(rb"[\x01-\x08\x0e-\x19]", start)) > len(start) / 50:

@@ -80,8 +80,10 @@ def _moment(parts: dict[str, str], dayfirst: bool) -> datetime | None:
     if "first" in parts:
         day, month = (parts["first"], parts["second"]) if dayfirst else (parts["second"], parts["first"])
     else:
-        day, month = parts["day"], parts["month"]
-    year, hour = int(parts["year"]), int(parts["hour"] or 0)
+        day = parts["day"]
+        month = parts["month"]
+    year = int(parts["year"])
+    hour = int(parts["hour"] or 0)
     if len(parts["year"]) == 2:
         year += 1900 if year >= 69 else 2000
     if parts["half"]:
@@ -148,7 +150,8 @@ class Dates:
             raise DataError(f"Column {column.name!r} has a date out of range ({error}). Correct it.") from None
 
     def _infer_order(self, elsewhere: Collection[bool]) -> bool:
-        by_day, by_month = self.readings[True], self.readings[False]
+        by_day = self.readings[True]
+        by_month = self.readings[False]
         doubtful = [cell for cell in by_day if by_day[cell] != by_month[cell]]
         if not doubtful:
             return True

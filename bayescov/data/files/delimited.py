@@ -23,7 +23,8 @@ def split_rows(text: str, delimiter: str | None, header: int | None) -> tuple[li
     # Excel's "sep=;" line and code fences are blanked rather than cut, to keep the numbering.
     lines = ["" if re.fullmatch(r"```\w*\s*", line) else line for line in text.split("\n")]
     if declared := re.fullmatch(r'"?sep=(.)"?[,;\t ]*', lines[0], re.IGNORECASE):
-        lines[0], delimiter = "", delimiter or declared[1]
+        lines[0] = ""
+        delimiter = delimiter or declared[1]
     marked = _count_marked(lines if header is None else lines[: header - 1])
     sample = list(islice((line for line in lines[marked:] if line.strip()), 300)) or lines[-300:]
     if (quoted := _QUOTED_NAMES.fullmatch(sample[0])) and quoted[1] == " " and delimiter in (None, " "):
@@ -34,7 +35,8 @@ def split_rows(text: str, delimiter: str | None, header: int | None) -> tuple[li
         lines = [line.replace("\t", " ").strip() for line in lines]
 
     reader = csv.reader((line + "\n" for line in lines[marked:]), delimiter=delimiter, skipinitialspace=True)
-    rows, done = [], marked
+    rows = []
+    done = marked
     # Most large files are written by programs, and have no cell that needs tidying or spans lines.
     bare = text.isascii() and not any(mark in text for mark in '" \t\x00\x0b\x0c'.replace(delimiter, ""))
     try:
@@ -101,7 +103,8 @@ def _check_quotes(lines: list[str], cells: list[str], delimiter: str, number: in
 def _find_delimiter(lines: list[str]) -> str:
     # csv.Sniffer is misled by titles and decimal commas. The right delimiter sets most numbers free.
     best = max(",;\t|", key=lambda delimiter: _score(lines, delimiter))
-    (numbers, regular, _), (spaced_numbers, spaced_regular, _) = _score(lines, best), _score(lines, " ")
+    (numbers, regular, _) = _score(lines, best)
+    (spaced_numbers, spaced_regular, _) = _score(lines, " ")
     return " " if spaced_regular > regular and spaced_numbers >= numbers else best
 
 

@@ -45,15 +45,18 @@ def find_columns(rows: list[Row], header: int | None, delimiter: str | None) -> 
     if header is not None and header not in numbers:
         raise DataError(f"header={header} names an empty row. Give the row that holds the column names.")
     start = _find_header(rows) if header is None else numbers.index(header)
-    names, body = rows[start], _without_footer(rows[start], rows[start + 1 :])
+    names = rows[start]
+    body = _without_footer(rows[start], rows[start + 1 :])
     if not body:
         raise DataError(f"The file has column names in row {names.number} but no data below. Export the table again.")
     if delimiter is not None:
         _check_widths(names, body, delimiter)
 
-    columns, numbers = [], [row.number for row in body]
+    columns = []
+    numbers = [row.number for row in body]
     for place in range(max(len(row.cells) for row in [names, *body])):
-        name, cells = " ".join(str(names.cell(place)).splitlines()), [row.cell(place) for row in body]
+        name = " ".join(str(names.cell(place)).splitlines())
+        cells = [row.cell(place) for row in body]
         if name or cells.count("") < len(cells):
             columns.append(Column(name or f"unnamed_{place + 1}", cells, numbers))
     return columns

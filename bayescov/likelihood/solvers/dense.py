@@ -22,7 +22,8 @@ from bayescov.structures.forms import Factors, Regression, append
 
 MAX_MATRIX_ENTRIES = 100_000_000
 # Small enough for the processor's cache.
-CACHE_VALUES, BUCKET_ENTRIES = 250_000, 40_000
+CACHE_VALUES = 250_000
+BUCKET_ENTRIES = 40_000
 # With fewer occasions, a matrix per parameter costs less than a loop over the occasions.
 ENTRYWISE_OCCASIONS = 14
 # Padding matrices by this many entries in all costs as much as the NumPy calls of one more bucket.
@@ -102,7 +103,8 @@ class DenseSolver(Solver[DenseFactors]):
         assemblies = []
         for bucket in self.buckets:
             covariance, kept = self._assemble_form(pairs.take(bucket.pair_index), parts.rows.take(bucket.row_source))
-            total, loadings = covariance, None
+            total = covariance
+            loadings = None
             if parts.loadings is not None:
                 loadings = parts.loadings.take(bucket.row_source, axis=0)
                 total = _outer(loadings, loadings)
@@ -124,7 +126,9 @@ class DenseSolver(Solver[DenseFactors]):
 
     def factorise(self, flat: NDArray) -> DenseFactors:
         assemblies = self.assemble(flat)
-        whiteners, logs, log_determinant = [], [], 0.0
+        whiteners = []
+        logs = []
+        log_determinant = 0.0
         for bucket, assembly in zip(self.buckets, assemblies, strict=True):
             total = assembly.total
             if not bucket.complete:

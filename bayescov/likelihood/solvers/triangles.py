@@ -21,7 +21,8 @@ def invert_lower(root: NDArray) -> NDArray:
         return np.array([lapack.dtrtri(each, lower=1)[0] for each in root])
     # With many small matrices, n batched steps beat one LAPACK call each.
     reciprocal = 1 / root.diagonal(axis1=1, axis2=2)
-    scaled, inverse = root * -reciprocal[..., None], np.eye(n) * reciprocal[..., None]
+    scaled = root * -reciprocal[..., None]
+    inverse = np.eye(n) * reciprocal[..., None]
     for t in range(1, n):
         inverse[:, t : t + 1, :t] = scaled[:, t : t + 1, :t] @ inverse[:, :t, :t]
     return inverse

@@ -44,8 +44,11 @@ class BlockCholesky(Joint):
     )
 
     def parameters(self, grid: Grid, scale: Scale) -> list[Parameter]:
-        visits, each = grid.visits, list(zip(grid.responses, scale.responses, strict=True))
-        variances, dependence, within = {}, {}, {}
+        visits = grid.visits
+        each = list(zip(grid.responses, scale.responses, strict=True))
+        variances = {}
+        dependence = {}
+        within = {}
         level = regression_coefficients("within_visit", visits, "variance", 0.0, WITHIN_VISIT_SD)
         level = with_normal_prior(level, np.zeros(level.size), WITHIN_VISIT_SD * prior_axes(level, visits, "variance"))
         for k, (name, own) in enumerate(each):
@@ -62,7 +65,8 @@ class BlockCholesky(Joint):
 
     def factors(self, values: Values, grid: Grid, xp: Namespace) -> Regression:
         grid = blocks(grid)
-        width, designs = len(grid.responses), grid.visits.designs
+        width = len(grid.responses)
+        designs = grid.visits.designs
 
         def predictors(name: str, role: str, count: int) -> Array:
             """(..., count, the design's rows), for ``count`` regressions whose coefficients lie end to end."""
@@ -88,7 +92,9 @@ def _innovation_sd(scale: Scale) -> float:
 
 def _about_zero(parameter: Parameter, ratio: float) -> Parameter:
     """The same coefficients for another predictor: centred on zero, and in units ``ratio`` times as large."""
-    zeros, basis, unit = np.zeros(parameter.size), np.asarray(parameter.basis), np.asarray(parameter.large_change)
+    zeros = np.zeros(parameter.size)
+    basis = np.asarray(parameter.basis)
+    unit = np.asarray(parameter.large_change)
     scaled = replace(parameter, start=zeros, basis=ratio * basis, unit=ratio * unit)
     return with_normal_prior(scaled, zeros, ratio * _prior_root(parameter))
 
@@ -104,7 +110,8 @@ def _joined(parts: Mapping[str, Parameter]) -> Parameter:
     def gathered(read: Callable[[Parameter], Any]) -> NDArray:
         return np.concatenate([np.broadcast_to(read(part), part.size) for part in each])
 
-    start, unit = gathered(lambda part: part.start), gathered(lambda part: part.large_change)
+    start = gathered(lambda part: part.start)
+    unit = gathered(lambda part: part.large_change)
     labels = [f"{key}: {term}" for key, part in parts.items() for term in part.labels or ()]
     basis = linalg.block_diag(*(part.basis for part in each))
     joined = replace(each[0], start=start, labels=labels, basis=basis, unit=unit)

@@ -29,16 +29,20 @@ class FreeBlocks(Joint):
     description = "Each is regressed on earlier visits, and on the responses before it at the same visit."
 
     def parameters(self, grid: Grid, scale: Scale) -> list[Parameter]:
-        scalar, width = self._scalar(grid), len(grid.responses)
+        scalar = self._scalar(grid)
+        width = len(grid.responses)
         phi, log_variance = scalar.parameters(grid, scale)
-        pairs, free, orders = occasion_pairs(grid), scalar.free(grid), self._orders(grid)
+        pairs = occasion_pairs(grid)
+        free = scalar.free(grid)
+        orders = self._orders(grid)
         (visit, response), (earlier, predictor) = (
             np.divmod(rows[free], width) for rows in (pairs.later, pairs.earlier)
         )
         correlations = np.array([own.correlation for own in scale.responses])
         # Only a response's own past is expected to predict it.
         expected = correlations[response] * (response == predictor)
-        steps, predecessors = np.maximum(visit - earlier, 1), np.maximum(orders[visit], 1)
+        steps = np.maximum(visit - earlier, 1)
+        predecessors = np.maximum(orders[visit], 1)
         # The other responses' pasts share about as much room as its own has, or series would explode.
         room = np.where((response != predictor) & (visit > earlier), width**-0.5, 1.0)
         on_phi = autoregression_prior(room * np.asarray(phi.unit), steps, predecessors, expected)

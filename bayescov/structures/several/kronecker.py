@@ -44,12 +44,14 @@ class Kronecker(Joint):
 
     def factors(self, values: Values, grid: Grid, xp: Namespace) -> Factors:
         grid = blocks(grid)
-        visits, width = grid.visits, len(grid.responses)
+        visits = grid.visits
+        width = len(grid.responses)
         over_time = self.inner.factors(self._inner_values(values), visits, xp)
         apart = append(over_time.pairs + np.zeros(visits.n_pairs), 0.0, xp)[..., grid.visit_pair]
         rows = (over_time.rows + np.zeros(visits.n_rows))[..., grid.visit]
         together = 1.0 * (grid.visit_steps == 0)
-        entry, diagonal = np.divmod(grid.entry, width), (grid.response, grid.response)
+        entry = np.divmod(grid.entry, width)
+        diagonal = (grid.response, grid.response)
         sd = self._sd(values, width, xp)
         root = root_matrix(values[_partial_name(grid)], sd, Layout(np.array([width])), xp)
         if isinstance(over_time, Root):
@@ -110,7 +112,8 @@ def _pair_labels(grid: Grid) -> list[str]:
 
 def _unit_inverse(root: Array, width: int) -> Array:
     """T of TΩT' = D, from Ω's Cholesky factor. The powers of a strict triangle vanish, so their series ends."""
-    identity, place = np.eye(width), np.arange(width)
+    identity = np.eye(width)
+    place = np.arange(width)
     strict = identity - root / root[..., place, place][..., None, :]
     inverse = identity + strict
     for _ in range(width - 2):

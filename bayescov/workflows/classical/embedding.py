@@ -29,7 +29,8 @@ from bayescov.workflows.classical.shared_nesting import within_clusters
 
 MAX_PSEUDO_VALUES = 5_000_000
 # Losses in expected log likelihood that count as none: after a fit, and after a move to a bound with no refit.
-NO_LOSS, NO_LOSS_AT_BOUND = 1e-4, 1e-3
+NO_LOSS = 1e-4
+NO_LOSS_AT_BOUND = 1e-3
 # On the log or logit scale.
 FAR = 15.0
 
@@ -61,14 +62,16 @@ def embed(smaller: Estimate, larger: Estimate, subjects: NDArray) -> Embedding |
     matched = _pseudo_problem(small, smaller.uncertainty.theta[: small.bound.size], large, subjects)
     if matched is None:
         return None
-    (pseudo, best), coordinates = matched, large.bound.coordinates
+    (pseudo, best) = matched
+    coordinates = large.bound.coordinates
     objective = partial(likelihood_at, pseudo, False)
     with np.errstate(all="ignore"):
         for start in (np.zeros(coordinates.size), larger.uncertainty.u[: coordinates.size]):
             optimum = climb(pseudo, objective, coordinates, [start])[0]
             if exact := best - optimum.point.value < NO_LOSS + 1e-11 * abs(best):
                 break
-        at_limit, approached = np.zeros(coordinates.size, dtype=bool), False
+        at_limit = np.zeros(coordinates.size, dtype=bool)
+        approached = False
         if not exact and (falling := coordinates.bounds.limited & (optimum.u < -FAR)).any():
             beyond = objective(optimum.u - 500 * falling)
             approached = beyond is not None and best - beyond.value < 0.95 * (best - optimum.point.value)
@@ -84,7 +87,8 @@ def _pseudo_problem(
     smaller: Problem, theta: NDArray, larger: Problem, subjects: NDArray
 ) -> tuple[Problem, float] | None:
     """The larger model on the pseudo-data, and the log likelihood that the smaller fit's Σ has on them."""
-    ours, patterns = smaller.design.covariance.patterns, larger.design.covariance.patterns
+    ours = smaller.design.covariance.patterns
+    patterns = larger.design.covariance.patterns
     theirs = patterns.of_subject[subjects]
     _, examples, counts = np.unique(ours.of_subject * len(patterns.counts) + theirs, True, return_counts=True)
     longest = smaller.design.covariance.grid.longest
@@ -92,16 +96,20 @@ def _pseudo_problem(
         return None
     weight = np.zeros(len(subjects))
     weight[examples] = counts
-    values, owners, deviance = [], [], larger.likelihood.n_measurements * (LOG_2PI + 1)
+    values = []
+    owners = []
+    deviance = larger.likelihood.n_measurements * (LOG_2PI + 1)
     for _, batch, covariance in subject_covariances(smaller.bound, theta[None]):
         chosen = weight[batch.subjects] > 0
-        roots, count = np.linalg.cholesky(covariance[0, batch.pattern[chosen]]), weight[batch.subjects[chosen]]
+        roots = np.linalg.cholesky(covariance[0, batch.pattern[chosen]])
+        count = weight[batch.subjects[chosen]]
         deviance += 2 * count @ np.log(roots.diagonal(axis1=1, axis2=2)).sum(axis=1)
         # Each column of a root is one pseudo-subject.
         values.append((roots.mT * np.sqrt(count)[:, None, None]).ravel())
         owners.append(np.repeat(theirs[batch.subjects[chosen]], roots.shape[-1]))
     owner = np.concatenate(owners)
-    order, lengths = np.argsort(owner, kind="stable"), patterns.lengths[owner]
+    order = np.argsort(owner, kind="stable")
+    lengths = patterns.lengths[owner]
     rows = ranges((np.cumsum(lengths) - lengths)[order], lengths[order])
     nothing = np.empty((0, 0))
     no_mean = LeastSquares(np.zeros(0, dtype=bool), nothing, np.zeros(0), nothing, nothing, larger.design.ols.variance)

@@ -28,7 +28,8 @@ def ratio(null: Estimate | str, alternative: Estimate | str, correct: bool) -> R
     if isinstance(null, str) or isinstance(alternative, str):
         return Ratio()
     statistic = 2 * (alternative.log_likelihood - null.log_likelihood)
-    df, correction = alternative.n_parameters - null.n_parameters, 1.0
+    df = alternative.n_parameters - null.n_parameters
+    correction = 1.0
     if df <= 0 or statistic < -1e-3:
         return Ratio(statistic, df)
     if correct:
@@ -44,10 +45,13 @@ def _expected_deviance(problem: Problem) -> float:
     A regression on m subjects with ν residual df adds m log(χ²ᵥ/m), whose mean is m(ψ(ν/2) − log(m/2)).
     That is exact for complete data or dropout when the mean has its own coefficients at each visit.
     """
-    bound, design, panel = problem.bound, problem.design.covariance, problem.design.panel
+    bound = problem.bound
+    design = problem.design.covariance
+    panel = problem.design.panel
     if not (bound.form is Regression and bound.linear and bound.structure.per_occasion):
         return np.nan
-    grid, n = design.grid, design.grid.schedule.size
+    grid = design.grid
+    n = design.grid.schedule.size
     acting = bound.parts(bound.coordinates.values(bound.generic_point()))[0].pairs != 0
     orders = np.zeros(n)
     np.maximum.at(orders, grid.position, np.bincount(grid.later[acting], minlength=grid.n_rows))

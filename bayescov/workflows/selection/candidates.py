@@ -30,7 +30,8 @@ from bayescov.structures import (
 )
 
 # By default, no parameter per pair beyond the first length, and only banded structures beyond the second.
-SHORT_SERIES, LONG_SERIES = 20, 60
+SHORT_SERIES = 20
+LONG_SERIES = 60
 # The first measurement has no predecessor, so under strong dependence its variance lies far above the others' line.
 FIRST_APART = "I(occasion == 1) + poly(time, 1)"
 
@@ -61,10 +62,12 @@ def by_name(structures: Structures) -> dict[Any, Structure]:
 def default_structures(model: Model) -> dict[str, Structure]:
     """The usual candidates for the model's kind of times, each with the ``by`` of the model's own structure."""
     grid = model.problem.design.covariance.grid.visits
-    n, shared = grid.schedule.size, grid.schedule.shared
+    n = grid.schedule.size
+    shared = grid.schedule.shared
     gaps = np.diff(grid.time)[grid.position[1:] > 0]
     even = shared and (n < 2 or np.ptp(gaps) <= 1e-6 * gaps.max())
-    visits, dense = shared and n <= SHORT_SERIES, n <= LONG_SERIES
+    visits = shared and n <= SHORT_SERIES
+    dense = n <= LONG_SERIES
     band = None if dense else 3
     options: list[tuple[bool, Structure]] = [
         (True, Independent()),
@@ -143,7 +146,8 @@ def _known_terms(model: Model, terms: formulas.Terms) -> set[str]:
     """The mean's offsets, and the terms that are as good as offsets. No polynomial takes their place."""
     design = model.problem.design
     free = formulas.split_offsets(terms, design.context)[0].parsed
-    mean, places = design.mean, design.mean.term_places
+    mean = design.mean
+    places = design.mean.term_places
     for term in free:
         fixed = [mean.columns[k] for k in places[str(term)] if mean.constraints.fixed[k]]
         # A factor's coding within an interaction changes when the terms that it contains are replaced.

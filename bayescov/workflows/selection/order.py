@@ -65,7 +65,8 @@ def antedependence_tests(
     full = [n - 1] if n <= MAX_UNSTRUCTURED_OCCASIONS else []
     fits = _fit_orders(model, [*orders, len(orders), *full], executor, "Fitting orders" if progress else None)
     _refuse_unnested(model, [fit for fit in fits.values() if not isinstance(fit, str)])
-    rows, uncorrected = [], False
+    rows = []
+    uncorrected = False
     for order in orders:
         fit = fits[order]
         row = {"log_likelihood": np.nan if isinstance(fit, str) else fit.log_likelihood}
@@ -130,8 +131,10 @@ def variable_order(
     start = rank(model, constant, criterion, "ml")
     if not start.fits:
         raise IdentificationError(f"No order of antedependence could be fitted. Order 0: {constant[0]}")
-    best, chosen = start.best, tuple(min(int(start.index[0]), place) for place in range(n))
-    tried, previous = {chosen}, None
+    best = start.best
+    chosen = tuple(min(int(start.index[0]), place) for place in range(n))
+    tried = {chosen}
+    previous = None
     while chosen != previous:
         previous = chosen
         for place in range(1, n):
@@ -139,7 +142,8 @@ def variable_order(
             title = f"Occasion {place + 1} of {n}" if progress else None
             for orders, fit in _fit_orders(model, [o for o in others if o not in tried], executor, title).items():
                 if not isinstance(fit, str) and getattr(fit, criterion) < getattr(best, criterion) - 1e-6:
-                    best, chosen = fit, orders
+                    best = fit
+                    chosen = orders
             tried.update(others)
     outcomes = {f"AD({order})": fit for order, fit in constant.items()}
     if best is not start.best:
