@@ -18,6 +18,7 @@ from bayescov.api.estimate import Estimate
 from bayescov.api.given_mean import make_posterior
 from bayescov.api.posterior import Posterior
 from bayescov.base.completion import without_internals
+from bayescov.base.interrupts import interruptible
 from bayescov.base.tables import Table, paragraphs, wrap
 from bayescov.base.validation import read_choice, tail_probability
 from bayescov.errors import ConvergenceWarning, SpecificationError, check_choice, warn
@@ -118,7 +119,8 @@ class Model(Specification):
         """
         method = read_choice("method", method, METHODS)
         check_choice("information", information, ("expected", "observed"))
-        estimate = Estimate(self, find_maximum(self.problem_for(method), method, progress), information)
+        with interruptible():
+            estimate = Estimate(self, find_maximum(self.problem_for(method), method, progress), information)
         for caution in estimate.cautions:
             warn(caution) if estimate.converged else warn(caution, ConvergenceWarning)
         return estimate

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from contextvars import ContextVar
 
-from bayescov.base.progress import progress_bar
+from bayescov.base.progress import can_show_in_passing, progress_bar
 
 DELAY_SECONDS = 2.0
 
@@ -39,3 +39,14 @@ def progress_if_slow(message: str | None, total: int | None = None) -> Iterator[
 
         stack.callback(_outer.reset, _outer.set(tick))
         yield tick
+
+
+def progress_in_passing(message: str, total: int | None = None) -> AbstractContextManager[Callable[..., None]]:
+    """`progress_if_slow` for a call with no ``progress`` argument. It shows only in a terminal or a notebook."""
+    return progress_if_slow(message if can_show_in_passing() else None, total)
+
+
+def pulse() -> None:
+    """Tick whichever slow block is running, from deep inside it."""
+    if (outer := _outer.get()) is not None:
+        outer()

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from bayescov.base.coordinates import Coordinates
+from bayescov.base.delayed_progress import progress_in_passing
 from bayescov.likelihood.joint import Likelihood
 from bayescov.likelihood.profile import Profile
 from bayescov.likelihood.solvers.base import Matrix
@@ -18,10 +19,12 @@ from bayescov.likelihood.solvers.base import Matrix
 def differentiate(function: Callable[[NDArray], NDArray], u: NDArray, steps: NDArray) -> NDArray:
     """Central differences of an array-valued function: one row per coordinate."""
     rows = []
-    for k, step in enumerate(steps):
-        move = np.zeros(len(u))
-        move[k] = step
-        rows.append((function(u + move) - function(u - move)) / (2 * step))
+    with progress_in_passing("Measuring the likelihood's curvature", len(steps)) as tick:
+        for k, step in enumerate(steps):
+            move = np.zeros(len(u))
+            move[k] = step
+            rows.append((function(u + move) - function(u - move)) / (2 * step))
+            tick(k + 1)
     return np.array(rows)
 
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from bayescov.base.delayed_progress import pulse
 from bayescov.design.occasions import Patterns
 from bayescov.design.shared_effects import SharedEffects
 from bayescov.families.base import LOG_2PI, Family
@@ -101,6 +102,7 @@ class Likelihood:
 
     def factorise(self, solver: Solver[State], flat: NDArray) -> State:
         """The solver's factors, from its own part of z."""
+        pulse()
         return solver.factorise(flat[: solver.n_inputs])
 
     def family_values(self, flat: NDArray) -> Values:

@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 
+from bayescov.base.delayed_progress import progress_in_passing
 from bayescov.design.groupings import Grouping
 from bayescov.likelihood.solvers.clusters import ClusterSolver
 from bayescov.results.fit import Fit
@@ -72,7 +73,7 @@ class SharedGivenData:
         assert isinstance(solver, ClusterSolver) and problem.design.shared is not None
         self.solver = solver
         self.place = problem.design.shared.place
-        self.state = solver.factorise(problem.bound.flat(theta))
+        self.state = self.likelihood.factorise(solver, problem.bound.flat(theta))
 
     def mean(self, beta: NDArray) -> NDArray:
         """(E,) the best linear predictions."""
@@ -111,9 +112,11 @@ def with_effects(problem: Problem, values: NDArray, random: np.random.Generator 
     if problem.design.shared is None:
         return values
     effects = []
-    for beta, theta in zip(*problem.space.split(values), strict=True):
-        conditional = SharedGivenData(problem, theta)
-        effects.append(conditional.mean(beta) if random is None else conditional.draw(beta, random))
+    with progress_in_passing("Drawing the shared random effects", len(values)) as tick:
+        for beta, theta in zip(*problem.space.split(values), strict=True):
+            conditional = SharedGivenData(problem, theta)
+            effects.append(conditional.mean(beta) if random is None else conditional.draw(beta, random))
+            tick(len(effects))
     return np.hstack([values, effects])
 
 
