@@ -18,7 +18,7 @@ from bayescov.errors import SizeError, listing
 
 # Each cluster's effects are held in dense square matrices. A fit keeps about ten such sets at a time.
 MAX_EFFECT_PAIRS = 25_000_000
-# A cluster of so few effects is treated as if every subject met them all, which lets its subjects collapse.
+# A cluster of so few effects is treated as if every subject met them all, if its subjects then collapse.
 NARROW_CLUSTER = 24
 
 
@@ -56,7 +56,7 @@ class SharedEffects:
         A label that subjects share only if `places` gives them the same effects at their first, second, ... visit.
     """
 
-    def __init__(self, panel: Panel, groupings: Sequence[Grouping]) -> None:
+    def __init__(self, panel: Panel, groupings: Sequence[Grouping], n_patterns: int) -> None:
         self.groupings = groupings
         sizes = [len(each.levels) * len(each.terms) for each in groupings]
         self.starts = np.r_[0, np.cumsum(sizes)]
@@ -72,7 +72,9 @@ class SharedEffects:
         self.place = of_effect * self.width + rank
         self.entries = self._entries()
         changing = np.any(effects != effects[panel.starts[panel.subject]])
-        self._whole_clusters = changing and self.width <= NARROW_CLUSTER
+        # Collapsing leaves about this many pseudo-subjects, each with a wider Z.
+        collapsed = n_patterns * self.n_clusters * panel.longest * self.width
+        self._whole_clusters = changing and self.width <= NARROW_CLUSTER and collapsed < len(panel.subjects)
         self.alike = self.cluster if self._whole_clusters else _sequence_labels(panel, effects)
 
     @property

@@ -119,7 +119,7 @@ def _design_and_likelihood(arguments: Arguments, reading: Reading) -> tuple[Desi
     if isinstance(family, IntervalFamily):
         refuse_long_series(family, covariance)
     above = [each for each in groupings if not each.of_subjects]
-    shared = SharedEffects(panel, above) if above else None
+    shared = SharedEffects(panel, above, len(covariance.patterns.counts)) if above else None
     mean = _mean(arguments, reading)
     collapsed = collapse(mean, covariance.patterns, shared=shared, shorten=family.is_normal and mean.is_linear)
     ols = fit_least_squares(mean, collapsed)

@@ -13,6 +13,7 @@ from scipy import stats
 import bayescov as bc
 from bayescov.design import encoding, formulas
 from bayescov.design.encoding import plain_design
+from bayescov.likelihood.solvers.crossed import CrossedSolver
 from bayescov.likelihood.solvers.dense import DenseSolver
 from bayescov.likelihood.solvers.low_rank import LowRankSolver
 from bayescov.results.uncertainty import Uncertainty
@@ -142,3 +143,46 @@ def test_the_optimisers_last_point_is_the_estimate(method):
     assert fit.solution.profile is not None
     assert fit.log_likelihood == pytest.approx(afresh.profile.value, abs=1e-10)
     np.testing.assert_allclose(fit.standard_errors["beta"] ** 2, afresh.beta_covariance.diagonal(), rtol=1e-12)
+
+
+def test_the_crossed_solver_gives_the_general_fit(monkeypatch):
+    def fit():
+        return bc.Model(sites.FORMULA, sites.study(3), "id", "t", weights="w").optimize("reml")
+
+    general = fit()
+    monkeypatch.setattr("bayescov.likelihood.solvers.choice.FEW_LINKS", 1)
+    monkeypatch.setattr("bayescov.base.chunks.CHUNK_VALUES", 50)
+    crossed = fit()
+    assert isinstance(crossed.problem.likelihood.solver, CrossedSolver)
+    assert not isinstance(general.problem.likelihood.solver, CrossedSolver)
+    assert_allclose(*(each.summary(inference="kenward-roger") for each in (crossed, general)), rtol=1e-4, atol=1e-7)
+    for group in sites.GROUPS:
+        found, expected = (each.random_effects(group)[["estimate", "standard_error"]] for each in (crossed, general))
+        assert_allclose(found, expected, rtol=1e-4, atol=1e-6)
+
+
+def test_small_clusters_packed_beside_a_large_one_stay_independent(monkeypatch):
+    data = sites.study(1).dropna()
+    data["rater"] = data["site"] + data["rater"].where(data["site"] == "s0", "")
+    monkeypatch.setattr("bayescov.design.shared_effects.NARROW_CLUSTER", 1)
+    problem = bc.Model(sites.FORMULA, data, "id", "t", bc.Autoregressive(), weights="w").problem
+    assert 1 < problem.design.shared.n_clusters < 6
+    values = problem.space.coordinates.values(np.full(problem.space.size, 0.2))
+    named = {block.name: values[block.place] for block in problem.space.blocks}
+    law = stats.multivariate_normal(sites.mean_matrix(data) @ named["beta"], sites.covariance(data, named))
+    assert problem.likelihood.joint(values)[0] == pytest.approx(law.logpdf(data["y"]), abs=1e-8)
+
+
+def test_subjects_who_meet_a_few_raters_in_any_order_collapse(monkeypatch):
+    data = sites.study(0, per_site=25).assign(y=lambda d: d["y"].fillna(1.0))
+
+    def likelihood():
+        return bc.Model("y ~ t + (1 | rater)", data, "id", "t", bc.Autoregressive()).problem.likelihood
+
+    collapsed = likelihood()
+    monkeypatch.setattr("bayescov.design.shared_effects.NARROW_CLUSTER", 1)
+    whole = likelihood()
+    assert collapsed.solver.size < whole.solver.size / 4
+    values = np.array([0.1, 0.2, 0.7, 0.6, 0.5])
+    for found, expected in zip(collapsed.joint(values), whole.joint(values), strict=True):
+        assert_allclose(found, expected, rtol=1e-9)

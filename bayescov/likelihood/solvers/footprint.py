@@ -63,10 +63,11 @@ def of_recursions(bound: BoundStructure, size: int, fills_gaps: bool, is_sparse:
 
 
 def of_effects(links: Links, names: str) -> Need:
-    """The square matrices over each cluster's effects."""
+    """The square matrices over each cluster's effects, and over those of each measurement."""
     n_clusters, width = links.shape
+    own = np.diff(links.design.indptr).astype(float)
     return Need(
-        14.0 * n_clusters * width**2,
+        14.0 * n_clusters * width**2 + 4 * own @ own,
         f"the {n_clusters * width:,} random effects of {names}",
         "Give the factor with the most levels fewer levels or terms, or fit a part of the data.",
     )
