@@ -203,10 +203,17 @@ class PointEstimate(WaldTests, Fit):
             column = np.array(frame.get(name, np.full(len(frame), np.nan)))
             column[:p] = np.where(self.solution.flat[:p] & (name != "estimate"), np.nan, values)
             frame[name] = column
-        intervals = f"{100 * level:g}% intervals, from the {self.information} information."
+        intervals = f"{100 * level:g}% intervals, from {self._information_used}."
         return with_notes(
             frame[reported.shown], [" ".join([intervals, *method.notes]), *self._prior_notes, *self.notes]
         )
+
+    @property
+    def _information_used(self) -> str:
+        likelihood = self.problem.likelihood
+        if self.information == "expected" and likelihood.family.is_normal and likelihood.solvers.expected is None:
+            return "an estimate of the expected information"
+        return f"the {self.information} information"
 
     def interval(self, function: Callable[[NDArray], NDArray], level: float = 0.95) -> Interval:
         estimate = function(self.values[:, self.space.theta])[0]

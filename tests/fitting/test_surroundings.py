@@ -7,6 +7,7 @@ import threading
 import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 
 import numpy as np
 import pymc as pm
@@ -14,12 +15,14 @@ import pytensor
 import pytest
 
 import bayescov as bc
+from bayescov.base import delayed_progress, progress
 from bayescov.base.interrupts import interruptible
 from bayescov.base.parallel import run_tasks
 from bayescov.errors import held_warnings, thread_filter, warn
 from bayescov.fitting.sample.nuts import sample_chains
 from bayescov.priors.prior_draws import draw_prior
 from tests.cases import dense_log_likelihood, graph_density, make, random_values, simulate
+from tests.mixed import sites
 
 DATA = simulate(20)
 
@@ -131,3 +134,39 @@ def test_an_interrupt_that_python_discards_is_raised_again(seconds, monkeypatch)
         restored = signal.signal(signal.SIGINT, previous)
     assert discarded == [KeyboardInterrupt] and restored is signal.default_int_handler
     assert time.monotonic() < began + 20
+
+
+@pytest.fixture(scope="module")
+def crossed():
+    return bc.Model("y ~ t + (1 | id) + (1 | rater)", sites.study(3), "id", "t")
+
+
+@pytest.mark.parametrize("method", ["optimize", "laplace", "sample"])
+def test_a_fit_stops_on_an_interrupt_in_its_first_steps(crossed, method, monkeypatch):
+    monkeypatch.setattr("bayescov.likelihood.joint.pulse", lambda: signal.raise_signal(signal.SIGINT))
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            getattr(crossed, method)(progress=False)
+    finally:
+        signal.signal(signal.SIGINT, previous)
+
+
+def test_laplace_shows_progress_while_it_seeks_the_mode(crossed, monkeypatch, capsys):
+    monkeypatch.setattr(delayed_progress, "DELAY_SECONDS", 0)
+    monkeypatch.setattr("bayescov.fitting.sample.precondition.equilibration", None)
+    with pytest.raises(TypeError):
+        crossed.laplace()
+    assert capsys.readouterr().err == "Drawing from the Laplace approximation\n"
+
+
+@pytest.mark.parametrize("terminal", [False, True])
+def test_steps_with_no_progress_argument_show_it_only_in_a_terminal(crossed, terminal, monkeypatch):
+    shown = []
+    monkeypatch.setattr(delayed_progress, "DELAY_SECONDS", 0)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    monkeypatch.setattr(progress, "_line", lambda message, total: nullcontext(shown.append(message) or (lambda n: n)))
+    run_tasks(lambda _: crossed.optimize("reml", progress=False).summary(), [0])
+    assert not any(shown)
+    crossed.optimize("reml", progress=False).summary()
+    assert list(filter(None, shown)) == (["Measuring the likelihood's curvature"] if terminal else [])

@@ -217,3 +217,27 @@ def test_small_buckets_change_no_answer(name, missing, monkeypatch):
         whole.problem.likelihood.solvers.expected.buckets
     )
     np.testing.assert_allclose(split.summary(inference="kenward-roger"), expected, rtol=1e-5, atol=1e-8)
+
+
+@pytest.mark.parametrize("missing", ["none", "gaps"])
+def test_random_effects_beside_a_band_give_the_dense_fit(missing, monkeypatch):
+    data = simulate(15, np.arange(1, 41), missing)
+    data["y"] += 3 * np.random.default_rng(1).normal(size=15)[data["id"]]
+
+    def fit():
+        return make(data, bc.Autoregressive(2), "y ~ time + (1 | id)").optimize("reml")
+
+    exact = fit()
+    expected = exact.summary(inference="kenward-roger")
+    monkeypatch.setattr(choice, "DENSE_OCCASIONS", 20)
+    long = fit()
+    found = long.summary(inference="kenward-roger")
+    assert "an estimate of the expected" in str(found) and "an estimate" not in str(expected)
+    np.testing.assert_allclose(long.summary().iloc[:2], exact.summary().iloc[:2], rtol=1e-4, atol=1e-9)
+    np.testing.assert_allclose(found["standard_error"], expected["standard_error"], rtol=0.1)
+    assert long.log_likelihood == pytest.approx(exact.log_likelihood)
+    monkeypatch.setattr(choice, "SHORT_SERIES", 100)
+    dense = fit()
+    assert isinstance(dense.problem.likelihood.solver, DenseSolver)
+    assert not isinstance(long.problem.likelihood.solver, DenseSolver)
+    np.testing.assert_allclose(long.values, dense.values, rtol=1e-5)

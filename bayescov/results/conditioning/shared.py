@@ -11,8 +11,10 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 
+from bayescov.base.chunks import chunks
 from bayescov.base.delayed_progress import progress_in_passing
 from bayescov.design.groupings import Grouping
+from bayescov.likelihood.solvers.base import Matrix
 from bayescov.likelihood.solvers.clusters import ClusterSolver
 from bayescov.results.fit import Fit
 from bayescov.specification.problem import Problem
@@ -84,14 +86,19 @@ class SharedGivenData:
         return -self._of(self.likelihood.mean.values(beta))[:, :-1] @ self.likelihood.ols.triangle
 
     @cached_property
-    def root(self) -> sparse.csr_array:
+    def root(self) -> Matrix:
         """A square root of the covariance, with E rows."""
         count = len(self.state.spread)
+        if count == 1:
+            return self.state.spread[0, self.place]
         return sparse.bsr_array((self.state.spread, np.arange(count), np.arange(count + 1))).tocsr()[self.place]
 
     def variances(self, weights: sparse.csr_array) -> NDArray:
         """Of the linear functions of u in the rows of ``weights``."""
-        return (weights @ self.root).power(2).sum(axis=1)
+        variances = np.empty(weights.shape[0])
+        for some in chunks(len(variances), self.solver.links.shape[1]):
+            variances[some] = ((weights[some] @ self.root) ** 2).sum(axis=1)
+        return variances
 
     def draw(self, beta: NDArray, random: np.random.Generator) -> NDArray:
         """(E,) one draw."""
