@@ -1,19 +1,22 @@
-"""Random effects by REML: speed in units of G, and growth with subjects and sites."""
+"""Random effects by ML and REML: speed in units of G, and growth with subjects, sites, days and crossed levels."""
 
 from __future__ import annotations
 
+import argparse
 import resource
 import time
 import tracemalloc
+from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 import bayescov as bc
-from benchmarks.common import case_data, case_model, print_table, reference_cases
+from benchmarks.common import case_data, case_model, has_data, print_table, reference_cases, say_left_out
 from benchmarks.growth import fastest, series
 from benchmarks.likelihood_speed import yardstick
 
@@ -23,11 +26,35 @@ SCHOOLS = CASES["schools-three-level-reml"]
 SERIAL = CASES["cd4-intercept-exp-nugget-reml"]
 SLOPE = {**SERIAL, "formula": "np.sqrt(cd4) ~ time + packs + cesd + (1 + time | id)", "covariance": "Independent()"}
 TARGETS = [("schools, three levels", SCHOOLS, 0.5), ("CD4, slope", SLOPE, 0.1), ("CD4, serial", SERIAL, 0.2)]
+LECTURES = {
+    "name": "lectures",
+    "data": "lectures",
+    "formula": "rating ~ service + (1 | student) + (1 | lecturer) + (1 | department)",
+    "subject": "student",
+    "time": "k",
+    "covariance": "Independent()",
+    "method": "ml",
+    "log_likelihood": -237721.76877 / 2,  # lme4
+}
+DIARY = {"formula": "y ~ time + (1 | id)", "subject": "id", "time": "time", "covariance": "Autoregressive()"}
+
+
+class Large(NamedTuple):
+    """A large fit, and the most that it should take, in G and in GB."""
+
+    case: dict
+    limit: float
+    memory: float
+
+
+LARGE = {"diary": Large(DIARY, 6, 0.6), "lectures": Large(LECTURES, 9, 1.5)}
 
 
 def fit(case: dict, data: pd.DataFrame) -> None:
-    estimate = case_model(case, data).optimize("reml")
+    estimate = case_model(case, data).optimize(case.get("method", "reml"), progress=False)
     assert estimate.converged and (estimate.standard_errors["beta"] > 0).all()
+    if case is LECTURES:
+        assert abs(estimate.log_likelihood - case["log_likelihood"]) < 1e-4
 
 
 def median_seconds(case: dict, data: pd.DataFrame) -> float:
@@ -61,6 +88,34 @@ def many_sites() -> tuple[str, str]:
     return f"{time.perf_counter() - began:.1f} s", f"{peak / 1e9:.2f} GB"
 
 
+def diary() -> pd.DataFrame:
+    """200 subjects on 500 days, of which each misses a tenth."""
+    random = np.random.default_rng(1)
+    data = series(200, 500)
+    data["y"] += 2 * random.normal(size=200)[data["id"]]
+    return data[random.random(len(data)) > 0.1]
+
+
+def measure_large(name: str) -> tuple[float, float]:
+    """Seconds from data frame to standard errors, and peak bytes. Run in a fresh process."""
+    case = LARGE[name].case
+    data = diary() if case is DIARY else case_data(case)
+    seconds = fastest(partial(fit, case, data))
+    return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+
+
+def large_rows(names: list[str], unit: float) -> Iterator[tuple[object, ...]]:
+    for name in names:
+        case, limit, memory = LARGE[name]
+        if "data" in case and not has_data(case):
+            say_left_out(name, case)
+            continue
+        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+            seconds, peak = pool.submit(measure_large, name).result()
+        ratio = "" if np.isnan(unit) else f"{seconds / unit:.1f}"
+        yield name, f"{seconds:.2f}", ratio, limit, f"{peak / 1e9:.2f}", memory
+
+
 def speeds() -> list[tuple]:
     """A machine's pace drifts, so each round times G and then the fits, and the median round counts."""
     cases = [(label, case, data, target) for label, case, target in TARGETS if (data := case_data(case)) is not None]
@@ -76,7 +131,11 @@ def speeds() -> list[tuple]:
     return rows
 
 
-def main() -> None:
+def main(names: list[str] | None = None) -> None:
+    rows = large_rows(names or list(LARGE), yardstick() or np.nan)
+    print_table(["case", "s", "G", "target, G", "peak GB", "target, GB"], rows)
+    if names:
+        return
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
         print_table(["100,000 subjects in 1,000 sites", "peak memory"], [pool.submit(many_sites).result()])
     print_table(["ten times the schools", "time ratio", "memory ratio"], [tenfold()])
@@ -84,4 +143,6 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--case", choices=LARGE, action="append", help="time only this large fit")
+    main(parser.parse_args().case)

@@ -1,4 +1,4 @@
-"""Stan programs for two of the sampled cases, and CmdStan to run them with its default settings."""
+"""Stan programs for some of the sampled cases, and CmdStan to run them with its default settings."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import json
 import os
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +15,7 @@ import pandas as pd
 import bayescov as bc
 from bayescov.base import compat
 from bayescov.base.parallel import default_threads
-from benchmarks.common import DATA
+from benchmarks.common import DATA, reference_cases
 
 CHAINS = 4
 # Complete data with a mean for each occasion need only their means and a root of their scatter matrix.
@@ -51,7 +52,8 @@ model {
 BRMS = """
 paths <- commandArgs(TRUE)
 data <- na.omit(read.csv(paths[1], stringsAsFactors = TRUE))
-formula <- brms::bf(FEV1 ~ RACE + SEX + ARMCD * AVISIT + unstr(AVISIT, USUBJID), sigma ~ 0 + AVISIT)
+if ("week" %in% names(data)) data$week <- factor(data$week)
+formula <- brms::bf(as.formula(paths[3]), as.formula(paths[4]))
 writeLines(brms::make_stancode(formula, data), file.path(paths[2], "model.stan"))
 values <- unclass(brms::make_standata(formula, data))
 jsonlite::write_json(values, file.path(paths[2], "data.json"), auto_unbox = TRUE, digits = NA)
@@ -83,12 +85,20 @@ def write_sufficient(model: bc.Model, folder: Path) -> None:
     (folder / "data.json").write_text(json.dumps({name: np.asarray(value).tolist() for name, value in data.items()}))
 
 
-def write_brms(model: bc.Model, folder: Path) -> None:
-    """brms's program for the FEV1 data, with its own default priors."""
-    subprocess.run(["Rscript", "-e", BRMS, DATA / "fev.csv", folder], check=True)
+def write_brms(data: str, mean: str, sigma: str, model: bc.Model, folder: Path) -> None:
+    """brms's program for a data set, with its own default priors."""
+    subprocess.run(["Rscript", "-e", BRMS, DATA / f"{data}.csv", folder, mean, sigma], check=True)
 
 
-PROGRAMS = {"Stan": ("cattle-poly33-ml", write_sufficient), "brms": ("fev-us-reml", write_brms)}
+FEV = "FEV1 ~ RACE + SEX + ARMCD * AVISIT + unstr(AVISIT, USUBJID)", "sigma ~ 0 + AVISIT"
+SITES = "change ~ baseline + arm * week + (1 | site) + unstr(week, patient)", "sigma ~ 0 + week"
+CASES = reference_cases("fits", "paper_fits", "extended_fits")
+# For each data set: the peer, our model, and what writes the peer's.
+PROGRAMS = {
+    "cattle": ("Stan", CASES["cattle-poly33-ml"], write_sufficient),
+    "fev": ("brms", CASES["fev-us-reml"], partial(write_brms, "fev", *FEV)),
+    "antidepressant": ("brms", CASES["antidepressant-site-un-reml"], partial(write_brms, "antidepressant", *SITES)),
+}
 
 
 def home() -> Path | None:

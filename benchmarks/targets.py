@@ -33,6 +33,15 @@ MILK = {
 }
 CD4 = {"name": "cd4", "data": "cd4", "subject": "id", "time": "time", "formula": "np.sqrt(cd4) ~ time + packs + cesd"}
 CD4_SLOPES = {**CD4, "formula": CD4["formula"] + " + (1 + time | id)", "covariance": "Independent()"}
+MOOD = {
+    "name": "mood",
+    "data": "mood",
+    "formula": "mood ~ alone + (1 | pupil)",
+    "subject": "pupil",
+    "time": "prompt",
+    "covariance": "Autoregressive()",
+}
+MIXED = reference_cases("extended_fits")
 
 
 class Target(NamedTuple):
@@ -48,6 +57,9 @@ SAMPLED = {
     "milk": Target(MILK, 8),
     "bcva": Target(reference_cases()["bcva-us-reml"], 16),
     "cd4": Target({**CD4, "covariance": "Exponential(nugget=True)"}, 22),
+    "antidepressant": Target(MIXED["antidepressant-site-un-reml"], 6),
+    "schools": Target(MIXED["schools-three-level-reml"], 25),
+    "mood": Target(MOOD, 12),
 }
 SLOWER = {"cd4, random slopes": Target(CD4_SLOPES)}
 REGRESSOGRAM_LIMIT = 14

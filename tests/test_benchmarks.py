@@ -26,13 +26,13 @@ def test_sampling_benchmark_keeps_simulated_and_shipped_cases(capsys):
 
 
 def test_the_targets_keep_the_shipped_case(capsys):
-    assert targets.available(list(targets.SAMPLED)) == ["milk"]
-    assert capsys.readouterr().out.count("Left out") == 4
+    assert targets.available(list(targets.SAMPLED)) == ["milk", "schools"]
+    assert capsys.readouterr().out.count("Left out") == 6
 
 
 def test_every_peer_that_cannot_run_is_named(monkeypatch, capsys):
     monkeypatch.delenv("CMDSTAN", raising=False)
     peers.main()
     printed = capsys.readouterr().out
-    for name in ("mmrm on fev", "mmrm on bcva", "lmerTest on cd4", "Stan and brms"):
+    for name in ("mmrm on fev", "mmrm on bcva", "lmerTest on cd4", "lme4 on lectures", "Stan and brms"):
         assert f"Left out {name}" in printed
