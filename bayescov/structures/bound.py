@@ -188,7 +188,7 @@ class BoundStructure:
         """θ at `generic_point`."""
         return self.coordinates.values(self.generic_point())
 
-    def _in_chunks(self, points: Callable[[NDArray], NDArray]) -> NDArray:
+    def _in_chunks(self, points: Callable[..., NDArray]) -> NDArray:
         """z for each row of ``points(unit vectors)``, (K, Z)."""
         runs = chunks(self.size, 2 * self.layout.size)
         units = (np.eye(some.stop - some.start, self.size, some.start) for some in runs)
