@@ -66,7 +66,7 @@ def test_the_t_s_curves_and_report_are_those_of_its_covariance(tmp_path):
     assert any({"Subjects' weights", "M09"} <= set(picture) for picture in Page(tmp_path / "report.html").pictures)
 
 
-def test_a_curve_has_a_report_and_no_anova(tmp_path):
+def test_a_curve_has_a_report_and_tests_of_its_terms(tmp_path):
     parameters = {"nonlinear": {"size": "sex", "rate": "1"}, "start": {"size": 18, "rate": 0.03}}
     model = bc.Model(
         "distance ~ size * np.exp(rate * age)", DENTAL, "subject", "age", bc.CompoundSymmetry(), **parameters
@@ -74,5 +74,4 @@ def test_a_curve_has_a_report_and_no_anova(tmp_path):
     fit = model.optimize("ml")
     fit.report(tmp_path / "report.html", replicates=10, seed=1)
     assert "Differences in sex, by age" in Page(tmp_path / "report.html").sections["effects"]
-    with pytest.raises(bc.SpecificationError, match="nonlinear"):
-        fit.anova()
+    assert list(fit.anova().index) == ["size:sex"]
