@@ -4,6 +4,7 @@ import ast
 import graphlib
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import bayescov
@@ -26,6 +27,12 @@ def test_no_modules_import_each_other_even_inside_functions():
     graph = {name: set(imports(path)) for name, path in MODULES.items()}
     order = list(graphlib.TopologicalSorter(graph).static_order())
     assert order.index("bayescov.results.fit") < order.index("bayescov.api.model")
+
+
+def test_no_two_classes_share_a_name():
+    nodes = [node for path in MODULES.values() for node in ast.parse(path.read_text("utf-8")).body]
+    counts = Counter(node.name for node in nodes if isinstance(node, ast.ClassDef))
+    assert [name for name, count in counts.items() if count > 1] == []
 
 
 def test_a_reml_fit_loads_no_heavy_library():
