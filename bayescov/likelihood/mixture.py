@@ -83,7 +83,7 @@ class MixtureInformation:
         by_sigma, by_family = np.split(as_dense(jacobian), [self.solver.layout.size])
         products = self._products(flat, by_sigma)
         traces = np.trace(products, axis1=2, axis2=3)
-        flattened = len(products), np.prod(products.shape[1:])
+        flattened = len(products), int(np.prod(products.shape[1:]))
         weighted = (products * (counts * expected.of_sigma)[:, None, None]).reshape(flattened)
         information = weighted @ products.mT.reshape(flattened).T / 2
         information += traces * (counts * (expected.of_sigma - 1)) @ traces.T / 4

@@ -51,7 +51,8 @@ def _stand_ins(fit: Fit, made: pd.DataFrame, shared: bool) -> pd.DataFrame | Non
     counts = np.bincount(made["place"])
     donors = made.sort_values("place").iloc[(np.cumsum(counts) - counts)[place] + random.integers(counts[place])]
 
-    frame, donor_rows = panel.frame(), donors["row"].to_numpy()
+    frame = panel.frame()
+    donor_rows = donors["row"].to_numpy()
     own_rows = panel.starts[spans.index[subject]]
     columns = {name: frame[name].array[own_rows if is_subject_level(panel, name) else donor_rows] for name in frame}
     new = design.mean.new_rows(pd.DataFrame(columns), panel.response[donor_rows], design.ols.kept)
