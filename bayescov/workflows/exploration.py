@@ -29,7 +29,6 @@ from bayescov.results.fit import to_correlation
 from bayescov.results.point_estimate import ByName
 from bayescov.results.reported import Reported
 from bayescov.structures import Independent, Structure
-from bayescov.structures.antedependence import MAX_UNSTRUCTURED_OCCASIONS
 
 METHODS = {
     "moments": "From the sample covariance of the least-squares residuals.",
@@ -203,7 +202,7 @@ class Regressogram(Summarised):
         """With a point for each pair if that can be had, even where it is too noisy to be the picture."""
         if self.method != "binned" or self.bins is not None:
             return self.sample
-        return self._sample_of(few_visits=MAX_UNSTRUCTURED_OCCASIONS)
+        return self._sample_of(however_noisy=True)
 
     @property
     def _notes(self) -> list[str]:

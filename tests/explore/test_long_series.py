@@ -137,6 +137,13 @@ def test_intervals_cover_what_the_true_model_expects(design, options):
     assert 0.9 < pooled["estimate_"].between(pooled["lower"], pooled["upper"]).mean() < 0.995
 
 
+def test_a_short_diary_with_few_complete_subjects_is_binned_and_keeps_its_covariance():
+    data = series(30, 10, missed=0.15)
+    sample = bc.regressogram("y ~ 1", data, "id", "time")
+    assert sample.method == "binned" and sample.covariance().shape == (10, 10)
+    assert len(fit(data).check_regressogram(50, seed=1).replicates) == 50
+
+
 def test_pooled_values_are_means_at_each_lag():
     sample = bc.regressogram("y ~ C(time)", series(30, 5), "id", "time")
     pooled = sample.pooled()

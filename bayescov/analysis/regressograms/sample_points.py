@@ -20,8 +20,9 @@ from bayescov.errors import DataError, IdentificationError
 from bayescov.likelihood.exact import refuse_exact_visits
 from bayescov.structures.antedependence import MAX_UNSTRUCTURED_OCCASIONS
 
-# A longer schedule is binned, unless the subjects with every visit are enough for the last one's regression.
-FEW_VISITS = 20
+# Where the subjects with every visit are too few for the last one's regression, the ML fit has at best a local maximum.
+# The picture is then binned beyond so many visits, or if one has fewer subjects per coefficient than this.
+FEW_VISITS, SUBJECTS_PER_COEFFICIENT = 20, 4
 
 
 class SampleRegressogram:
@@ -31,12 +32,12 @@ class SampleRegressogram:
     ----------
     residuals : (N,)
         On the whole panel.
-    few_visits
-        Up to this many shared visits get a point for each pair, however few the subjects.
+    however_noisy
+        Whether to give a point for each pair of visits wherever that can be done at all.
     """
 
     def __init__(
-        self, subjects: Subjects, residuals: NDArray, bins: Bins | None = None, few_visits: int = FEW_VISITS
+        self, subjects: Subjects, residuals: NDArray, bins: Bins | None = None, however_noisy: bool = False
     ) -> None:
         self.subjects = subjects
         self.problem = subjects.problem
@@ -45,7 +46,7 @@ class SampleRegressogram:
         chosen = read_bins(bins)
         if measurements.visit[-1] + 1 == measurements.n_subjects:
             raise DataError("A regressogram needs repeated measurements, but every subject has just one.")
-        statistic: Statistic | None = self._by_visit(few_visits) if chosen is None else None
+        statistic: Statistic | None = self._by_visit(however_noisy) if chosen is None else None
         points = None if statistic is None else statistic.estimate(self.residuals)
         if statistic is None or points is None or (statistic.method == "ml" and np.isnan(points.values).any()):
             statistic = Binned(measurements, chosen)
@@ -79,7 +80,7 @@ class SampleRegressogram:
             frame.insert(1, "group", np.asarray(self.problem.design.covariance.groups, dtype=object)[group])
         return frame
 
-    def _by_visit(self, few_visits: int) -> ByVisit | None:
+    def _by_visit(self, however_noisy: bool) -> ByVisit | None:
         """The statistic with a point for each pair of visits, if the design allows it."""
         measurements = self.subjects.measurements
         visits = len(np.unique(measurements.occasion))
@@ -91,12 +92,15 @@ class SampleRegressogram:
             return None
         if not measurements.scheduled and fewest_visits < visits:
             return None
-        if visits > few_visits and completers < size + measurements.basis.shape[1] / size:
+        is_scarce = completers < size + measurements.basis.shape[1] / size and not however_noisy
+        if is_scarce and visits > FEW_VISITS:
             return None
         refuse_exact_visits(self.problem.likelihood)
         if completers == len(counts):
             return Complete(measurements)
         statistic = MissedVisits(measurements, self.residuals)
+        if is_scarce and statistic.attendance.min() < SUBJECTS_PER_COEFFICIENT * size:
+            return None
         return statistic if statistic.is_identified else None
 
 
