@@ -129,7 +129,9 @@ class CurveMean(MeanDesign):
     is_linear = False
 
     @classmethod
-    def at(cls, covariates: MeanDesign, curve: Curve, inputs: NDArray, beta: NDArray) -> CurveMean:
+    def at(
+        cls, covariates: MeanDesign, curve: Curve, inputs: NDArray, beta: NDArray, anchors: NDArray | None = None
+    ) -> CurveMean:
         """The curve at its least-squares β, for the response of a linear design of its ``covariates``."""
         jacobian = _widened(curve.linearise(beta, inputs)[1], curve.constraints.free)
         return cls(
@@ -145,6 +147,7 @@ class CurveMean(MeanDesign):
             curve=curve,
             stored_inputs=inputs,
             beta=beta,
+            anchors=None if anchors is None else _widened(anchors, np.r_[curve.constraints.free, True]),
         )
 
     @property

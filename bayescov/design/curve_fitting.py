@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
@@ -74,10 +75,12 @@ def fit_curve(
     start: Mapping[str, float],
     context: Mapping[str, Any],
     constrain: Callable[[list[str]], Constraints],
+    has_prior: Callable[[list[str]], NDArray],
 ) -> CurveMean:
     """The curve at its least-squares fit.
 
-    ``mean`` is the design of `covariate_formula`, and ``constrain`` says which of some named coefficients are fixed.
+    ``mean`` is the design of `covariate_formula`. Of some named coefficients, ``constrain`` says which are fixed,
+    and ``has_prior`` which have a proper prior of the user's.
     """
     expression, panel = Expression(formula.partition("~")[2]), mean.panel
     read = [name for name in mean.encoder.terms.names.variables if name in panel.table]
@@ -105,61 +108,123 @@ def fit_curve(
     curve = Curve(expression, encoders, covariates, constants, constrain(coefficient_names(encoders)), offset_encoders)
     inputs = curve.inputs(frame)[0]
     free = np.concatenate(beta)[curve.constraints.free]
-    return CurveMean.at(mean, curve, inputs, _least_squares(curve, inputs, mean.observed, free, start))
+    search = _CurveSearch(curve, inputs, mean.observed, free, start)
+    try:
+        return CurveMean.at(mean, curve, inputs, search.run())
+    except SpecificationError:
+        held = has_prior(coefficient_names(encoders))[curve.constraints.free]
+        if not held.any():
+            raise
+    # The priors determine what the data may not, such as the rate of a subject with one sample.
+    anchors = search.anchors(held)
+    return CurveMean.at(mean, curve, inputs, search.run(anchors), np.column_stack([anchors, anchors @ free]))
 
 
-def _least_squares(
-    curve: Curve, inputs: NDArray, response: NDArray, beta: NDArray, start: Mapping[str, float]
-) -> NDArray:
-    _check_point(curve, inputs, response, beta, start, "at the start values")
-    if not len(beta):
-        return beta
-    found = optimize.least_squares(
-        lambda at: curve.means(at[None], inputs)[0] - response,
-        beta,
-        lambda at: np.nan_to_num(curve.linearise(at, inputs)[1]),
-        x_scale="jac",
-        max_nfev=MAX_EVALUATIONS,
-        ftol=1e-13,
-    )
-    _check_point(curve, inputs, response, found.x, start, "where least squares leads from the start values")
-    if found.status == 0:
-        moved = np.abs(found.x - beta) / (np.abs(beta) + 1e-300) * (beta != 0)
-        raise _poor_start(curve, moved == moved.max(), start, "Least squares runs off without end in")
-    return found.x
+@dataclass(frozen=True, eq=False)
+class _CurveSearch:
+    """Least squares from the coefficients ``beta``, which give each parameter its ``start``."""
 
+    curve: Curve
+    inputs: NDArray
+    response: NDArray
+    beta: NDArray
+    start: Mapping[str, float]
 
-def _check_point(
-    curve: Curve, inputs: NDArray, response: NDArray, beta: NDArray, start: Mapping[str, float], where: str
-) -> None:
-    mean, jacobian = curve.linearise(beta, inputs)
-    undefined = ~np.isfinite(jacobian).all(axis=0)
-    if undefined.any() or not np.isfinite(mean).all():
-        raise _poor_start(
-            curve, _culprits(curve, inputs, beta), start, f"The mean is infinite or undefined {where}, through"
+    def run(self, anchors: NDArray | None = None) -> NDArray:
+        """The best β. ``anchors`` (k, p) are further rows of the Jacobian, which pull it towards the start."""
+        rows = np.empty((0, len(self.beta))) if anchors is None else anchors
+        self._check(self.beta, rows, "at the start values")
+        if not len(self.beta):
+            return self.beta
+        # SciPy's tolerances on the gradient and on the step depend on the response's units and level.
+        unit = self.response.std() or 1.0
+        found = optimize.least_squares(
+            lambda at: np.r_[self._mean(at) - self.response, rows @ (at - self.beta)] / unit,
+            self.beta,
+            lambda at: np.vstack([np.nan_to_num(self.curve.linearise(at, self.inputs)[1]), rows]) / unit,
+            x_scale="jac",
+            max_nfev=MAX_EVALUATIONS,
+            ftol=1e-13,
+            xtol=1e-15,
+            gtol=1e-15,
         )
-    # A parameter is idle if doubling it, or adding one, would hardly move the mean.
-    idle = np.abs(jacobian).max(axis=0) * np.maximum(np.abs(beta), 1) < 1e-9 * response.std()
-    if not idle.any():
-        idle = ~independent_columns(jacobian)
-    if idle.any():
-        raise _poor_start(curve, idle, start, f"The mean is flat, or follows the other parameters, {where} in")
+        self._check(found.x, rows, "where least squares leads from the start values")
+        if found.status == 0:
+            moved = np.abs(found.x - self.beta) / (np.abs(self.beta) + 1e-300) * (self.beta != 0)
+            raise self._poor_start(moved == moved.max(), "Least squares runs off without end in")
+        return found.x
 
+    def anchors(self, held: NDArray) -> NDArray:
+        """A row for each coefficient in a mask, which weighs as much as a typical measurement of its parameter."""
+        values = self.curve.values(self.beta, self.inputs)
+        weights = np.empty(len(self.beta))
+        for name, place in self.curve.places.items():
+            columns = self.inputs[:, place]
+            with np.errstate(all="ignore"):
+                slope = np.mean(self.curve.expression.slope(values, name) ** 2)
+            weights[place] = np.sqrt(slope * (columns**2).sum(axis=0) / np.count_nonzero(columns, axis=0))
+        return np.diag(np.nan_to_num(weights))[held]
 
-def _culprits(curve: Curve, inputs: NDArray, beta: NDArray) -> NDArray:
-    """A mask of the coefficients whose parameter alone could make the mean finite; of all if none could."""
-    mask = np.zeros(len(beta), dtype=bool)
-    for place in curve.places.values():
-        for value in (1.0, -1.0, 1e-3, 1e3):
-            trial = beta.copy()
-            trial[place] = np.linalg.lstsq(inputs[:, place], np.full(len(inputs), value))[0]
-            mask[place] |= all(np.isfinite(part).all() for part in curve.linearise(trial, inputs))
-    return mask if mask.any() else ~mask
+    def _mean(self, beta: NDArray) -> NDArray:
+        return self.curve.means(beta[None], self.inputs)[0]
 
+    def _check(self, beta: NDArray, anchors: NDArray, where: str) -> None:
+        mean, jacobian = self.curve.linearise(beta, self.inputs)
+        if (undefined := ~np.isfinite(mean) | ~np.isfinite(jacobian).all(axis=1)).any():
+            raise self._undefined(beta, undefined, where)
+        idle = self._idle(beta, mean, jacobian)
+        if any(idle[place].all() and idle[place].size for place in self.curve.places.values()):
+            raise self._poor_start(idle, f"The mean is flat {where} in")
+        lost = idle & ~anchors.any(axis=0) | ~independent_columns(np.vstack([jacobian, anchors]))
+        if not lost.any():
+            return
+        # What is lost near the start too is not the fault of one point.
+        nearby = self.beta + 0.01 * (np.abs(self.beta) + (self.beta == 0)) * np.sin(np.arange(len(beta)) + 1)
+        jacobian = np.vstack([self.curve.linearise(nearby, self.inputs)[1], anchors])
+        if np.isfinite(jacobian).all() and not (kept := independent_columns(jacobian)).all():
+            names = np.array(coefficient_names(self.curve.encoders))[self.curve.constraints.free]
+            raise IdentificationError(
+                f"The data cannot determine {listing(names[~kept])}: the mean is flat there, or follows the other "
+                "coefficients, as when a subject has fewer samples than parameters. Use fewer parameters, write "
+                "(1 | subject) in a parameter's formula, or give these coefficients priors and use sample()."
+            )
+        raise self._poor_start(lost, f"The mean is flat, or follows the other parameters, {where} in")
 
-def _poor_start(curve: Curve, mask: NDArray, start: Mapping[str, float], problem: str) -> SpecificationError:
-    named = ", ".join(f"{name!r} (start {start[name]:g})" for name, place in curve.places.items() if mask[place].any())
-    return SpecificationError(
-        f"{problem} {named}. Give start values at which the curve passes near the data, "
-        "or a curve with fewer parameters."
-    )
+    def _idle(self, beta: NDArray, mean: NDArray, jacobian: NDArray) -> NDArray:
+        """A mask of the coefficients that hardly move the mean, in any units."""
+        spread = self.response.std()
+        slopes = np.abs(jacobian).max(axis=0)
+        idle = slopes * np.maximum(np.abs(beta), 1) < 1e-9 * spread
+        # Doubling may do little only as the coefficient is small for its units. A long step then does as it promises.
+        for k in np.flatnonzero(idle & (slopes > 1e-150 * spread)):
+            step = 1e-3 * spread / slopes[k]
+            change = self._mean(beta + step * np.eye(1, len(beta), k)[0]) - mean
+            idle[k] = not np.abs(change - step * jacobian[:, k]).max() < 1e-4 * spread
+        return idle
+
+    def _undefined(self, beta: NDArray, rows: NDArray, where: str) -> SpecificationError:
+        """Blame the parameters that alone could make the mean finite or, if none could, the covariates."""
+        mask = np.zeros(len(beta), dtype=bool)
+        for place in self.curve.places.values():
+            for value in (1.0, -1.0, 1e-3, 1e3):
+                trial = beta.copy()
+                trial[place] = np.linalg.lstsq(self.inputs[:, place], np.full(len(self.inputs), value))[0]
+                mask[place] |= all(np.isfinite(part).all() for part in self.curve.linearise(trial, self.inputs))
+        if mask.any() or rows.all():
+            return self._poor_start(
+                mask if mask.any() else ~mask, f"The mean is infinite or undefined {where}, through"
+            )
+        known = self.curve.known(self.inputs[rows])
+        first = ", ".join(f"{name} = {known[name][0]:g}" for name in self.curve.covariates)
+        return SpecificationError(
+            f"The mean is infinite or undefined {where} in {rows.sum():,} rows, such as one with {first}. Look for "
+            "the log of zero, a division by zero or 0 / 0, and rewrite the curve, or try other start values."
+        )
+
+    def _poor_start(self, mask: NDArray, problem: str) -> SpecificationError:
+        names = [name for name, place in self.curve.places.items() if mask[place].any()]
+        named = ", ".join(f"{name!r} (start {self.start[name]:g})" for name in names)
+        return SpecificationError(
+            f"{problem} {named}. Give start values at which the curve passes near the data, "
+            "or a curve with fewer parameters."
+        )

@@ -7,11 +7,14 @@ import operator
 import re
 from collections.abc import Callable, Mapping
 from copy import copy
+from functools import reduce
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from bayescov.base.arrays import Array
+from bayescov.base.tensors import as_tensor, holds_tensor
 from bayescov.errors import SpecificationError
 
 COMPLEX_STEP = 1e-30
@@ -65,7 +68,24 @@ class Expression:
         self.names = list(dict.fromkeys(self._names(self._tree)))
 
     def __call__(self, values: Mapping[str, Any], xp: Any = np) -> Any:
-        return self._evaluate(self._tree, values, xp)
+        if holds_tensor(*values.values()) and any(_has_zeros(values[name]) for name in self._singular_at_zero):
+            return self._evaluate(self._tree, values, xp, _tensor_limit)
+        result = self._evaluate(self._tree, values, xp, operator.call)
+        if isinstance(result, np.ndarray) and np.iscomplexobj(result) and not np.isfinite(result).all():
+            return self._evaluate(self._tree, values, xp, _complex_limit)
+        return result
+
+    @property
+    def _singular_at_zero(self) -> set[str]:
+        """The names beneath a divisor, a logarithm, a root, or the base of a power."""
+        parts = []
+        for node in ast.walk(self._tree):
+            match node:
+                case ast.BinOp(_, ast.Div(), part) | ast.BinOp(part, ast.Pow(), _):
+                    parts.append(part)
+                case ast.Call(ast.Name(name) | ast.Attribute(_, name), [part]) if name.startswith(("log", "sqrt")):
+                    parts.append(part)
+        return {name for part in parts for name in self._names(part)}
 
     def slope(self, values: Mapping[str, Any], name: str) -> NDArray:
         """The derivative by one name, entry by entry."""
@@ -121,7 +141,8 @@ class Expression:
             f"np.pi, and NumPy's {', '.join(FUNCTIONS)}. Compute anything else as a column beforehand."
         )
 
-    def _evaluate(self, node: ast.expr, values: Mapping[str, Any], xp: Any) -> Any:
+    def _evaluate(self, node: ast.expr, values: Mapping[str, Any], xp: Any, apply: Callable[..., Array]) -> Any:
+        """``apply(function, *operands)`` does each step of the arithmetic."""
         match node:
             case ast.Name(name):
                 return values[self._aliases.get(name, name)]
@@ -130,9 +151,39 @@ class Expression:
             case ast.Attribute(_, name):
                 return CONSTANTS[name]
             case ast.BinOp(left, op, right):
-                return OPERATORS[type(op)](self._evaluate(left, values, xp), self._evaluate(right, values, xp))
+                return apply(OPERATORS[type(op)], *(self._evaluate(each, values, xp, apply) for each in (left, right)))
             case ast.UnaryOp(op, operand):
-                return OPERATORS[type(op)](self._evaluate(operand, values, xp))
+                return apply(OPERATORS[type(op)], self._evaluate(operand, values, xp, apply))
             case ast.Call(ast.Name(name) | ast.Attribute(_, name), [argument]):
-                return getattr(xp, name)(self._evaluate(argument, values, xp))
+                return apply(getattr(xp, name), self._evaluate(argument, values, xp, apply))
         raise AssertionError(node)
+
+
+def _has_zeros(value: Array) -> bool:
+    return isinstance(value, np.ndarray) and not value.all()
+
+
+def _complex_limit(function: Callable[..., NDArray], *operands: NDArray) -> NDArray:
+    """One step, with no slope where it meets infinity. 1 / (1 + (ed50 / dose) ** h) stays at 0 for a dose of 0."""
+    value = function(*operands)
+    is_finite = reduce(operator.and_, map(np.isfinite, (value, *operands)))
+    return np.where(is_finite, value, function(*map(np.real, operands)))
+
+
+def _tensor_limit(function: Callable[..., Array], *operands: Array) -> Array:
+    """The same in PyTensor, where a slope of zero times an infinite one is NaN, unless the operands are replaced."""
+    import pytensor.tensor as pt
+
+    def stand_in(x: Array) -> Array:
+        """A number with the same limits, made by comparisons so that it has no slope. Zero keeps its sign."""
+        size = pt.switch(pt.isinf(x), np.inf, 0.5 * pt.neq(x, 0) + 0.5 * (abs(x) >= 1) + (abs(x) > 1))
+        return pt.switch(pt.arctan2(x, -1.0) < 0, -size, size).astype("float64")
+
+    operands = tuple(map(as_tensor, operands))
+    at_limit = reduce(operator.or_, map(pt.isinf, operands))
+    if function is operator.truediv:
+        at_limit |= pt.eq(operands[1], 0)
+    elif function in (operator.pow, pt.sqrt, pt.log, pt.log2, pt.log10):
+        at_limit |= pt.eq(operands[0], 0)
+    elsewhere = function(*(pt.switch(at_limit, 1.0, each) for each in operands))
+    return pt.switch(at_limit, function(*map(stand_in, operands)), elsewhere)

@@ -125,7 +125,11 @@ def fit_least_squares(mean: MeanDesign, collapsed: Collapsed) -> LeastSquares:
                 f"The response {part.response_name!r} is constant ({part.response[0]:g}), so it has no variance to "
                 "model. Check that the formula names the right column."
             )
-    triangle = np.linalg.qr(collapsed.values, mode="r")
+    rows = collapsed.values
+    if mean.anchors is not None:
+        rows = np.vstack([rows, mean.anchors])
+        total += len(mean.anchors)
+    triangle = np.linalg.qr(rows, mode="r")
     kept = independent_columns(triangle[:, :-1])
     p = int(kept.sum())
     if p >= total:

@@ -75,6 +75,9 @@ class MeanDesign:
         They turn the formula's columns into X, which is zero where a coefficient is not free.
     offset_encoder
         For what stands inside each ``offset(...)``, if anything. ``encoder`` leaves those terms out.
+    anchors
+        Where only priors determine some coefficients, rows of (X, y) that stand in for them in least squares.
+        They set start values and axes, and are no part of any likelihood.
     """
 
     panel: Panel
@@ -86,6 +89,7 @@ class MeanDesign:
     stored: NDArray | pd.DataFrame
     constraints: Constraints
     offset_encoder: encoding.Encoder | None = None
+    anchors: NDArray | None = None
 
     # Whether the mean is exactly Xβ plus the offset, which lets subjects be collapsed.
     is_linear: ClassVar[bool] = True

@@ -16,7 +16,6 @@ from bayescov.design.rank import independent_columns
 from bayescov.errors import IdentificationError, listing
 from bayescov.likelihood.information import Information, chain_jacobian
 from bayescov.likelihood.joint import Likelihood
-from bayescov.likelihood.profile import Profile
 from bayescov.likelihood.solvers.base import Matrix, Solver
 from bayescov.likelihood.spectra import null_space, submatrix
 from bayescov.structures.base import Structure
@@ -52,9 +51,11 @@ class Identification:
     def _find_null(self, likelihood: Likelihood, solver: Solver) -> Matrix:
         """Set ``null`` from the solver's information, and return ∂z/∂u."""
         coordinates = self.bound.coordinates
-        profile = Profile(likelihood, coordinates.values(self.point), restricted=False, solver=solver)
-        jacobian = chain_jacobian(coordinates, self.point, profile.jacobian)
-        information = profile.information(jacobian)
+        flat, by_theta = self.bound.linearise(coordinates.values(self.point))
+        jacobian = chain_jacobian(coordinates, self.point, by_theta)
+        state = likelihood.factorise(solver, flat)
+        # Any residuals serve, so the mean need not be fitted again.
+        information = likelihood.information(solver, state, flat, jacobian, likelihood.centred.values[:, -1:])
         # The model of the latent values vouches for its own parameters.
         latent = [each.name for addend in self.bound.declared.addends if addend.is_latent for each in addend.parameters]
         for name in latent:

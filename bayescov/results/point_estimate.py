@@ -242,6 +242,8 @@ class PointEstimate(WaldTests, Fit):
 
     @property
     def _working_covariance(self) -> NDArray:
+        if self.design.mean.anchors is not None:  # the data alone give β no covariance
+            return self._inference("asymptotic").centred
         root = self.uncertainty.profile.spread[:-1]
         return root @ root.T
 

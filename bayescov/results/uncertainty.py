@@ -217,7 +217,7 @@ class Uncertainty:
         if self.kind == "observed" and not problem.likelihood.sparse:
             steps = np.minimum(1e-3 / np.sqrt(information.diagonal() + 1e-300), 1e-4)
             information = curvature(lambda at: PosteriorPoint(problem, at, False).gradient, u, steps)
-        else:
+        elif problem.design.mean.anchors is None:  # otherwise β has no estimate from the data alone
             by_beta = as_dense(information[:p, :p] - point.prior_curvature[:p, :p])
             information = point.with_prior(by_beta, change.T @ self.information.fisher @ change)
         inverse = self.invert(information, ~self.solution.flat)

@@ -36,7 +36,7 @@ from bayescov.specification.interval_model import identify, latent_scale, refuse
 from bayescov.specification.notes import describe_data, describe_options, undetermined
 from bayescov.specification.problem import Problem
 from bayescov.specification.reading import Reading, read_arguments
-from bayescov.specification.space import ParameterSpace, fixed_coefficients, mean_coefficients
+from bayescov.specification.space import ParameterSpace, coefficients_with_priors, fixed_coefficients, mean_coefficients
 from bayescov.specification.time_cautions import miscounted_steps, ranked_visits
 from bayescov.specification.traits import find_traits
 from bayescov.structures.additive import Addend, FamilyParameters
@@ -158,7 +158,8 @@ def _mean(arguments: Arguments, reading: Reading) -> MeanDesign:
     fixing = partial(fixed_coefficients, arguments.priors)
     if arguments.nonlinear is not None:
         formula = split_random(arguments.formula)[0]
-        return fit_curve(mean, formula, arguments.nonlinear, arguments.start or {}, reading.context, fixing)
+        has_prior = partial(coefficients_with_priors, arguments.priors)
+        return fit_curve(mean, formula, arguments.nonlinear, arguments.start or {}, reading.context, fixing, has_prior)
     constraints = fixing(mean.columns)
     if arguments.equal_at_baseline is not None:
         constraints = equal_at_baseline(mean, arguments.equal_at_baseline, constraints)

@@ -20,7 +20,7 @@ from bayescov.design.least_squares import LeastSquares, Scale
 from bayescov.design.linked_mean import LinkedMean
 from bayescov.design.mean import MeanDesign
 from bayescov.priors import Prior
-from bayescov.priors.choices import read_choices
+from bayescov.priors.choices import Choice, read_choices
 from bayescov.priors.scaled import MEAN_REACH, MEAN_SD, WEAK, within_reach
 from bayescov.structures.declared import CovarianceParameters
 from bayescov.structures.parameter import Parameter, Quantity
@@ -97,12 +97,24 @@ class ParameterSpace:
         return Coordinates(self.prior.bounds, start, units, [(self.beta, basis), *shifted])
 
 
-def fixed_coefficients(priors: Any, columns: list[str]) -> Constraints:
-    """The values at which ``priors`` fixes some of the mean's coefficients."""
+def coefficients_with_priors(priors: object, columns: list[str]) -> NDArray:
+    """A mask of the mean's coefficients to which ``priors`` gives a proper prior."""
+    mask = np.zeros(len(columns), dtype=bool)
+    for choice in _choices_of_beta(priors, columns):
+        mask[choice.index] = isinstance(choice.value, Prior) and not choice.value.is_flat
+    return mask
+
+
+def _choices_of_beta(priors: object, columns: list[str]) -> list[Choice]:
     blocks = Blocks()
     blocks.add("beta", Quantity(None, columns))
-    values = np.full(blocks.size, np.nan)
-    for choice in read_choices(blocks, priors, complete=False):
+    return read_choices(blocks, priors, complete=False)
+
+
+def fixed_coefficients(priors: Any, columns: list[str]) -> Constraints:
+    """The values at which ``priors`` fixes some of the mean's coefficients."""
+    values = np.full(len(columns), np.nan)
+    for choice in _choices_of_beta(priors, columns):
         if choice.is_fixed:
             values[choice.index] = choice.fixed_values()
     return Constraints.fixing(values)

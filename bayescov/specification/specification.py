@@ -54,7 +54,8 @@ class Specification(Arguments):
 
     def problem_for(self, method: str) -> Problem:
         """What one way of fitting is given. ML and REML keep fixed values, but have no place for hyperparameters."""
-        return self._without_priors if method in ("ml", "reml") and self.problem.space.prior.links else self.problem
+        rests_on_priors = self.problem.space.prior.links or self.problem.design.mean.anchors is not None
+        return self._without_priors if method in ("ml", "reml") and rests_on_priors else self.problem
 
     @cached_property
     def _without_priors(self) -> Problem:

@@ -47,21 +47,25 @@ def uncertain_values(fit: Fit, count: int, random: np.random.Generator) -> NDArr
 def _draw_near(fit: PointEstimate, root: NDArray, random: np.random.Generator) -> NDArray:
     """θ from its normal approximation in unconstrained coordinates, and then β given θ."""
     problem, uncertainty, p = fit.problem, fit.uncertainty, fit.design.p
-    # On the log scale a weakly determined variance has a tail that the likelihood flatly rules out.
-    floor = uncertainty.profile.value - special.chdtri(max(len(root), 1), IMPLAUSIBLE) / 2
+    bounds = problem.space.prior.bounds
     for _ in range(MAX_REJECTIONS):
         try:
             with np.errstate(all="ignore"):
                 theta = problem.bound.coordinates.values(uncertainty.u + root @ random.normal(size=len(root)))
+                if fit.method == "map":
+                    values = np.r_[
+                        fit.values[0, :p] + _root(uncertainty.beta_covariance) @ random.normal(size=p), theta
+                    ]
+                    is_allowed = np.all((bounds.lower <= values) & (values <= bounds.upper))
+                    if is_allowed and np.isfinite(problem.likelihood.joint(values)[0]):
+                        return values
+                    continue
                 profile = Profile(problem.likelihood, theta, fit.method == "reml")
         except np.linalg.LinAlgError:
             continue
-        if fit.method != "map" and profile.value >= floor:
+        # On the log scale a weakly determined variance has a tail that the likelihood flatly rules out.
+        if profile.value >= uncertainty.profile.value - special.chdtri(max(len(root), 1), IMPLAUSIBLE) / 2:
             return np.r_[profile.beta + _root(profile.beta_covariance) @ random.normal(size=p), theta]
-        if fit.method == "map":
-            values = np.r_[fit.values[0, :p] + _root(uncertainty.beta_covariance) @ random.normal(size=p), theta]
-            if np.all((problem.space.prior.bounds.lower <= values) & (values <= problem.space.prior.bounds.upper)):
-                return values
     raise SpecificationError(
         f"The likelihood is too far from normal about this {fit.title} to draw its parameters. "
         "Impute from model.sample()."

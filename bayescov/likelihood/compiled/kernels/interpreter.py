@@ -132,6 +132,8 @@ def backwards(tape: Tape, values: NDArray, adjoints: NDArray) -> None:
                 x = operands[left + i]
                 y = operands[end - size + i]
                 by_x, by_y = _slopes(operation, values[x], values[y], values[out + i])
-                adjoints[x] += adjoint * by_x
-                if operation < op.COPY:
+                # Where nothing moves an operand, as at time 0 in (time / scale) ** 0.5, its adjoint may be infinite.
+                if by_x != 0:
+                    adjoints[x] += adjoint * by_x
+                if operation < op.COPY and by_y != 0:
                     adjoints[y] += adjoint * by_y
