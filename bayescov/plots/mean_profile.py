@@ -44,7 +44,8 @@ def _stand_ins(fit: Fit, made: pd.DataFrame, shared: bool) -> pd.DataFrame | Non
     centres = made.groupby("place")["time"].median().to_numpy()[:, None]
     absent = (centres >= (spans["min"] - slack).to_numpy()) & (centres <= (spans["max"] + slack).to_numpy())
     absent[made["place"], spans.index.get_indexer(made["subject"])] = False
-    if not absent.any():
+    # A mean that a trace brought is known only at the visits made.
+    if not absent.any() or fit.mean_shifts is not None:
         return None
     random = np.random.default_rng(0)
     place, subject = random.permutation(np.argwhere(absent))[:MOST_STAND_INS].T

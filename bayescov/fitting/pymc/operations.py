@@ -7,6 +7,7 @@ A sampler needs only the sum over subjects and its gradient, so a rewrite turns 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 import pytensor.tensor as pt
@@ -17,6 +18,7 @@ from pytensor.graph import Apply, FunctionGraph, Op, graph_replace, node_rewrite
 from pytensor.graph.rewriting.basic import in2out
 from pytensor.scalar import Second
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.basic import Split
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.math import Sum
 from pytensor.tensor.rewriting.basic import register_canonicalize, register_specialize
@@ -138,6 +140,16 @@ def sum_subjects_in_kernel(graph: FunctionGraph, node: Apply) -> list[TensorVari
     if terms is None or not isinstance(terms.op, SubjectTerms) or node.outputs[0].type != pt.dscalar:
         return None
     return _total(terms.op.density, *terms.inputs)[:1]
+
+
+@register_specialize
+@node_rewriter([Split])
+def slice_gradient(graph: FunctionGraph, node: Apply) -> list[TensorVariable] | None:
+    """The gradient of each of θ's blocks as a slice, which Numba compiles seconds sooner than a split."""
+    whole, sizes = node.inputs[0], node.inputs[-1]
+    if whole.owner is None or not isinstance(whole.owner.op, Total) or not isinstance(sizes, pt.TensorConstant):
+        return None
+    return [whole[start:end] for start, end in pairwise([0, *np.cumsum(sizes.data).tolist()])]
 
 
 @node_rewriter([DensityOp, Blockwise])
