@@ -3,24 +3,24 @@
 from __future__ import annotations
 
 import math
-import threading
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
-from bayescov.base.arrays import Array
+from bayescov.base.arrays import Array, Namespace
 from bayescov.errors import thread_filter
 from bayescov.families.base import LOG_2PI
+from bayescov.likelihood.compiled.function import KernelFunction
 from bayescov.likelihood.compiled.outputs import family_tape
 from bayescov.likelihood.compiled.program import CompiledLikelihood, Evaluator, Program
-from bayescov.likelihood.compiled.tracing import Namespace, Traced, trace
+from bayescov.likelihood.compiled.tracing import Traced, trace
 from bayescov.likelihood.joint import Likelihood
 from bayescov.structures.base import Values
 
 
-class ResidualDensity:
-    """A function of θ (K,) and of ``size`` residuals.
+class ResidualDensity(KernelFunction):
+    """The log density, as a function of θ and of ``size`` residuals.
 
     Parameters
     ----------
@@ -31,29 +31,21 @@ class ResidualDensity:
     """
 
     def __init__(self, likelihood: Likelihood, rows: NDArray, size: int) -> None:
+        super().__init__(likelihood.bound, size)
         self.likelihood = likelihood
-        self.bound = likelihood.bound
         self.rows = rows
-        self.size = size
         assert likelihood.centred.rows is not None
         self._by_pattern = rows[likelihood.centred.rows]
         self._counts = likelihood.patterns.lengths[likelihood.patterns.of_subject]
         # Each subject's place in the solver's order.
         self._places = np.argsort(likelihood.centred.rows[likelihood.solver.starts[:-1]])
-        self._threads = threading.local()
-
-    def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "_threads"}
-
-    def __setstate__(self, state: dict[str, object]) -> None:
-        vars(self).update(state, _threads=threading.local())
 
     def family_values(self, theta: Array) -> Values:
         """The family's own parameters by name."""
         values = self.bound.declared.unpack(theta)
         return {parameter.name: values[parameter.name] for parameter in self.likelihood.family.parameters()}
 
-    def from_distances(self, theta: Array, log_determinants: Array, squared: Array, xp: Array) -> Array:
+    def from_distances(self, theta: Array, log_determinants: Array, squared: Array, xp: Namespace) -> Array:
         """Each subject's log density, from their log|Σ| and d²."""
         deviance = self.likelihood.family.deviance(self.family_values(theta), squared, self._counts, xp)
         return -0.5 * (LOG_2PI * self._counts + log_determinants + deviance)
@@ -70,12 +62,7 @@ class ResidualDensity:
         return self.from_distances(theta, solver.log_determinants(state)[self._places], squared, np)
 
     def total(self, point: NDArray) -> tuple[float, NDArray]:
-        """The log density at θ followed by the residuals, and its gradient; or −inf and zeros. Safe in threads."""
-        if self.program is None:
-            return self._by_solver(point)
-        if not hasattr(self._threads, "evaluator"):
-            self._threads.evaluator = Evaluator(self.program)
-        return self._threads.evaluator(point)
+        return self._by_solver(point) if self.program is None else super().total(point)
 
     @cached_property
     def program(self) -> Program | None:

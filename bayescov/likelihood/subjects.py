@@ -27,8 +27,13 @@ def subject_covariances(bound: BoundStructure, theta: NDArray) -> Iterator[tuple
 def draw_errors(bound: BoundStructure, theta: NDArray, random: np.random.Generator) -> NDArray:
     """One vector of errors (N,) on the design's measurements for each row of θ."""
     patterns = bound.design.patterns
-    errors = random.normal(size=(len(theta), int(patterns.counts @ patterns.lengths)))
+    return colour(bound, theta, random.normal(size=(len(theta), int(patterns.counts @ patterns.lengths))))
+
+
+def colour(bound: BoundStructure, theta: NDArray, white: NDArray) -> NDArray:
+    """Lz for each row of θ and of z, (draws, N), where LL' = Σ."""
+    errors = np.empty(white.shape)
     for draws, batch, covariance in subject_covariances(bound, theta):
         place = draws, batch.measurements
-        errors[place] = batch.apply(np.linalg.cholesky(covariance), errors[place])
+        errors[place] = batch.apply(np.linalg.cholesky(covariance), white[place])
     return errors

@@ -13,8 +13,10 @@ from pytensor.graph import vectorize_graph
 from scipy import stats
 
 import bayescov as bc
-from bayescov.fitting.pymc.operations import DensityOp, SubjectTerms, Total
+from bayescov.fitting.pymc.correlated import Correlated, correlate
+from bayescov.fitting.pymc.operations import KernelOp, SubjectTerms, Total
 from bayescov.fitting.pymc.textbook import SubjectGraph
+from bayescov.likelihood import coloured
 from tests.cases import STRUCTURES, make, numerical_gradient, random_values, simulate, subject_covariances
 
 DATA = simulate(24)
@@ -32,7 +34,7 @@ class Case:
     def __init__(self, structure, data=DATA, **options):
         self.model = make(data.sort_values(["id", "time"]), structure, "y ~ 1", **options)
         self.op = SubjectTerms(SubjectGraph(self.model.problem).density)
-        self.density = self.op.density
+        self.density = self.op.function
         self.theta = random_values(self.model)[1:]
         self.residual = np.random.default_rng(0).normal(size=len(data))
         self.point = np.r_[self.theta, self.residual]
@@ -55,7 +57,7 @@ class Case:
 
 
 def operations(function):
-    return [type(node.op) for node in function.maker.fgraph.apply_nodes if isinstance(node.op, DensityOp)]
+    return [type(node.op) for node in function.maker.fgraph.apply_nodes if isinstance(node.op, KernelOp)]
 
 
 @pytest.mark.parametrize("structure", STRUCTURES)
@@ -148,3 +150,43 @@ def test_the_variable_has_its_density_for_other_values_in_batches_and_after_pick
     rng, size, mu, *rest = y.owner.inputs
     moved = y.owner.op.make_node(rng, size, mu + 1, *rest).outputs[1]
     np.testing.assert_allclose(pm.logp(moved, tables[0] + 1).eval(), expected[0])
+
+
+def check_errors(case, errors_at, gradient_at):
+    """Against Cholesky factors of the oracle's Σ. ``gradient_at`` is that of the errors times some weights."""
+
+    def expected(point):
+        theta, white = np.split(point, [len(case.theta)])
+        pairs = subject_covariances(case.model, theta)
+        return np.concatenate([np.linalg.cholesky(sigma) @ white[rows] for rows, sigma in pairs])
+
+    weights, direction = np.random.default_rng(3).normal(size=(2, len(case.point)))
+    weights = weights[: len(case.residual)]
+    direction *= np.minimum(np.abs(case.point), 1)
+    np.testing.assert_allclose(errors_at(case.theta, case.residual), expected(case.point), atol=1e-9)
+    along = numerical_gradient(lambda t: weights @ expected(case.point + t * direction), np.zeros(1))
+    assert gradient_at(case.theta, case.residual, weights) @ direction == pytest.approx(along[0], rel=1e-5)
+
+
+@pytest.mark.parametrize("structure", STRUCTURES)
+def test_latent_errors_of_every_structure_run_in_the_kernel(structure):
+    case = Case(STRUCTURES[structure], DATA[DATA["id"] < 12])
+    total = coloured.WeightedErrors(case.model.problem.bound).total
+    n = len(case.residual)
+    check_errors(case, lambda *at: total(np.r_[*at, np.zeros(n)])[1][-n:], lambda *at: total(np.r_[*at])[1][:-n])
+
+
+@pytest.mark.parametrize("route", ["FAST_COMPILE", "NUMBA", "JAX", "too long"])
+def test_latent_errors_by_each_route(route, monkeypatch):
+    if route == "JAX":
+        pytest.importorskip("jax")
+    if route == "too long":
+        monkeypatch.setattr(coloured, "MOST_PRODUCTS", 10)
+    case = Case(bc.CompoundSymmetry())
+    errors, weights = correlate(case.model.problem.bound, *case.inputs), pt.vector()
+    assert isinstance(errors.owner.op, Correlated) == (route != "too long")
+    outputs = [errors, pt.concatenate(pt.grad(None, case.inputs, known_grads={errors: weights}))]
+    function = pytensor.function([*case.inputs, weights], outputs, mode=None if route == "too long" else route)
+    check_errors(case, lambda theta, white: function(theta, white, white)[0], lambda *at: function(*at)[1])
+    if route != "too long":
+        assert not np.isfinite(function(np.array([1.0, -5.0]), case.residual, case.residual)[0]).all()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 import pytensor.tensor as pt
+from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 
 from bayescov.algebra import decompose
@@ -75,8 +76,13 @@ class PatternMatrices:
             white = (whitener[self.patterns.of_subject] * self.table(residual)[:, None, :]).sum(axis=-1)
         return log_determinant[self.patterns.of_subject], (white**2).sum(axis=-1)
 
+    def correlate(self, theta: TensorVariable, white: TensorVariable) -> TensorVariable:
+        """Lz, (N,), where LL' = Σ."""
+        root = pt.linalg.cholesky(self.covariances(theta))[self.patterns.of_subject]
+        return (root * self.table(white)[:, None, :]).sum(axis=-1)[self.cells]
+
     @property
-    def _filler(self) -> np.ndarray:
+    def _filler(self) -> NDArray:
         return np.eye(self.grid.longest) * ~self.attended[:, None]
 
     def _whiteners(self, theta: TensorVariable) -> tuple[TensorVariable, TensorVariable]:

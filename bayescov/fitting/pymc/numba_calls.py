@@ -1,4 +1,4 @@
-"""The density's operations in PyTensor's Numba back end, which nutpie and PyMC 6 use. Importing this registers them."""
+"""The kernel, called from PyTensor's Numba back end, which nutpie and PyMC 6 use."""
 
 from __future__ import annotations
 
@@ -12,11 +12,8 @@ import numpy as np
 from llvmlite import binding
 from numba import types
 from numpy.typing import NDArray
-from pytensor.graph import Apply
-from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_njit, register_funcify_and_cache_key
+from pytensor.link.numba.dispatch.basic import numba_njit
 
-from bayescov.errors import thread_filter
-from bayescov.fitting.pymc.operations import DensityOp, Total
 from bayescov.likelihood.compiled import kernels
 
 # Cached code cannot hold the kernel's address, so it finds it by this name.
@@ -49,11 +46,7 @@ def run_image(theta: NDArray, residual: NDArray, image: NDArray) -> tuple[NDArra
     return value, gradient[: len(theta)], gradient[len(theta) :]
 
 
-@register_funcify_and_cache_key(DensityOp)
-def numba_form(op: DensityOp, node: Apply, **options: object) -> tuple[Callable[..., object], str | None]:
-    """A call of the kernel and its key in PyTensor's cache, or else a call back to NumPy, which has none."""
-    if isinstance(op, Total) and op.density.program is not None:
-        binding.add_symbol(SYMBOL, kernels.log_density().address)
-        return numba_njit(run_image), f"{SYMBOL}_{zlib.crc32(Path(__file__).read_bytes())}"
-    with thread_filter("ignore", UserWarning):  # that Numba will call Python, which is what is meant
-        return generate_fallback_impl(op, node), None
+def kernel_call() -> tuple[Callable[..., object], str]:
+    """`run_image` for PyTensor to compile, and its key in PyTensor's cache."""
+    binding.add_symbol(SYMBOL, kernels.log_density().address)
+    return numba_njit(run_image), f"{SYMBOL}_{zlib.crc32(Path(__file__).read_bytes())}"

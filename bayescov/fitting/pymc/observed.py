@@ -20,7 +20,6 @@ from pytensor.tensor.random.op import RandomVariable
 
 from bayescov.families.base import LOG_2PI, Family
 from bayescov.fitting.distribution import draw_normal, whiten
-from bayescov.fitting.pymc import numba_calls  # noqa: F401
 from bayescov.fitting.pymc.matrices import PatternMatrices, invertible
 from bayescov.fitting.pymc.operations import SubjectTerms
 from bayescov.likelihood.residuals import ResidualDensity

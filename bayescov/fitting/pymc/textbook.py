@@ -12,6 +12,7 @@ from pytensor.tensor import TensorVariable
 
 from bayescov.design.collapse import collapse
 from bayescov.errors import SizeError, SpecificationError
+from bayescov.fitting.pymc.correlated import correlate
 from bayescov.fitting.pymc.matrices import PatternMatrices
 from bayescov.fitting.pymc.observed import subject_variable
 from bayescov.fitting.pymc.operations import SubjectTerms
@@ -92,8 +93,7 @@ class SubjectGraph:
 
     def correlate(self, white: TensorVariable, theta: TensorVariable) -> TensorVariable:
         """Errors with covariance Σ, (N,), from as many independent standard normals. Both are in the panel's order."""
-        root = pt.linalg.cholesky(self.matrices.covariances(theta))[self.patterns.of_subject]
-        return (root * self.matrices.table(white)[:, None, :]).sum(axis=-1)[self.matrices.cells]
+        return correlate(self.problem.bound, theta, white)
 
     def record(self, name: str, mean: TensorVariable, theta: TensorVariable, prefix: str = "") -> None:
         """Name ``mu``, and the ``T``, ``D`` and ``precision`` of all occasions: per subject, unless all share one Σ."""

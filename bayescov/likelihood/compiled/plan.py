@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, get_type_hints
 
 import numpy as np
 from numpy.typing import NDArray
@@ -145,6 +145,14 @@ def make_plan(solver: Solver) -> Plan | None:
         counts=np.array(patterns.counts, dtype=float),
         shared=shared,
     )
+
+
+def empty_plan() -> Plan:
+    """That of no subjects, under which the kernel runs a tape and nothing else."""
+    fields: dict[str, Any] = {
+        name: 0 if kind is int else np.zeros(1, dtype=np.int64) for name, kind in get_type_hints(Plan).items()
+    }
+    return Plan(**fields)._replace(form=ROOT, counts=np.zeros(1), shared=Shared())
 
 
 def _form(solver: Solver) -> int | None:
