@@ -13,7 +13,6 @@ from bayescov.analysis.crossvalidation.pointwise import UNITS, log_likelihood
 from bayescov.base import compat
 from bayescov.base.validation import Seed, generator
 from bayescov.errors import SizeError, SpecificationError, check_choice, listing, warn
-from bayescov.priors.prior_draws import draw_prior
 from bayescov.results.conditioning.shared import fitted_with_effects
 from bayescov.results.effect_blocks import effect_blocks
 from bayescov.results.posterior_draws import PosteriorDraws, label_by_draw, unit_coordinates
@@ -79,7 +78,7 @@ def _prior_groups(
     posterior: PosteriorDraws, observations: dict[str, NDArray], random: np.random.Generator, is_asked: bool
 ) -> dict[str, xarray.Dataset]:
     problem = posterior.problem
-    values = draw_prior(problem.space.prior, min(len(posterior.values), MAX_PRIOR_DRAWS), random)
+    values = problem.draw_prior(min(len(posterior.values), MAX_PRIOR_DRAWS), random)
     with np.errstate(all="ignore"):
         groups = {"prior": posterior.label_parameters(posterior.reported(values[None]))}
     replicates = _replicates(problem, values, random)
@@ -106,5 +105,4 @@ def _replicates(problem: Problem, values: NDArray, random: np.random.Generator) 
                 row[:] = problem.draw_response(value, random)
         except np.linalg.LinAlgError:
             continue
-    replicates += problem.design.mean.offsets
-    return replicates
+    return problem.with_offsets(replicates)

@@ -10,18 +10,22 @@ from numpy.typing import NDArray
 from scipy import special
 
 from bayescov.analysis.level_coefficients import FixedParts
+from bayescov.base.requirements import Trait
 from bayescov.base.tables import Table, with_notes
 from bayescov.base.validation import tail_probability
 from bayescov.design.groupings import Grouping
 from bayescov.design.own_effects import OwnEffects
 from bayescov.errors import SpecificationError, suggestion
+from bayescov.families.links import IDENTITY
 from bayescov.likelihood.latent.own.posterior import effect_moments
 from bayescov.results.conditioning.conditional import Conditional
-from bayescov.results.conditioning.effect_targets import given_data
+from bayescov.results.conditioning.effect_targets import SubjectEffects, given_data
 from bayescov.results.conditioning.moments import Evidence, Moments
 from bayescov.results.conditioning.shared import fitted_with_effects, with_effects
+from bayescov.results.conditioning.within_intervals import WithinIntervals
 from bayescov.results.fit import Fit, Interval, summarise
 from bayescov.results.integrated_uncertainty import IntegratedUncertainty, delta_variance
+from bayescov.results.mixture_summary import MixtureSummary
 from bayescov.results.point_estimate import PointEstimate
 from bayescov.structures.random_covariance import RandomEffects
 
@@ -55,7 +59,10 @@ def random_effects(fit: Fit, group: str | None, level: float, total: bool = Fals
     fit.problem.require("random_effects")
     grouping = choose_grouping(fit, group)
     fixed = FixedParts(fit.problem, grouping, total)
-    interval, note = (_linear if fit.problem.own is None else _own)(fit, fixed, level)
+    if total:
+        fit.problem.require("subject_curves")
+    method = _within_intervals if fit.problem.has_intervals else _linear if fit.problem.own is None else _own
+    interval, note = method(fit, fixed, level)
     notes = [note, *fit.cautions]
     if total:
         notes.insert(1, "Each is the effect plus the fixed terms that go with it. Other covariates are at zero.")
@@ -151,11 +158,13 @@ def variance_components(fit: Fit, level: float) -> Table:
     spread = 0.0 if isinstance(fit, PointEstimate) else frame["standard_error"] ** 2
     frame["variance"] = (frame["estimate"] ** 2 + spread).where(frame["quantity"] == "sd")
     notes = [f"Standard deviations and correlations, with {100 * level:g}% intervals."]
-    if not (family := fit.problem.family).is_normal:
+    if (family := fit.problem.family).trait is Trait.HEAVY_TAILS:
         notes.append(f"Under {family.title} these are scales, as scale_matrix() is to covariance().")
     if own is not None and own.places("variance"):
         notes.append("Effects in the variance formula are on the scale of the log variance.")
-    if "sigma" not in blocks.by_name:
+    if family.trait is Trait.DISCRETE:
+        notes.append("They are on the latent scale, where the residual's SD, or that of each innovation, is one.")
+    elif "sigma" not in blocks.by_name:
         notes.append("The residual structure has no single SD. Its parameters are in summary().")
     return with_notes(frame.set_index("parameter"), [*notes, *fit.cautions])
 
@@ -168,6 +177,20 @@ def _name_formulas(frame: pd.DataFrame, own: OwnEffects) -> None:
     named = [parts[term] if group == own.name else ("", term) for group, term in frame[["group", "term"]].to_numpy()]
     frame["term"] = [name for _, name in named]
     frame.insert(1, "formula", [formula for formula, _ in named])
+
+
+def _within_intervals(fit: Fit, fixed: FixedParts, level: float) -> tuple[Interval, str]:
+    """The effects of a censored or a discrete response, which are normal given the latent values."""
+    summary, effects = MixtureSummary(fit, level), SubjectEffects(fit.problem, fixed.grouping)
+    given = WithinIntervals.of_model(fit.problem, summary.typical)
+
+    def mixtures(values: NDArray, count: int, seed: int) -> tuple[NDArray, NDArray, NDArray]:
+        errors, weights = given.points(values, count, seed)
+        means, variances = effects.condition(values[None, fit.space.theta], errors[None])
+        return means[0] + fixed(values[None]).T, np.sqrt(variances[0]), weights[effects.case]
+
+    note = f"Means and SDs given the data, on the latent scale, with {100 * level:g}% {summary.description}."
+    return summary.of_mixtures(mixtures, IDENTITY, spread=True), note
 
 
 def _require_groupings(fit: Fit) -> list[Grouping]:

@@ -78,6 +78,8 @@ def _read_chains(
     own_means = None if shifts is None else shifts.reshape(chains * draws, -1)[rows]
 
     def likelihood(unit: str) -> NDArray:
+        if problem.has_intervals and problem.latent is not None:
+            return problem.latent.for_climbing(values.reshape(-1, size).mean(axis=0)).pointwise(points).sum(axis=1)
         return given_effects(problem, points, unit, shifts=own_means).sum(axis=1)
 
     def alternatives() -> Iterator[NDArray]:
@@ -90,6 +92,9 @@ def _read_chains(
     tolerance = (1e-5 if is_single else 1e-7) * (np.abs(total) + len(problem.design.panel.rows))
     standard = [name for block in effects if (name := block.name.replace("effect_", "z_", 1)) in posterior]
     extra = [name for name in _extra_variables(problem, posterior, sources, prefix) if name not in standard]
+    if problem.has_intervals:
+        # These place the latent values in their intervals, and the sampler's density is conditional on them.
+        extra = [name for name in extra if not name.endswith("_z")]
     if has_terms:
         totals = [checked(each).sum(axis=1) for each in groups["log_likelihood"].values()]
         _verify_likelihood(problem, alternatives(), totals, tolerance, extra if shifts is None else [])

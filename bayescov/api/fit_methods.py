@@ -13,7 +13,9 @@ import numpy as np
 import pandas as pd
 
 from bayescov.analysis.checks.predictive import RegressogramCheck, check_fit
+from bayescov.analysis.checks.quantile_residuals import residuals_of
 from bayescov.analysis.checks.residuals import Residuals
+from bayescov.analysis.checks.shares import ShareCheck, check_shares
 from bayescov.analysis.prediction.predict import predict
 from bayescov.analysis.prediction.predicted_draws import predicted_draws
 from bayescov.analysis.prediction.simulation import simulate_fit
@@ -28,6 +30,7 @@ from bayescov.analysis.trials.imputed_effects import analyse, prepare
 from bayescov.analysis.trials.jackknife import Running
 from bayescov.analysis.trials.side_by_side import analyse_trial
 from bayescov.analysis.trials.tipping import DeltaRange, TippingPoint, locate_visit, read_ranges, tip
+from bayescov.base.requirements import Trait
 from bayescov.base.tables import Table
 from bayescov.base.validation import tail_probability
 from bayescov.base.writing import check_destination
@@ -409,8 +412,9 @@ class FitMethods(Fit):
         return plot_weights(self.subject_weights()["weight"], axes)
 
     def _require_t(self, name: str) -> None:
-        if self.problem.family.is_normal:
-            raise SpecificationError(f"{name} is for heavy tails, and this model is normal. Fit it with family='t'.")
+        if (family := self.problem.family).trait is not Trait.HEAVY_TAILS:
+            kind = "is normal" if family.is_normal else f"has {family.title}"
+            raise SpecificationError(f"{name} is for heavy tails, and this model {kind}. Fit it with family='t'.")
 
     # Checks
 
@@ -450,6 +454,25 @@ class FitMethods(Fit):
         return check_fit(
             self, replicates=replicates, seed=seed, level=level, bins=bins, executor=executor, progress=progress
         )
+
+    def check_shares(
+        self, replicates: int = 200, *, by: str | None = None, seed: int | None = None, level: float = 0.95
+    ) -> ShareCheck:
+        """Compare the share of each category, of zeros or of censored values, at each visit, with the model's.
+
+        Each measurement is replicated given the subject's earlier ones, so the check holds under dropout at random.
+
+        Parameters
+        ----------
+        by
+            A column, such as the arm, within whose levels the shares are taken.
+
+        Returns
+        -------
+        ShareCheck
+            With the table ``points``, and ``plot()``.
+        """
+        return check_shares(self, by, replicates, seed, level)
 
     def residuals(self) -> Table:
         """One row per measurement, in the data's order and with its index.
@@ -491,7 +514,7 @@ class FitMethods(Fit):
 
     @cached_property
     def _residuals(self) -> Residuals:
-        return Residuals(self)
+        return residuals_of(self)
 
     # Pictures. Matplotlib is imported when one is first drawn.
 

@@ -226,7 +226,9 @@ class Model(Specification):
         """The textbook ``pm.Model``, to inspect, extend or sample yourself.
 
         It has the priors, Σ⁻¹ = T'D⁻¹T in the graph, and the observed multivariate normal ``y`` with
-        dimensions (subject, occasion). Missed visits hold zero and do not enter the likelihood.
+        dimensions (subject, occasion). Missed visits hold zero and do not enter the likelihood. For a censored or
+        a discrete response ``y`` is a potential, given the standard normals ``y_z`` that place the latent values in
+        their intervals. Pass its trace to `posterior_from` for ``loo`` and predictions.
 
         Parameters
         ----------

@@ -42,8 +42,10 @@ class RepeatedNormal:
         One row per measurement, in any order. A row with no response is left out.
     response
         A column, or an expression such as ``"np.log(weight)"``.
-    subject, time, covariance, occasions, time_origin, schedule, context, weights, family
-        As in `Model`.
+    subject, time, covariance, occasions, time_origin, schedule, context, weights, family, link
+        As in `Model`. For a censored or a discrete response, ``mu`` is on the link's scale, with no intercept if the
+        response is ordinal. The block is then a potential beside standard normals ``name + "_z"``. Its pointwise log
+        likelihood and its predictions come from `Model.posterior_from`.
     priors
         As in `Model`. The defaults are scaled to the response's spread about its overall mean.
     parameters
@@ -93,10 +95,20 @@ class RepeatedNormal:
         family: str | Family = "normal",
         prefix: str = "",
         deterministics: bool = False,
+        link: str | None = None,
     ) -> TensorVariable:
         options = {"occasions": occasions, "time_origin": time_origin, "schedule": schedule, "context": context}
         specification = _specify(
-            data, response, subject, time, covariance, priors=priors, weights=weights, family=family, **options
+            data,
+            response,
+            subject,
+            time,
+            covariance,
+            priors=priors,
+            weights=weights,
+            family=family,
+            link=link,
+            **options,
         )
         graph = SubjectGraph(specification.problem, len(specification.data))
         mean = _by_row(mu, specification)

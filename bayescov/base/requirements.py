@@ -63,6 +63,13 @@ class Requirement:
         return self.reasons.get(trait, None if trait in self.knows else "it has no method for that")
 
 
+NO_STRATEGIES = {
+    Trait.SHARED_EFFECTS: "its strategies and its jackknife need independent subjects",
+    Trait.HEAVY_TAILS: "its strategies join the regressions of two normal distributions",
+    Trait.CURVE: "it analyses the completed data by a linear model with the mean's terms",
+    Trait.RESPONSES: "it takes one response, as its strategies and its analysis do",
+}
+
 REQUIREMENTS = {
     "reml": Requirement(
         "REML",
@@ -93,9 +100,7 @@ REQUIREMENTS = {
             Trait.HEAVY_TAILS: "its corrections hold for least squares, whose weights do not depend on the residuals",
         },
     ),
-    "small_sample": Requirement(
-        "Satterthwaite's or Kenward and Roger's inference", "Leave inference out, or use sample()."
-    ),
+    "small_sample": Requirement("Satterthwaite or Kenward-Roger inference", "Leave inference out, or use sample()."),
     "score_test": Requirement(
         "The score test",
         "Use bc.likelihood_ratio_test.",
@@ -114,18 +119,20 @@ REQUIREMENTS = {
         "Conditioning on visits outside the data",
         "Add them to the model's data and refit. Then pass given='data', or impute without new_data.",
         {Trait.SHARED_EFFECTS: "new visits bear on every prediction, and not only on their own subject's"},
-        WITH_OWN,
+        EVERY,
     ),
-    "trial": Requirement(
+    "strategies": Requirement(
         "Reference-based imputation",
         "Fit one normal response (a site can be a fixed effect), or use impute() with no strategy, events or delta, "
         "and bc.pool().",
-        {
-            Trait.SHARED_EFFECTS: "its strategies and its jackknife need independent subjects",
-            Trait.HEAVY_TAILS: "its strategies join the regressions of two normal distributions",
-            Trait.CURVE: "it analyses the completed data by a linear model with the mean's terms",
-            Trait.RESPONSES: "it takes one response, as its strategies and its analysis do",
-        },
+        NO_STRATEGIES,
+        CONTINUOUS | INTERVALS,
+    ),
+    "trial": Requirement(
+        "`imputed_differences()`, `tipping_point()` and `trial_report()`",
+        "Fit one normal response (a site can be a fixed effect), or analyse each data set from impute(), and use "
+        "bc.pool().",
+        NO_STRATEGIES | dict.fromkeys(INTERVALS, "it analyses the completed data by least squares"),
     ),
     "covariance": Requirement(
         "Σ as a matrix: `covariance()`, `correlation()`, `decomposition()` and their tests",
@@ -138,16 +145,28 @@ REQUIREMENTS = {
         "Fit the models yourself, and use bc.likelihood_ratio_test or bc.compare.",
         {Trait.OWN_PARAMETERS: "these tests and their corrections are for a Σ that subjects share"},
     ),
-    "likelihood_ratio": Requirement("The likelihood-ratio test", "Use bc.compare.", knows=WITH_OWN),
-    "prediction": Requirement("`predict()`", knows=WITH_OWN),
-    "simulation": Requirement("`simulate()`, and predictive draws", knows=WITH_OWN),
-    "imputation": Requirement("`impute()`", knows=WITH_OWN),
-    "residuals": Requirement("`residuals()` and their plots", knows=WITH_OWN),
-    "random_effects": Requirement("`random_effects()`", knows=WITH_OWN),
-    "loo": Requirement("`loo()`, and the pointwise log likelihood", knows=WITH_OWN),
-    "build": Requirement("`build()`", "Use sample().", knows=WITH_OWN),
-    "trace": Requirement("`posterior_from()`", "Use sample().", knows=WITH_OWN),
-    "regressogram": Requirement("The regressogram and its checks", knows=WITH_OWN),
+    "likelihood_ratio": Requirement("The likelihood-ratio test", "Use bc.compare.", knows=EVERY),
+    "prediction": Requirement("`predict()`", knows=EVERY),
+    "simulation": Requirement("`simulate()`, and predictive draws", knows=EVERY),
+    "imputation": Requirement("`impute()`", knows=EVERY),
+    "residuals": Requirement("`residuals()` and their plots", knows=EVERY),
+    "random_effects": Requirement("`random_effects()`", knows=EVERY),
+    "loo": Requirement("`loo()`, and the pointwise log likelihood", knows=EVERY),
+    "loo_by_observation": Requirement(
+        "Leaving out one observation",
+        "Use unit='subject'.",
+        dict.fromkeys(INTERVALS, "each measurement would need an integral of its own at every draw"),
+        EVERY,
+    ),
+    "subject_curves": Requirement(
+        "`predict(kind='subject')` and `random_effects(total=True)`",
+        "Use predict(given='data') for a subject's own probabilities or counts at a new visit.",
+        {Trait.DISCRETE: "the effects are on the latent scale, and the mean is on the link's"},
+        EVERY,
+    ),
+    "build": Requirement("`build()`", "Use sample().", knows=EVERY),
+    "trace": Requirement("`posterior_from()`", "Use sample().", knows=EVERY),
+    "regressogram": Requirement("The regressogram and its checks", knows=EVERY),
     "given_mean": Requirement(
         "`posterior_from(mean=)`",
         "Write the mean in the model's formula, or use ArviZ on the trace.",
@@ -160,6 +179,7 @@ REQUIREMENTS = {
             Trait.RESPONSES: "it takes one response, and has no form for the covariance between responses",
             Trait.OWN_PARAMETERS: "it has one Σ for subjects with the same covariates",
         },
+        CONTINUOUS | INTERVALS,
         takes_model=False,
     ),
 }

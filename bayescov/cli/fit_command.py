@@ -46,7 +46,8 @@ def run(arguments: Namespace, results: TextIO) -> bool:
     refuse_missing_table(model, arguments.show)
     fit = fit_model(model, arguments, seed)
     inference = {} if arguments.inference is None else {"inference": arguments.inference}
-    table = _table(fit, arguments.show, effect, inference, arguments.adjust)
+    scale = {} if arguments.scale is None else {"scale": arguments.scale}
+    table = _table(fit, arguments.show, effect, inference | scale, arguments.adjust)
     write_files(fit, arguments, heading, replicates=arguments.replicates, seed=seed, progress=False)
 
     if arguments.format == "json":
@@ -126,7 +127,9 @@ def _refuse_idle_flags(arguments: Namespace) -> None:
 
 
 def refuse_idle_factors(arguments: Namespace) -> None:
-    """Refuse ``--factor`` and ``--by`` where no effect is shown."""
+    """Refuse ``--factor``, ``--by`` and ``--scale`` where no effect is shown."""
+    if arguments.scale and arguments.show not in EFFECT_TABLES:
+        raise SpecificationError("--scale needs --show means or --show differences. Add one.")
     if (arguments.factor or arguments.by) and not (arguments.report or arguments.show in EFFECT_TABLES):
         raise SpecificationError("--factor and --by need --show means, --show differences or --report. Add one.")
 

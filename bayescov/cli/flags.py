@@ -16,6 +16,8 @@ from bayescov.cli import fit_command as fit
 from bayescov.cli import trial_command as trial
 from bayescov.cli.printing import FORMATS
 from bayescov.errors import SpecificationError
+from bayescov.families import NAMED
+from bayescov.families.links import LINKS
 from bayescov.fitting.sample.nuts import ENGINES
 from bayescov.results.inference.multiplicity import METHODS as ADJUSTMENTS
 from bayescov.results.uncertainty import INFERENCES
@@ -73,6 +75,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add = _add_model(parser)
     _add_fitting(add, (*fit.METHODS, "gee"), "nuts", (*INFERENCES, *gee_command.INFERENCES))
     _add_shape(add, gee_command.FAMILIES)
+    parser.set_defaults(takes_limits=True)
     add = parser.add_argument_group("results").add_argument
     add("--show", choices=fit.TABLES, default="parameters", help="the table to print (default: parameters)")
     add("--format", type=str.lower, choices=FORMATS, default="table", help="default: table")
@@ -84,6 +87,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         choices=list(ADJUSTMENTS),
         help="for multiplicity, among the differences at each --by",
     )
+    add("--scale", choices=("link", "response", "ratio"), help="of the means or differences shown (default: link)")
     add("--save", metavar="FIT.nc", help="write the model, its data and the fit, for bayescov.load")
     add("--report", metavar="REPORT.html", help="write a report as one page")
     add("--replicates", type=int, metavar="N", help="for the report's regressogram check; fewer are quicker")
@@ -95,7 +99,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
 def _add_trial(parser: argparse.ArgumentParser) -> None:
     parser.epilog = TRIAL_EXAMPLE
     _add_fitting(_add_model(parser, for_adam=True), fit.METHODS, "reml", INFERENCES)
-    parser.set_defaults(family=None, nu=None, nonlinear=[], start=[])
+    parser.set_defaults(family=None, link=None, lower=None, upper=None, nu=None, nonlinear=[], start=[])
     add = parser.add_argument_group("trial").add_argument
     lists: dict[str, Any] = {"type": _name, "action": "append"}
     add("--arm", type=_name, default=adam.ARM, metavar="COLUMN", help=f"the randomised group (default: {adam.ARM})")
@@ -128,9 +132,13 @@ def _add_fitting(add: AddFlag, methods: Sequence[str], method: str, inferences: 
 
 
 def _add_shape(add: AddFlag, gee_families: Sequence[str] = ()) -> None:
-    """Heavy tails and a nonlinear mean."""
-    purpose = "t has heavy tails; those after it need --method gee" if gee_families else "t has heavy tails"
-    add("--family", type=str.lower, choices=("normal", "t", *gee_families), help=f"{purpose} (default: normal)")
+    """The family and a nonlinear mean."""
+    choices = list(dict.fromkeys([*NAMED, *gee_families]))
+    purpose = "t has heavy tails, and gamma needs --method gee" if gee_families else "t has heavy tails"
+    add("--family", type=str.lower, choices=choices, help=f"{purpose} (default: normal)")
+    add("--link", type=str.lower, choices=list(LINKS), help="default: the family's canonical link")
+    for side in ("lower", "upper"):
+        add(f"--{side}", metavar="LIMIT", help=f"the {side} limit of detection: a number, a column or an expression")
     add("--nu", type=float, help="fix the degrees of freedom of --family t")
     lists: dict[str, Any] = {"type": _name, "action": "append", "default": []}
     add(

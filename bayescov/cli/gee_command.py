@@ -13,7 +13,6 @@ from bayescov.base.version import __version__
 from bayescov.cli.constructors import parse_structure
 from bayescov.cli.destinations import check_destinations
 from bayescov.cli.fit_command import (
-    EFFECT_TABLES,
     announce,
     choose_effect,
     matrix_table,
@@ -25,21 +24,21 @@ from bayescov.cli.fit_command import (
 from bayescov.cli.inputs import READING, describe_rows, read_data, read_schedule
 from bayescov.cli.printing import write_csv, write_json, write_table
 from bayescov.errors import BayescovError, SpecificationError
-from bayescov.families.links import LINKS
+from bayescov.families import NAMED
 from bayescov.workflows.classical import GEE, gee
 from bayescov.workflows.classical.estimating_equations import refuse_random_effects
 from bayescov.workflows.classical.working import WORKING
 
 FAMILIES = ("poisson", "binomial", "gamma")
 INFERENCES = ("robust", "naive")
-OWN_FLAGS = ("link", "working", "scale", "trials")
+OWN_FLAGS = ("working", "trials")
 # Any other flag is refused. A seed changes nothing here, as in a likelihood fit.
 HONOURED = frozenset(
     (
         *OWN_FLAGS,
         *READING,
         *("file", "formula", "subject", "time", "wide", "levels", "occasions", "time_origin", "schedule"),
-        *("method", "family", "covariance", "inference", "show", "format", "factor", "by"),
+        *("method", "family", "link", "scale", "covariance", "inference", "show", "format", "factor", "by"),
         *("save", "report", "quiet", "seed"),
     )
 )
@@ -50,10 +49,8 @@ Run = Callable[[Namespace, TextIO], bool]
 def add_flags(parser: ArgumentParser) -> None:
     """The flags that only this method has."""
     add = parser.add_argument_group("estimating equations", "For --method gee.").add_argument
-    add("--link", type=str.lower, choices=list(LINKS), help="default: the family's canonical link")
     add("--working", type=str.lower, choices=list(WORKING), help="or give --covariance (default: independence)")
     add("--trials", metavar="COLUMN", help="or one number: the binomial response counts successes in so many trials")
-    add("--scale", choices=("link", "response", "ratio"), help="of the means or differences shown (default: link)")
     parser.set_defaults(default_of=parser.get_default)
 
 
@@ -62,7 +59,7 @@ def dispatch(otherwise: Run, arguments: Namespace, results: TextIO) -> bool:
     if arguments.method == "gee":
         return run(arguments, results)
     given = [f"--{name}" for name in OWN_FLAGS if getattr(arguments, name) is not None]
-    if arguments.family in FAMILIES:
+    if arguments.family in FAMILIES and arguments.family not in NAMED:
         given.insert(0, f"--family {arguments.family}")
     if arguments.inference in INFERENCES:
         given.append(f"--inference {arguments.inference}")
@@ -102,8 +99,6 @@ def _refuse_idle_flags(arguments: Namespace) -> None:
         raise SpecificationError(f"--show {arguments.show} does not apply to --method gee. Choose another table.")
     if arguments.working and arguments.covariance:
         raise SpecificationError("--working and --covariance both set the working covariance. Give one.")
-    if arguments.scale and arguments.show not in EFFECT_TABLES:
-        raise SpecificationError("--scale needs --show means or --show differences. Add one.")
     refuse_idle_factors(arguments)
 
 

@@ -11,7 +11,13 @@ import pandas as pd
 from pandas.api import types
 
 from bayescov.api.model import Model
-from bayescov.cli.model_flags import formula_columns, model_options, random_terms
+from bayescov.cli.model_flags import (
+    censored_response,
+    formula_columns,
+    limit_columns_named,
+    model_options,
+    random_terms,
+)
 from bayescov.data.files.cells import Role, tidy
 from bayescov.data.files.conditions import parse_conditions
 from bayescov.data.files.limits import has_limits, limit_columns
@@ -41,7 +47,7 @@ READING = (
     "where",
 )
 # Their response may be a factor.
-LABELLED_FAMILIES = ("binomial",)
+LABELLED_FAMILIES = ("binomial", "ordinal")
 
 
 def build_model(arguments: Namespace, structures: Sequence[Structure], priors: Any = None) -> Model:
@@ -67,6 +73,7 @@ def read_data(
         "--covariance": [name for name in named if name not in (*ROW_VARIABLES, *PAIR_VARIABLES)],
         "--levels": list(levels),
         "--weights": [] if arguments.weights is None else [arguments.weights],
+        **limit_columns_named(arguments),
         **(further or {}),
     }
     if arguments.wide:
@@ -78,12 +85,12 @@ def read_data(
     for name, order in levels.items():
         data[name] = _put_in_order(data[name], order)
     if arguments.censored:
-        _warn_of_limits(data)
+        _warn_of_limits(data, censored_response(arguments, data))
     return data, subject
 
 
-def _warn_of_limits(data: pd.DataFrame) -> None:
-    for name in data.columns:
+def _warn_of_limits(data: pd.DataFrame, modelled: str | None) -> None:
+    for name in data.columns.drop([modelled] if modelled else []):
         if has_limits(data, name) and (count := data[limit_columns(name)].notna().any(axis=1).sum()):
             warn(
                 f"{count:,} of the {data[name].count():,} values of {name!r} lie beyond a limit. This model takes them "
@@ -95,7 +102,7 @@ def make_model(
     arguments: Namespace, data: pd.DataFrame, subject: list[str], structures: Sequence[Structure], priors: Any
 ) -> Model:
     """The model that the flags describe, for a table that has been read."""
-    options = {**model_options(arguments), "schedule": read_schedule(arguments, data)}
+    options = {**model_options(arguments, data), "schedule": read_schedule(arguments, data)}
     key = subject[0] if len(subject) == 1 else subject
     return Model(arguments.formula, data, key, arguments.time, *structures[:1], priors=priors, **options)
 

@@ -9,7 +9,7 @@ import shlex
 _OPTIONS = (
     "sheet|header|encoding|delimiter|decimal|dayfirst|missing|text|subject|occasions|time_origin|schedule|"
     "target_accept|engine|bins|factor|inference|numbers|dates|censored|where|arm|reference|events|strategy|visit|adjust|"
-    "weights|equal_at_baseline|nonlinear|family|trials"
+    "weights|equal_at_baseline|nonlinear|family|link|scale|trials"
 )
 _TEXT = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 # Quoted text is matched too, so that a user's own words are passed over.

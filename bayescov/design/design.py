@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -35,6 +35,8 @@ class Design:
         Those of the random effects.
     shared
         The effects of all but the subjects' own, which make subjects dependent.
+    limit_columns
+        Those of ``columns`` that give limits of detection. They may be empty.
     """
 
     panel: Panel
@@ -47,6 +49,7 @@ class Design:
     context: Mapping[str, Any]
     groupings: list[Grouping]
     shared: SharedEffects | None
+    limit_columns: Sequence[str] = field(default=(), kw_only=True)
 
     @property
     def own(self) -> OwnEffects | None:

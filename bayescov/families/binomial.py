@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from pandas.api.extensions import ExtensionArray
 
 from bayescov.base.arrays import Array, Namespace
 from bayescov.design.formulas import Terms
@@ -15,7 +16,7 @@ from bayescov.design.linked_mean import LinkedMean, link_mean
 from bayescov.design.mean import MeanDesign
 from bayescov.design.yes_no import YesNo, read_yes_no
 from bayescov.errors import DataError
-from bayescov.families.discrete import Discrete, link_sd, normal_scores, on_link_scale
+from bayescov.families.discrete import Discrete, as_labels, link_sd, normal_scores, on_link_scale
 from bayescov.families.interval import LOGISTIC, NORMAL, UNBOUNDED, describe_values
 from bayescov.families.links import LOGIT, Link
 from bayescov.structures.base import Values
@@ -27,6 +28,7 @@ class Binomial(Discrete):
 
     link: Link = LOGIT
     coding: YesNo = field(default=YesNo("the response"), compare=False)
+    dtype: object = field(default=None, compare=False)
 
     @property
     def title(self) -> str:
@@ -51,27 +53,27 @@ class Binomial(Discrete):
         return np.tile([0.0, 1.0], (len(eta), 1))
 
     def learn(self, left: Terms, data: pd.DataFrame) -> Self:
-        return replace(self, coding=read_yes_no(left, data))
+        coding = read_yes_no(left, data)
+        return replace(self, coding=coding, dtype=data[coding.columns[0]].dtype if coding.columns else None)
 
     def coded(self, frame: pd.DataFrame) -> pd.DataFrame:
         return self.coding.coded(frame)
 
-    def labelled(self, codes: NDArray, like: pd.Series) -> NDArray | pd.Series:
-        if like.name not in self.coding.columns:
+    def labelled(self, name: str, codes: NDArray) -> NDArray | ExtensionArray:
+        if name not in self.coding.columns:
             return codes
-        labels = pd.Series(codes).map({0.0: self.coding.no, 1.0: self.coding.yes})
-        return labels.astype("boolean" if like.dtype == bool and labels.isna().any() else like.dtype)
+        return as_labels(codes, (self.coding.no, self.coding.yes), self.dtype)
 
-    def checked(self, mean: MeanDesign, index: pd.Index) -> MeanDesign:
-        response = mean.observed
+    def outcomes(self, bounds: NDArray) -> dict[str, NDArray]:
+        return {f"{self.coding.response} = {self.coding.yes}": bounds[:, 0] == 1}
+
+    def refuse_values(self, name: str, response: NDArray, index: pd.Index, rows: NDArray) -> None:
         if (strange := ~np.isin(response, (0, 1))).any():
-            where = describe_values(mean.response_name, response[strange], index, mean.panel.rows[strange])
             raise DataError(
-                f"The response {where}, but the binomial family needs 0 for no and 1 for yes. Recode them, or set a "
-                "missing answer to NaN. For several categories use family='ordinal', and for successes out of several "
-                "trials, bc.gee."
+                f"The response {describe_values(name, response[strange], index, rows[strange])}, but the binomial "
+                "family needs 0 for no and 1 for yes. Recode them, or set a missing answer to NaN. For several "
+                "categories use family='ordinal', and for successes out of several trials, bc.gee."
             )
-        return super().checked(mean, index)
 
     def linked(self, mean: MeanDesign) -> LinkedMean:
         scores = normal_scores(mean.observed)

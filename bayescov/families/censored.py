@@ -96,9 +96,13 @@ class Censored(IntervalFamily):
     def is_exact(self, bounds: NDArray) -> NDArray:
         return bounds[:, 0] == bounds[:, 1]
 
+    def outcomes(self, bounds: NDArray) -> dict[str, NDArray]:
+        is_open = {"lower": bounds[:, 0] == -UNBOUNDED, "upper": bounds[:, 1] == UNBOUNDED}
+        return {f"at the {side} limit": is_open[side] for side in self._sides}
+
     def columns(self, data: pd.DataFrame) -> list[str]:
         texts = [limit for limit in self._sides.values() if isinstance(limit, str)]
-        names = [name for text in texts for name in ([text] if text in data else _names(text))]
+        names = [name for text in texts for name in ([text] if text in data else limit_names(text))]
         frames.require_columns(data, names, "A limit of Censored")
         return list(dict.fromkeys(names))
 
@@ -162,7 +166,8 @@ class Censored(IntervalFamily):
         return panel.clock.label(panel.times[np.flatnonzero(is_censored)]).tolist() if is_scheduled else []
 
 
-def _names(text: str) -> list[str]:
+def limit_names(text: str) -> list[str]:
+    """The columns that an expression for a limit reads."""
     try:
         return Expression(text).names
     except SpecificationError:
@@ -176,7 +181,7 @@ def _evaluate(limit: Limit, table: pd.DataFrame, none: float) -> NDArray:
     if not isinstance(limit, str):
         return np.full(len(table), none if limit is None else float(limit))
     columns = {}
-    for name in [limit] if limit in table else _names(limit):
+    for name in [limit] if limit in table else limit_names(limit):
         column = frames.plain_column(table[name])
         if column.notna().any():
             frames.refuse_numbers_as_text(column, table.index, must_be_numeric=True)

@@ -64,8 +64,10 @@ class Poisson(Discrete):
         steps = np.maximum.accumulate(np.maximum(quantiles - counts, 0) * (counts > 0), axis=1) + counts
         return np.minimum(steps, quantiles[:, -1:] + 1)[:, : int(quantiles.max(initial=0)) + 2]
 
-    def checked(self, mean: MeanDesign, index: pd.Index) -> MeanDesign:
-        response = mean.observed
+    def outcomes(self, bounds: NDArray) -> dict[str, NDArray]:
+        return {"zero": bounds[:, 0] == 0}
+
+    def refuse_values(self, name: str, response: NDArray, index: pd.Index, rows: NDArray) -> None:
         faults = {
             "is never negative. If these are codes for a missing value, set them to NaN": response < 0,
             "is a whole number. For a rate, model the count itself with offset(np.log(exposure))": (
@@ -75,9 +77,8 @@ class Poisson(Discrete):
         }
         for rule, is_wrong in faults.items():
             if is_wrong.any():
-                where = describe_values(mean.response_name, response[is_wrong], index, mean.panel.rows[is_wrong])
+                where = describe_values(name, response[is_wrong], index, rows[is_wrong])
                 raise DataError(f"The response {where}, but under {self.title} a count {rule}.")
-        return super().checked(mean, index)
 
     def linked(self, mean: MeanDesign) -> LinkedMean:
         logs = np.log(mean.observed + 0.5)

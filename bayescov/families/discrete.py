@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from pandas.api.extensions import ExtensionArray
 from scipy import special
 
 from bayescov.base.requirements import Trait
@@ -39,6 +41,7 @@ class Discrete(IntervalFamily):
         ]
 
     def checked(self, mean: MeanDesign, index: pd.Index) -> MeanDesign:
+        self.refuse_values(mean.response_name, mean.observed, index, mean.panel.rows)
         if np.ptp(mean.observed) == 0:
             raise DataError(
                 f"The response {mean.response_name!r} is constant, so there is nothing to estimate. Check that the "
@@ -78,3 +81,11 @@ def normal_scores(response: NDArray) -> NDArray:
     _, place, counts = np.unique(response, return_inverse=True, return_counts=True)
     ends = special.ndtri(np.r_[0, np.cumsum(counts)] / len(response))
     return (-np.diff(np.exp(-(ends**2) / 2)) / np.sqrt(2 * np.pi) * len(response) / counts)[place]
+
+
+def as_labels(codes: NDArray, labels: Sequence[object], dtype: object) -> NDArray | ExtensionArray:
+    """Places among some labels, or NaN, as those labels. A categorical ``dtype`` is kept."""
+    column = pd.Series(codes).map(dict(enumerate(labels)))
+    if isinstance(dtype, pd.CategoricalDtype):
+        return column.astype(dtype).array
+    return column.to_numpy()

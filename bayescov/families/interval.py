@@ -9,6 +9,7 @@ from typing import NoReturn, Self
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from pandas.api.extensions import ExtensionArray
 
 from bayescov.base.arrays import Array, Namespace
 from bayescov.data.frames import describe_rows
@@ -68,9 +69,16 @@ class IntervalFamily(Family):
         """The frame with numbers for the response's labels."""
         return frame
 
-    def labelled(self, codes: NDArray, like: pd.Series) -> NDArray | pd.Series:
-        """The inverse of `coded`, for one column that may hold NaN. ``like`` is that column of the model's data."""
+    def labelled(self, name: str, codes: NDArray) -> NDArray | ExtensionArray:
+        """The inverse of `coded`, for a column that may hold NaN."""
         return codes
+
+    @abstractmethod
+    def outcomes(self, bounds: NDArray) -> dict[str, NDArray]:
+        """Masks of the measurements that have each of the outcomes whose shares are worth checking."""
+
+    def refuse_values(self, name: str, response: NDArray, index: pd.Index, rows: NDArray) -> None:
+        """Raise for values that the family cannot give. ``rows`` are their positions in a frame with this index."""
 
     @abstractmethod
     def checked(self, mean: MeanDesign, index: pd.Index) -> MeanDesign:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 from pandas.api import types
+from pandas.api.extensions import ExtensionArray
 
 from bayescov.base.arrays import Array, Namespace
 from bayescov.data import frames
@@ -18,7 +19,7 @@ from bayescov.design.least_squares import LeastSquares
 from bayescov.design.linked_mean import LinkedMean, link_mean, without_intercept
 from bayescov.design.mean import MeanDesign
 from bayescov.errors import DataError, SpecificationError, listing
-from bayescov.families.discrete import Discrete, link_sd, normal_scores, on_link_scale
+from bayescov.families.discrete import Discrete, as_labels, link_sd, normal_scores, on_link_scale
 from bayescov.families.interval import LOGISTIC, NORMAL, UNBOUNDED
 from bayescov.families.links import LOGIT, Link
 from bayescov.priors import Prior
@@ -39,6 +40,7 @@ class Ordinal(Discrete):
     link: Link = LOGIT
     column: str = ""
     labels: tuple[object, ...] = ()
+    dtype: object = field(default=None, compare=False)
     thresholds: Parameter | None = field(default=None, compare=False)
 
     @property
@@ -100,7 +102,7 @@ class Ordinal(Discrete):
         frames.require_columns(data, [name], "The mean formula")
         column = data[name]
         if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered:
-            return replace(self, column=name, labels=tuple(column.cat.categories.tolist()))
+            return replace(self, column=name, labels=tuple(column.cat.categories.tolist()), dtype=column.dtype)
         labels = pd.Index(column.dropna().unique().tolist())
         if len(labels) and not (types.is_numeric_dtype(labels) or types.is_bool_dtype(labels)):
             raise DataError(
@@ -124,9 +126,11 @@ class Ordinal(Discrete):
             )
         return frame.assign(**{self.column: codes.to_numpy()})
 
-    def labelled(self, codes: NDArray, like: pd.Series) -> pd.Series:
-        labels = pd.Series(codes).map(dict(enumerate(self.labels)))
-        return labels.astype(like.dtype) if isinstance(like.dtype, pd.CategoricalDtype) else labels
+    def labelled(self, name: str, codes: NDArray) -> NDArray | ExtensionArray:
+        return as_labels(codes, self.labels, self.dtype)
+
+    def outcomes(self, bounds: NDArray) -> dict[str, NDArray]:
+        return {f"{self.column} = {label}": bounds[:, 0] == place for place, label in enumerate(self.labels)}
 
     def checked(self, mean: MeanDesign, index: pd.Index) -> MeanDesign:
         if len(self.labels) > MOST_CATEGORIES:
@@ -163,9 +167,10 @@ class Ordinal(Discrete):
         below = np.cumsum(np.bincount(mean.observed.astype(int)))[:-1] / len(mean.observed)
         marginal = self.link.apply(below) + mean.offsets.mean()
         typical = mean.column_sums[ols.kept] / len(mean.observed)
-        # The thresholds must be able to follow η, wherever β's prior may put it.
-        shift = np.sum((typical @ mean.prior(ols)[1]) ** 2)
-        covariance = shift + (THRESHOLD_SD * mean.unit) ** 2 * np.eye(len(below))
+        # The thresholds' mean must be able to follow that of η, wherever β's prior may put it.
+        own = (THRESHOLD_SD * mean.unit) ** 2
+        shift = max(np.sum((typical @ mean.prior(ols)[1]) ** 2) - own / len(below), 0.0)
+        covariance = shift + own * np.eye(len(below))
         thresholds = Parameter(
             THRESHOLD,
             marginal + typical @ ols.coefficients,

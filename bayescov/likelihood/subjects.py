@@ -37,3 +37,18 @@ def colour(bound: BoundStructure, theta: NDArray, white: NDArray) -> NDArray:
         place = draws, batch.measurements
         errors[place] = batch.apply(np.linalg.cholesky(covariance), white[place])
     return errors
+
+
+def error_sd(bound: BoundStructure, theta: NDArray) -> NDArray:
+    """That of each of the design's measurements, (N,), at one θ."""
+    patterns = bound.design.patterns
+    sd = np.empty(int(patterns.counts @ patterns.lengths))
+    for _, batch, covariance in subject_covariances(bound, theta[None]):
+        sd[batch.measurements] = np.sqrt(covariance[0].diagonal(axis1=1, axis2=2))[batch.pattern]
+    return sd
+
+
+def whiteners(bound: BoundStructure, theta: NDArray) -> Iterator[tuple[SubjectBatch, NDArray]]:
+    """Some subjects, and D^(−½)T of their patterns' measurements, (P, k, k), at one θ, until all are covered."""
+    for _, batch, covariance in subject_covariances(bound, theta[None]):
+        yield batch, np.linalg.inv(np.linalg.cholesky(covariance[0]))

@@ -31,6 +31,7 @@ DISTRIBUTIONS: dict[str, Callable[..., Any]] = {
     "Beta": lambda alpha, beta: scipy.stats.beta(alpha, beta),
 }
 REJECTION_ROUNDS, REJECTION_BATCH = 200, 2_000
+MOST_ROUNDS_OF_REJECTION = 300
 
 
 def draw_prior(prior: JointPrior, count: int, random: np.random.Generator) -> NDArray:
@@ -97,3 +98,28 @@ def _by_rejection(piece: Piece, lower: NDArray, upper: NDArray, count: int, rand
         if filled.min() == count:
             break
     return values
+
+
+def draw_rising(
+    prior: JointPrior, place: slice, entries: Callable[[NDArray], NDArray], count: int, random: np.random.Generator
+) -> NDArray:
+    """`draw_prior`, given that a block rises. ``entries`` gives it whole, and ``place`` is that of its free part."""
+    values = draw_prior(prior, count, random)
+    ordered = values.copy()
+    ordered[:, place] = np.sort(values[:, place])
+    # Sorting is exact where the prior treats the entries alike, as the default does.
+    probe = draw_prior(prior, 1, random)[0]
+    turned = probe.copy()
+    turned[place] = np.roll(probe[place], 1)
+    is_alike = np.isclose(prior.log_density(probe)[0], prior.log_density(turned)[0], rtol=1e-12)
+    if is_alike and (np.diff(entries(ordered)) > 0).all():
+        return ordered
+    kept = values[:0]
+    for _ in range(MOST_ROUNDS_OF_REJECTION):
+        kept = np.r_[kept, values[(np.diff(entries(values)) > 0).all(axis=1)]]
+        if len(kept) >= count:
+            return kept[:count]
+        values = draw_prior(prior, max(count, 100), random)
+    raise SpecificationError(
+        "The priors seldom put the thresholds in rising order. Centre them in order, or give them all the same prior."
+    )

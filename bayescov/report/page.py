@@ -8,6 +8,7 @@ from typing import Any
 
 from bayescov.analysis.checks.predictive import MIN_REPLICATES
 from bayescov.base.delayed_progress import progress_if_slow
+from bayescov.base.requirements import Trait
 from bayescov.base.validation import check_count, resolve_seed
 from bayescov.base.writing import check_destination
 from bayescov.errors import BayescovError, SpecificationError, held_warnings, warn
@@ -50,7 +51,8 @@ def write_report(
         "Diagnostics": sections.diagnostics(fit),
         "Estimates": sections.estimates(fit, tests),
         **({"Random effects": random_effect_section(fit)} if fit.design.groupings else {}),
-        **({} if fit.problem.family.is_normal else {"Outliers": sections.outliers(fit)}),
+        **({"Outliers": sections.outliers(fit)} if Trait.HEAVY_TAILS in fit.problem.traits else {}),
+        **({"Shares by visit": sections.shares(fit, replicates, seed)} if fit.problem.has_intervals else {}),
         "Regressogram check": sections.regressogram(fit, replicates, seed),
         **({"Cross-validation": sections.cross_validation(fit)} if isinstance(fit, PosteriorDraws) else {}),
         "Versions and seed": sections.versions(fit, seed),

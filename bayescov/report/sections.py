@@ -14,14 +14,17 @@ from numpy.typing import NDArray
 
 from bayescov.analysis.checks.predictive import check_fit
 from bayescov.analysis.checks.residuals import Residuals
+from bayescov.analysis.checks.shares import check_shares
 from bayescov.analysis.crossvalidation.loo import leave_one_out
 from bayescov.analysis.regressograms.overlay import draw_fit
 from bayescov.base.tables import joined_labels
 from bayescov.base.version import __version__
+from bayescov.families.links import IDENTITY
 from bayescov.plots.effect_plot import plot_effects
 from bayescov.plots.rank_plot import plot_ranks
 from bayescov.plots.regressogram_panels import grid_shape
 from bayescov.plots.residual_plots import plot_weights
+from bayescov.plots.share_plot import share_grid
 from bayescov.report import attendance
 from bayescov.report.markup import facts, figure, heading, paragraphs, table
 from bayescov.report.verdict import require_convergence
@@ -139,6 +142,21 @@ def outliers(fit: PointEstimate | PosteriorDraws) -> Iterator[str]:
     yield figure(lambda axes: plot_weights(weights, axes), 1, caption)
 
 
+def shares(fit: PointEstimate | PosteriorDraws, replicates: int | None, seed: int) -> Iterator[str]:
+    require_convergence(fit)
+    check = check_shares(fit, None, replicates or 200, seed, 0.95)
+    count = check.points["outcome"].nunique()
+    rows, columns = share_grid(count)
+
+    def draw(axes: NDArray) -> None:
+        check.plot(np.ravel(axes)[:count])
+        for spare in np.ravel(axes)[count:]:
+            spare.remove()
+
+    yield figure(draw, rows * columns, "The data's shares, against their range in simulated data.", rows=rows)
+    yield paragraphs(check.points.attrs["notes"])
+
+
 def regressogram(fit: PointEstimate | PosteriorDraws, replicates: int | None, seed: int) -> Iterator[str]:
     require_convergence(fit)
     grid = grid_shape(fit.design.panel.width)
@@ -161,10 +179,25 @@ def effects(
         yield paragraphs([NO_FACTOR], "plain")
     for factor, by in chosen:
         require_convergence(fit)
-        yield from _effect(fit, factor, by, tests)
+        if fit.problem.family.link is not IDENTITY:
+            yield from _effect(fit, factor, by, tests | {"scale": "response"}, ", on the response's scale")
+            yield from _link_differences(fit, factor, by, tests)
+        else:
+            yield from _effect(fit, factor, by, tests)
 
 
-def _effect(fit: PointEstimate | PosteriorDraws, factor: str, by: str | None, tests: dict[str, Any]) -> Iterator[str]:
+def _link_differences(
+    fit: PointEstimate | PosteriorDraws, factor: str, by: str | None, tests: dict[str, Any]
+) -> Iterator[str]:
+    link = fit.problem.family.link
+    found = fit.differences(factor, by, scale="ratio" if link.ratio else "link", **tests)
+    title = link.ratio.capitalize() if link.ratio else f"Differences on the {link.name} scale"
+    yield heading(f"{title} for {factor}") + table(found.drop(columns=[factor, "estimable"], errors="ignore"))
+
+
+def _effect(
+    fit: PointEstimate | PosteriorDraws, factor: str, by: str | None, tests: dict[str, Any], scale: str = ""
+) -> Iterator[str]:
     def draw(axes: NDArray) -> None:
         plot_effects(fit, means, factor, by, axes[..., 0], {})
         plot_effects(fit, differences, factor, by, axes[..., 1], {}, compared=True)
@@ -172,7 +205,7 @@ def _effect(fit: PointEstimate | PosteriorDraws, factor: str, by: str | None, te
             lower, upper = ax.get_ylim()
             ax.set_ylim(lower, upper + 0.25 * (upper - lower) * (ax.get_legend() is not None))
 
-    label = factor if by is None else f"{factor}, by {by}"
+    label = (factor if by is None else f"{factor}, by {by}") + scale
     means, differences = fit.marginal_means(factor, by, **tests), fit.differences(factor, by, **tests)
     untested = means.drop(columns=["estimable", "statistic", "p_value"], errors="ignore")  # no mean is expected to be 0
     width = fit.design.panel.width

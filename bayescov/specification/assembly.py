@@ -146,6 +146,8 @@ def _design_and_likelihood(arguments: Arguments, reading: Reading) -> tuple[Desi
     design = Design(
         panel, mean, covariance, ols, scale, reading.columns, reading.identifiers, context, groupings, shared
     )
+    if isinstance(family, IntervalFamily):
+        design = replace(design, limit_columns=family.columns(arguments.data))
     refuse_fixed_groupings(design)
     return design, Likelihood(make_mean(design, centred), family, bound, covariance.patterns, shared)
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 
@@ -17,15 +18,18 @@ from bayescov.design.design import Design
 from bayescov.design.occasions import Patterns
 from bayescov.design.weights import WEIGHTS
 from bayescov.families.base import Family
+from bayescov.families.discrete import Discrete
 from bayescov.families.interval import IntervalFamily
 from bayescov.families.law import Law
+from bayescov.families.ordinal import THRESHOLD, Ordinal
 from bayescov.likelihood.identification import Identification
 from bayescov.likelihood.joint import Likelihood
 from bayescov.likelihood.latent.base import Latent
 from bayescov.likelihood.latent.own.integral import OwnIntegral
 from bayescov.likelihood.latent.own.model import OwnModel
 from bayescov.likelihood.mean import make_mean
-from bayescov.likelihood.subjects import draw_errors
+from bayescov.likelihood.subjects import draw_errors, error_sd
+from bayescov.priors.prior_draws import draw_prior, draw_rising
 from bayescov.specification.space import ParameterSpace
 from bayescov.specification.traits import find_traits
 from bayescov.structures.base import Values
@@ -98,6 +102,24 @@ class Problem:
         """Whether a method of `REQUIREMENTS` takes this model."""
         return not any(map(REQUIREMENTS[method].refusal, self.traits))
 
+    @property
+    def has_intervals(self) -> bool:
+        """Whether the response is censored or discrete."""
+        return isinstance(self.family, IntervalFamily)
+
+    def coded(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """A frame with numbers for any labels of the response."""
+        return self.family.coded(frame) if isinstance(self.family, IntervalFamily) else frame
+
+    def draw_prior(self, count: int, random: np.random.Generator) -> NDArray:
+        """Rows of (β, θ) from the priors, which are truncated to thresholds that rise."""
+        if not isinstance(self.family, Ordinal):
+            return draw_prior(self.space.prior, count, random)
+        return draw_rising(self.space.prior, self.space.blocks[THRESHOLD].place, self._thresholds, count, random)
+
+    def _thresholds(self, values: NDArray) -> NDArray:
+        return self.family_values(values[..., self.space.theta])[THRESHOLD]
+
     def require(self, method: str, name: str | None = None) -> None:
         """Refuse a method of `REQUIREMENTS` that cannot take this model."""
         require(method, self.traits, name)
@@ -131,6 +153,11 @@ class Problem:
             return (self.own.means(own) + draw_errors(self.own.bound, own[:, self.design.p :], random))[0]
         theta = values[None, self.space.theta]
         errors = draw_errors(self.bound, theta, random)
+        if isinstance(family := self.family, IntervalFamily):
+            panel, offsets = self.design.panel, self.design.mean.offsets
+            latent = errors[0] / error_sd(self.bound, theta[0]) if family.is_discrete else errors[0]
+            eta = self.means(values[None])[0] + offsets
+            return family.response(self.family_values(theta[0]), eta, latent, panel.table.iloc[panel.rows]) - offsets
         counts = self.design.panel.counts
         factors = self.law(theta[0], len(counts)).draw(random) + np.zeros(len(counts))
         errors *= np.repeat(np.sqrt(factors), counts)
@@ -138,6 +165,11 @@ class Problem:
         if (shared := self.design.shared) is not None:
             response += self.draw_effects(theta, shared.by_grouping(shared.matrix), random)
         return response[0]
+
+    def with_offsets(self, response: NDArray) -> NDArray:
+        """Responses (..., N) from `draw_response`, as the formula's left side."""
+        response = response + self.design.mean.offsets
+        return response.round() if isinstance(self.family, Discrete) else response
 
     def shared_roots(self, theta: NDArray) -> list[NDArray]:
         """Λ of each grouping whose effects subjects share, (D, q, q), for θ of shape (D, K)."""

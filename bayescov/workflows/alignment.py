@@ -9,7 +9,10 @@ from numpy.typing import NDArray
 
 from bayescov.design.design import Design
 from bayescov.design.layout import ranges
+from bayescov.design.linked_mean import LinkedMean
 from bayescov.errors import DataError, SpecificationError, listing
+from bayescov.families.interval import UNBOUNDED, IntervalFamily
+from bayescov.specification.problem import Problem
 
 # Unit vectors that leave another space by less than this lie in it, but for rounding error.
 SPAN_TOLERANCE = 1e-6
@@ -66,6 +69,26 @@ def align(first: Design, second: Design, names: str) -> Alignment:
     return Alignment(subjects, measurements)
 
 
+def refuse_other_measures(first: Problem, second: Problem, alignment: Alignment, names: str) -> None:
+    """Refuse likelihoods of which one is a probability where the other is a density, or is of other intervals."""
+    ours, theirs = _intervals(first), _intervals(second)[alignment.measurements]
+    if (unlike := (ours != theirs).any(axis=1)).any():
+        raise SpecificationError(
+            f"{names} have {first.family.title} and {second.family.title}, and differ in which measurements are exact "
+            f"or how they are censored ({unlike.sum():,} of {len(unlike):,}). A probability and a density cannot be "
+            "compared. Give both the same limits, or both a discrete family."
+        )
+
+
+def _intervals(problem: Problem) -> NDArray:
+    """Masks, (N, 3), of the measurements that are not exact, are censored below, and are censored above."""
+    panel = problem.design.panel
+    if not isinstance(family := problem.family, IntervalFamily):
+        return np.zeros((len(panel.rows), 3), dtype=bool)
+    bounds = family.bounds(problem.design.mean.observed, panel.table.iloc[panel.rows])
+    return np.column_stack([~family.is_exact(bounds), np.abs(bounds) == UNBOUNDED])
+
+
 def place_mean(inner: Design, beta: NDArray, outer: Design, measurements: NDArray) -> NDArray | None:
     """The outer model's β for the inner's mean at ``beta``. None unless it can have every mean of the inner.
 
@@ -77,11 +100,16 @@ def place_mean(inner: Design, beta: NDArray, outer: Design, measurements: NDArra
         return None
     placed = np.empty(outer.p)
     for name, (matrix, place, offsets) in narrow.items():
-        basis, triangle = np.linalg.qr(wide[name].matrix[measurements])
+        columns = wide[name].matrix[measurements]
+        # Thresholds stand for a constant.
+        has_thresholds = isinstance(outer.mean, LinkedMean) and outer.mean.level is None
+        basis, triangle = np.linalg.qr(np.c_[columns, np.ones(len(columns))] if has_thresholds else columns)
         shift = offsets - wide[name].offsets[measurements]
         if not _spans(basis, matrix, shift, OFFSET_TOLERANCE * np.linalg.norm([offsets, shift])):
             return None
-        placed[wide[name].place] = np.linalg.solve(triangle, basis.T @ (matrix @ beta[place] + shift))
+        placed[wide[name].place] = np.linalg.solve(triangle, basis.T @ (matrix @ beta[place] + shift))[
+            : columns.shape[1]
+        ]
     return placed
 
 

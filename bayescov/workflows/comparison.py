@@ -16,7 +16,7 @@ from bayescov.api.estimate import Estimate
 from bayescov.api.posterior import Posterior
 from bayescov.base import compat
 from bayescov.errors import ConvergenceWarning, SpecificationError, check_choice, listing, warn
-from bayescov.workflows.alignment import Alignment, align, recoding_constant
+from bayescov.workflows.alignment import Alignment, align, recoding_constant, refuse_other_measures
 from bayescov.workflows.loo_terms import arviz_terms, own_terms
 from bayescov.workflows.ranking import CRITERIA, Ranking, as_ranking, criteria_frame
 
@@ -88,6 +88,8 @@ def compare(
     designs = {name: fit.problem.design for name, fit in fits.items() if name not in traces}
     lead = next(iter(designs), None)
     aligned = {name: align(designs[lead], design, f"{lead!r} and {name!r}") for name, design in designs.items()}
+    for name, each in aligned.items():
+        refuse_other_measures(fits[lead].problem, fits[name].problem, each, f"{lead!r} and {name!r}")
     frame, notes = (
         _by_criterion(estimates, aligned, criterion) if estimates else _by_loo(posteriors, aligned, unit, var_name)
     )

@@ -53,7 +53,7 @@ def test_a_ratio_and_a_report(counts):
         (["--scale", "response"], "--scale needs --show"),
         (["--link", "logit"], "--link logit does not suit the poisson family"),
         (["--family", "binomial"], "use --family poisson for counts"),
-        (["--method", "reml"], "--family poisson does not apply to --method reml"),
+        (["--method", "reml", "--family", "gamma"], "does not apply to --method reml"),
     ],
 )
 def test_what_does_not_apply_is_refused(counts, flags, message):

@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 from bayescov.base.tables import Table, with_notes
 from bayescov.base.validation import check_count, resolve_seed, tail_probability
 from bayescov.data.panel import Panel
+from bayescov.families.binomial import Binomial
+from bayescov.families.ordinal import Ordinal
 from bayescov.priors.prior_draws import draw_prior
 from bayescov.specification.problem import Problem
 
@@ -28,12 +30,12 @@ def check_prior_response(problem: Problem, replicates: int, seed: int | None, le
     check_count("replicates", replicates, MIN_REPLICATES)
     tail, seed = tail_probability(level), resolve_seed(seed)
     random, mean = np.random.default_rng(seed), problem.design.mean
-    observed, offsets, panel = mean.observed, mean.offsets, problem.design.panel
+    observed, panel = mean.observed, problem.design.panel
     some = random.permutation(len(observed))[:MOST_MEASUREMENTS]
     statistics, measurements = [], []
     with np.errstate(all="ignore"):
-        for values in draw_prior(problem.space.prior, replicates, random):
-            response = _response(problem, values, random) + offsets
+        for values in problem.draw_prior(replicates, random):
+            response = problem.with_offsets(_response(problem, values, random))
             if np.isfinite(response @ response):
                 statistics.append(list(_statistics(response, panel).values()))
                 measurements.append(response[some])
@@ -57,13 +59,24 @@ def check_prior_response(problem: Problem, replicates: int, seed: int | None, le
             f"{100 * level:g}% of the simulated measurements{which} lie between {lower:.4g} and {upper:.4g}, and "
             f"{100 * level:g}% within {own_reach:.3g} SDs of the data's mean."
         )
-    if reach > VAGUE:
+    if isinstance(problem.family, Binomial | Ordinal) and measurements:
+        notes[-1] = _describe_shares(np.array(measurements), level)
+    elif reach > VAGUE:
         notes.append("The priors allow values far beyond the data's. Narrow them, or centre the formulas' covariates.")
     if outside := list(frame.index[(own < frame["lower"]) | (own > frame["upper"])]):
         notes.append(f"The data lie outside the range in: {', '.join(outside)}. Check the priors' centres and units.")
     table = with_notes(frame, notes)
     table.attrs["reach"] = float(reach)
     return table
+
+
+def _describe_shares(measurements: NDArray, level: float) -> str:
+    """For categories, (data sets, measurements), whose range says nothing."""
+    commonest = np.max([(measurements == each).mean(axis=1) for each in np.unique(measurements)], axis=0)
+    return (
+        f"The commonest answer takes a median of {np.median(commonest):.0%} of a simulated data set, and under "
+        f"{np.quantile(commonest, level):.0%} in {100 * level:g}% of them. Answers are counted from zero."
+    )
 
 
 def mean_conflict(problem: Problem, seed: int | None) -> str | None:

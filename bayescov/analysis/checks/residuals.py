@@ -7,6 +7,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import special
 
+from bayescov.base.requirements import Trait
 from bayescov.base.tables import Table, with_notes
 from bayescov.base.validation import check_count
 from bayescov.errors import SpecificationError
@@ -90,7 +91,7 @@ class Residuals:
             "tail_probability": self.tail_probability,
         }
         reading = "Under the model a squared distance is about χ², with one degree of freedom per measurement."
-        if not (family := self.problem.family).is_normal:
+        if (family := self.problem.family).trait is Trait.HEAVY_TAILS:
             columns["weight"] = self.weight
             reading = (
                 f"Distances are by the scale matrix, and their tail probabilities are those of {family.title}. "

@@ -42,10 +42,12 @@ def log_likelihood(
     """
     check_choice("unit", unit, UNITS)
     problem.require("loo")
+    if unit != "subject":
+        problem.require("loo_by_observation")
     if unit != "subject" or problem.latent is None:
         return given_effects(problem, values, unit, subjects, shifts)
     values = values[:, : problem.space.size]
-    terms = problem.latent.settled(values.mean(axis=0)).pointwise(values)
+    terms = problem.latent.for_climbing(values.mean(axis=0)).pointwise(values)
     return terms if subjects is None else terms[:, subjects.start : subjects.stop]
 
 

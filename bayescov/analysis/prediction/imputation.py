@@ -33,7 +33,7 @@ def impute(fit: Fit, count: int, new_data: Any, indicator: str | None, seed: int
     frame = model.data if new_data is None else as_frame(new_data)
     flags = _indicators(indicator, problem.design.panel.responses, frame)
     origins = visits.first_visits(problem.design, model.data, frame)
-    history = model_history(problem.design) if new_data is None else read_history(problem.design, frame, origins)
+    history = model_history(problem.design) if new_data is None else read_history(problem, frame, origins)
     needed = [*visits.measurement_columns(problem.design), *(name for each in responses for name in each.covariates)]
     if problem.design.covariance.grid.schedule.shared:
         frame = with_absent_visits(

@@ -14,6 +14,7 @@ from bayescov.analysis.prediction.blocks import SubjectBlock, gather
 from bayescov.analysis.prediction.cases import Cases
 from bayescov.analysis.prediction.gaps import Gaps
 from bayescov.analysis.prediction.history import model_history, read_history
+from bayescov.analysis.prediction.interval_predictions import IntervalPredictions
 from bayescov.analysis.prediction.intervals import FromDraws, FromMaximum, unidentified
 from bayescov.analysis.prediction.own_intervals import OwnDraws, OwnMaximum
 from bayescov.analysis.prediction.request import Request
@@ -27,6 +28,9 @@ from bayescov.data.panel import RESPONSE
 from bayescov.data.subject_columns import with_subject
 from bayescov.design.groupings import level_labels
 from bayescov.errors import ConvergenceWarning, SpecificationError, check_choice, listing, warn
+from bayescov.families.binomial import Binomial
+from bayescov.families.censored import Censored
+from bayescov.families.ordinal import Ordinal
 from bayescov.results.conditioning.conditional import Conditional
 from bayescov.results.conditioning.shared import SharedRows
 from bayescov.results.fit import Fit, Interval
@@ -50,7 +54,9 @@ def read_request(fit: Fit, new_data: Any, kind: str | None, given: Any) -> Reque
     """The arguments of `Estimate.predict`, checked and read."""
     problem, conditional = fit.problem, given is not None
     problem.require("prediction")
-    kind = ("measurement" if conditional else "mean") if kind is None else kind
+    if kind is None:
+        # All that an answer's own interval could say is that it is one of the answers.
+        kind = "measurement" if conditional and not problem.family.link.gives_probability else "mean"
     check_choice("kind", kind, ("mean", "measurement", "subject", "typical"))
     if kind == "typical" and conditional:
         raise SpecificationError(
@@ -59,6 +65,7 @@ def read_request(fit: Fit, new_data: Any, kind: str | None, given: Any) -> Reque
     if kind == "typical" and problem.own is None and not problem.traits.keys() <= CONTINUOUS:
         raise SpecificationError("This model's means are the population's, and it has no typical subject. Use 'mean'.")
     if kind == "subject":
+        problem.require("subject_curves")
         if not problem.design.groupings:
             raise SpecificationError(
                 "kind='subject' adds random effects to the mean, and this model has none. Use 'mean'."
@@ -81,7 +88,7 @@ def read_request(fit: Fit, new_data: Any, kind: str | None, given: Any) -> Reque
     targets = targets.for_each_response(problem.design.panel.width)
     history = None
     if by_subject:
-        history = model_history(problem.design) if source is None else read_history(problem.design, source, origins)
+        history = model_history(problem.design) if source is None else read_history(problem, source, origins)
         if conditional and source is not frame:
             _warn_of_strangers(problem, targets, fit.model.data if source is None else source)
     return Request(frame, kind, conditional, targets, history, gaps)
@@ -90,15 +97,18 @@ def read_request(fit: Fit, new_data: Any, kind: str | None, given: Any) -> Reque
 def predict(fit: Fit, new_data: Any, kind: str | None, given: Any, level: float) -> Table:
     """One row for each of ``new_data`` and each response."""
     request = read_request(fit, new_data, kind, given)
-    summariser: Summariser | OwnDraws | OwnMaximum
-    if fit.problem.own is not None:
+    summariser: Summariser | OwnDraws | OwnMaximum | IntervalPredictions
+    if fit.problem.has_intervals:
+        summariser = IntervalPredictions(fit, request, level)
+    elif fit.problem.own is not None:
         summariser = (OwnDraws if fit.has_draws else OwnMaximum)(fit, request, level)
     else:
         summariser = FromMaximum(fit, level) if isinstance(fit, PointEstimate) else FromDraws(fit, level)
     problem, (frame, kind, conditional, targets, history, gaps) = fit.problem, request
-    width = problem.design.panel.width
+    axis, labels = values_of_a_row(problem)
+    width = len(labels) or 1
     found = np.full((4, len(frame) * width), np.nan)
-    if isinstance(summariser, OwnDraws | OwnMaximum):
+    if isinstance(summariser, OwnDraws | OwnMaximum | IntervalPredictions):
         for cells, interval in summariser.intervals():
             found[:, cells] = interval
     elif history is None:
@@ -125,12 +135,25 @@ def predict(fit: Fit, new_data: Any, kind: str | None, given: Any, level: float)
     if kind == "typical":
         whom = "for the typical subject, whose effects are zero"
     notes = [f"{what} {problem.design.mean.response_name} {whom}, with {100 * level:g}% {summariser.description}."]
+    if isinstance(problem.family, Binomial | Ordinal):
+        notes += [
+            f"The mean is {'the probability of each category' if labels else 'a probability'}.",
+            problem.family.notes[0],
+        ]
+    elif isinstance(problem.family, Censored):
+        notes.append("Values are those before censoring.")
     if not all(response.is_plain for response in read_responses(problem.design)):
         notes.append("Values are on the scale of the formula's left side, and are not transformed back.")
     table = pd.DataFrame(found.T, frame.index if width == 1 else frame.index.repeat(width), list(Interval._fields))
     if width > 1:
-        table.insert(0, RESPONSE, np.tile(problem.design.panel.responses, len(frame)))
+        table.insert(0, axis, list(labels) * len(frame))
     return with_notes(table, notes)
+
+
+def values_of_a_row(problem: Problem) -> tuple[str, tuple[object, ...]]:
+    """What tells a row's predictions apart, and their labels. There are none if it has one."""
+    categories = problem.family.categories
+    return ("category", categories) if categories else (RESPONSE, problem.design.panel.responses)
 
 
 def warn_unless_converged(fit: Fit) -> None:

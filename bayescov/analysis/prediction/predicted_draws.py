@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 
 from bayescov.analysis.prediction import visits
+from bayescov.analysis.prediction.interval_predictions import IntervalPredictions
 from bayescov.analysis.prediction.intervals import FromDraws
 from bayescov.analysis.prediction.own_intervals import OwnDraws
-from bayescov.analysis.prediction.predict import read_request, target_blocks
+from bayescov.analysis.prediction.predict import read_request, target_blocks, values_of_a_row
 from bayescov.analysis.prediction.simulation import draw_rows
 from bayescov.data.panel import RESPONSE
 from bayescov.errors import SpecificationError
+from bayescov.families.discrete import as_labels
 from bayescov.results.fit import Fit
 from bayescov.results.labelled_draws import count_chains, label_draws
 
@@ -26,8 +28,13 @@ def predicted_draws(fit: Fit, new_data: Any, kind: str | None, given: Any) -> An
     if kind == "subject" and fit.problem.own is None:
         raise SpecificationError("draws=True gives kind='mean' or 'measurement'. Leave it out for kind='subject'.")
     summariser, panel = FromDraws(fit, 0.95), fit.design.panel
-    found = np.full((len(fit.values), len(frame) * panel.width), np.nan)
-    if fit.problem.own is not None and kind != "measurement":
+    # A measurement is one category, and a mean is the probability of each.
+    axis, labels = (RESPONSE, panel.responses) if kind == "measurement" else values_of_a_row(fit.problem)
+    found = np.full((len(fit.values), len(frame) * (len(labels) or 1)), np.nan)
+    if fit.problem.has_intervals and kind == "mean":
+        for cells, means in IntervalPredictions(fit, request, 0.95, every_draw=True).means():
+            found[:, cells] = means
+    elif fit.problem.own is not None and kind != "measurement":
         sample = OwnDraws(fit, request, 0.95)
         for own in sample.parts():
             found[:, own.cells] = sample.means(own)
@@ -44,12 +51,14 @@ def predicted_draws(fit: Fit, new_data: Any, kind: str | None, given: Any) -> An
             targets = replace(targets, table=targets.table.assign(**{subject: targets.rows}))
         random = np.random.default_rng(getattr(fit, "seed", 0))
         targets, drawn = draw_rows(
-            fit.problem, fit, fit.values, targets, history if conditional else None, random, gaps
+            fit.problem, fit, fit.values, targets, history if conditional else None, random, gaps, censor=False
         )
         found[:, targets.cells(panel.width)] = drawn
     gaps.refuse_if_empty(found)
     gaps.warn()
-    axes = {"row": frame.index.to_flat_index()} | ({RESPONSE: panel.responses} if panel.responses else {})
+    if kind == "measurement" and (categories := fit.problem.family.categories):
+        found = np.asarray(as_labels(found.ravel(), categories, None)).reshape(found.shape)
+    axes = {"row": frame.index.to_flat_index()} | ({axis: labels} if labels else {})
     array = label_draws(found.reshape(len(found), *map(len, axes.values())), chains, axes, "prediction")
-    labels = [name for name in (*fit.design.subject_columns, fit.design.panel.clock.column) if name in frame]
-    return array.assign_coords({name: ("row", np.asarray(frame[name])) for name in labels if name not in array.dims})
+    names = [name for name in (*fit.design.subject_columns, fit.design.panel.clock.column) if name in frame]
+    return array.assign_coords({name: ("row", np.asarray(frame[name])) for name in names if name not in array.dims})

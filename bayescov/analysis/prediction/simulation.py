@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from pandas.api.extensions import ExtensionArray
 
 from bayescov.analysis.prediction import visits
 from bayescov.analysis.prediction.blocks import gather
 from bayescov.analysis.prediction.cases import Cases
 from bayescov.analysis.prediction.gaps import Gaps
 from bayescov.analysis.prediction.history import History, model_history
+from bayescov.analysis.prediction.interval_targets import IntervalTargets, known_history
 from bayescov.analysis.prediction.intervals import unidentified
 from bayescov.analysis.prediction.own_effects import TargetSubjects
 from bayescov.analysis.prediction.parameter_values import fitted_values, given_values
@@ -23,9 +25,10 @@ from bayescov.analysis.prediction.visits import Visits
 from bayescov.base.validation import check_count, generator
 from bayescov.data.frames import as_frame
 from bayescov.errors import DataError, SpecificationError, warn
-from bayescov.priors.prior_draws import draw_prior
+from bayescov.families.interval import IntervalFamily
 from bayescov.results.conditioning.conditional import Conditional
 from bayescov.results.conditioning.shared import SharedRows, with_effects
+from bayescov.results.conditioning.within_intervals import POINTS_FOR_A_DRAW
 from bayescov.results.fit import Fit
 from bayescov.specification.problem import Problem
 from bayescov.specification.specification import Specification
@@ -79,7 +82,7 @@ def simulate(
             problem = model.problem_for("ml")
         values = np.tile(given_values(problem, parameters), (size, 1))
     elif parameters is None or (isinstance(parameters, str) and parameters == "prior"):
-        values = draw_prior(problem.space.prior, size, random)
+        values = problem.draw_prior(size, random)
     else:
         raise SpecificationError(f"parameters must be None, 'prior' or a dict of values by name, not {parameters!r}.")
     tables = _replicate(model, problem, None, values, new_data, random)
@@ -145,10 +148,11 @@ def draw_rows(
     history: History | None,
     random: np.random.Generator,
     gaps: Gaps,
+    censor: bool = True,
 ) -> tuple[Visits, NDArray]:
     """The targets that have a mean, and a joint draw of them for each row of (β, θ), (D, targets).
 
-    With a ``fit``, what its data cannot identify is NaN.
+    With a ``fit``, what its data cannot identify is NaN. Without ``censor``, no limits apply.
     """
     targets, design, offset = visits.with_mean(problem.design, targets, gaps)
     drawn = np.full((len(values), len(targets)), np.nan)
@@ -158,6 +162,16 @@ def draw_rows(
     subjects = None if problem.own is None else TargetSubjects(problem, targets, history, apart=True)
     code = None if subjects is None else subjects.code
     cases = Cases(problem, targets, gaps, None if history is None else history.visits, subject=code)
+    if problem.has_intervals:
+        known = None if history is None else known_history(problem, history)
+        for block in gather(cases, cases.joint(), theta, max(len(values), POINTS_FOR_A_DRAW), divide=False):
+            wanted = block.wanted
+            each = IntervalTargets(problem, block, known, design[wanted], offset[wanted], values.mean(axis=0))
+            hidden = each.hidden() & (fit is not None)
+            found = each.draw(values, random, targets.table.iloc[wanted] if censor else None)
+            drawn[:, wanted] = np.where(hidden, np.nan, found)
+            gaps.add(Gaps.HIDDEN, targets.rows[wanted[hidden]])
+        return targets, drawn
     added = np.broadcast_to(offset, drawn.shape)
     shared = SharedRows.of_frame(problem, targets.table, targets.response, recognise=history is not None)
     if shared is not None:
@@ -189,13 +203,15 @@ def fill_responses(
     problem: Problem, frame: pd.DataFrame, transformed: NDArray, targets: Visits, drawn: NDArray, values: NDArray
 ) -> list[pd.DataFrame]:
     """A copy of the frame for each draw. ``transformed`` (responses, rows) is the left sides where none is drawn."""
-    columns = {}
+    columns: dict[str, NDArray | list[NDArray | ExtensionArray]] = {}
     for k, response in enumerate(read_responses(problem.design)):
         mine = np.flatnonzero(targets.response == k)
-        name, column = _filled(response, frame, transformed[k], targets.take(mine), drawn[:, mine])
+        name, column = _filled(response, problem.coded(frame), transformed[k], targets.take(mine), drawn[:, mine])
         if name in columns:
             raise SpecificationError(f"Two responses are made from {name!r}. Compute each as a column of its own.")
         columns[name] = column
+        if isinstance(problem.family, IntervalFamily) and response.is_plain:
+            columns[name] = [problem.family.labelled(name, each) for each in column]
     tables, titles = [], problem.space.blocks.titles
     for k, parameters in enumerate(values):
         tables.append(frame.assign(**{name: column[k] for name, column in columns.items()}))

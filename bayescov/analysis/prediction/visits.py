@@ -202,7 +202,7 @@ def first_visits(design: Design, data: pd.DataFrame, *others: pd.DataFrame) -> p
 
 
 def _is_optional(design: Design, name: str) -> bool:
-    return name == subject_column(design) or name in design.covariance.scheduled
+    return name == subject_column(design) or name in design.covariance.scheduled or name in design.limit_columns
 
 
 def _elapsed(design: Design, table: dict[str, pd.Series], origins: pd.Series) -> NDArray:

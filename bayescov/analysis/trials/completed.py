@@ -13,6 +13,7 @@ from bayescov.analysis.prediction.simulation import fill_responses
 from bayescov.analysis.prediction.visits import Visits
 from bayescov.analysis.trials.events import REFERENCE_BASED, Delta, read_delta, read_events, read_strategy
 from bayescov.analysis.trials.imputer import Imputer
+from bayescov.analysis.trials.interval_imputer import complete_intervals
 from bayescov.analysis.trials.refits import imputation_fit
 from bayescov.analysis.trials.trial_data import Arms, read_arms, read_trial
 from bayescov.base.validation import check_count, generator
@@ -46,7 +47,9 @@ def impute_trial(
             _check_reference(fit, arm, reference)
         return impute(fit, count, new_data, indicator, seed)
 
-    fit.problem.require("trial", f"Imputation under {strategy}" if strategy != "MAR" else "Imputation with events or δ")
+    fit.problem.require(
+        "strategies", f"Imputation under {strategy}" if strategy != "MAR" else "Imputation with events or δ"
+    )
     trial = read_trial(fit.model, new_data)
     if indicator is not None and (not isinstance(indicator, str) or indicator in trial.frame.columns):
         raise SpecificationError(f"indicator must name a new column, such as 'imputed', not {indicator!r}.")
@@ -58,9 +61,11 @@ def impute_trial(
     used = imputation_fit(fit, found)
     imputer = Imputer(used.problem, found, arms)
     values = uncertain_values(used, count, random)
-    completed = imputer.complete(values, random)
-    if arms is not None:
-        completed += found.shifted * shifts[arms.codes, None]
+    added = found.shifted * (0.0 if arms is None else shifts[arms.codes, None])
+    if used.problem.has_intervals:
+        completed = complete_intervals(imputer, values, added, random)
+    else:
+        completed = imputer.complete(values, random) + added
 
     response = Response(trial.design)
     for name in response.covariates:

@@ -18,6 +18,7 @@ from bayescov.data import frames
 from bayescov.data.subject_columns import with_subject
 from bayescov.design.design import Design
 from bayescov.errors import BayescovError, DataError, SpecificationError, held_warnings, listing, suggestion
+from bayescov.families.interval import IntervalFamily
 from bayescov.specification.specification import Specification
 
 
@@ -254,11 +255,15 @@ def _left_side(trial: Trial, response: Response, rows: NDArray) -> NDArray:
     if not trial.is_new:
         values[design.panel.rows] = design.mean.observed
     if len(rest := rows[np.isnan(values[rows])]):
-        found = visits.read_visits(design, trial.frame.iloc[rest], response.columns, trial.origins)
+        found = visits.read_visits(
+            design, trial.model.problem.coded(trial.frame.iloc[rest]), response.columns, trial.origins
+        )
         values[rest[found.rows]] = response.evaluate(found.table)
     if len(undefined := rows[~np.isfinite(values[rows])]):
         raise DataError(
             f"{response.name} is undefined at a measurement of {trial.name(trial.subject[undefined])}. "
             f"Correct or fill in {listing(response.columns)}."
         )
+    if isinstance(family := trial.model.problem.family, IntervalFamily):
+        family.refuse_values(response.name, values[rows], trial.frame.index, rows)
     return values[rows]

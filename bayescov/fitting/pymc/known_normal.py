@@ -26,11 +26,11 @@ class KnownNormalRV(MvNormalRV):
         self.root = root
 
 
-def known_normal(name: str, mu: NDArray, chol: NDArray, dims: tuple[str, ...] | None = None) -> TensorVariable:
+def known_normal(name: str, mu: NDArray, chol: NDArray, **options: object) -> TensorVariable:
     """``pm.MvNormal(name, mu=mu, chol=chol)``, for arrays of numbers."""
     op = KnownNormalRV(tuple(map(tuple, chol.tolist())), method="cholesky")
     variable = op.make_node(pytensor.shared(np.random.default_rng()), None, mu, chol @ chol.T).outputs[1]
-    return pm.modelcontext(None).register_rv(variable, name, dims=dims)
+    return pm.modelcontext(None).register_rv(variable, name, **options)
 
 
 @_logprob.register(KnownNormalRV)

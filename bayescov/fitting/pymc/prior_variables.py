@@ -13,6 +13,7 @@ from pytensor.tensor import TensorVariable
 
 from bayescov.base.parameter_blocks import Block
 from bayescov.errors import SpecificationError, listing
+from bayescov.families.ordinal import THRESHOLD
 from bayescov.fitting.pymc.known_normal import known_normal
 from bayescov.priors.links import NestedPrior
 from bayescov.priors.normalising import LOCATION_AND_SCALE
@@ -44,7 +45,7 @@ def declare_parameters(
         return vector(block)[places - block.place.start]
 
     beta, *theta = map(vector, space.blocks)
-    return beta, pt.concatenate(theta)
+    return beta, pt.concatenate(theta) if theta else pt.zeros(0)
 
 
 def add_dimensions(axes: Mapping[str, list[str]], prefix: str = "") -> tuple[str, ...]:
@@ -79,6 +80,10 @@ def _block_variable(space: ParameterSpace, block: Block, prefix: str, entries: E
     is_multivariate = isinstance(priors[0], Piece) and priors[0].prior.multivariate
     if len(priors) == 1 and isinstance(priors[0], Piece) and (by_group := _by_group(priors[0].prior, block.shape)):
         return known_normal(name, **by_group, dims=dims).ravel()
+    if block.name == THRESHOLD and len(priors) == 1 and isinstance(priors[0], Piece) and block.shape > (1,):
+        start = space.coordinates.values(np.zeros(space.size))[block.place]
+        rising = {"default_transform": pm.distributions.transforms.ordered, "initval": start}
+        return declare(name, priors[0], block.shape, dims=dims, **rising)
     if len(priors) == 1 and not (is_multivariate and len(block.shape) != 1):
         return declare(name, priors[0], block.shape, dims=dims).ravel()
     parts = [declare(f"{name}_{k + 1}", prior, prior.index.shape) for k, prior in enumerate(priors)]

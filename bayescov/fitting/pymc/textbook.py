@@ -17,6 +17,7 @@ from bayescov.fitting.pymc.matrices import PatternMatrices
 from bayescov.fitting.pymc.observed import subject_variable
 from bayescov.fitting.pymc.operations import SubjectTerms
 from bayescov.fitting.pymc.prior_variables import declare_parameters
+from bayescov.fitting.pymc.rectangles import observe_intervals
 from bayescov.fitting.pymc.shared_variables import declare_effects, shared_means
 from bayescov.likelihood.joint import Likelihood
 from bayescov.likelihood.mean import make_mean
@@ -86,7 +87,9 @@ class SubjectGraph:
         return SubjectTerms(self.density)(theta, residual)
 
     def observe(self, name: str, mean: TensorVariable, theta: TensorVariable, prefix: str = "") -> TensorVariable:
-        """Add the observed variable. A missed visit holds zero."""
+        """Add the observed variable. A missed visit holds zero. Under an `IntervalFamily` it is a potential."""
+        if self.problem.has_intervals:
+            return observe_intervals(self.problem, name, mean[self.rows], theta)
         y = np.where(self.matrices.present, self.problem.design.mean.observed[self.matrices.measurement], 0.0)
         variable = subject_variable(self.density, mean, theta)
         return pm.modelcontext(None).register_rv(variable, name, observed=y, dims=self._dimensions(name, prefix))

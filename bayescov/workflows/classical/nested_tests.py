@@ -12,9 +12,11 @@ from scipy import special
 from bayescov.api.estimate import Estimate
 from bayescov.base.tables import Table, with_notes
 from bayescov.errors import ConvergenceWarning, IdentificationError, SizeError, SpecificationError, listing, warn
+from bayescov.families.discrete import Discrete
 from bayescov.likelihood.information import Information
 from bayescov.likelihood.spectra import generalised_inverse, null_space
-from bayescov.workflows.alignment import align, place_mean, recoding_constant
+from bayescov.workflows.alignment import align, place_mean, recoding_constant, refuse_other_measures
+from bayescov.workflows.classical.correlation_embedding import embed_correlations
 from bayescov.workflows.classical.embedding import Embedding, embed
 from bayescov.workflows.classical.own_nesting import added_own_effects, without_random_terms
 from bayescov.workflows.classical.shared_nesting import added_shared_effects, added_tails
@@ -96,7 +98,7 @@ def likelihood_ratio_test(first: Estimate, second: Estimate) -> Table:
     One row: ``statistic``, ``df`` and the χ² ``p_value``.
     """
     pair = _nest(first, second)
-    if pair.gain < -1e-4:
+    if pair.gain < -1e-4 - first.integration_error - second.integration_error:
         warn(
             f"The larger model's log likelihood is {-pair.gain:.4g} below the smaller one's, so its fit is only a "
             "local maximum. Do not use this test.",
@@ -153,6 +155,7 @@ def _nest(first: Estimate, second: Estimate) -> Nested:
     smaller, larger = sorted((first, second), key=lambda fit: fit.n_parameters)
     small, large = smaller.design, larger.design
     alignment = align(small, large, BOTH)
+    refuse_other_measures(smaller.problem, larger.problem, alignment, BOTH)
     shift = recoding_constant(small, large, alignment, BOTH) if first.method == "reml" else 0.0
     if smaller.n_parameters == larger.n_parameters:
         raise SpecificationError(
@@ -164,7 +167,9 @@ def _nest(first: Estimate, second: Estimate) -> Nested:
     added = added_shared_effects(smaller, larger, alignment.measurements) + added_tails(smaller, larger)
     if small.own or large.own:
         added += added_own_effects(smaller, larger, alignment.measurements)
-    embedding = embed(smaller, larger, alignment.subjects)
+    embedding = (embed_correlations if isinstance(larger.problem.family, Discrete) else embed)(
+        smaller, larger, alignment.subjects
+    )
     if embedding is not None:
         embedding = replace(embedding, boundary=[*embedding.boundary, *added])
     fewer = larger.n_covariance_parameters < smaller.n_covariance_parameters

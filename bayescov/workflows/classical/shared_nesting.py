@@ -94,7 +94,7 @@ def added_tails(smaller: PointEstimate, larger: PointEstimate) -> list[str]:
     added = wide.limits_to(narrow)
     if added is None or not needed.items() <= held.items():
         raise SpecificationError(
-            "The fits are not nested: the larger one cannot have the other's family, or its ν. Use bc.compare."
+            "The fits are not nested: the larger one cannot have the other's family, link or ν. Use bc.compare."
         )
     return added
 

@@ -43,9 +43,14 @@ class Rectangles(Latent):
     """Each subject's rectangle, by a shifted lattice. Subjects whose rectangle is least certain get most points."""
 
     def __init__(
-        self, design: Design, family: IntervalFamily, bound: BoundStructure, subjects: NDArray | None = None
+        self,
+        design: Design,
+        family: IntervalFamily,
+        bound: BoundStructure,
+        subjects: NDArray | None = None,
+        merge: bool = True,
     ) -> None:
-        self.measurements = IntervalData(design, family, bound)
+        self.measurements = IntervalData(design, family, bound, merge)
         self.of_subject = self.measurements.of_subject
         kept = self.of_subject if subjects is None else self.of_subject[subjects]
         self.counts = np.bincount(kept, minlength=len(self.measurements.sides.lengths))

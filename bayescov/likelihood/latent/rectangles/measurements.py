@@ -84,6 +84,8 @@ class LatentCovariance:
 class IntervalData(LatentCovariance):
     """The M measurements of U subjects who differ in their data, in an order that no label or row order changes.
 
+    Without ``merge``, each subject stands for themselves.
+
     Attributes
     ----------
     of_subject : (m,)
@@ -94,7 +96,7 @@ class IntervalData(LatentCovariance):
         The size of a typical variance.
     """
 
-    def __init__(self, design: Design, family: IntervalFamily, bound: BoundStructure) -> None:
+    def __init__(self, design: Design, family: IntervalFamily, bound: BoundStructure, merge: bool = True) -> None:
         super().__init__(family, bound)
         self.design = design
         panel, patterns = design.panel, design.covariance.patterns
@@ -108,7 +110,8 @@ class IntervalData(LatentCovariance):
         spread = np.sqrt(design.ols.variance)
         keys = [bounds, visit, panel.time, np.round(fitted / spread, 7), design.mean.offsets, inputs]
         keys += [each[grid_rows] for each in bound.grid.designs.values() if len(each) == bound.grid.n_rows]
-        examples, self.of_subject = _distinct(panel.counts, np.column_stack([*keys, series[panel.subject]]))
+        keys += [series[panel.subject]] if merge else [panel.subject]
+        examples, self.of_subject = _distinct(panel.counts, np.column_stack(keys))
         self.rows = ranges(panel.starts[examples], panel.counts[examples])
         self.bounds = bounds[self.rows]
         self.inputs = inputs[self.rows]
