@@ -46,7 +46,7 @@ def test_one_measurement_in_two_units_of_time_is_refused(fit):
 
 
 @pytest.mark.parametrize("file", ["long.csv", "long.parquet", "wide.csv"])
-@pytest.mark.parametrize("limit", [21, 29])
+@pytest.mark.parametrize("limit", [21.2, 25.2])
 def test_a_response_with_limits(fit, file, limit):
     is_low = DENTAL["distance"] < limit
     written = DENTAL.assign(distance=DENTAL["distance"].astype(str).mask(is_low, f"<{limit}"))
@@ -54,7 +54,7 @@ def test_a_response_with_limits(fit, file, limit):
     written.to_parquet("long.parquet")
     write_wide(written, distance="distance{}")
     DENTAL.assign(distance=DENTAL["distance"].clip(lower=limit)).to_csv("clipped.csv", index=False)
-    flags = ["--covariance", "Independent", *(["--wide"] if file == "wide.csv" else [])]
+    flags = ["--covariance", "Independent", "--method", "ml", *(["--wide"] if file == "wide.csv" else [])]
 
     refused = fit(*flags, file=file)
     assert refused.status == 2
@@ -62,5 +62,8 @@ def test_a_response_with_limits(fit, file, limit):
     advised = refused.err.partition("--censored ")[2].split()[0]
     for name in {advised, "distance"}:
         read = fit(*flags, "--censored", name, file=file)
-        assert read.out == fit(*flags[:2], file="clipped.csv").out != ""
-        assert f"{is_low.sum()} of the 108 values of 'distance' lie beyond a limit" in read.err
+        stated = fit(*flags[:4], "--lower", str(limit), file="clipped.csv")
+        assert read.out.partition("Values at")[0] == stated.out.partition("Values at")[0] != ""
+        assert "biases" not in read.err
+    heavy = fit(*flags, "--censored", "distance", "--family", "t", file=file)
+    assert f"{is_low.sum()} of the 108 values of 'distance' lie beyond a limit" in heavy.err

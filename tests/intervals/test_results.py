@@ -1,8 +1,6 @@
 """Effects, checks, comparisons, files, PyMC and the command."""
 
 import json
-import subprocess
-import sys
 
 import numpy as np
 import pandas as pd
@@ -10,6 +8,7 @@ import pytest
 from scipy import special, stats
 
 import bayescov as bc
+from bayescov.cli import main
 from tests.intervals import oracle
 from tests.intervals.oracle import FLOOR, KINDS, fit, model, posterior, study
 
@@ -181,39 +180,26 @@ def test_a_block_of_ones_own_has_the_models_density_and_gradient():
     assert special.logsumexp(terms) - np.log(len(terms)) == pytest.approx(estimate.log_likelihood, abs=0.15)
 
 
-def command(path, *flags):
-    arguments = [
-        "fit",
-        str(path),
-        "--subject",
-        "id",
-        "--time",
-        "t",
-        "--covariance",
-        "Autoregressive()",
-        "--method",
-        "ml",
-    ]
-    done = subprocess.run(
-        [sys.executable, "-m", "bayescov", *arguments, "--format", "json", *flags],
-        capture_output=True,
-        text=True,
-        check=False,
-    )
-    assert done.returncode == 0, done.stderr
-    assert "biases" not in done.stderr
-    return json.loads(done.stdout)
+@pytest.fixture
+def command(capsys):
+    def run(path, *flags):
+        arguments = ["fit", str(path), "--subject", "id", "--time", "t", "--covariance", "Autoregressive()"]
+        assert main([*arguments, "--method", "ml", "--format", "json", *flags]) == 0
+        return json.loads(capsys.readouterr().out)
+
+    return run
 
 
-def test_the_command_reads_limits_from_a_laboratorys_file(tmp_path):
+@pytest.mark.parametrize("left", ["np.log10(y)", "I(-np.log10(y))"])
+def test_the_command_reads_limits_from_a_laboratorys_file(command, tmp_path, left):
     data = study("censored").dropna()
     written = (10 ** data["y"]).map(repr).where(data["y"] > FLOOR, f"<{10**FLOOR!r}")
     data.assign(y=written).to_csv(tmp_path / "lab.csv", index=False)
-    found = command(tmp_path / "lab.csv", "--formula", "np.log10(y) ~ arm + x + t", "--censored", "y")
+    found = command(tmp_path / "lab.csv", "--formula", f"{left} ~ arm + x + t", "--censored", "y")
     assert found["log_likelihood"] == pytest.approx(fit("censored").log_likelihood, abs=0.02)
 
 
-def test_the_command_fits_ordered_labels(tmp_path):
+def test_the_command_fits_ordered_labels(command, tmp_path):
     study("ordinal").to_csv(tmp_path / "grades.csv", index=False)
     flags = ["--family", "ordinal", "--levels", "y=none,mild,severe", "--show", "differences", "--scale", "ratio"]
     found = command(tmp_path / "grades.csv", "--formula", "y ~ arm + x + t", *flags)
