@@ -116,6 +116,8 @@ def estimates(fit: PointEstimate | PosteriorDraws, tests: dict[str, Any]) -> Ite
     yield paragraphs(note for note in summary.attrs["notes"] if note not in fit.notes)
     # Whatever the fit has to say that no other section does, such as the order of a fallback.
     yield paragraphs(note for note in fit.notes[1:] if note not in (*fit.problem.notes, *fit.cautions))
+    if not fit.problem.allows("covariance"):
+        return
     design = fit.problem.unweighted.design
     groups = [None] if design.groups is None else list(design.groups)
     if np.isinf(fit.problem.covariance_factor(fit.values[:, fit.space.theta])).any():

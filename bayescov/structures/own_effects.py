@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -26,6 +27,7 @@ from bayescov.structures.random_covariance import RandomEffects
 
 # The prior mean of the SD between subjects: of a log variance, and of the sum of a visit's φ.
 TYPICAL_SPREAD = {"variance": 0.7, "dependence": 0.2}
+START_SHARE = 0.7
 
 
 class OwnCovariance(RandomEffects):
@@ -43,6 +45,10 @@ class OwnCovariance(RandomEffects):
     def __init__(self, effects: OwnEffects, mean: MeanDesign, grid: Grid, scale: Scale) -> None:
         typical = np.concatenate([_typical(effects, formula, mean, grid, scale) for formula in effects.roles])
         super().__init__(effects, scale, typical)
+        # The effects in the mean share the residuals between them.
+        sharing = np.where(np.arange(self.size) < effects.n_in_mean, effects.n_in_mean, 1)
+        self.start = START_SHARE * typical / np.sqrt(sharing)
+        self.parameters[0] = replace(self.parameters[0], start=self.start)
         is_linear = np.array([formula in effects.linear for formula in effects.formulas])
         self.linear = np.flatnonzero(is_linear)
         self.nonlinear = np.flatnonzero(~is_linear)

@@ -44,10 +44,10 @@ def prior_sensitivity(posterior: PosteriorDraws, priors: str | Sequence[str] | N
         raise SpecificationError("priors is empty. Name a block, such as 'beta', or leave it out to scale them all.")
     for name in names:
         check_choice("priors", name, densities)
-    settled = problem.settled(values)
+    latent = problem.settled(values).latent
     components = {
         "prior": np.sum([densities[name] for name in names], axis=0),
-        "likelihood": np.array([settled.joint(row)[0] for row in values]),
+        "likelihood": latent.totals(values) if latent else np.array([problem.joint(row)[0] for row in values]),
     }
     reported = Reported(problem)
     draws = reported(values)[:, reported.shown]

@@ -59,6 +59,7 @@ class TargetSubjects:
     def draw(self, values: NDArray, random: np.random.Generator, fit: Fit | None = None) -> NDArray:
         """Effects (D, subjects, q) for D rows of (β, θ). The fit's own draws serve, where they are these."""
         q = self.model.shape[1]
+        generators = subject_generators(self._labels, random)
         parts = [random.normal(size=(len(values), self._n_new, q)) @ self.model.root(values).mT]
         if self._known is None or self.history is None:
             return parts[0]
@@ -66,7 +67,7 @@ class TargetSubjects:
             places = self.problem.design.panel.subjects.astype(object).get_indexer(self._labels)
             known = fit.latent_draws.reshape(len(values), -1, q)[:, places]
         else:
-            known = draw_effects(self._known, values, subject_generators(self._labels, random))
+            known = draw_effects(self._known, values, generators)
         return np.concatenate([known, *parts], axis=1)
 
     def weighted(self, values: NDArray, shares: NDArray) -> tuple[NDArray, NDArray]:

@@ -48,7 +48,10 @@ def laplace_chains(problem: Problem, draws: int, seed: Any, correct: bool, progr
         normal = _with_observed_curvature(normal)
         proposals, log_proposal = _propose(count, len(normal.centre), HEAVY_SHARE if correct else 0.0, random)
         try:
-            density = _densities(PosteriorDensity(normal), proposals, tick)
+            if problem.latent is None:
+                density = _densities(PosteriorDensity(normal), proposals, tick)
+            else:
+                density = _integrated_densities(normal, proposals, tick)
         except UnfaithfulTape:
             density = _densities(PosteriorDensity(normal, traced=False), proposals, tick)
     valid = np.flatnonzero(np.isfinite(density))
@@ -105,6 +108,19 @@ def _densities(posterior: PosteriorDensity, proposals: NDArray, tick: Callable[[
     for future in running:
         future.result()
     return values
+
+
+def _integrated_densities(normal: Preconditioner | NonCentred, proposals: NDArray, tick: Callable[[], None]) -> NDArray:
+    """`_densities`, where the likelihood is an integral that is quicker for many values together."""
+    latent = normal.problem.latent
+    assert latent is not None
+    flat = 0.0, np.zeros(proposals.shape[1])
+    density = np.array([normal.log_density(v, lambda _: flat)[0] for v in proposals])
+    for first in range(0, len(proposals), PROPOSALS_BETWEEN_AUDITS):
+        some = slice(first, first + PROPOSALS_BETWEEN_AUDITS)
+        density[some] += latent.totals(normal.values(proposals[some]))
+        tick()
+    return density
 
 
 def _propose(count: int, size: int, heavy_share: float, random: np.random.Generator) -> tuple[NDArray, NDArray]:

@@ -19,6 +19,8 @@ from bayescov.fitting.sample.noncentred import NonCentred, sampling_coordinates
 from bayescov.specification.problem import Problem
 
 ENGINES = ("pymc", "numpy")
+LONG_SERIES = 20
+MANY_SUBJECTS = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +92,10 @@ def sample_chains(
 def _target_accept(problem: Problem, hierarchical: bool) -> float:
     if hierarchical or problem.bound.structure.has_ridge:
         return 0.99
+    # Long series pin down each subject's own parameters, and many subjects the population's, so all are near normal.
+    counts = problem.design.panel.counts
+    if problem.own is not None and problem.own.effects.curve is None and np.sum(counts >= LONG_SERIES) >= MANY_SUBJECTS:
+        return 0.8
     # An added term trades off against the other variances along a curved ridge, as a curve's parameters do.
     if problem.bound.declared.addends or not problem.design.mean.is_linear:
         return 0.95

@@ -95,6 +95,10 @@ class Latent(ABC):
         """Each subject's log likelihood, (D, m), for D rows of (β, θ)."""
         return np.array([self.terms(row, differentiate=False).values for row in values])[:, self.of_subject]
 
+    def totals(self, values: NDArray) -> NDArray:
+        """The log likelihood at each of D rows of (β, θ). It is −inf where it is undefined."""
+        return np.array([self.joint(row, differentiate=False)[0] for row in values])
+
     def refuse_unbounded(self) -> None:  # noqa: B027
         """Raise if the data show that the likelihood has no maximum."""
 

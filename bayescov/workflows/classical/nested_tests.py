@@ -15,10 +15,11 @@ from bayescov.errors import ConvergenceWarning, IdentificationError, SizeError, 
 from bayescov.families.discrete import Discrete
 from bayescov.likelihood.information import Information
 from bayescov.likelihood.spectra import generalised_inverse, null_space
+from bayescov.structures.random_covariance import RandomEffects
 from bayescov.workflows.alignment import align, place_mean, recoding_constant, refuse_other_measures
 from bayescov.workflows.classical.correlation_embedding import embed_correlations
 from bayescov.workflows.classical.embedding import Embedding, embed
-from bayescov.workflows.classical.own_nesting import added_own_effects, without_random_terms
+from bayescov.workflows.classical.own_nesting import added_own_effects
 from bayescov.workflows.classical.shared_nesting import added_shared_effects, added_tails
 
 BOTH = "The two fits"
@@ -58,12 +59,8 @@ class Nested:
             return len(boundary) == 1
         counts = [sum(len(each.terms) for each in fit.design.groupings) for fit in (self.smaller, self.larger)]
         is_sd = [name.startswith("sd_") for name in boundary]
-        return (
-            counts[1] == counts[0] + 1
-            and sum(is_sd) == 1
-            and without_random_terms(self.smaller.model.covariance)
-            == without_random_terms(self.larger.model.covariance)
-        )
+        same_structure = _n_beside_effects(self.smaller) == _n_beside_effects(self.larger)
+        return counts[1] == counts[0] + 1 and sum(is_sd) == 1 and same_structure
 
     def table(self, name: str, statistic: float) -> Table:
         """The test as one row, with its notes."""
@@ -85,6 +82,13 @@ class Nested:
                 notes.append("The larger structure reaches the null only in the limit, so nesting is not confirmed.")
         test = {"statistic": statistic, "df": df, "p_value": p_value}
         return with_notes(pd.DataFrame(test, index=pd.Index([name], name="test")), notes)
+
+
+def _n_beside_effects(fit: Estimate) -> int:
+    """The covariance parameters that are not those of random effects."""
+    declared = fit.problem.bound.declared
+    names = [each.name for term in declared.addends if isinstance(term, RandomEffects) for each in term.parameters]
+    return fit.n_covariance_parameters - sum(len(declared.blocks[name].labels) for name in names)
 
 
 def likelihood_ratio_test(first: Estimate, second: Estimate) -> Table:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,28 +14,21 @@ from bayescov.errors import SpecificationError, listing
 from bayescov.results.point_estimate import PointEstimate
 from bayescov.specification.problem import Problem
 from bayescov.specification.variants import with_fixed_values
-from bayescov.structures.base import Structure
 from bayescov.structures.random_covariance import RandomEffects
 from bayescov.structures.stationary import Independent
 from bayescov.workflows.classical.shared_nesting import refuse_other_values
 
 
-def without_random_terms(structure: Structure) -> Structure:
-    """The structure of the typical subject."""
-    fixed: dict[str, Any] = {term.formula: structure.formulas()[term.formula] for term in structure.random_terms()}
-    return replace(structure, **fixed) if fixed else structure
-
-
 def typical_subject(fit: PointEstimate) -> Problem:
     """The fit's model without its random terms. Its θ is the start of the fit's."""
-    model = fit.model
+    model, structure = fit.model, fit.model.covariance
+    if fixed := {term.formula: structure.formulas()[term.formula] for term in structure.random_terms()}:
+        structure = replace(structure, **fixed)  # type: ignore[arg-type]
     changes: dict[str, object] = {"formula": split_random(model.formula)[0]}
     if model.nonlinear is not None:
         changes["nonlinear"] = {name: split_terms(text, name)[0] for name, text in model.nonlinear.items()}
     occasions = "shared" if fit.design.covariance.grid.schedule.shared else "own"
-    return with_fixed_values(
-        model, covariance=without_random_terms(model.covariance), occasions=occasions, **changes
-    ).problem
+    return with_fixed_values(model, covariance=structure, occasions=occasions, **changes).problem
 
 
 def added_own_effects(smaller: PointEstimate, larger: PointEstimate, measurements: NDArray) -> list[str]:
@@ -48,7 +40,7 @@ def added_own_effects(smaller: PointEstimate, larger: PointEstimate, measurement
     places = [] if small is None else [_place(k, smaller, larger, measurements) for k in range(small.size)]
     if small is not None and (lost := [term for term, at in zip(small.grouping.terms, places, strict=True) if at < 0]):
         raise SpecificationError(
-            f"The fits are not nested: the larger one lacks the subjects' own {listing(lost)}, as the other has it. "
+            f"The fits are not nested: the larger one lacks the subjects' own {listing(lost)}. "
             "Write the terms alike in both, or use bc.compare."
         )
     assert large is not None

@@ -24,8 +24,13 @@ from bayescov.structures.declared import CovarianceParameters
 
 # A rule has settled when the next changes the log likelihood by less than this.
 AIM = TOLERANCE / 5
+# A rule is cheap if its points times the measurements are fewer than this.
+CHEAP_VALUES = 100_000
 # One whose error is under this has the right curvature.
 GOOD_FOR_CURVATURE = 0.25
+# For many draws, a rule is chosen on this many of them, and stops growing at this many points.
+PROBES = 8
+MOST_POINTS_A_DRAW = 150
 # The step of the differences that follow the moving points, in a subject's own SDs.
 STEP = 0.01
 
@@ -42,8 +47,9 @@ class OwnIntegral(Latent):
         self.dimensions = len(self.subjects.own.nonlinear)
         self.rule = self._coarser = rules.cheap(self.dimensions)
         self._least_variance = design.scale.variances.min()
-        # The last modes, which only save steps.
+        # The last modes and the last result, which only save steps.
         self._guess: NDArray | None = None
+        self._last: tuple[QuadratureRule, NDArray, IntegratedTerms] | None = None
 
     @property
     def description(self) -> str:
@@ -51,30 +57,33 @@ class OwnIntegral(Latent):
 
     @np.errstate(all="ignore")
     def terms(self, values: NDArray, differentiate: bool = True) -> IntegratedTerms:
+        if (last := self._last) is not None and last[0] is self.rule and np.array_equal(last[1], values):
+            return last[2]
         population = Population(self.subjects, values[None])
         modes = find_modes(population, self._guess)
         self._guess = modes.u
         if not differentiate:
             return IntegratedTerms(log_integrals(population, modes, self.rule)[0], np.empty(0))
         integral = _Differentiated(population, modes, self.rule)
-        return IntegratedTerms(integral.values, integral.scores, integral.least_variance / self._least_variance)
+        terms = IntegratedTerms(integral.values, integral.scores, integral.least_variance / self._least_variance)
+        self._last = self.rule, values.copy(), terms
+        return terms
 
     @np.errstate(all="ignore")
     def pointwise(self, values: NDArray) -> NDArray:
-        centre = Population(self.subjects, values.mean(axis=0, keepdims=True))
-        modes = find_modes(centre)
-        rule = rules.cheap(self.dimensions)
-        # A small error hardly changes from draw to draw, so the fine rule need only measure it once.
-        correction = log_integrals(centre, modes, self.rule) - log_integrals(centre, modes, rule)
-        if np.abs(correction).max() > TOLERANCE:
-            rule = self.rule
-            correction[:] = 0.0
-        found = np.empty((len(values), self.subjects.count))
-        for first in range(0, len(values), self.subjects.copies):
-            some = slice(first, first + self.subjects.copies)
-            population = Population(self.subjects, values[some])
-            found[some] = log_integrals(population, find_modes(population, modes.u, ROUGH), rule) + correction
-        return found[:, self.of_subject]
+        centre = np.median(values, axis=0, keepdims=True)
+        population = Population(self.subjects, centre)
+        modes = find_modes(population)
+        probes = np.vstack([centre, values[:: -(-len(values) // PROBES)]])
+        rule = self._steady_rule(probes, modes.u)
+        # That rule's error hardly changes from draw to draw, so this one need only measure it once.
+        correction = 0.0
+        if len(rule.points) < len(self.rule.points):
+            correction = (log_integrals(population, modes, self.rule) - log_integrals(population, modes, rule))[0]
+        return (self._at_each(values, rule, modes.u) + correction)[:, self.of_subject]
+
+    def totals(self, values: NDArray) -> NDArray:
+        return self.pointwise(values).sum(axis=1)
 
     def adapted(self, values: NDArray) -> Self:
         return self._under(rules.cheap(self.dimensions))
@@ -95,12 +104,14 @@ class OwnIntegral(Latent):
                 errors.append(max(abs(change.sum()), float(np.linalg.norm(change))))
             if errors[-1] < AIM:
                 break
-        # Each change measures the error of the coarser rule of its two.
-        settled = self._under(tried[-2] if errors[-1] < AIM else tried[-1])
+        # Each change measures the error of the coarser rule of its two, which serves if the finer is dear.
+        is_dear = len(tried[-1].points) * len(self.subjects.response) > CHEAP_VALUES
+        settled = self._under(tried[-2] if errors[-1] < AIM and is_dear else tried[-1])
         settled.error = max(2 * errors[-1], 1e-6) if self.dimensions else 0.0
         good = [rule for rule, error in zip(tried, errors[1:], strict=False) if error < GOOD_FOR_CURVATURE]
         settled._coarser = good[0] if good and errors[-1] < AIM else settled.rule
         settled._guess = modes.u
+        settled._last = None
         return settled
 
     def for_curvature(self, values: NDArray) -> Self:
@@ -120,6 +131,34 @@ class OwnIntegral(Latent):
 
     def variant(self, design: Design, subjects: NDArray | None) -> Self:
         return type(self)(design, self.subjects.declared, subjects)
+
+    def _steady_rule(self, probes: NDArray, guess: NDArray) -> QuadratureRule:
+        """The coarsest rule whose error is nearly the same at all of some values."""
+        candidates = rules.finer_and_finer(self.dimensions)
+        rule = next(candidates)
+        found = self._at_each(probes, rule, guess)
+        for finer in candidates:
+            before, found = found, self._at_each(probes, finer, guess)
+            change = np.nan_to_num(found - before, nan=0.0, posinf=0.0, neginf=0.0)
+            change -= change[0]
+            if np.abs(change).max() < AIM and np.abs(change.sum(axis=1)).max() < 2 * TOLERANCE:
+                break
+            rule = finer
+            if len(rule.points) >= MOST_POINTS_A_DRAW:
+                break
+        return rule
+
+    def _at_each(self, values: NDArray, rule: QuadratureRule, guess: NDArray) -> NDArray:
+        """Each subject's log likelihood, (D, m), which is −inf at values where any is undefined."""
+        if len(values) <= self.subjects.copies:
+            try:
+                population = Population(self.subjects, values)
+                return log_integrals(population, find_modes(population, guess, ROUGH), rule)
+            except np.linalg.LinAlgError:
+                if len(values) == 1:
+                    return np.full((1, self.subjects.count), -np.inf)
+        step = min(self.subjects.copies, -(-len(values) // 2))
+        return np.concatenate([self._at_each(values[k : k + step], rule, guess) for k in range(0, len(values), step)])
 
     def _under(self, rule: QuadratureRule) -> Self:
         other = copy(self)

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -59,14 +61,18 @@ class Modes:
         return self.u + np.einsum("dmij,kdj->kdmi", self.root, points)
 
 
+class Probe(NamedTuple):
+    """The log density at some u, its gradient, and the eigenvalues and eigenvectors of minus its Hessian."""
+
+    height: NDArray
+    gradient: NDArray
+    curvatures: NDArray
+    axes: NDArray
+
+
 def find_modes(population: Population, guess: NDArray | None = None, tolerance: float = EXACT) -> Modes:
     """By Newton's method for all subjects at once, from zero or from a guess that is better."""
-    u = np.zeros(population.shape)
-    if guess is not None and u.size:
-        starts = np.stack([u, np.broadcast_to(guess, u.shape)])
-        heights = np.concatenate([given.log_density() for _, given in population.at(starts)])
-        u = np.where((heights[1] > heights[0])[..., None], starts[1], u)
-    height, gradient, curvatures, axes = _probe(population, u)
+    u, (height, gradient, curvatures, axes) = _start(population, guess)
     if not np.isfinite(height).all():
         raise np.linalg.LinAlgError("the typical subject's likelihood is undefined")
     length = np.ones(height.shape)
@@ -85,15 +91,30 @@ def find_modes(population: Population, guess: NDArray | None = None, tolerance: 
         except np.linalg.LinAlgError:
             length /= 4
             continue
-        climbs = is_moving & (found[0] > height - 1e-10 * (1 + np.abs(height)))
+        climbs = is_moving & (found.height > height - 1e-10 * (1 + np.abs(height)))
         for kept, new in zip((u, height, gradient, curvatures, axes), (trial, *found), strict=True):
             kept[climbs] = new[climbs]
         length = np.where(climbs, np.minimum(2 * length, 1.0), length / 4)
     return Modes(u, height, curvatures, axes)
 
 
-def _probe(population: Population, u: NDArray) -> tuple[NDArray, NDArray, NDArray, NDArray]:
-    """The log density at u, its gradient, and the eigenvalues and eigenvectors of minus its Hessian."""
+def _start(population: Population, guess: NDArray | None) -> tuple[NDArray, Probe]:
+    """A guess that is far off may lie nearer to a lesser mode, and then gives way to zero if that is higher."""
+    zero = np.zeros(population.shape)
+    if guess is not None and zero.size:
+        u = zero + guess
+        with suppress(np.linalg.LinAlgError):
+            probe = _probe(population, u)
+            along = np.einsum("...ij,...i->...j", probe.axes, probe.gradient)
+            is_far = ~((along**2 < probe.curvatures).all(axis=-1) & np.isfinite(probe.height))
+            if is_far.any():
+                is_far &= next(population.at(zero[None]))[1].log_density()[0] >= probe.height
+                u[is_far] = 0.0
+            return u, _probe(population, u) if is_far.any() else probe
+    return zero, _probe(population, zero)
+
+
+def _probe(population: Population, u: NDArray) -> Probe:
     d = u.shape[-1]
     heights, gradients = [], []
     for _, given in population.at(u + DIFFERENCE * np.eye(d + 1, d, -1)[:, None, None]):
@@ -103,4 +124,4 @@ def _probe(population: Population, u: NDArray) -> tuple[NDArray, NDArray, NDArra
     hessian = np.moveaxis(gradient[0] - gradient[1:], 0, -1) / DIFFERENCE
     curvatures, axes = np.linalg.eigh((hessian + hessian.mT) / 2)
     height = np.concatenate(heights)
-    return np.where(np.isfinite(height).all(axis=0), height[0], -np.inf), gradient[0], curvatures, axes
+    return Probe(np.where(np.isfinite(height).all(axis=0), height[0], -np.inf), gradient[0], curvatures, axes)

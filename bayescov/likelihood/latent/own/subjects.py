@@ -27,7 +27,7 @@ from bayescov.structures.forms import Regression
 from bayescov.structures.own_effects import GivenEffects, own_covariance
 
 # Copies of the subjects are solved together up to this many values, which stay in the processor's cache.
-VALUES_AT_ONCE = 60_000
+VALUES_AT_ONCE = 120_000
 MOST_SOLVERS_KEPT = 12
 
 
