@@ -33,9 +33,14 @@ def forwards(tape: Tape, values: NDArray) -> None:
                     row = tape.matrix_starts[step] + j * size
                     add(values, out + done, values[operands[left + j]], tape.matrices, row + done, width)
             continue
-        if operation == op.MULTIPLY:  # the commonest step is spared the choice in `_value`
+        if operation == op.MULTIPLY:  # the commonest steps are spared the choice in `_value`
             for i in range(size):
                 values[out + i] = values[operands[left + i]] * values[operands[left + size + i]]
+            continue
+        if operation <= op.SUBTRACT:
+            sign = 1.0 if operation == op.ADD else -1.0
+            for i in range(size):
+                values[out + i] = values[operands[left + i]] + sign * values[operands[left + size + i]]
             continue
         for i in range(size):
             x = values[operands[left + i]]
@@ -45,10 +50,6 @@ def forwards(tape: Tape, values: NDArray) -> None:
 
 @subroutine
 def _value(operation: int, x: float, y: float) -> float:
-    if operation == op.ADD:
-        return x + y
-    if operation == op.SUBTRACT:
-        return x - y
     if operation == op.COPY:
         return x
     if operation == op.DIVIDE:
@@ -83,10 +84,6 @@ def _slopes(operation: int, x: float, y: float, value: float) -> tuple[float, fl
         return 1.0, 0.0
     if operation == op.MULTIPLY:
         return y, x
-    if operation == op.ADD:
-        return 1.0, 1.0
-    if operation == op.SUBTRACT:
-        return 1.0, -1.0
     if operation == op.DIVIDE:
         return 1 / y, -value / y
     if operation == op.EXP:
@@ -125,6 +122,12 @@ def backwards(tape: Tape, values: NDArray, adjoints: NDArray) -> None:
             for j in range(end - left):
                 row = tape.matrix_starts[step] + j * size
                 adjoints[operands[left + j]] += dot(adjoints, out, tape.matrices, row, size)
+            continue
+        if operation <= op.SUBTRACT:
+            sign = 1.0 if operation == op.ADD else -1.0
+            for i in range(size):
+                adjoints[operands[left + i]] += adjoints[out + i]
+                adjoints[operands[left + size + i]] += sign * adjoints[out + i]
             continue
         for i in range(size):
             adjoint = adjoints[out + i]
