@@ -392,7 +392,7 @@ class FitMethods(Fit):
 
     # Heavy tails
 
-    def scale_matrix(self, subject: Any = None, *, group: Any = None) -> pd.DataFrame:
+    def scale_matrix(self, subject: object = None, *, group: object = None) -> pd.DataFrame:
         """The t family's scale matrix Σ, which the structure describes. `covariance` is Σν/(ν − 2)."""
         self._require_t("scale_matrix")
         return self._matrix(replace(choose_series(self.problem, subject, group), as_scale=True), np.asarray)
@@ -621,7 +621,7 @@ class FitMethods(Fit):
             axes=axes,
         )
 
-    def plot_correlation(self, axes: Any = None, *, subject: Any = None, group: Any = None) -> Any:
+    def plot_correlation(self, axes: Any = None, *, subject: object = None, group: object = None) -> Any:
         """Draw `correlation` as a heat map. Takes one axes or makes it, and returns it."""
         from bayescov.plots.correlation_plot import plot_correlation
 

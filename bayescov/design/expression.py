@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bayescov.base.arrays import Array
+from bayescov.base.arrays import Array, Namespace
 from bayescov.base.tensors import as_tensor, holds_tensor
 from bayescov.errors import SpecificationError
 
@@ -67,7 +67,7 @@ class Expression:
             raise SpecificationError(f"The nonlinear mean {self.text!r} cannot be read: {error.args[0]}.") from None
         self.names = list(dict.fromkeys(self._names(self._tree)))
 
-    def __call__(self, values: Mapping[str, Any], xp: Any = np) -> Any:
+    def __call__(self, values: Mapping[str, Array], xp: Namespace = np) -> Array:
         if holds_tensor(*values.values()) and any(_has_zeros(values[name]) for name in self._singular_at_zero):
             return self._evaluate(self._tree, values, xp, _tensor_limit)
         result = self._evaluate(self._tree, values, xp, operator.call)
@@ -87,7 +87,7 @@ class Expression:
                     parts.append(part)
         return {name for part in parts for name in self._names(part)}
 
-    def slope(self, values: Mapping[str, Any], name: str) -> NDArray:
+    def slope(self, values: Mapping[str, Array], name: str) -> NDArray:
         """The derivative by one name, entry by entry."""
         return np.imag(self({**values, name: values[name] + 1j * COMPLEX_STEP})) / COMPLEX_STEP
 
@@ -141,7 +141,9 @@ class Expression:
             f"np.pi, and NumPy's {', '.join(FUNCTIONS)}. Compute anything else as a column beforehand."
         )
 
-    def _evaluate(self, node: ast.expr, values: Mapping[str, Any], xp: Any, apply: Callable[..., Array]) -> Any:
+    def _evaluate(
+        self, node: ast.expr, values: Mapping[str, Array], xp: Namespace, apply: Callable[..., Array]
+    ) -> Array:
         """``apply(function, *operands)`` does each step of the arithmetic."""
         match node:
             case ast.Name(name):

@@ -5,7 +5,6 @@ from __future__ import annotations
 from copy import copy
 from dataclasses import replace
 from functools import cached_property, singledispatch
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -43,7 +42,7 @@ class ParameterSpace:
         What the user's priors make of the declared parameters.
     """
 
-    def __init__(self, design: Design, covariance: CovarianceParameters, priors: Any) -> None:
+    def __init__(self, design: Design, covariance: CovarianceParameters, priors: object) -> None:
         self._design = design
         self._covariance = covariance
         self.size = design.p + covariance.size
@@ -111,7 +110,7 @@ def _choices_of_beta(priors: object, columns: list[str]) -> list[Choice]:
     return read_choices(blocks, priors, complete=False)
 
 
-def fixed_coefficients(priors: Any, columns: list[str]) -> Constraints:
+def fixed_coefficients(priors: object, columns: list[str]) -> Constraints:
     """The values at which ``priors`` fixes some of the mean's coefficients."""
     values = np.full(len(columns), np.nan)
     for choice in _choices_of_beta(priors, columns):

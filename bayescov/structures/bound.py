@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from bayescov.base.arrays import Array, Namespace
 from bayescov.base.chunks import chunks
 from bayescov.design.covariance import CovarianceDesign
 from bayescov.design.weights import WEIGHTS
@@ -27,8 +28,8 @@ class Parts(NamedTuple):
     """Σ = factors + diag(diagonal) + loadings·loadings', on the whole grid. Either addend may be None."""
 
     factors: Factors
-    diagonal: Any
-    loadings: Any
+    diagonal: Array
+    loadings: Array
 
 
 class BoundStructure:
@@ -79,11 +80,11 @@ class BoundStructure:
             self.grid.band == 0 or np.array_equal(patterns.reach(self.grid), patterns.lengths)
         )
 
-    def values(self, theta: Any, group: int) -> Values:
+    def values(self, theta: Array, group: int) -> Values:
         """What the structure reads for one group."""
         return self.declared.unpack(theta, group)
 
-    def parts(self, theta: Any, xp: Any = np) -> Parts:
+    def parts(self, theta: Array, xp: Namespace = np) -> Parts:
         """The factors and addends for θ of shape (..., K), in NumPy or PyTensor."""
         pairs = []
         rows = []
@@ -91,13 +92,13 @@ class BoundStructure:
         loadings = []
         zero = 0 * theta[..., :1] if self.size else np.zeros((*theta.shape[:-1], 1) if xp is np else 1)
 
-        def filled(part: Any, size: int) -> Any:
+        def filled(part: Array, size: int) -> Array:
             """With every batch axis, and a value for each place."""
             if xp is np and getattr(part, "shape", None) == (*zero.shape[:-1], size):
                 return part
             return part + (zero + np.zeros(size))
 
-        def join(parts: list[Any], axis: int = -1) -> Any:
+        def join(parts: list[Any], axis: int = -1) -> Array:
             return xp.concatenate(parts, axis=axis) if len(parts) > 1 else next(iter(parts), None)
 
         for group, grid in self.design.sections:
@@ -118,11 +119,11 @@ class BoundStructure:
             diagonal = None if diagonal is None else diagonal / weights[:, 0]
         return Parts(factors, diagonal, join(loadings, -2))
 
-    def matrices(self, theta: Any, series: NDArray, xp: Any = np) -> Any:
+    def matrices(self, theta: Array, series: NDArray, xp: Namespace = np) -> Array:
         """Σ for some series, (..., series, n, n). Shorter series are padded with the identity."""
         return self.assemble(self.parts(theta, xp), series, xp)
 
-    def assemble(self, parts: Parts, series: NDArray, xp: Any = np) -> Any:
+    def assemble(self, parts: Parts, series: NDArray, xp: Namespace = np) -> Array:
         """`matrices`, from the result of `parts`."""
         factors, diagonal, loadings = parts
         size = int(self.grid.lengths[series].max())
@@ -196,7 +197,7 @@ class BoundStructure:
         return flats[0] if len(flats) == 1 else np.concatenate(flats)
 
     @cached_property
-    def _matrix(self) -> Any:
+    def _matrix(self) -> Array:
         if self.size * self.layout.size > 50_000:
             picked = self.flat(np.arange(1.0, self.size + 1))
             index = np.clip(picked, 0, self.size).astype(int)

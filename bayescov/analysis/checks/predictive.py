@@ -22,7 +22,7 @@ from bayescov.analysis.regressograms.statistic import DEPENDENCE, SAME_VISIT, VA
 from bayescov.base.chunks import chunk_length
 from bayescov.base.parallel import run_tasks
 from bayescov.base.tables import Summarised, Table, with_notes
-from bayescov.base.validation import check_count, resolve_seed, tail_probability
+from bayescov.base.validation import Seed, check_count, resolve_seed, tail_probability
 from bayescov.errors import DataError, SpecificationError, warn
 from bayescov.priors.prior_draws import draw_prior
 from bayescov.results.fit import Fit
@@ -153,7 +153,7 @@ def _check(
     kind: str,
     *,
     replicates: int | None,
-    seed: Any,
+    seed: Seed,
     level: float,
     bins: Bins | None,
     executor: Executor | None,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,9 @@ from bayescov.results.reported import Reported
 from bayescov.specification.problem import Problem
 from bayescov.specification.specification import Specification
 
+if TYPE_CHECKING:
+    import h5netcdf
+
 SAMPLE = ("chain", "draw")
 CHECKED_DRAWS = 5
 LATENT = "latent"
@@ -30,7 +33,7 @@ MEAN_SHIFTS = "mean_shift"
 ATTEMPT = ["outcome", "reason"]
 
 
-def write_fit(file: Any, fit: Fit) -> dict[str, Any]:
+def write_fit(file: h5netcdf.File, fit: Fit) -> dict[str, Any]:
     """Store the arrays, and describe the rest."""
     rows = np.unique(np.linspace(0, len(fit.values) - 1, CHECKED_DRAWS).astype(int)).tolist()
     description: dict[str, Any] = {
@@ -50,7 +53,7 @@ def write_fit(file: Any, fit: Fit) -> dict[str, Any]:
     return {"kind": "estimate", **description, **outcome, "information": fit.information}
 
 
-def _write_chains(file: Any, fit: PosteriorDraws) -> dict[str, Any]:
+def _write_chains(file: h5netcdf.File, fit: PosteriorDraws) -> dict[str, Any]:
     chains = fit.chains
     shape = fit.chains.values.shape[:2]
     posterior = file.create_group("posterior")
@@ -75,7 +78,7 @@ def _write_chains(file: Any, fit: PosteriorDraws) -> dict[str, Any]:
     }
 
 
-def _write_blocks(group: Any, blocks: Iterable[Block], leading: tuple[str, ...], values: NDArray) -> None:
+def _write_blocks(group: h5netcdf.Group, blocks: Iterable[Block], leading: tuple[str, ...], values: NDArray) -> None:
     for block in blocks:
         if block.labels:
             write_labels(group, block.axes)
@@ -83,7 +86,7 @@ def _write_blocks(group: Any, blocks: Iterable[Block], leading: tuple[str, ...],
             write_array(group, block.name, (*leading, *block.axes), entries)
 
 
-def read_fit(file: Any, description: dict[str, Any], model: Specification, advice: str) -> Chains | Solution:
+def read_fit(file: h5netcdf.File, description: dict[str, Any], model: Specification, advice: str) -> Chains | Solution:
     """The saved numbers, if this model gives them the likelihood that they had. ``advice`` is what to do if not."""
     problem = model.problem_for(description.get("method", "nuts"))
     blocks = [block for block in problem.space.blocks if block.labels]
