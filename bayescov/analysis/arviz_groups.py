@@ -31,8 +31,10 @@ def to_arviz(posterior: PosteriorDraws, unit: str, seed: Seed, prior: bool | Non
     obstacle = _why_no_prior_draws(posterior)
     if prior and obstacle:
         raise SpecificationError(f"There are no prior draws. {obstacle}")
-    problem, values = posterior.problem, posterior.values
-    panel, shape = problem.design.panel, posterior.chains.values.shape[:2]
+    problem = posterior.problem
+    values = posterior.values
+    panel = problem.design.panel
+    shape = posterior.chains.values.shape[:2]
     if (count := len(values) * len(panel.rows)) > MAX_PREDICTED:
         raise SizeError(
             f"The posterior predictive would hold {count:,} numbers, and the limit is {MAX_PREDICTED:,}. "

@@ -38,7 +38,8 @@ def run(arguments: Namespace, results: TextIO) -> bool:
     """Fit, write the files and print. Returns whether the fit converged."""
     _refuse_idle_flags(arguments)
     seed = resolve_seed(arguments.seed)
-    structures, priors = stated_structure(arguments), parse_priors(arguments.prior)
+    structures = stated_structure(arguments)
+    priors = parse_priors(arguments.prior)
     check_destinations(arguments.file, {"--save": arguments.save, "--report": arguments.report})
     model = build_model(arguments, structures, priors)
     heading = model.formula + describe_rows(arguments)
@@ -202,7 +203,8 @@ def notes_of(fit: Estimate | Posterior | GEE, table: pd.DataFrame) -> list[str]:
 
 def describe_fit(fit: Estimate | Posterior, method: str) -> dict[str, Any]:
     """What a JSON result says of any fit."""
-    model, panel = fit.model, fit.design.panel
+    model = fit.model
+    panel = fit.design.panel
     about = {
         "bayescov": __version__,
         "formula": model.formula,

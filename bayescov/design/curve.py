@@ -54,7 +54,8 @@ class Curve:
 
     def inputs(self, frame: pd.DataFrame) -> tuple[NDArray, dict[str, NDArray]]:
         """Those of some rows, and the rows that have none, as `Encoder.partial_matrix` gives them."""
-        free, offsets = [], []
+        free = []
+        offsets = []
         outside: dict[str, NDArray] = {}
         for name, encoder in self.encoders.items():
             matrix, found = encoder.partial_matrix(frame)
@@ -189,7 +190,8 @@ class CurveMean(MeanDesign):
         return self.curve.linearise(beta, inputs)[1]
 
     def predictors(self, kept: NDArray) -> tuple[str, dict[str, Predictor]]:
-        curve, inputs = self.curve, self.stored_inputs
+        curve = self.curve
+        inputs = self.stored_inputs
         known = {name: np.full(len(inputs), value) for name, value in curve.constants.items()} | curve.known(inputs)
         places = dict.fromkeys(known, slice(0)) | curve.places
         return curve.expression.text, {name: Predictor(inputs[:, at], at, known[name]) for name, at in places.items()}

@@ -82,13 +82,15 @@ def fit_curve(
     ``mean`` is the design of `covariate_formula`. Of some named coefficients, ``constrain`` says which are fixed,
     and ``has_prior`` which have a proper prior of the user's.
     """
-    expression, panel = Expression(formula.partition("~")[2]), mean.panel
+    expression = Expression(formula.partition("~")[2])
+    panel = mean.panel
     read = [name for name in mean.encoder.terms.names.variables if name in panel.table]
     frame = panel.frame(list(dict.fromkeys([*read, *mean.offset_columns])))
     covariates = [name for name in expression.names if name in frame]
     if labels := [name for name in covariates if frame[name].dtype.kind not in "biuf"]:
         raise DataError(f"The expression uses {listing(labels)}, which holds labels. Put it in a parameter's formula.")
-    encoders, beta = {}, []
+    encoders = {}
+    beta = []
     offset_encoders = {}
     for name, text in nonlinear.items():
         terms, known = formulas.split_offsets(formulas.parse_terms(split_terms(text, name)[0], name), context)

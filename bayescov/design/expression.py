@@ -111,7 +111,8 @@ class Expression:
                 inner = self._coefficient(operand, name)
                 return inner and ast.UnaryOp(op, inner)
             case ast.BinOp(left, ast.Add() | ast.Sub() as op, right):
-                first, second = self._coefficient(left, name), self._coefficient(right, name)
+                first = self._coefficient(left, name)
+                second = self._coefficient(right, name)
                 return first and second and ast.BinOp(first, op, second)
             case ast.BinOp(left, ast.Mult() | ast.Div() as op, right) if name not in self._names(right):
                 inner = self._coefficient(left, name)

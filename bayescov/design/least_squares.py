@@ -64,10 +64,12 @@ class LeastSquares:
         if not scale.responses:
             return [self]
         kept = self.kept.reshape(len(scale.responses), -1)
-        owner, alias_owner = np.nonzero(kept)[0], np.nonzero(~kept)[0]
+        owner = np.nonzero(kept)[0]
+        alias_owner = np.nonzero(~kept)[0]
         parts = []
         for k, own in enumerate(scale.responses):
-            mine, block = owner == k, np.ix_(owner == k, owner == k)
+            mine = owner == k
+            block = np.ix_(owner == k, owner == k)
             aliases = self.aliases[np.ix_(mine, alias_owner == k)]
             factors = self.triangle[block], self.inverse[block]
             parts.append(LeastSquares(kept[k], aliases, self.coefficients[mine], *factors, own.variance))
@@ -166,7 +168,8 @@ def residual_scale(centred: Collapsed, grid: Grid, patterns: Patterns, mean: Mea
     each = []
     for k, (part, kept) in enumerate(zip(mean.parts, ols.kept.reshape(width, -1), strict=True)):
         mine = response == k
-        squares, df = residual[mine] @ residual[mine], len(part.response) - kept.sum()
+        squares = residual[mine] @ residual[mine]
+        df = len(part.response) - kept.sum()
         if df <= 0 or squares <= 1e-24 * (part.response @ part.response):
             raise _reproduced(part)
         series = SeriesResiduals(residual[mine], subject[mine], visit[mine], counts[k::width])
@@ -180,7 +183,8 @@ def weighted_scale(
 ) -> Scale:
     """`residual_scale` for an error of weight one, by weighted least squares. ``weights`` are by row of the grid."""
     values = centred.values * np.sqrt(weights[patterns.rows_of(centred.pattern), None])
-    design, response = values[:, :-1], values[:, -1:]
+    design = values[:, :-1]
+    response = values[:, -1:]
     residual = response - design @ np.linalg.lstsq(design, response)[0]
     variance = float(np.sum(residual**2)) / (len(mean.response) - design.shape[1])
     return residual_scale(replace(centred, values=residual), grid, patterns, mean, replace(ols, variance=variance))

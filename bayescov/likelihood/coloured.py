@@ -36,7 +36,8 @@ class WeightedErrors(KernelFunction):
         """None unless it is short, and gives NumPy's errors at a random point."""
         from numba import config
 
-        grid, patterns = self.bound.grid, self.bound.design.patterns
+        grid = self.bound.grid
+        patterns = self.bound.design.patterns
         cubes = np.sum(grid.lengths**3.0) + np.sum(patterns.lengths**3.0)
         products = cubes / 3 + patterns.counts @ patterns.lengths**2.0
         if products > MOST_PRODUCTS or config.DISABLE_JIT:  # type: ignore[attr-defined]

@@ -102,7 +102,8 @@ class Identification:
             )
 
     def _refuse_redundancy(self, jacobian: Any) -> None:
-        bound, titles = self.bound, self.bound.declared.blocks.titles
+        bound = self.bound
+        titles = self.bound.declared.blocks.titles
         if bound.structure.nugget and np.any(
             self.hidden(lambda theta: theta[:, bound.declared.blocks["nugget_sd"].place])
         ):
@@ -150,7 +151,8 @@ def _remedy(groupings: list[Grouping], structure: Structure) -> str:
 
 def refuse_unless_one_series_suffices(likelihood: Likelihood, p: int) -> None:
     """Refuse a structure that a single subject cannot determine once the p mean coefficients are fitted."""
-    bound, n = likelihood.bound, likelihood.n_measurements
+    bound = likelihood.bound
+    n = likelihood.n_measurements
     if bound.size + p >= n:
         raise IdentificationError(f"{n} measurements cannot determine {bound.size + p} parameters.")
     information = Information(likelihood, bound.generic_point(), restricted=True)
@@ -160,7 +162,8 @@ def refuse_unless_one_series_suffices(likelihood: Likelihood, p: int) -> None:
 
 def _sees_everything(likelihood: Likelihood) -> bool:
     """Whether some subject completes each series, and the factors determine the parameters of each group."""
-    bound, patterns = likelihood.bound, likelihood.patterns
+    bound = likelihood.bound
+    patterns = likelihood.patterns
     complete = patterns.lengths == bound.grid.lengths[patterns.series]
     has_pairs = bound.design.groups is None or all(
         grid.longest == bound.grid.longest for _, grid in bound.design.sections

@@ -55,7 +55,9 @@ class Information:
     """
 
     def __init__(self, likelihood: Likelihood, u: NDArray, restricted: bool) -> None:
-        self.likelihood, self.u, self.restricted = likelihood, u, restricted
+        self.likelihood = likelihood
+        self.u = u
+        self.restricted = restricted
         self.coordinates = likelihood.bound.coordinates
         self.profile = Profile(likelihood, self.coordinates.values(u), restricted, likelihood.solvers.expected)
         self.jacobian = chain_jacobian(self.coordinates, u, self.profile.jacobian)
@@ -135,7 +137,8 @@ class Information:
         profile = self.profile
         if self._is_working_model:
             return profile.beta_covariance
-        root, p = np.linalg.cholesky(profile.beta_covariance), self.likelihood.n_coefficients
+        root = np.linalg.cholesky(profile.beta_covariance)
+        p = self.likelihood.n_coefficients
 
         def score(v: NDArray) -> NDArray:
             return self.likelihood.joint(np.r_[profile.beta + root @ v, profile.theta])[1][:p] @ root

@@ -14,7 +14,8 @@ from bayescov.structures.bound import BoundStructure
 
 def subject_covariances(bound: BoundStructure, theta: NDArray) -> Iterator[tuple[slice, SubjectBatch, NDArray]]:
     """Some rows of θ (draws, K), some subjects, and Σ of their patterns, (draws, P, k, k), until all are covered."""
-    grid, patterns = bound.grid, bound.design.patterns
+    grid = bound.grid
+    patterns = bound.design.patterns
     batches = subject_batches(grid, patterns)
     for draws in chunks(len(theta), len(patterns.of_subject) * grid.longest**2):
         parts = bound.parts(theta[draws])

@@ -22,7 +22,8 @@ MOST_STAND_INS = 20_000
 
 def mean_profile(fit: Fit, rows: NDArray) -> pd.DataFrame:
     """The mean ``time`` and ``fitted`` value in each bin of time, for the panel's rows of one group and response."""
-    design, panel = fit.design, fit.design.panel
+    design = fit.design
+    panel = fit.design.panel
     shared = design.covariance.grid.schedule.shared
     time = panel.time[rows]
     place = np.searchsorted(quantile_edges(time, len(panel.times) if shared else MEAN_POINTS), time)
@@ -37,7 +38,8 @@ def mean_profile(fit: Fit, rows: NDArray) -> pd.DataFrame:
 
 def _stand_ins(fit: Fit, made: pd.DataFrame, shared: bool) -> pd.DataFrame | None:
     """A visit for each subject who is followed through a bin and has none in it: another's, with their covariates."""
-    design, panel = fit.design, fit.design.panel
+    design = fit.design
+    panel = fit.design.panel
     spans = made.groupby("subject")["time"].agg(["min", "max", "size"])
     # Irregular visits that were meant for one time fall a little before and after it.
     slack = 0 if shared else (spans["max"] - spans["min"]) / (2 * spans["size"])

@@ -30,7 +30,8 @@ DISTRIBUTIONS: dict[str, Callable[..., Any]] = {
     "InverseGamma": lambda alpha, beta: scipy.stats.invgamma(alpha, scale=beta),
     "Beta": lambda alpha, beta: scipy.stats.beta(alpha, beta),
 }
-REJECTION_ROUNDS, REJECTION_BATCH = 200, 2_000
+REJECTION_ROUNDS = 200
+REJECTION_BATCH = 2_000
 MOST_ROUNDS_OF_REJECTION = 300
 
 
@@ -84,7 +85,8 @@ def _by_rejection(piece: Piece, lower: NDArray, upper: NDArray, count: int, rand
 
     shape = (max(count, REJECTION_BATCH), len(lower))
     draw = compile_draws(piece.prior.name, piece.prior.arguments, shape, int(random.integers(2**31)))
-    values, filled = np.full((count, len(lower)), np.nan), np.zeros(len(lower), dtype=int)
+    values = np.full((count, len(lower)), np.nan)
+    filled = np.zeros(len(lower), dtype=int)
     for _ in range(REJECTION_ROUNDS):
         with np.errstate(all="ignore"):
             batch = draw()

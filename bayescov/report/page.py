@@ -71,7 +71,8 @@ def write_report(
 
 def _make(name: str, pieces: Iterator[str], tick: Callable[[], None]) -> tuple[str, list[str]]:
     """As much of a section as can be made, and what the caller should be told."""
-    made, failure = [], None
+    made = []
+    failure = None
     with held_warnings() as caught:
         try:
             for piece in pieces:

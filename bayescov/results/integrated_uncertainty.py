@@ -71,7 +71,9 @@ class IntegratedUncertainty(Uncertainty):
     @cached_property
     def root(self) -> NDArray:
         """A such that AA' is the covariance of β and ``u`` together, (p + K, ·). NaN unless this is a maximum."""
-        problem, values, p = self.problem, self.solution.values, self.problem.design.p
+        problem = self.problem
+        values = self.solution.values
+        p = self.problem.design.p
         coordinates, objective = self._criterion()
         at = coordinates.locate(values)
         estimated = np.flatnonzero(~self.solution.flat)

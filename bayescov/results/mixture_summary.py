@@ -78,7 +78,8 @@ class MixtureSummary:
 
     def of_mixtures(self, mixtures: Mixtures, link: Link, spread: bool) -> Interval:
         """For the mean of T normal mixtures or, with ``spread``, for a value from each."""
-        centres, kept = [], []
+        centres = []
+        kept = []
         for values, seed in zip(self.values, self.seeds, strict=True):
             means, sd, weights = mixtures(values, self.points, int(seed))
             centres.append(np.sum(weights * means, axis=1))
@@ -101,7 +102,8 @@ class MixtureSummary:
 
 def _quantile(means: NDArray, sd: NDArray, weights: NDArray, centre: NDArray, error: NDArray, share: float) -> NDArray:
     """By halving, within the range that Chebyshev's inequality allows."""
-    found, step = centre, error / np.sqrt(min(share, 1 - share))
+    found = centre
+    step = error / np.sqrt(min(share, 1 - share))
     with np.errstate(over="ignore"):
         for _ in range(HALVINGS):
             step = step / 2

@@ -51,7 +51,8 @@ from bayescov.structures.unit_scale import with_unit_scale
 def assemble(arguments: Arguments) -> Problem:
     """Check the arguments against the data, and build what every way of fitting needs. It gives no cautions aloud."""
     reading = read_arguments(arguments)
-    panel, structure = reading.panel, arguments.covariance
+    panel = reading.panel
+    structure = arguments.covariance
     is_one_series = len(panel.subjects) == 1
     try:
         if is_one_series and structure.per_occasion:
@@ -92,7 +93,9 @@ def assemble(arguments: Arguments) -> Problem:
 
 
 def _design_and_likelihood(arguments: Arguments, reading: Reading) -> tuple[Design, Likelihood]:
-    panel, context, structure = reading.panel, reading.context, arguments.covariance
+    panel = reading.panel
+    context = reading.context
+    structure = arguments.covariance
     occasions = "shared" if arguments.occasions == "auto" and arguments.schedule is not None else arguments.occasions
     own, random = separate_own(panel, reading.random, reading.identifiers, context)
     groupings = build_groupings(panel, random, reading.identifiers, context)
@@ -171,7 +174,9 @@ def _mean(arguments: Arguments, reading: Reading) -> MeanDesign:
 
 def _doubts(arguments: Arguments, reading: Reading, design: Design) -> list[str]:
     """What looks amiss in the data."""
-    panel, structure, shared = design.panel.visits, arguments.covariance, design.covariance.grid.schedule.shared
+    panel = design.panel.visits
+    structure = arguments.covariance
+    shared = design.covariance.grid.schedule.shared
     family = reading.family
     doubts = [
         *(family.cautions(design.mean) if isinstance(family, IntervalFamily) else of_continuous_responses(design.mean)),

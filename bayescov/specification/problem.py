@@ -154,7 +154,8 @@ class Problem:
         theta = values[None, self.space.theta]
         errors = draw_errors(self.bound, theta, random)
         if isinstance(family := self.family, IntervalFamily):
-            panel, offsets = self.design.panel, self.design.mean.offsets
+            panel = self.design.panel
+            offsets = self.design.mean.offsets
             latent = errors[0] / error_sd(self.bound, theta[0]) if family.is_discrete else errors[0]
             eta = self.means(values[None])[0] + offsets
             return family.response(self.family_values(theta[0]), eta, latent, panel.table.iloc[panel.rows]) - offsets
@@ -187,7 +188,9 @@ class Problem:
     @cached_property
     def unweighted(self) -> BoundStructure:
         """The map from θ to Σ where every weight is one."""
-        old, panel, context = self.design.covariance, self.design.panel, self.design.context
+        old = self.design.covariance
+        panel = self.design.panel
+        context = self.design.context
         if WEIGHTS not in old.row_values:
             return self.bound
         others = {role: each for role, each in old.row_values.items() if role != WEIGHTS}
@@ -197,7 +200,8 @@ class Problem:
 
     def variant(self, *, subjects: NDArray | None = None, response: NDArray | None = None) -> Problem:
         """The likelihood of only the subjects in a mask, or of another response. Bases and priors stay as they are."""
-        design, patterns = self.design, self.design.covariance.patterns
+        design = self.design
+        patterns = self.design.covariance.patterns
         if response is not None:
             design = replace(design, mean=replace(design.mean, observed=response + design.mean.offsets))
         collapsed = collapse(

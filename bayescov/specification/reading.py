@@ -44,7 +44,9 @@ class Reading(NamedTuple):
 
 def read_arguments(arguments: Arguments) -> Reading:
     """Refuse formulas that do not suit the data, and apply one mask of missing values for them all."""
-    data, time, structure = arguments.data, arguments.time, arguments.covariance
+    data = arguments.data
+    time = arguments.time
+    structure = arguments.covariance
     fixed, random = split_random(arguments.formula)
     if arguments.nonlinear is not None:
         fixed = covariate_formula(fixed, arguments.nonlinear, arguments.start, list(data.columns), arguments.context)

@@ -86,7 +86,9 @@ class ParameterSpace:
     @cached_property
     def coordinates(self) -> Coordinates:
         """Unconstrained coordinates, within the priors' support."""
-        design, covariance, p = self._design, self._covariance, self._design.p
+        design = self._design
+        covariance = self._covariance
+        p = self._design.p
         each = design.ols.by_response(design.scale)
         sd = np.concatenate([np.full(len(own.coefficients), np.sqrt(own.variance)) for own in each])
         basis = design.ols.inverse * np.sqrt(len(design.mean.response)) * sd
@@ -135,7 +137,8 @@ def mean_coefficients(mean: MeanDesign, ols: LeastSquares, scale: Scale) -> Para
 @singledispatch
 def _default_prior(mean: MeanDesign, ols: LeastSquares) -> tuple[NDArray, NDArray]:
     """The means and SDs of one response's β: about the coefficients that fit its overall mean."""
-    response, count = mean.response, len(mean.response)
+    response = mean.response
+    count = len(mean.response)
     sums = mean.column_sums[ols.kept] @ ols.inverse
     centre = response.mean() * ols.inverse @ sums
     # Where X cannot fit a constant, the mean itself is part of what β must reach.

@@ -51,7 +51,8 @@ def align(first: Design, second: Design, names: str) -> Alignment:
             + remedy
         )
     measurements = ranges(theirs.starts[subjects], ours.counts)
-    response, other = first.mean.observed, second.mean.observed[measurements]
+    response = first.mean.observed
+    other = second.mean.observed[measurements]
     spread = np.array([part.observed.std() for part in first.mean.parts])[ours.response]
     unlike = np.abs(response - other) > 1e-9 * spread + 1e-14 * np.abs(response)
     if unlike.any() and first.mean.response_name != second.mean.response_name:

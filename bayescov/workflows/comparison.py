@@ -144,14 +144,16 @@ def _by_loo(
 
 def _stacking_weights(terms: NDArray) -> NDArray:
     """The mixture of the models with the best leave-one-out density, from their terms (models, units)."""
-    density, count = np.exp(terms - terms.max(axis=0)), len(terms)
+    density = np.exp(terms - terms.max(axis=0))
+    count = len(terms)
 
     def loss(weights: NDArray) -> tuple[float, NDArray]:
         # With this penalty the minimum over all positive weights has them sum to one.
         mixed = weights @ density + 1e-12
         return weights.sum() - np.log(mixed).mean(), 1 - (density / mixed).mean(axis=1)
 
-    start, limits = np.full(count, 1 / count), [(0, None)] * count
+    start = np.full(count, 1 / count)
+    limits = [(0, None)] * count
     weights = optimize.minimize(loss, start, jac=True, bounds=limits, options={"ftol": 1e-14, "gtol": 1e-9}).x
     return weights / weights.sum()
 
@@ -159,7 +161,8 @@ def _stacking_weights(terms: NDArray) -> NDArray:
 def _by_criterion(
     fits: Mapping[Any, Estimate], aligned: Mapping[Any, Alignment], criterion: str
 ) -> tuple[pd.DataFrame, list[str]]:
-    lead, restricted = next(iter(fits)), [name for name, fit in fits.items() if fit.method == "reml"]
+    lead = next(iter(fits))
+    restricted = [name for name, fit in fits.items() if fit.method == "reml"]
     if 0 < len(restricted) < len(fits):
         raise SpecificationError(
             f"{listing(restricted)} used REML and {listing(name for name in fits if name not in restricted)} did not, "

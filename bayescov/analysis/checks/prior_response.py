@@ -28,11 +28,15 @@ CONFLICT = 0.002
 def check_prior_response(problem: Problem, replicates: int, seed: int | None, level: float) -> Table:
     """See `Model.check_prior_response`."""
     check_count("replicates", replicates, MIN_REPLICATES)
-    tail, seed = tail_probability(level), resolve_seed(seed)
-    random, mean = np.random.default_rng(seed), problem.design.mean
-    observed, panel = mean.observed, problem.design.panel
+    tail = tail_probability(level)
+    seed = resolve_seed(seed)
+    random = np.random.default_rng(seed)
+    mean = problem.design.mean
+    observed = mean.observed
+    panel = problem.design.panel
     some = random.permutation(len(observed))[:MOST_MEASUREMENTS]
-    statistics, measurements = [], []
+    statistics = []
+    measurements = []
     with np.errstate(all="ignore"):
         for values in problem.draw_prior(replicates, random):
             response = problem.with_offsets(_response(problem, values, random))
@@ -81,7 +85,8 @@ def _describe_shares(measurements: NDArray, level: float) -> str:
 
 def mean_conflict(problem: Problem, seed: int | None) -> str | None:
     """A caution if the priors put the response's mean far from the data's, which no regressogram shows."""
-    design, random = problem.design, np.random.default_rng(resolve_seed(seed))
+    design = problem.design
+    random = np.random.default_rng(resolve_seed(seed))
     values = draw_prior(problem.space.prior, 500, random)
     # A stride that shared a factor with the number of responses would pass over some of them.
     rows = slice(None, None, 1 + design.panel.width * (len(design.panel.visits.rows) // MOST_MEASUREMENTS))

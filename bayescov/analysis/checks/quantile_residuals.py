@@ -25,7 +25,8 @@ class QuantileResiduals(Residuals):
         self.problem = problem = fit.problem
         self.index = fit.model.data.index
         self.fitted = fit.fitted_means
-        panel, values = fit.design.panel, fit.values.mean(axis=0)
+        panel = fit.design.panel
+        values = fit.values.mean(axis=0)
         theta = values[problem.space.theta]
         errors = WithinIntervals.of_model(problem, values).draw(values[None], np.random.default_rng(0))
         self.quantile = errors[0] / error_sd(problem.bound, theta)

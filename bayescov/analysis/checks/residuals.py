@@ -32,8 +32,10 @@ class Residuals:
     """
 
     def __init__(self, fit: Fit) -> None:
-        self.problem, self.index = fit.problem, fit.model.data.index
-        problem, panel = fit.problem, fit.design.panel
+        self.problem = fit.problem
+        self.index = fit.model.data.index
+        problem = fit.problem
+        panel = fit.design.panel
         problem.require("residuals")
         self.fitted = fit.fitted_means
         kept = slice(None, None, -(-len(fit.values) // MAX_DRAWS))
@@ -71,7 +73,8 @@ class Residuals:
 
     def by_measurement(self) -> Table:
         """See `Estimate.residuals`."""
-        panel, response = self.problem.design.panel, self.problem.design.mean.observed
+        panel = self.problem.design.panel
+        response = self.problem.design.mean.observed
         labels = panel.measurement_labels().to_frame(index=False, allow_duplicates=True)
         columns = {
             "observed": response,
@@ -109,7 +112,9 @@ class Residuals:
                     f"lags must be under {panel.counts.max()}, the most measurements of a subject, but got {lags}."
                 )
         steps = np.arange(1, (lags or min(DEFAULT_LAGS, panel.counts.max() - 1)) + 1)
-        position, pairs, correlations = panel.position, [], []
+        position = panel.position
+        pairs = []
+        correlations = []
         for step in steps:
             later = np.flatnonzero(position >= step)
             pairs.append(len(later))

@@ -58,19 +58,22 @@ class ShareCheck(Summarised):
 
 def check_shares(fit: Fit, by: str | None, replicates: int, seed: int | None, level: float) -> ShareCheck:
     """See `Estimate.check_shares`."""
-    problem, panel = fit.problem, fit.design.panel
+    problem = fit.problem
+    panel = fit.design.panel
     if not isinstance(family := problem.family, IntervalFamily):
         raise SpecificationError(
             f"check_shares is for a censored or a discrete response, and this model has {family.title}. Use "
             "check_regressogram() or plot_residuals()."
         )
     check_count("replicates", replicates, MIN_REPLICATES)
-    tail, seed = tail_probability(level), resolve_seed(seed)
+    tail = tail_probability(level)
+    seed = resolve_seed(seed)
     random = np.random.default_rng(seed)
     values = fit.values[random.choice(len(fit.values), replicates, replace=replicates > len(fit.values))]
     cells, visit_name = _cells(fit, by)
     grouped = cells.groupby(list(cells.columns), observed=True, dropna=False)
-    cell, places = grouped.ngroup().to_numpy(), grouped.size().rename("measurements").reset_index()
+    cell = grouped.ngroup().to_numpy()
+    places = grouped.size().rename("measurements").reset_index()
     table = panel.table.iloc[panel.rows]
     responses = [fit.design.mean.observed, *_next_values(problem, values, random)]
     outcomes = [family.outcomes(family.bounds(response, table)) for response in responses]
@@ -96,9 +99,11 @@ def _cells(fit: Fit, by: str | None) -> tuple[pd.DataFrame, str]:
     panel = fit.design.panel
     if len(panel.times) <= 2 * panel.longest:
         labels = panel.clock.label(panel.times)
-        visit, name = pd.Categorical.from_codes(panel.occasion, labels, ordered=True), str(panel.clock.column)
+        visit = pd.Categorical.from_codes(panel.occasion, labels, ordered=True)
+        name = str(panel.clock.column)
     else:
-        visit, name = pd.Categorical(panel.position + 1, ordered=True), "visit number"
+        visit = pd.Categorical(panel.position + 1, ordered=True)
+        name = "visit number"
     if by is None:
         return pd.DataFrame({"visit": visit}), name
     require_columns(fit.model.data, [by], "by")
@@ -110,7 +115,9 @@ def _cells(fit: Fit, by: str | None) -> tuple[pd.DataFrame, str]:
 
 def _next_values(problem: Problem, values: NDArray, random: np.random.Generator) -> NDArray:
     """Each measurement drawn anew, given the subject's earlier ones, for D rows of (β, θ): (D, N)."""
-    panel, family, known = problem.design.panel, interval_family(problem), Known.of_model(problem)
+    panel = problem.design.panel
+    family = interval_family(problem)
+    known = Known.of_model(problem)
     whole = WithinIntervals.of_model(problem, values.mean(axis=0))
     later = np.flatnonzero(panel.position)
     lengths = panel.position[later]

@@ -22,7 +22,8 @@ from bayescov.structures.antedependence import MAX_UNSTRUCTURED_OCCASIONS
 
 # Where the subjects with every visit are too few for the last one's regression, the ML fit has at best a local maximum.
 # The picture is then binned beyond so many visits, or if one has fewer subjects per coefficient than this.
-FEW_VISITS, SUBJECTS_PER_COEFFICIENT = 20, 4
+FEW_VISITS = 20
+SUBJECTS_PER_COEFFICIENT = 4
 
 
 class SampleRegressogram:

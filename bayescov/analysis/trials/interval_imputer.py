@@ -13,11 +13,15 @@ from bayescov.results.fit import to_correlation
 
 def complete_intervals(imputer: Imputer, values: NDArray, shifts: NDArray, random: np.random.Generator) -> NDArray:
     """The response (D, m, n) for D rows of (β, θ). ``shifts`` (m, n) are added to η where a value is drawn."""
-    problem, trial, subjects = imputer.problem, imputer.trial, imputer.subjects
+    problem = imputer.problem
+    trial = imputer.trial
+    subjects = imputer.subjects
     completed = np.tile(trial.response, (len(values), 1, 1))
     if len(subjects) == 0:
         return completed
-    family, kinds, series = interval_family(problem), imputer.kinds, imputer.incomplete
+    family = interval_family(problem)
+    kinds = imputer.kinds
+    series = imputer.incomplete
     missing = kinds.missing[series.kind]
     n = missing.shape[1]
     inputs = series.design[..., :-1].reshape(missing.size, -1)

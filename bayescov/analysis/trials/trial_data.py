@@ -145,14 +145,16 @@ class Refusals(Gaps):
 
 def read_trial(model: Specification, new_data: object = None) -> Trial:
     """Lay out the model's data, or other subjects' rows."""
-    design, panel = model.problem.design, model.problem.design.panel
+    design = model.problem.design
+    panel = model.problem.design.panel
     model.problem.require("one_response", "A trial's analysis")
     if not design.covariance.grid.schedule.shared and len(panel.times) > 2 * panel.longest:
         raise SpecificationError(
             f"A trial's missing values are those at planned visits, but {model.time!r} has {len(panel.times):,} "
             f"distinct times and no subject has more than {panel.longest}. Use the nominal visit as the time."
         )
-    identifier, response = visits.subject_column(design), Response(design)
+    identifier = visits.subject_column(design)
+    response = Response(design)
     frame = model.data if new_data is None else frames.as_frame(new_data)
     frames.require_columns(frame, [*design.subject_columns, model.time, *response.columns], "The model")
     frame = _with_untimed_subjects(model, frame, response)

@@ -92,7 +92,8 @@ class WithinIntervals:
     @classmethod
     def of_model(cls, problem: Problem, typical: NDArray) -> WithinIntervals:
         """The model's own measurements, in the panel's order."""
-        bound, patterns = problem.bound, problem.design.covariance.patterns
+        bound = problem.bound
+        patterns = problem.design.covariance.patterns
         every = np.arange(len(bound.grid.lengths))
         return cls(
             problem,
@@ -124,7 +125,8 @@ class WithinIntervals:
         return np.sqrt(covariance[self.sides.series[self.owner], self.sides.visit, self.sides.visit])
 
     def _rectangles(self, values: NDArray) -> tuple[NDArray, NDArray]:
-        problem, known = self.problem, self.known
+        problem = self.problem
+        known = self.known
         covariance = self.covariance(values[problem.space.theta])
         eta = predictors(problem, values[None], known.inputs, known.offsets)[0]
         ends = latent_ends(problem, values, eta, known.bounds)

@@ -25,7 +25,8 @@ def embed_correlations(smaller: Estimate, larger: Estimate, subjects: NDArray) -
     examples = np.unique(np.column_stack([ours, theirs[subjects]]), axis=0, return_index=True)[1]
     wanted = _correlations(smaller.problem, examples)(smaller.uncertainty.theta)
     of_larger = _correlations(larger.problem, subjects[examples])
-    declared, coordinates = larger.problem.bound.declared, larger.problem.bound.coordinates
+    declared = larger.problem.bound.declared
+    coordinates = larger.problem.bound.coordinates
 
     def misses(u: NDArray) -> NDArray:
         return np.nan_to_num(of_larger(coordinates.values(u)) - wanted, nan=2.0)
@@ -53,7 +54,8 @@ def embed_correlations(smaller: Estimate, larger: Estimate, subjects: NDArray) -
 
 def _correlations(problem: Problem, subjects: NDArray) -> Callable[[NDArray], NDArray]:
     """From θ to the correlation of each pair of these subjects' measurements."""
-    bound, patterns = problem.bound, problem.design.covariance.patterns
+    bound = problem.bound
+    patterns = problem.design.covariance.patterns
     cells = []
     for pattern in patterns.of_subject[subjects]:
         visit = bound.grid.position[patterns.rows_of(np.array([pattern]))]

@@ -90,7 +90,8 @@ def _places(small: Grouping, large: Grouping, measurements: NDArray) -> list[int
 
 def added_tails(smaller: PointEstimate, larger: PointEstimate) -> list[str]:
     """The larger fit's family parameters that are on a boundary in the smaller. Refuses families not nested."""
-    (narrow, held), (wide, needed) = _family(smaller), _family(larger)
+    (narrow, held) = _family(smaller)
+    (wide, needed) = _family(larger)
     added = wide.limits_to(narrow)
     if added is None or not needed.items() <= held.items():
         raise SpecificationError(
@@ -101,7 +102,8 @@ def added_tails(smaller: PointEstimate, larger: PointEstimate) -> list[str]:
 
 def _family(fit: PointEstimate) -> tuple[Family, dict[str, float]]:
     """The family with the values that ``priors`` fixes, as in ``StudentT(nu=4)``, and any that it has no field for."""
-    family, plan = fit.problem.family, fit.space.plan
+    family = fit.problem.family
+    plan = fit.space.plan
     titles = {title for each in family.parameters() for title in plan.whole[each.name].titles}
     fixed = {title: value for title, value in plan.fixed_by_title.items() if title in titles}
     if is_dataclass(family) and fixed.keys() <= {each.name for each in fields(family)}:
