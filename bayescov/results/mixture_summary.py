@@ -79,7 +79,7 @@ class MixtureSummary:
     def of_mixtures(self, mixtures: Mixtures, link: Link, spread: bool) -> Interval:
         """For the mean of T normal mixtures or, with ``spread``, for a value from each."""
         centres = []
-        kept = []
+        kept: list[tuple[NDArray, NDArray, NDArray]] = []
         for values, seed in zip(self.values, self.seeds, strict=True):
             means, sd, weights = mixtures(values, self.points, int(seed))
             centres.append(np.sum(weights * means, axis=1))
