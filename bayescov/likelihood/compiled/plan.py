@@ -21,7 +21,7 @@ LARGEST_MATRIX = 150
 BANDED_CALL = 2_000_000
 BANDED_MEASUREMENT = 1_000
 # The kernel forms Σ⁻¹Z, which repays its cost beside `CrossedSolver` up to this many entries.
-MAX_CROSSED_ENTRIES = 100_000
+MAX_CROSSED_ENTRIES = 50_000
 NO_INDICES = np.zeros(0, dtype=np.int64)
 
 
