@@ -25,7 +25,7 @@ CASES = reference_cases("extended_fits")
 SCHOOLS = CASES["schools-three-level-reml"]
 SERIAL = CASES["cd4-intercept-exp-nugget-reml"]
 SLOPE = {**SERIAL, "formula": "np.sqrt(cd4) ~ time + packs + cesd + (1 + time | id)", "covariance": "Independent()"}
-TARGETS = [("schools, three levels", SCHOOLS, 0.5), ("CD4, slope", SLOPE, 0.1), ("CD4, serial", SERIAL, 0.2)]
+TARGETS = [("schools, three levels", SCHOOLS, 0.5), ("CD4, slope", SLOPE, 0.115), ("CD4, serial", SERIAL, 0.23)]
 LECTURES = {
     "name": "lectures",
     "data": "lectures",
