@@ -23,7 +23,7 @@ from bayescov.base.tables import Table, paragraphs, wrap
 from bayescov.base.validation import read_choice, tail_probability
 from bayescov.errors import ConvergenceWarning, SpecificationError, check_choice, warn
 from bayescov.fitting.optimise.linearised import find_maximum
-from bayescov.fitting.optimise.solution import METHODS
+from bayescov.fitting.optimise.solution import METHODS, fitting_progress
 from bayescov.fitting.sample.laplace import laplace_chains
 from bayescov.fitting.sample.nuts import sample_chains
 from bayescov.report.verdict import has_converged
@@ -119,8 +119,9 @@ class Model(Specification):
         """
         method = read_choice("method", method, METHODS)
         check_choice("information", information, ("expected", "observed"))
-        with interruptible():
-            estimate = Estimate(self, find_maximum(self.problem_for(method), method, progress), information)
+        problem = self.problem_for(method)
+        with interruptible(), fitting_progress(problem, method, progress):
+            estimate = Estimate(self, find_maximum(problem, method, progress), information)
         for caution in estimate.cautions:
             warn(caution) if estimate.converged else warn(caution, ConvergenceWarning)
         return estimate

@@ -1,6 +1,7 @@
 """Sampling among other people's settings, models, functions, threads and signals."""
 
 import itertools
+import re
 import signal
 import sys
 import threading
@@ -150,6 +151,14 @@ def test_a_fit_stops_on_an_interrupt_in_its_first_steps(crossed, method, monkeyp
             getattr(crossed, method)(progress=False)
     finally:
         signal.signal(signal.SIGINT, previous)
+
+
+def test_a_fit_with_nested_priors_shows_one_line(monkeypatch, capsys):
+    monkeypatch.setattr(delayed_progress, "DELAY_SECONDS", 0)
+    model = bc.Model("distance ~ age", bc.datasets.load("dental"), "subject", "age", bc.Shrinkage())
+    model.optimize("map", progress=False)
+    model.optimize("map")
+    assert re.fullmatch(r"Fitting \d+ covariance parameters by MAP\n", capsys.readouterr().err)
 
 
 def test_laplace_shows_progress_while_it_seeks_the_mode(crossed, monkeypatch, capsys):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import partial
 
@@ -73,9 +74,16 @@ def optimise(problem: Problem, method: str, progress: bool = False) -> Solution:
 
     With ``progress``, a fit that lasts says so on standard error.
     """
-    message = f"Fitting {problem.bound.size:,} covariance parameters by {method.upper()}"
-    with progress_if_slow(message if progress else None) as tick:
+    with fitting_progress(problem, method, progress) as tick:
         return _optimise(problem, method, tick)
+
+
+def fitting_progress(problem: Problem, method: str, progress: bool) -> AbstractContextManager[Callable[..., None]]:
+    """One line for a fit that lasts, however many climbs it takes."""
+    message = f"Fitting {problem.bound.size:,} covariance parameters by {method.upper()}"
+    if problem.latent is not None:
+        message = f"Fitting by {method.upper()}, with the latent values integrated out"
+    return progress_if_slow(message if progress else None)
 
 
 def _optimise(problem: Problem, method: str, tick: Callable[[], None]) -> Solution:
