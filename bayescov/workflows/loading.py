@@ -18,6 +18,7 @@ from bayescov.api.given_mean import make_posterior
 from bayescov.api.model import Model
 from bayescov.api.posterior import Posterior
 from bayescov.errors import BayescovError, DataError, SpecificationError
+from bayescov.families.base import Family
 from bayescov.fitting.sample.nuts import Chains
 from bayescov.structures import Structure
 from bayescov.workflows.classical.gee_result import GEE
@@ -28,6 +29,7 @@ def load(
     path: str | os.PathLike[str],
     *,
     covariance: Structure | None = None,
+    family: Family | None = None,
     context: Mapping[str, Any] | None = None,
     trusted: bool = False,
 ) -> Estimate | Posterior | GEE:
@@ -41,6 +43,8 @@ def load(
     ----------
     covariance
         The structure, if it was of your own class or held your functions.
+    family
+        The family, if it was of your own class.
     context
         Your own functions that the formulas call, by name.
     trusted
@@ -69,13 +73,13 @@ def load(
                 raise OSError("its checksum does not match")
             model, data, fit = (json.loads(file.attrs[part]) for part in DESCRIPTIONS)
             advice = (
-                "Hand load the same structure and functions that the model was fitted with."
-                if covariance is not None or context
+                "Hand load the same structure, family and functions that the model was fitted with."
+                if covariance is not None or family is not None or context
                 else f"The file was changed, or needs bayescov {file.attrs['bayescov_version']}, which wrote it."
             )
             frame = read_frame(file["data"], data)
             version = int(file.attrs["format_version"])
-            rebuilt = build_model(Model, model, frame, name, covariance, context or {}, trusted, version)
+            rebuilt = build_model(Model, model, frame, name, covariance, family, context or {}, trusted, version)
             if fit["kind"] == "gee":
                 assert isinstance(rebuilt, Model)
                 return read_gee(GEE, file, fit, rebuilt, advice)

@@ -189,6 +189,17 @@ def test_the_graph(model, fit):
     assert found == pytest.approx(fit.log_likelihood, abs=1e-8)
 
 
+def test_a_saved_fit_needs_the_family_handed_back(fit, tmp_path):
+    path = tmp_path / "fit.nc"
+    with pytest.warns(bc.BayescovWarning, match=r"family=Contaminated\(\)"):
+        fit.save(path)
+    with pytest.raises(bc.SpecificationError, match="cannot be loaded without family"):
+        bc.load(path)
+    with pytest.raises(bc.BayescovError):
+        bc.load(path, family=bc.StudentT())
+    assert bc.load(path, family=Contaminated()).log_likelihood == fit.log_likelihood
+
+
 def test_a_subclass_of_the_normal_inherits_no_short_cut(model, fit):
     class Disguised(Contaminated, Normal):
         pass

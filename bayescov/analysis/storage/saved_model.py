@@ -22,6 +22,9 @@ from bayescov.errors import (
     listing,
     suggestion,
 )
+from bayescov.families.base import Family
+from bayescov.families.censored import Censored
+from bayescov.families.student import StudentT
 from bayescov.specification.arguments import Arguments
 from bayescov.specification.problem import Problem
 from bayescov.specification.specification import Specification
@@ -36,8 +39,12 @@ def describe_model(model: Specification) -> dict[str, Any]:
     """Everything but the data."""
     context = model.context or {}
     constants = {name: encode(value) for name, value in context.items() if is_plain(value)}
+    values = {name: getattr(model, name) for name in ARGUMENTS}
+    # A subclass has code of its own, so the type must match exactly.
+    if not isinstance(model.family, str) and type(model.family) not in (StudentT, Censored):
+        values |= {"family": None, "own_family": repr(model.family)}
     try:
-        arguments = {name: encode(getattr(model, name)) for name in ARGUMENTS}
+        arguments = {name: encode(value) for name, value in values.items()}
     except NotPlain as error:
         raise DataError(f"The model's arguments hold {error} objects, which cannot be saved. Use text.") from None
     return {
@@ -83,6 +90,8 @@ def requirements(description: dict[str, Any], columns: Any) -> dict[str, str]:
     else:
         # A structure parses its formulas when it is made, so it cannot be asked which they are.
         formulas += [text for key, text in structure["arguments"].items() if isinstance(text, str) and key != "by"]
+    if "own_family" in description:
+        needs["family"] = f"family={description['own_family']}"
     if functions:
         needs["context"] = f"context={{{', '.join(f'{name!r}: {name}' for name in functions)}}}"
     names = {*columns, *description["constants"], *nonlinear, *ROW_VARIABLES, *PAIR_VARIABLES}
@@ -97,7 +106,7 @@ def explain(needs: dict[str, str], path: str) -> str:
     typed = ", ".join("trusted=True" if name == "trusted" else text for name, text in needs.items())
     reasons = []
     if needs.keys() - {"trusted"}:
-        reasons.append("A file holds no code, so your own functions and structures must be handed back.")
+        reasons.append("A file holds no code, so your own functions, structures and families must be handed back.")
     if "trusted" in needs:
         reasons.append(
             f"Formulas are run as Python, and this is not on the list that is allowed: {needs['trusted']}. "
@@ -119,6 +128,7 @@ def build_model(
     data: pd.DataFrame,
     path: str,
     covariance: Structure | None,
+    family: Family | None,
     context: Mapping[str, Any],
     trusted: bool,
     version: int,
@@ -126,7 +136,12 @@ def build_model(
     """The saved model. No formula is parsed until all have passed."""
     needs = requirements(description, data.columns)
     functions = description["functions"]
-    given = {"covariance": covariance is not None, "context": set(functions) <= set(context), "trusted": trusted}
+    given = {
+        "covariance": covariance is not None,
+        "family": family is not None,
+        "context": set(functions) <= set(context),
+        "trusted": trusted,
+    }
     if lacking := [name for name in needs if not given[name]]:
         raise SpecificationError(f"{path} cannot be loaded without {' and '.join(lacking)}. {explain(needs, path)}")
     names = {name: decode(value) for name, value in description["constants"].items()}
@@ -135,6 +150,8 @@ def build_model(
     names = {**dict.fromkeys(BUILT_INS, Meaning.BUILT_IN), **names}
     # An argument that the file's release did not have takes its default.
     arguments = {name: decode(description[name]) for name in ARGUMENTS if name in description}
+    if family is not None:
+        arguments["family"] = family
     structure = _build_structure(description["covariance"]) if covariance is None else covariance
     with held_warnings():  # given when the model was made, and kept in its notes
         build = partial(kind, data=data, covariance=structure, **arguments)
