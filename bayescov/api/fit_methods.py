@@ -19,7 +19,7 @@ from bayescov.analysis.checks.shares import ShareCheck, check_shares
 from bayescov.analysis.prediction.predict import predict
 from bayescov.analysis.prediction.predicted_draws import predicted_draws
 from bayescov.analysis.prediction.simulation import simulate_fit
-from bayescov.analysis.prediction.single_subjects import subject_pictures
+from bayescov.analysis.prediction.single_subjects import have_own_curves, subject_pictures
 from bayescov.analysis.random_effects import choose_grouping, random_effects, variance_components
 from bayescov.analysis.regressograms.bins import Bins
 from bayescov.analysis.regressograms.overlay import draw_fit
@@ -35,6 +35,7 @@ from bayescov.base.tables import Table
 from bayescov.base.validation import tail_probability
 from bayescov.base.writing import check_destination
 from bayescov.errors import SpecificationError
+from bayescov.families.binomial import Binomial
 from bayescov.results.fit import Fit
 from bayescov.results.labelled_draws import wants_draws
 from bayescov.results.series import choose_series
@@ -596,7 +597,8 @@ class FitMethods(Fit):
 
         At each measured visit the band is the forecast from the subject's earlier visits, and from their own curve,
         variance or dependence if they have any. At a visit that was not measured, it is from all their visits.
-        Without random effects, the curve is the mean at the subject's covariates.
+        Without random effects, the curve is the mean at the subject's covariates. For a yes/no response the
+        band is for its probability.
 
         Parameters
         ----------
@@ -611,13 +613,15 @@ class FitMethods(Fit):
 
         chosen, *frames = subject_pictures(self, subjects, new_data, level)
         panel = self.design.panel
+        band = "for the probability" if isinstance(self.problem.family, Binomial) else "forecast"
         return plot_subjects(
             *frames,
             titles={place: f"{panel.subjects.name} {panel.subjects[place]}" for place in chosen},
             responses=panel.responses or [self.design.mean.response_name],
             clock=panel.clock,
-            curve="own curve" if self.design.groupings else "mean",
-            level=level,
+            is_own=have_own_curves(self.problem),
+            categories=self.problem.family.categories,
+            band=f"{100 * level:g}% {band}",
             axes=axes,
         )
 

@@ -23,8 +23,9 @@ def plot_subjects(
     titles: dict[int, str],
     responses: Sequence[str],
     clock: Clock,
-    curve: str,
-    level: float,
+    is_own: bool,
+    categories: Sequence[object],
+    band: str,
     axes: Any,
 ) -> Any:
     """The frames are those of `SubjectPictures`. Several responses get a row each, with a column for each subject."""
@@ -39,10 +40,12 @@ def plot_subjects(
         axes = grid[: len(cells)]
     axes = style.panels(axes, len(cells))
     for ax, (subject, k) in zip(axes, cells, strict=True):
-        _draw(ax, _of(data, subject, k), _of(curves, subject, k), _of(forecasts, subject, k), curve, level)
+        _draw(ax, _of(data, subject, k), _of(curves, subject, k), _of(forecasts, subject, k), is_own, band)
         ax.set_title(style.literal(titles[subject]), fontsize="medium")
         style.label_time_axis(ax, clock)
         ax.set_ylabel(style.literal(responses[k]))
+        if categories:
+            ax.set_yticks(range(len(categories)), [style.literal(each) for each in categories])
     key = {label: handle for ax in axes for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)}
     if not is_new:
         style.legend(axes[0], handles=key.values(), labels=key.keys())
@@ -55,7 +58,7 @@ def plot_subjects(
                 ax.set_ylabel("")
     for ax in axes[:-columns]:
         ax.set_xlabel("")
-    where = {"loc": "outside upper center", "ncols": 4 if columns > 2 else 2, "frameon": False, "fontsize": "small"}
+    where = {"loc": "outside upper center", "ncols": 5 if columns > 2 else 2, "frameon": False, "fontsize": "small"}
     axes[0].figure.legend(key.values(), key.keys(), **where)
     return axes
 
@@ -64,17 +67,25 @@ def _of(frame: pd.DataFrame, subject: int, response: int) -> pd.DataFrame:
     return frame[(frame["subject"] == subject) & (frame["response"] == response)].sort_values("time")
 
 
-def _draw(
-    ax: Axes, data: pd.DataFrame, curves: pd.DataFrame, forecasts: pd.DataFrame, curve: str, level: float
-) -> None:
+def _draw(ax: Axes, data: pd.DataFrame, curves: pd.DataFrame, forecasts: pd.DataFrame, is_own: bool, band: str) -> None:
     ax.scatter(data["time"], data["observed"], 14, style.INK, linewidths=0, zorder=3, label="data")
-    ax.plot(curves["time"], curves["estimate"], color=style.colour(0), linewidth=1.6, label=curve)
+    ax.plot(
+        curves["time"],
+        curves["estimate"],
+        color=style.colour(0),
+        linewidth=1.6,
+        label="own curve" if is_own else "mean",
+    )
     past = forecasts[~forecasts["is_ahead"]]
-    _band(ax, past, style.colour(0), f"{100 * level:g}% forecast, one visit ahead")
+    _band(ax, past, style.colour(0), f"{band}, one visit ahead")
+    if not is_own:
+        ax.plot(
+            past["time"], past["estimate"], color=style.colour(0), linewidth=0.9, linestyle="--", label="its centre"
+        )
     ahead = forecasts[forecasts["is_ahead"]]
     # One band would run across the measured visits that lie between two gaps.
     for _, run in ahead.groupby(np.searchsorted(data["time"], ahead["time"])):
-        _band(ax, run, style.colour(1), f"{100 * level:g}% forecast of a visit not measured")
+        _band(ax, run, style.colour(1), f"{band}, visit not measured")
         ax.plot(
             run["time"], run["estimate"], color=style.colour(1), linestyle="--", marker="_" if len(run) == 1 else ""
         )

@@ -55,7 +55,7 @@ def draw_prior(prior: JointPrior, count: int, random: np.random.Generator) -> ND
             draws = _correlated(part, count, random) if unlimited else _by_rejection(part, lower, upper, count, random)
         else:
             arguments = part.arguments_at(values) if isinstance(part, NestedPrior) else part.prior.arguments
-            draws = _by_inversion(name, arguments, lower, upper, random.uniform(size=(count, len(lower))))
+            draws = by_inversion(name, arguments, lower, upper, random.uniform(size=(count, len(lower))))
         if (failed := ~np.isfinite(draws).all(axis=0)).any():
             raise SpecificationError(
                 f"The {name} prior on {listing(titles[part.index[failed]], 4)} has almost no mass on "
@@ -65,7 +65,8 @@ def draw_prior(prior: JointPrior, count: int, random: np.random.Generator) -> ND
     return values
 
 
-def _by_inversion(name: str, arguments: dict[str, NDArray], lower: NDArray, upper: NDArray, share: NDArray) -> NDArray:
+def by_inversion(name: str, arguments: dict[str, NDArray], lower: NDArray, upper: NDArray, share: NDArray) -> NDArray:
+    """Quantiles of a distribution that is truncated to a range."""
     if name not in DISTRIBUTIONS:
         return lower + share * (upper - lower)
     law = DISTRIBUTIONS[name](**arguments)

@@ -84,7 +84,10 @@ class Cases:
             self.group = groups.get_indexer(self.covariates[by].astype(object))
             unseen = self.group < 0
             if unseen.any():
-                error = DataError(f"Column {unseen_levels(by, self.covariates[by][unseen], groups)}.")
+                error = DataError(
+                    f"Column {unseen_levels(by, self.covariates[by][unseen], groups)}. A new group has a Σ only in a "
+                    "posterior whose priors pool every parameter over the groups, and with none of its visits given."
+                )
                 self.leave_out(error, np.flatnonzero(unseen[len(history) :]))
 
     def leave_out(self, error: BayescovError, wanted: NDArray) -> None:

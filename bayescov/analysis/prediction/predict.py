@@ -16,6 +16,7 @@ from bayescov.analysis.prediction.gaps import Gaps
 from bayescov.analysis.prediction.history import model_history, read_history
 from bayescov.analysis.prediction.interval_predictions import IntervalPredictions
 from bayescov.analysis.prediction.intervals import FromDraws, FromMaximum, unidentified
+from bayescov.analysis.prediction.new_groups import requests_by_group
 from bayescov.analysis.prediction.own_intervals import OwnDraws, OwnMaximum
 from bayescov.analysis.prediction.request import Request
 from bayescov.analysis.prediction.response import read_responses
@@ -23,6 +24,7 @@ from bayescov.analysis.prediction.visits import Visits
 from bayescov.base.chunks import chunks
 from bayescov.base.requirements import CONTINUOUS
 from bayescov.base.tables import Table, with_notes
+from bayescov.base.validation import tail_probability
 from bayescov.data.frames import as_frame
 from bayescov.data.panel import RESPONSE
 from bayescov.data.subject_columns import with_subject
@@ -96,31 +98,16 @@ def read_request(fit: Fit, new_data: Any, kind: str | None, given: Any) -> Reque
 
 def predict(fit: Fit, new_data: Any, kind: str | None, given: Any, level: float) -> Table:
     """One row for each of ``new_data`` and each response."""
+    tail_probability(level)
     request = read_request(fit, new_data, kind, given)
-    summariser: Summariser | OwnDraws | OwnMaximum | IntervalPredictions
-    if fit.problem.has_intervals:
-        summariser = IntervalPredictions(fit, request, level)
-    elif fit.problem.own is not None:
-        summariser = (OwnDraws if fit.has_draws else OwnMaximum)(fit, request, level)
-    else:
-        summariser = FromMaximum(fit, level) if isinstance(fit, PointEstimate) else FromDraws(fit, level)
-    problem, (frame, kind, conditional, targets, history, gaps) = fit.problem, request
+    problem = fit.problem
+    frame, kind, conditional, _, _, gaps = request
     axis, labels = values_of_a_row(problem)
     width = len(labels) or 1
     found = np.full((4, len(frame) * width), np.nan)
-    if isinstance(summariser, OwnDraws | OwnMaximum | IntervalPredictions):
-        for cells, interval in summariser.intervals():
-            found[:, cells] = interval
-    elif history is None:
-        for some in chunks(len(targets), summariser.depth):
-            part, design, offset = visits.with_mean(problem.design, targets.take(some), gaps)
-            if len(part):
-                found[:, part.cells(width)] = _shifted(summariser.population(design), offset)
-    else:
-        for each in target_blocks(fit, request, summariser.depth):
-            # A subject's own curve is uncertain by the conditional variance of its effects.
-            summary = summariser.subject(each.conditional, each.block, kind != "mean")
-            found[:, each.cells] = np.where(each.hidden, np.nan, _shifted(summary, each.offset))
+    description = "intervals"
+    for view, part in requests_by_group(fit, request):
+        description = _fill(found, view, part, level)
     gaps.refuse_if_empty(found)
     gaps.warn()
     warn_unless_converged(fit)
@@ -134,7 +121,7 @@ def predict(fit: Fit, new_data: Any, kind: str | None, given: Any, level: float)
     whom = "given each subject's observed visits" if conditional else "in the population"
     if kind == "typical":
         whom = "for the typical subject, whose effects are zero"
-    notes = [f"{what} {problem.design.mean.response_name} {whom}, with {100 * level:g}% {summariser.description}."]
+    notes = [f"{what} {problem.design.mean.response_name} {whom}, with {100 * level:g}% {description}."]
     if isinstance(problem.family, Binomial | Ordinal):
         notes += [
             f"The mean is {'the probability of each category' if labels else 'a probability'}.",
@@ -154,6 +141,34 @@ def values_of_a_row(problem: Problem) -> tuple[str, tuple[object, ...]]:
     """What tells a row's predictions apart, and their labels. There are none if it has one."""
     categories = problem.family.categories
     return ("category", categories) if categories else (RESPONSE, problem.design.panel.responses)
+
+
+def _fill(found: NDArray, fit: Fit, request: Request, level: float) -> str:
+    """Write the targets' intervals in their cells, and say what kind they are."""
+    problem = fit.problem
+    _, kind, _, targets, history, gaps = request
+    width = problem.design.panel.width
+    summariser: Summariser | OwnDraws | OwnMaximum | IntervalPredictions
+    if fit.problem.has_intervals:
+        summariser = IntervalPredictions(fit, request, level)
+    elif fit.problem.own is not None:
+        summariser = (OwnDraws if fit.has_draws else OwnMaximum)(fit, request, level)
+    else:
+        summariser = FromMaximum(fit, level) if isinstance(fit, PointEstimate) else FromDraws(fit, level)
+    if isinstance(summariser, OwnDraws | OwnMaximum | IntervalPredictions):
+        for cells, interval in summariser.intervals():
+            found[:, cells] = interval
+    elif history is None:
+        for some in chunks(len(targets), summariser.depth):
+            part, design, offset = visits.with_mean(problem.design, targets.take(some), gaps)
+            if len(part):
+                found[:, part.cells(width)] = _shifted(summariser.population(design), offset)
+    else:
+        for each in target_blocks(fit, request, summariser.depth):
+            # A subject's own curve is uncertain by the conditional variance of its effects.
+            summary = summariser.subject(each.conditional, each.block, kind != "mean")
+            found[:, each.cells] = np.where(each.hidden, np.nan, _shifted(summary, each.offset))
+    return summariser.description
 
 
 def warn_unless_converged(fit: Fit) -> None:

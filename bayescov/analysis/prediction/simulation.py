@@ -17,6 +17,7 @@ from bayescov.analysis.prediction.gaps import Gaps
 from bayescov.analysis.prediction.history import History, model_history
 from bayescov.analysis.prediction.interval_targets import IntervalTargets, known_history
 from bayescov.analysis.prediction.intervals import unidentified
+from bayescov.analysis.prediction.new_groups import by_group
 from bayescov.analysis.prediction.own_effects import TargetSubjects
 from bayescov.analysis.prediction.parameter_values import fitted_values, given_values
 from bayescov.analysis.prediction.predict import warn_unless_converged
@@ -156,8 +157,27 @@ def draw_rows(
     """
     targets, design, offset = visits.with_mean(problem.design, targets, gaps)
     drawn = np.full((len(values), len(targets)), np.nan)
-    if len(targets) == 0:
-        return targets, drawn
+    whole = [(problem, values, np.arange(len(targets)))]
+    for own, its_values, served in whole if fit is None else by_group(fit, values, targets, history, random):
+        if len(served):
+            rows = targets.take(served), design[served], offset[served]
+            drawn[:, served] = _draw(own, fit, its_values, *rows, history, random, gaps, censor)
+    return targets, drawn
+
+
+def _draw(
+    problem: Problem,
+    fit: Fit | None,
+    values: NDArray,
+    targets: Visits,
+    design: NDArray,
+    offset: NDArray,
+    history: History | None,
+    random: np.random.Generator,
+    gaps: Gaps,
+    censor: bool,
+) -> NDArray:
+    drawn = np.full((len(values), len(targets)), np.nan)
     theta = values[:, problem.space.theta]
     subjects = None if problem.own is None else TargetSubjects(problem, targets, history, apart=True)
     code = None if subjects is None else subjects.code
@@ -171,7 +191,7 @@ def draw_rows(
             found = each.draw(values, random, targets.table.iloc[wanted] if censor else None)
             drawn[:, wanted] = np.where(hidden, np.nan, found)
             gaps.add(Gaps.HIDDEN, targets.rows[wanted[hidden]])
-        return targets, drawn
+        return drawn
     added = np.broadcast_to(offset, drawn.shape)
     shared = SharedRows.of_frame(problem, targets.table, targets.response, recognise=history is not None)
     if shared is not None:
@@ -196,7 +216,7 @@ def draw_rows(
             hidden = block.wanted[unidentified(fit, conditional, measurement=True)]
             drawn[:, hidden] = np.nan
             gaps.add(Gaps.HIDDEN, targets.rows[hidden])
-    return targets, drawn
+    return drawn
 
 
 def fill_responses(

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from contextlib import nullcontext
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,15 +19,18 @@ from bayescov.base.validation import tail_probability
 from bayescov.data.frames import as_frame
 from bayescov.design.occasions import is_subject_level
 from bayescov.errors import BayescovError, SizeError, SpecificationError, held_warnings
+from bayescov.families.binomial import Binomial
 from bayescov.results.conditioning.moments import Evidence, Moments
 from bayescov.results.conditioning.shared import with_effects
 from bayescov.results.conditioning.standardise import standardise
-from bayescov.results.fit import Fit, Interval
+from bayescov.results.fit import Fit
+from bayescov.specification.problem import Problem
 
 USUAL_SUBJECTS = 12
 MOST_SUBJECTS = 60
 CURVE_POINTS = 60
 FORECAST_DRAWS = 200
+ENDS = ["estimate", "lower", "upper"]
 
 
 class SubjectPictures(NamedTuple):
@@ -36,7 +41,8 @@ class SubjectPictures(NamedTuple):
     data
         With the ``observed`` value.
     curves
-        With the ``estimate``: of the subject's own curve or, without random effects, of the mean at their covariates.
+        With the ``estimate``: of the subject's own curve if they `have_own_curves`, else of the mean at their
+        covariates. Ordered categories count from zero.
     forecasts
         With an ``estimate``, ``lower`` and ``upper``. One ``is_ahead`` if it is of a visit that was not measured.
     """
@@ -47,6 +53,12 @@ class SubjectPictures(NamedTuple):
     forecasts: pd.DataFrame
 
 
+def have_own_curves(problem: Problem) -> bool:
+    """Whether random effects give each subject a mean of their own."""
+    own = problem.design.own
+    return bool(problem.design.groupings if own is None else own.n_in_mean) and problem.allows("subject_curves")
+
+
 def subject_pictures(fit: Fit, subjects: object, new_data: object, level: float) -> SubjectPictures:
     """See `Estimate.plot_subjects`."""
     fit.problem.require("prediction", "plot_subjects()")
@@ -55,19 +67,27 @@ def subject_pictures(fit: Fit, subjects: object, new_data: object, level: float)
     rows = np.flatnonzero(np.isin(panel.subject, chosen))
     places = pd.DataFrame({"subject": panel.subject[rows], "response": panel.response[rows], "time": panel.time[rows]})
     measured = fit.model.data.iloc[np.unique(panel.rows[rows])]
-    if new_data is None:
-        with held_warnings():  # no one asked for these rows, so one that cannot be predicted is only left out
-            ahead = _predicted(fit, _unmeasured(fit), chosen, "measurement", level, must=False)
-    else:
-        ahead = _predicted(fit, as_frame(new_data), chosen, "measurement", level, must=True)
+    # A band for a yes or no would always reach both, so theirs is for the probability.
+    kind = "mean" if isinstance(fit.problem.family, Binomial) else "measurement"
+    predicted = partial(_predicted, fit, chosen, level)
+    further = _unmeasured(fit) if new_data is None else as_frame(new_data)
+    # A row that no one asked for is only left out if it cannot be predicted.
+    with held_warnings() if new_data is None else nullcontext():
+        ahead = predicted(further, kind, "data", must=new_data is not None)
     # A visit that lacks one response gives its other responses back.
     ahead = ahead[ahead["upper"] > ahead["lower"]]
-    forecasts = places.join(_next_visits(fit, chosen, level)).assign(is_ahead=False)
+    if fit.problem.has_intervals:
+        data, position = fit.model.data.iloc[panel.rows[rows]], panel.position[rows]
+        steps = range(position.max() + 1)
+        each = [predicted(data[position == t], kind, data[position < t] if t else None) for t in steps]
+        forecasts = pd.concat(each, ignore_index=True).assign(is_ahead=False)
+    else:
+        forecasts = places.join(_next_visits(fit, chosen, level)).assign(is_ahead=False)
     if len(ahead):
         forecasts = pd.concat([forecasts, ahead.assign(is_ahead=True)], ignore_index=True)
     last = forecasts.groupby("subject")["time"].max()
     data = places.assign(observed=fit.design.mean.observed[rows])
-    return SubjectPictures(chosen, data, _curves(fit, measured, chosen, last, level), forecasts)
+    return SubjectPictures(chosen, data, _curves(fit, measured, further, chosen, last, level), forecasts)
 
 
 def _choose(fit: Fit, subjects: object) -> NDArray:
@@ -109,7 +129,7 @@ def _next_visits(fit: Fit, chosen: NDArray, level: float) -> pd.DataFrame:
             Evidence(problem.family, family, parts[0].given.evidence.known, squared),
         )
         found.append([given.mean.mean(axis=0), given.mixture_quantile(tail), given.mixture_quantile(1 - tail)])
-    return pd.DataFrame(np.hstack(found).T, columns=["estimate", "lower", "upper"])
+    return pd.DataFrame(np.hstack(found).T, columns=ENDS)
 
 
 def _unmeasured(fit: Fit) -> pd.DataFrame:
@@ -122,10 +142,12 @@ def _unmeasured(fit: Fit) -> pd.DataFrame:
     return frame[frame[measured].isna().any(axis=1)]
 
 
-def _curves(fit: Fit, measured: pd.DataFrame, chosen: NDArray, last: pd.Series, level: float) -> pd.DataFrame:
+def _curves(
+    fit: Fit, measured: pd.DataFrame, further: pd.DataFrame, chosen: NDArray, last: pd.Series, level: float
+) -> pd.DataFrame:
     """On a fine grid of times, if the model has a value there for every subject, and else at the visits."""
     design, panel = fit.design, fit.design.panel
-    kind = "subject" if design.groupings else "mean"
+    kind, given = ("subject", "data") if have_own_curves(fit.problem) else ("mean", None)
     time = panel.clock.column
     terms = [design.mean.encoder.terms, *(encoder.terms for each in design.groupings for encoder in each.encoders)]
     others = {*visits.mean_columns(design), *(name for each in design.groupings for name in each.columns)} - {time}
@@ -136,17 +158,22 @@ def _curves(fit: Fit, measured: pd.DataFrame, chosen: NDArray, last: pd.Series, 
         grid = np.linspace(panel.time[firsts], last[chosen].to_numpy(), CURVE_POINTS, axis=1)
         frame = fit.model.data.iloc[np.repeat(panel.rows[firsts], CURVE_POINTS)].assign(**{time: grid.ravel()})
         with held_warnings():
-            curves = _predicted(fit, frame, chosen, kind, level, must=False)
+            curves = _predicted(fit, chosen, level, frame, kind, given, must=False)
         if len(curves) == len(frame) * panel.width:
             return curves
-    return _predicted(fit, measured, chosen, kind, level, must=True)
+    with held_warnings():
+        beyond = _predicted(fit, chosen, level, further, kind, given, must=False)
+    curves = _predicted(fit, chosen, level, measured, kind, given)
+    return pd.concat([curves, beyond], ignore_index=True) if len(beyond) else curves
 
 
-def _predicted(fit: Fit, frame: pd.DataFrame, chosen: NDArray, kind: str, level: float, must: bool) -> pd.DataFrame:
+def _predicted(
+    fit: Fit, chosen: NDArray, level: float, frame: pd.DataFrame, kind: str, given: object, must: bool = True
+) -> pd.DataFrame:
     """`predict`'s table for the chosen subjects' rows. Unless it ``must`` succeed, a refusal leaves it empty."""
     design, panel = fit.design, fit.design.panel
     subject = visits.subject_column(design)
-    empty = pd.DataFrame(columns=["subject", "response", "time", *Interval._fields], dtype=float)
+    empty = pd.DataFrame(columns=["subject", "response", "time", *ENDS], dtype=float)
     origins = visits.first_visits(design, fit.model.data, frame)
     timed = visits.read_visits(design, frame, [subject, panel.clock.column], origins)
     place = panel.subjects.astype(object).get_indexer(timed.table[subject].astype(object))
@@ -154,11 +181,20 @@ def _predicted(fit: Fit, frame: pd.DataFrame, chosen: NDArray, kind: str, level:
     if len(kept) == 0:
         return empty
     try:
-        table = predict(fit, frame.iloc[timed.rows[kept]], kind, None if kind == "mean" else "data", level)
+        table: pd.DataFrame = predict(fit, frame.iloc[timed.rows[kept]], kind, given, level)
     except BayescovError:
         if must:
             raise
         return empty
+    if categories := fit.problem.family.categories:
+        table = _as_ranks(table["estimate"].to_numpy().reshape(-1, len(categories)), level)
     row, response = np.divmod(np.arange(len(table)), panel.width)
     places = pd.DataFrame({"subject": place[kept][row], "response": response, "time": timed.time[kept][row]})
-    return places.join(pd.DataFrame(table)[list(Interval._fields)].reset_index(drop=True)).dropna(subset="estimate")
+    return places.join(pd.DataFrame(table)[ENDS].reset_index(drop=True)).dropna(subset="estimate")
+
+
+def _as_ranks(probabilities: NDArray, level: float) -> pd.DataFrame:
+    """The mean and the quantiles of a category's rank, from each one's probability, (rows, categories)."""
+    below, tail = np.cumsum(probabilities, axis=1), tail_probability(level)
+    ends = [(below < share).sum(axis=1) for share in (tail, 1 - tail)]
+    return pd.DataFrame(np.column_stack([probabilities @ np.arange(below.shape[1]), *ends]), columns=ENDS)

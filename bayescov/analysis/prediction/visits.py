@@ -114,7 +114,9 @@ def _open_columns(design: Design) -> set[str]:
         *covariance_columns(design),
         *(name for each in design.groupings for name in each.columns),
     }
-    return {subject_column(design), *(keys - coded - {design.panel.clock.column})}
+    # Under a hierarchical prior a new group has a Σ too, and `Cases` refuses any that has none.
+    by = {design.covariance.needs.by} - {None, *mean_columns(design), *design.covariance.columns}
+    return {subject_column(design), *filter(None, by), *(keys - coded - {design.panel.clock.column})}
 
 
 def own_columns(design: Design, names: Iterable[str]) -> list[str]:
