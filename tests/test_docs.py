@@ -60,6 +60,13 @@ def test_every_page_and_notebook_is_in_the_navigation():
     assert {page.name for page in ROOT.glob("docs/*.md")} <= listed
 
 
+def test_the_readme_links_every_page_and_has_the_first_page_s_table():
+    readme = (ROOT / "README.md").read_text("utf-8").replace("](docs/", "](")
+    assert {page.name for page in ROOT.glob("docs/*.md")} <= set(re.findall(r"\]\(([\w-]+\.md)\)", readme))
+    (table,) = re.findall(r"^\| your data .*?\n\n", readme, re.MULTILINE | re.DOTALL)
+    assert table in (ROOT / "docs" / "index.md").read_text("utf-8")
+
+
 def test_a_notebook_s_page_keeps_its_figures():
     notebook = ROOT / "notebooks" / "01-first-analysis.ipynb"
     assert as_markdown(notebook).count("<img") == notebook.read_text("utf-8").count('"image/png"') > 0
