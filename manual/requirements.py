@@ -4,22 +4,34 @@ from bayescov.base.requirements import CLASHES, REQUIREMENTS, Trait
 
 
 def table() -> str:
-    """In Markdown: the cells, and then the reason for each refusal."""
-    rows = {each.title: {trait: each.refusal(trait) for trait in Trait} for each in REQUIREMENTS.values()}
-    both_ways = CLASHES | {pair[::-1]: reason for pair, reason in CLASHES.items()}
-    for first in dict.fromkeys(first for first, _ in CLASHES):
-        rows[f"With {first.value}"] = {trait: both_ways.get((first, trait)) for trait in Trait}
-    lines = [f"| | {' | '.join(trait.value for trait in Trait)} |", "| --- " * (len(Trait) + 1) + "|"]
-    reasons = []
-    for title, cells in rows.items():
-        if title not in [each.title for each in REQUIREMENTS.values() if not each.takes_model]:
-            lines.append(f"| {title} | {' | '.join('yes' if why is None else 'no' for why in cells.values())} |")
-        by_reason: dict[str, list[str]] = {}
-        for trait, reason in cells.items():
-            if reason is not None:
-                by_reason.setdefault(reason, []).append(trait.value)
-        reasons += [f"| {title} | {', '.join(names)} | {reason} |" for reason, names in by_reason.items()]
-    return "\n".join([*lines, "", "| this | does not take | because |", "| --- | --- | --- |", *reasons])
+    """In Markdown: the methods that take every model, the others' cells, and the features that clash."""
+    return "\n\n".join([_unrestricted(), _cells(), _clashes()])
+
+
+def _unrestricted() -> str:
+    titles = [each.title for each in REQUIREMENTS.values() if not any(map(each.refusal, Trait))]
+    return "These take every model:\n\n" + "\n".join(f"- {title}" for title in titles)
+
+
+def _cells() -> str:
+    methods = [each for each in REQUIREMENTS.values() if each.takes_model and any(map(each.refusal, Trait))]
+    traits = [trait for trait in Trait if any(each.refusal(trait) for each in methods)]
+    rows = [["", *(trait.value for trait in traits)], ["---"] * (len(traits) + 1)]
+    rows += [[each.title, *("**no**" if each.refusal(trait) else "yes" for trait in traits)] for each in methods]
+    return "These do not:\n\n" + _markdown(rows)
+
+
+def _clashes() -> str:
+    by_reason: dict[tuple[Trait, str], list[str]] = {}
+    for (first, second), reason in CLASHES.items():
+        by_reason.setdefault((first, reason), []).append(second.value)
+    rows = [["this", "does not go with", "because"], ["---"] * 3]
+    rows += [[first.value.capitalize(), ", ".join(others), reason] for (first, reason), others in by_reason.items()]
+    return "## Features that do not combine\n\n" + _markdown(rows)
+
+
+def _markdown(rows: list[list[str]]) -> str:
+    return "\n".join("| " + " | ".join(cell.replace("|", "&#124;") for cell in row) + " |" for row in rows)
 
 
 if __name__ == "__main__":
