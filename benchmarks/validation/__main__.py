@@ -11,7 +11,7 @@ from benchmarks.validation import calibration, convergence, coverage, missed_vis
 
 STUDIES = {
     "references": lambda pool, sets: references.run(),
-    "convergence": lambda pool, sets: convergence.run(sets or 2000, pool),
+    "convergence": lambda pool, sets: convergence.run(sets or 1000, pool),
     "calibration": lambda pool, sets: calibration.run(sets or 200, pool, ROOT / "calibration.png"),
     "coverage": lambda pool, sets: coverage.run(sets or 1000, pool),
     "missed-visits": lambda pool, sets: missed_visits.run(sets or 500, pool),

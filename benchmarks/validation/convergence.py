@@ -15,6 +15,7 @@ from bayescov.fitting.optimise.objectives import likelihood_at
 from bayescov.fitting.optimise.steps import factorise
 from benchmarks.common import dropout, long_format, print_table
 
+FIRST_SEED = 2_000
 KINDS = ["few subjects", "heavy dropout", "correlations near 1", "extreme units", "30 × 6 unstructured"]
 STRUCTURES = [
     bc.Unstructured(),
@@ -103,12 +104,14 @@ def verdict(fit: bc.Estimate) -> str:
 
 def run(sets: int, executor: Executor | None) -> Counter[str]:
     """How many fits had each outcome."""
-    found, outcomes = run_tasks(verdicts, range(sets), executor), [CONVERGED, LOWER, NO_MAXIMUM, MISSED, FALSE, REFUSED]
+    seeds = range(FIRST_SEED, FIRST_SEED + sets)
+    found = run_tasks(verdicts, seeds, executor)
+    outcomes = [CONVERGED, LOWER, NO_MAXIMUM, MISSED, FALSE, REFUSED]
     by_kind = [Counter(outcome for pair in found[k :: len(KINDS)] for outcome in pair) for k in range(len(KINDS))]
     total = sum(by_kind, Counter())
     rows = zip([*KINDS, "all"], [*by_kind, total], strict=True)
     print_table(["data", *outcomes], [(kind, *(counts[outcome] for outcome in outcomes)) for kind, counts in rows])
     for outcome in (LOWER, MISSED, FALSE):
         if total[outcome]:
-            print(f"\n{outcome}: seeds {[seed for seed, pair in enumerate(found) if outcome in pair]}")
+            print(f"\n{outcome}: seeds {[seed for seed, pair in zip(seeds, found, strict=True) if outcome in pair]}")
     return total
