@@ -111,6 +111,13 @@ def test_a_model_without_the_fixed_values_reads_the_block_s_trace(fixed):
     assert (posterior.idata["posterior"]["gamma"].sel(gamma_term="lag") == -0.01).all()
 
 
+def test_single_precision_variables_are_taken():
+    with pytensor.config.change_flags(floatX="float32"), pm.Model() as own:
+        block(parameters={"rho": 0.6})
+        found = own.compile_logp(own["y"])({"sigma_log__": np.float32(np.log(1.5))})
+    assert found == pytest.approx(autoregressive_density(DATA, 0, 1.5, 0.6).sum(), rel=1e-5)
+
+
 def test_it_needs_an_open_model():
     with pytest.raises(bc.SpecificationError, match=r"pm\.Model"):
         block()

@@ -18,6 +18,7 @@ from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.random.basic import MvNormalRV
 from pytensor.tensor.random.op import RandomVariable
 
+from bayescov.base.tensors import as_tensor
 from bayescov.families.base import LOG_2PI, Family
 from bayescov.fitting.distribution import draw_normal, whiten
 from bayescov.fitting.pymc.matrices import PatternMatrices, invertible
@@ -51,6 +52,9 @@ class PrecisionRV(RandomVariable):
         self.family = family
         self._print_name = name, f"\\operatorname{{{name}}}"
 
+    def __str__(self) -> str:
+        return self.name
+
     def by_name(self, own: Sequence[object]) -> Values:
         """The family's parameters."""
         return {parameter.name: value for parameter, value in zip(self.family.parameters(), own, strict=True)}
@@ -79,7 +83,9 @@ def subject_variable(density: ResidualDensity, mean: TensorVariable, theta: Tens
         matrix = pt.specify_shape(precision[matrices.patterns.of_subject], (m, n, n))
     textbook = Textbook([free_mean, free_theta], [mu, matrix], inline=True, on_unused_input="ignore")
     textbook.density = density
-    arguments = textbook(pt.specify_shape(mean, density.size), pt.specify_shape(theta, density.bound.size))
+    arguments = textbook(
+        pt.specify_shape(as_tensor(mean), density.size), pt.specify_shape(as_tensor(theta), density.bound.size)
+    )
     rng = pytensor.shared(np.random.default_rng())
     if is_common:
         # The method serves only to draw, and a Cholesky factor fails at a prior's explosive values of φ.
