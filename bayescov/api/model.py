@@ -219,8 +219,11 @@ class Model(Specification):
             )
         elif sampling:
             raise SpecificationError(f"{', '.join(sampling)} would be ignored, as a posterior is given. Leave one out.")
-        ways: dict[str, Callable[[], Fit]] = {name: partial(self.optimize, name) for name in ("ML", "REML", "MAP")}
-        ways["Laplace"] = partial(self.laplace, seed=posterior.seed if seed is None else seed)
+        progress = sampling.get("progress", True)
+        ways: dict[str, Callable[[], Fit]] = {
+            name: partial(self.optimize, name, progress=progress) for name in ("ML", "REML", "MAP")
+        }
+        ways["Laplace"] = partial(self.laplace, seed=posterior.seed if seed is None else seed, progress=progress)
         return compare_with(posterior, ways, level)
 
     def build(self, *, deterministics: bool = False) -> pm.Model:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from bayescov.likelihood.solvers.banded import LatentSolver
+from bayescov.likelihood.solvers.banded import BandedSolver
 from bayescov.likelihood.solvers.clusters import ClusterSolver
 from bayescov.likelihood.solvers.crossed import CrossedSolver
 from bayescov.likelihood.solvers.dense import DenseSolver
@@ -15,7 +15,7 @@ from tests.likelihood.layouts import low_rank, shared_case
 WITHIN = [
     (DenseSolver, {"diagonal": True, "q": 1}),
     (InnovationSolver, {"gaps": False, "band": 2}),
-    (low_rank(LatentSolver), {"band": 1, "q": 2}),
+    (low_rank(BandedSolver), {"band": 1, "q": 2}),
 ]
 UNCORRELATED = [
     (DiagonalSolver, {"band": 0, "diagonal": True}),

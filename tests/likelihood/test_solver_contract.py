@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from bayescov.likelihood.solvers.banded import LatentSolver
+from bayescov.likelihood.solvers.banded import BandedSolver
 from bayescov.likelihood.solvers.dense import DenseFactors, DenseSolver
 from bayescov.likelihood.solvers.diagonal import DiagonalSolver
 from bayescov.likelihood.solvers.innovations import InnovationSolver
@@ -21,8 +21,8 @@ DENSE = [(form, options) for form in FORMS for options in ADDED]
 BANDED = [
     (InnovationSolver, Regression, {"gaps": False}),
     (InnovationSolver, Regression, {"band": 0}),
-    (LatentSolver, Regression, {"band": 2}),
-    (LatentSolver, Regression, {"band": 2, "diagonal": True}),
+    (BandedSolver, Regression, {"band": 2}),
+    (BandedSolver, Regression, {"band": 2, "diagonal": True}),
 ]
 LOW_RANK = [{"band": 0, "q": q, "diagonal": diagonal} for q in (1, 2, 3) for diagonal in (False, True)]
 SOLVERS = [
@@ -100,7 +100,7 @@ def test_derivatives_with_a_parameter_per_entry(mixed, band, as_matrix, monkeypa
     assert_allclose(solver.information(state, jacobian, values[:, :1]), fisher, atol=1e-8)
 
 
-@pytest.mark.parametrize("kind", [InnovationSolver, LatentSolver])
+@pytest.mark.parametrize("kind", [InnovationSolver, BandedSolver])
 def test_banded_solvers_refuse_loadings(kind):
     with pytest.raises(ValueError, match="nothing added"):
         random_case(Regression, q=1).solver(kind)

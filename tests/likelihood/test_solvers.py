@@ -12,7 +12,7 @@ from bayescov.likelihood.compiled.program import CompiledLikelihood
 from bayescov.likelihood.information import Information
 from bayescov.likelihood.profile import Profile
 from bayescov.likelihood.solvers import choice, innovations
-from bayescov.likelihood.solvers.banded import LatentSolver
+from bayescov.likelihood.solvers.banded import BandedSolver
 from bayescov.likelihood.solvers.dense import DenseSolver
 from bayescov.likelihood.subjects import draw_errors
 from tests.cases import (
@@ -43,7 +43,7 @@ def test_long_series_match_the_dense_solver(name, restricted):
         data = data.assign(y=data.y * (1 + data.time / 20))
     model = make(data, LONG[name])
     likelihood, theta = model.problem.likelihood, random_values(model)[model.problem.design.p :]
-    assert isinstance(likelihood.solver, LatentSolver)
+    assert isinstance(likelihood.solver, BandedSolver)
     banded, dense = (
         Profile(likelihood, theta, restricted),
         Profile(likelihood, theta, restricted, likelihood.solvers.expected),

@@ -129,7 +129,8 @@ class Cases:
             new = np.unique(time[~known])
             if not (continuous or self.shared):
                 first_visits += 0 if conditional or len(observed) else len(wanted)
-                crowded += [name] * (len(new) > 1 and (conditional or len(observed) > 0))
+                if len(new) > 1 and (conditional or len(observed) > 0):
+                    crowded.append(name)
             for moment, rows in _grouped(time[~known], wanted[~known]):
                 # In a forward recursion, later visits have no bearing on a variance.
                 before = observed if conditional else observed[self.time[observed] < moment]

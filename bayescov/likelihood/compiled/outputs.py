@@ -10,7 +10,6 @@ from bayescov.families.base import LOG_2PI
 from bayescov.likelihood.compiled.tape import Tape
 from bayescov.likelihood.compiled.tracing import Namespace, Traced, trace
 from bayescov.likelihood.joint import Likelihood
-from bayescov.structures.random_covariance import RandomEffects
 
 
 def residual_columns(likelihood: Likelihood) -> NDArray:
@@ -26,9 +25,7 @@ def likelihood_outputs(likelihood: Likelihood, values: Traced, xp: Namespace) ->
     factors, diagonal, loadings = likelihood.bound.parts(theta, xp)
     outputs = [part for part in (factors.pairs, factors.rows, diagonal, loadings) if part is not None]
     by_name = likelihood.bound.declared.unpack(theta)
-    for addend in likelihood.bound.declared.addends:
-        if isinstance(addend, RandomEffects) and not addend.grouping.of_subjects:
-            outputs.append(addend.extra(by_name, xp))
+    outputs += [effects.extra(by_name, xp) for effects in likelihood.bound.declared.shared_effects]
     if likelihood.mean.is_linear:
         outputs += [likelihood.ols.triangle @ (likelihood.ols.coefficients - beta), 1.0]
     else:

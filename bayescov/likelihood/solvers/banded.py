@@ -23,7 +23,7 @@ from bayescov.structures.forms import Factors
 
 
 @dataclass(eq=False)
-class LatentFactors(Factorisation):
+class BandedFactors(Factorisation):
     """The factors of x, the bands of T and of A's Cholesky factor, and each visit's τ² (one without a diagonal)."""
 
     complete: Innovations
@@ -32,7 +32,7 @@ class LatentFactors(Factorisation):
     error: NDArray
 
 
-class LatentSolver(Solver[LatentFactors]):
+class BandedSolver(Solver[BandedFactors]):
     """Fills each pseudo-subject out to its last visit, and integrates out what was not observed.
 
     Attributes
@@ -57,7 +57,7 @@ class LatentSolver(Solver[LatentFactors]):
         self.share = np.repeat(self.shares, reach[owner])
         self.steps = self.complete.later - self.complete.earlier
 
-    def factorise(self, flat: NDArray) -> LatentFactors:
+    def factorise(self, flat: NDArray) -> BandedFactors:
         plain = self.complete.factorise(flat)
         size = self.complete.size
         unit = self.complete.bands(plain)
@@ -74,9 +74,9 @@ class LatentSolver(Solver[LatentFactors]):
             raise np.linalg.LinAlgError("Σ is not positive definite")
         log_determinant = plain.log_determinant + self.share @ (2 * np.log(root[0]) + self.observed * np.log(error))
         log_variances = plain.log_variances if diagonal is None else np.log(1 / plain.precision + error)
-        return LatentFactors(log_determinant, log_variances, plain, unit, root, error)
+        return BandedFactors(log_determinant, log_variances, plain, unit, root, error)
 
-    def log_determinants(self, state: LatentFactors) -> NDArray:
+    def log_determinants(self, state: BandedFactors) -> NDArray:
         unknown = 2 * np.log(state.root[0]) + self.observed * np.log(state.error)
         return self.complete.log_determinants(state.complete) + np.add.reduceat(unknown, self.complete.starts[:-1])
 
@@ -86,24 +86,24 @@ class LatentSolver(Solver[LatentFactors]):
         filled[self.place] = values
         return filled
 
-    def _smooth(self, state: LatentFactors, values: NDArray) -> tuple[NDArray, NDArray]:
+    def _smooth(self, state: BandedFactors, values: NDArray) -> tuple[NDArray, NDArray]:
         """E[x | r], and r − E[x | r] = A⁻¹Qr, which is found directly so that a small τ costs no digits."""
         filled = self._fill(values)
         right = self.complete.solve(state.complete, filled) * self.unknown[:, None]
         correction = lapack.dpbtrs(state.root, right, lower=1)[0]
         return filled - correction, correction
 
-    def whiten(self, state: LatentFactors, values: NDArray) -> NDArray:
+    def whiten(self, state: BandedFactors, values: NDArray) -> NDArray:
         smooth, correction = self._smooth(state, values)
         innovations = self.complete.whiten(state.complete, smooth)
         if not self.layout.has_diagonal:
             return innovations
         return np.concatenate([innovations, correction * (self.observed / np.sqrt(state.error))[:, None]])
 
-    def solve(self, state: LatentFactors, values: NDArray) -> NDArray:
+    def solve(self, state: BandedFactors, values: NDArray) -> NDArray:
         return self.complete.solve(state.complete, self._smooth(state, values)[0])[self.place]
 
-    def score(self, state: LatentFactors, residuals: NDArray) -> Score:
+    def score(self, state: BandedFactors, residuals: NDArray) -> Score:
         complete, unit, error = self.complete, state.unit, state.error
         smooth, correction = self._smooth(state, residuals)
         products, squares, solved = complete.moments(state.complete, smooth)
@@ -122,7 +122,7 @@ class LatentSolver(Solver[LatentFactors]):
             gradient = np.concatenate([gradient, np.bincount(complete.rows, by_error, self.grid.n_rows)])
         return Score(squares.sum() + errors.sum(), solved[self.place], gradient)
 
-    def apply_changes(self, state: LatentFactors, jacobian: Matrix, values: NDArray) -> NDArray:
+    def apply_changes(self, state: BandedFactors, jacobian: Matrix, values: NDArray) -> NDArray:
         changes = self.complete.apply_changes(state.complete, jacobian, self._fill(values))[:, self.place]
         diagonal = self.layout.split(as_dense(jacobian).T).diagonal
         if diagonal is not None:

@@ -13,7 +13,7 @@ from bayescov.design.occasions import Patterns
 from bayescov.design.shared_effects import SharedEffects
 from bayescov.errors import SizeError
 from bayescov.likelihood.solvers import footprint
-from bayescov.likelihood.solvers.banded import LatentSolver
+from bayescov.likelihood.solvers.banded import BandedSolver
 from bayescov.likelihood.solvers.base import DENSE_ENTRIES, DENSE_OCCASIONS, NARROW_BAND, Solver
 from bayescov.likelihood.solvers.clusters import ClusterSolver
 from bayescov.likelihood.solvers.crossed import CrossedSolver
@@ -84,9 +84,9 @@ class SolverChoice:
         if not is_sparse:
             needs.append(footprint.of_derivatives(bound, columns))
         if kind is not DenseSolver:
-            lengths = self._patterns.reach(bound.grid) if kind is LatentSolver else self._patterns.lengths
+            lengths = self._patterns.reach(bound.grid) if kind is BandedSolver else self._patterns.lengths
             size = int(lengths[self._collapsed.pattern].sum())
-            needs.append(footprint.of_recursions(bound, size, kind is LatentSolver, is_sparse))
+            needs.append(footprint.of_recursions(bound, size, kind is BandedSolver, is_sparse))
         if kind is DenseSolver or (self._reports_by_dense and not self._is_crossed):
             needs.append(footprint.of_matrices(bound, self._patterns))
         if self._shared is not None:
@@ -137,7 +137,7 @@ class SolverChoice:
             return InnovationSolver
         if not banded:
             return DenseSolver
-        return InnovationSolver if direct else LatentSolver
+        return InnovationSolver if direct else BandedSolver
 
     @property
     def _is_crossed(self) -> bool:

@@ -14,7 +14,7 @@ from bayescov.design.grid import Grid, is_paired
 from bayescov.design.layout import Layout, ranges
 from bayescov.design.occasions import Patterns
 from bayescov.design.random_terms import OF_COVARIANCE
-from bayescov.likelihood.solvers.banded import LatentSolver
+from bayescov.likelihood.solvers.banded import BandedSolver
 from bayescov.likelihood.solvers.base import Solver
 from bayescov.likelihood.solvers.choice import NARROW_BAND
 from bayescov.likelihood.solvers.dense import DenseSolver
@@ -87,7 +87,7 @@ class OwnSubjects:
         has_gaps = np.any(self.patterns.reach(self.grid) > self.patterns.lengths)
         if not (has_gaps or self.bound.layout.has_diagonal):
             return InnovationSolver
-        return LatentSolver if self.grid.band <= NARROW_BAND else DenseSolver
+        return BandedSolver if self.grid.band <= NARROW_BAND else DenseSolver
 
     def errors_solver(self, kind: type[Solver], copies: int = 1) -> Solver:
         """That of Σ given all the effects, for some copies of the subjects laid end to end."""
