@@ -27,6 +27,7 @@ CASES = [
     "Unstructured, default priors",
     "StructuredAntedependence",
     "Random intercept and slope",
+    "Own level, variance and dependence",
     "ModifiedCholesky, t family",
     "ModifiedCholesky, pooled by arm",
     "Unstructured, horseshoe",
@@ -64,6 +65,11 @@ def template(case: str, subjects: int = SUBJECTS) -> bc.Model:
     elif case.startswith("Random"):
         formula, structure = "y ~ time + arm + (1 + time | id)", bc.Independent()
         priors = {"sigma": bc.Prior("LogNormal", sigma=0.4), "sd_id": bc.Prior("Gamma", alpha=2, beta=[2, 6])}
+    elif case.startswith("Own"):
+        formula = "y ~ time + arm + (1 | p | id)"
+        structure = bc.ModifiedCholesky("time + (1 | p | id)", "1 + (1 | id)", order=1)
+        priors["gamma"] = bc.Prior("Normal", mu=0.3, sigma=0.2)
+        priors["sd_id"] = bc.Prior("Gamma", alpha=2, beta=[2, 4, 12])
     elif case.startswith("Unstructured"):
         structure, priors = bc.Unstructured(), {"phi": normal(0.4), "log_innovation_variance": normal(0.7)}
     elif case.startswith("Structured"):
@@ -95,7 +101,8 @@ def ranks(task: tuple[str, int], subjects: int = SUBJECTS) -> np.ndarray:
         problem.likelihood.solver.attendance *= COUNTED
     chains = sample_chains(problem, draws=DRAWS * THIN, chains=1, seed=seed)
     points = np.r_[truth, chains.values[0, ::THIN]]
-    tracked = np.column_stack([points, [problem.likelihood.joint(point)[0] for point in points]])
+    latent = problem.settled(points).latent
+    tracked = np.column_stack([points, latent.totals(points) if latent else [problem.joint(x)[0] for x in points]])
     return np.r_[(tracked[1:] < tracked[0]).sum(axis=0), chains.statistics["diverging"].sum()]
 
 
