@@ -54,6 +54,7 @@ bench: $(VENV)/.core
 	$(BIN)/python -m benchmarks.mixed_speed
 	$(BIN)/python -m benchmarks.other_models
 	$(BIN)/python -m benchmarks.own_speed
+	$(BIN)/python -m benchmarks.interval_speed
 	$(BIN)/python -m benchmarks.pymc_speed
 	$(BIN)/python -m benchmarks.regressogram_speed
 

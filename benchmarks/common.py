@@ -50,7 +50,7 @@ def case_model(case: dict[str, Any], data: pd.DataFrame) -> bc.Model:
     structure = eval(case["covariance"], names)
     options = {"priors": eval(case.get("priors", "None"), names), "occasions": case.get("occasions", "auto")}
     options |= case.get("options", {})
-    if options.get("family", "t") != "t":
+    if "(" in options.get("family", ""):
         options["family"] = eval(options["family"], names)
     return bc.Model(case["formula"], data, case["subject"], case["time"], structure, **options)
 

@@ -7,7 +7,15 @@ from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
 from benchmarks.common import ROOT
-from benchmarks.validation import calibration, convergence, coverage, missed_visits, references, regressograms
+from benchmarks.validation import (
+    binary_dropout,
+    calibration,
+    convergence,
+    coverage,
+    missed_visits,
+    references,
+    regressograms,
+)
 
 STUDIES = {
     "references": lambda pool, sets: references.run(),
@@ -15,6 +23,7 @@ STUDIES = {
     "calibration": lambda pool, sets: calibration.run(sets or 200, pool, ROOT / "calibration.png"),
     "coverage": lambda pool, sets: coverage.run(sets or 1000, pool),
     "missed-visits": lambda pool, sets: missed_visits.run(sets or 500, pool),
+    "binary-dropout": lambda pool, sets: binary_dropout.run(sets or 1000, pool),
     "regressograms": lambda pool, sets: regressograms.run(sets or 200, pool),
 }
 

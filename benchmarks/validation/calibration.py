@@ -12,7 +12,6 @@ from scipy import stats
 import bayescov as bc
 from bayescov.base.parallel import run_tasks
 from bayescov.fitting.sample.nuts import sample_chains
-from bayescov.priors.prior_draws import draw_prior
 from benchmarks.common import dropout, long_format, print_table
 
 DRAWS, THIN, BINS = 99, 3, 10
@@ -31,6 +30,8 @@ CASES = [
     "ModifiedCholesky, t family",
     "ModifiedCholesky, pooled by arm",
     "Unstructured, horseshoe",
+    "ModifiedCholesky, censored",
+    "Autoregressive, ordinal",
     BROKEN,
 ]
 
@@ -80,6 +81,13 @@ def template(case: str, subjects: int = SUBJECTS) -> bc.Model:
             "power": bc.Prior("Normal", mu=1, sigma=0.5),
         }
     data = long_format(random.normal(size=shape), times, kept)
+    if case.endswith("censored"):
+        priors["beta"] = bc.Prior("Normal", sigma=[0.5, 0.15, 0.5])
+        return bc.Model(formula, data, "id", "time", structure, priors=priors, family=bc.Censored(-0.5, 1.5))
+    if case.endswith("ordinal"):
+        priors = {"beta": bc.Prior("Normal", sigma=[0.2, 1]), "threshold": bc.Prior("Normal", mu=[-1, 1], sigma=0.5)}
+        graded = data.assign(y=np.digitize(data["y"], [-0.5, 0.5]))
+        return bc.Model(formula, graded, "id", "time", bc.Autoregressive(), priors=priors, family="ordinal")
     if not priors:
         # The defaults for these data, kept for every simulated data set.
         declared = bc.Model(formula, data, "id", "time", structure).problem.bound.declared
@@ -94,9 +102,12 @@ def ranks(task: tuple[str, int], subjects: int = SUBJECTS) -> np.ndarray:
     model = template(case, subjects)
     source = model.problem
     random = np.random.default_rng([1, seed])
-    truth = draw_prior(source.space.prior, 1, random)
+    truth = source.draw_prior(1, random)
     y = source.draw_response(truth[0], random)
-    problem = model.replace(data=source.design.panel.frame().assign(y=y)).problem
+    if source.has_intervals:  # a data set that lacks a category is kept, with the template's thresholds
+        problem = source.variant(response=y)
+    else:
+        problem = model.replace(data=source.design.panel.frame().assign(y=y)).problem
     if case == BROKEN:
         problem.likelihood.solver.attendance *= COUNTED
     chains = sample_chains(problem, draws=DRAWS * THIN, chains=1, seed=seed)
