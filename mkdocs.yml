@@ -48,6 +48,7 @@ nav:
       - Choose a covariance: choosing.md
       - Add random effects: random-effects.md
       - Fit curves, heavy tails and several responses: curves.md
+      - Model yes/no, grades, counts and limits: other-responses.md
       - Set priors: priors.md
       - Check a model: checking.md
       - Compare models: comparing.md

@@ -83,6 +83,10 @@ class Family(ABC):
         """Those of the `categories`, (D, m, categories), at linear predictors (D, m). ``values`` are (D, ·)."""
         raise NotImplementedError(f"{type(self).__name__} has categories, and so must give their probabilities.")
 
+    def mean(self, values: Values, eta: NDArray) -> NDArray:
+        """That of the response, or of its category's place, at some linear predictors."""
+        return self.link.inverse(eta)
+
     def limits_to(self, other: Family) -> list[str] | None:
         """The parameters that lie on a boundary where this family becomes the other. None if it never does."""
         return [] if other == self else None

@@ -57,10 +57,6 @@ class Discrete(IntervalFamily):
         """The family, with start values and priors that suit that fit."""
         return self
 
-    def mean(self, values: Values, eta: NDArray) -> NDArray:
-        """That of the response, or of its category's place."""
-        return self.link.inverse(eta)
-
     @abstractmethod
     def steps(self, values: Values, eta: NDArray) -> NDArray:
         """Rising values of the response, (R, S), from the least to nearly all that one η, (R,), makes possible."""

@@ -70,4 +70,4 @@ def _centre(fit: Fit) -> NDArray:
 
 
 def _on_response_scale(fit: Fit, predictor: NDArray) -> NDArray:
-    return fit.problem.family.link.inverse(predictor)
+    return fit.problem.family.mean(fit.problem.family_values(_centre(fit)[0, fit.space.theta]), predictor)

@@ -43,5 +43,6 @@ def plot_shares(points: pd.DataFrame, visit_name: str, level: float, axes: Axes 
         ax.set_ylim(bottom=0)
         if max(len(str(label)) for label in visits) > 4:
             plt.setp(ax.get_xticklabels(), rotation=45, ha="right")
-    legend(axes[0])
+    axes[0].set_ylim(top=1.2 * axes[0].get_ylim()[1])  # head room for the key
+    legend(axes[0], loc="upper left", ncols=3)
     return axes

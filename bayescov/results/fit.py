@@ -16,7 +16,6 @@ from bayescov.algebra import decompose
 from bayescov.base.tables import Table, joined_labels, paragraphs, with_notes
 from bayescov.base.validation import tail_probability
 from bayescov.errors import SizeError, SpecificationError, check_choice
-from bayescov.families.discrete import Discrete
 from bayescov.results.effects import Effects
 from bayescov.results.inference.cell_means import CellMeans
 from bayescov.results.inference.contrasts import Contrasts, Names
@@ -121,9 +120,7 @@ class Fit(Effects):
         """(N,) the population mean of each measurement, in the panel's order."""
         values = self.values.mean(axis=0)
         eta = self.problem.means(values[None])[0] + self.design.mean.offsets
-        if not isinstance(family := self.problem.family, Discrete):
-            return eta
-        return family.mean(self.problem.family_values(values[self.space.theta]), eta)
+        return self.problem.family.mean(self.problem.family_values(values[self.space.theta]), eta)
 
     def covariance(
         self, subject: object = None, *, group: object = None, draws: bool = False

@@ -206,3 +206,10 @@ def test_the_command_fits_ordered_labels(command, tmp_path):
     assert found["differences"][0]["estimate"] == pytest.approx(
         np.exp(fit("ordinal").parameters["beta"].iloc[0]), rel=1e-4
     )
+
+
+def test_an_ordinal_profile_is_the_mean_place_of_the_categories():
+    estimate = fit("ordinal")
+    lines = estimate.plot_profiles(by="arm").get_lines()
+    drawn = np.mean([line.get_ydata() for line in lines])
+    assert drawn == pytest.approx(estimate.design.mean.observed.mean(), abs=0.1)
