@@ -43,6 +43,7 @@ nav:
       - Your own PyMC model: notebooks/07-extending.md
       - A random slope: notebooks/08-random-slope.md
       - Curves and outliers: notebooks/09-curves-and-outliers.md
+      - Yes or no, grades and counts: notebooks/11-yes-no-and-counts.md
   - How to:
       - Read a file: reading.md
       - Choose a covariance: choosing.md

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayescov.analysis.prediction import visits
 from bayescov.analysis.prediction.interval_predictions import IntervalPredictions
@@ -58,7 +59,7 @@ def predicted_draws(fit: Fit, new_data: Any, kind: str | None, given: Any) -> An
     gaps.warn()
     if kind == "measurement" and (categories := fit.problem.family.categories):
         found = np.asarray(as_labels(found.ravel(), categories, None)).reshape(found.shape)
-    axes = {"row": frame.index.to_flat_index()} | ({axis: labels} if labels else {})
+    axes = {"row": frame.index.to_flat_index()} | ({axis: pd.Index(labels)} if labels else {})
     array = label_draws(found.reshape(len(found), *map(len, axes.values())), chains, axes, "prediction")
     names = [name for name in (*fit.design.subject_columns, fit.design.panel.clock.column) if name in frame]
     return array.assign_coords({name: ("row", np.asarray(frame[name])) for name in names if name not in array.dims})

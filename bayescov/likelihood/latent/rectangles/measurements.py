@@ -166,13 +166,14 @@ class IntervalData(LatentCovariance):
 def _distinct(lengths: NDArray, keys: NDArray) -> tuple[NDArray, NDArray]:
     """A subject for each different run of rows, in sorted order, and each subject's place among those."""
     starts = np.cumsum(lengths) - lengths
-    examples, place = [], np.empty(len(lengths), dtype=int)
+    examples: list[NDArray] = []
+    place = np.empty(len(lengths), dtype=int)
     for length in np.unique(lengths):
         alike = np.flatnonzero(lengths == length)
         runs = keys[starts[alike, None] + np.arange(length)].swapaxes(1, 2).reshape(len(alike), -1)
         runs = runs[:, np.ptp(runs, axis=0) > 0]
         order = np.lexsort(runs.T[::-1]) if runs.shape[1] else np.arange(len(alike))
         is_new = np.r_[True, (runs[order[1:]] != runs[order[:-1]]).any(axis=1)]
-        place[alike[order]] = sum(map(len, examples)) + np.cumsum(is_new) - 1
+        place[alike[order]] = sum(len(each) for each in examples) + np.cumsum(is_new) - 1
         examples.append(alike[order[is_new]])
     return np.concatenate(examples), place
