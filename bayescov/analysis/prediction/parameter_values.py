@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -40,37 +42,66 @@ def uncertain_values(fit: Fit, count: int, random: np.random.Generator) -> NDArr
             "Fit a simpler structure, or impute from model.sample()."
         )
     if isinstance(fit.uncertainty, IntegratedUncertainty):
-        return fit.uncertainty.values_at(random.normal(size=(count, fit.uncertainty.root.shape[1])))
-    root = _root(fit.uncertainty.theta_covariance)
-    return np.array([_draw_near(fit, root, random) for _ in range(count)])
+        propose = partial(_from_integral, fit, fit.uncertainty, random)
+    else:
+        propose = partial(_from_profile, fit, _root(fit.uncertainty.theta_covariance), random)
+    return np.array([_first_plausible(fit, propose) for _ in range(count)])
 
 
-def _draw_near(fit: PointEstimate, root: NDArray, random: np.random.Generator) -> NDArray:
-    """θ from its normal approximation in unconstrained coordinates, and then β given θ."""
-    problem, uncertainty, p = fit.problem, fit.uncertainty, fit.design.p
-    bounds = problem.space.prior.bounds
+def _first_plausible(fit: PointEstimate, propose: Callable[[], NDArray | None]) -> NDArray:
     for _ in range(MAX_REJECTIONS):
-        try:
-            with np.errstate(all="ignore"):
-                theta = problem.bound.coordinates.values(uncertainty.u + root @ random.normal(size=len(root)))
-                if fit.method == "map":
-                    values = np.r_[
-                        fit.values[0, :p] + _root(uncertainty.beta_covariance) @ random.normal(size=p), theta
-                    ]
-                    is_allowed = np.all((bounds.lower <= values) & (values <= bounds.upper))
-                    if is_allowed and np.isfinite(problem.likelihood.joint(values)[0]):
-                        return values
-                    continue
-                profile = Profile(problem.likelihood, theta, fit.method == "reml")
-        except np.linalg.LinAlgError:
-            continue
-        # On the log scale a weakly determined variance has a tail that the likelihood flatly rules out.
-        if profile.value >= uncertainty.profile.value - special.chdtri(max(len(root), 1), IMPLAUSIBLE) / 2:
-            return np.r_[profile.beta + _root(profile.beta_covariance) @ random.normal(size=p), theta]
+        with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+            if (values := propose()) is not None:
+                return values
     raise SpecificationError(
         f"The likelihood is too far from normal about this {fit.title} to draw its parameters. "
         "Impute from model.sample()."
     )
+
+
+def _from_profile(fit: PointEstimate, root: NDArray, random: np.random.Generator) -> NDArray | None:
+    """θ from its normal approximation in unconstrained coordinates, and then β given θ. None if it is implausible."""
+    problem = fit.problem
+    uncertainty = fit.uncertainty
+    p = fit.design.p
+    theta = problem.bound.coordinates.values(uncertainty.u + root @ random.normal(size=len(root)))
+    if fit.method == "map":
+        values = np.r_[fit.values[0, :p] + _root(uncertainty.beta_covariance) @ random.normal(size=p), theta]
+        return values if _suits_mode(fit, values, problem.likelihood.joint(values)[0]) else None
+    profile = Profile(problem.likelihood, theta, fit.method == "reml")
+    if not _is_plausible(uncertainty.profile.value - profile.value, len(root)):
+        return None
+    return np.r_[profile.beta + _root(profile.beta_covariance) @ random.normal(size=p), theta]
+
+
+def _from_integral(
+    fit: PointEstimate, uncertainty: IntegratedUncertainty, random: np.random.Generator
+) -> NDArray | None:
+    """β and θ together, from their normal approximation. None if they are implausible."""
+    size = uncertainty.root.shape[1]
+    values = uncertainty.values_at(random.normal(size=(1, size)))[0]
+    log_likelihood = uncertainty.rule.joint(values, differentiate=False)[0]
+    if fit.method == "map":
+        return values if _suits_mode(fit, values, log_likelihood) else None
+    return values if _is_plausible(uncertainty.log_likelihood - log_likelihood, size) else None
+
+
+def _is_plausible(loss: float, size: int) -> bool:
+    """Whether a fall in the log likelihood suits so many parameters.
+
+    On the log scale a weakly determined variance has a tail that the likelihood flatly rules out.
+    """
+    return bool(loss <= special.chdtri(max(size, 1), IMPLAUSIBLE) / 2)
+
+
+def _suits_mode(fit: PointEstimate, values: NDArray, log_likelihood: float) -> bool:
+    """Whether values are plausible about a MAP. A prior may make up for what they lose in the likelihood."""
+    prior = fit.space.prior
+    if not np.all((prior.bounds.lower <= values) & (values <= prior.bounds.upper)):
+        return False
+    # Its loss does not count, as a hierarchical prior is far higher at its mode than where its mass lies.
+    gain = max(prior.log_density(values)[0] - prior.log_density(fit.values[0])[0], 0.0)
+    return _is_plausible(fit.uncertainty.log_likelihood - log_likelihood - gain, len(values))
 
 
 def _root(covariance: NDArray) -> NDArray:
