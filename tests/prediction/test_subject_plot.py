@@ -56,3 +56,10 @@ def test_later_times_and_bad_arguments():
     for subjects, message in (("X", "X"), ([], "empty")):
         with pytest.raises(bc.BayescovError, match=message):
             estimate.plot_subjects(subjects)
+
+
+@pytest.mark.filterwarnings("error::bayescov.BayescovWarning")
+def test_a_missed_visit_whose_covariate_is_unknown_is_passed_over():
+    data = DENTAL.assign(x=np.random.default_rng(0).normal(size=len(DENTAL))).drop(index=1)
+    (ax,) = bc.Model("distance ~ x", data, "subject", "age").optimize("reml").plot_subjects("M01")
+    assert ax.get_title() == "subject M01"

@@ -70,9 +70,9 @@ def subject_pictures(fit: Fit, subjects: object, new_data: object, level: float)
     # A band for a yes or no would always reach both, so theirs is for the probability.
     kind = "mean" if isinstance(fit.problem.family, Binomial) else "measurement"
     predicted = partial(_predicted, fit, chosen, level)
-    further = _unmeasured(fit) if new_data is None else as_frame(new_data)
     # A row that no one asked for is only left out if it cannot be predicted.
     with held_warnings() if new_data is None else nullcontext():
+        further = _unmeasured(fit) if new_data is None else as_frame(new_data)
         ahead = predicted(further, kind, "data", must=new_data is not None)
     # A visit that lacks one response gives its other responses back.
     ahead = ahead[ahead["upper"] > ahead["lower"]]
