@@ -16,6 +16,8 @@ from bayescov.errors import DataError, SpecificationError, listing, suggestion
 
 # Text is taken for a spoilt number column when at least this share of it reads as numbers.
 MOSTLY_NUMBERS = 0.8
+# A column with more labels than this is no rating scale.
+MOST_ANSWERS = 12
 NUMERAL = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 LIMIT = re.compile(r"\s*[<>≤≥]=?\s*[-+]?[.,]?\d")
 
@@ -124,6 +126,17 @@ def refuse_infinite(column: pd.Series, index: pd.Index) -> None:
         raise DataError(
             f"Column {column.name!r} is infinite in {describe_rows(index, np.flatnonzero(infinite))}. "
             "Correct those values, or set them to NaN if they are missing."
+        )
+
+
+def refuse_labelled_response(column: pd.Series) -> None:
+    """Name the families for a response of a few words, where one of numbers was expected."""
+    labels = column.dropna().unique() if is_factor(column) else []
+    if 2 <= len(labels) <= MOST_ANSWERS and not any(re.search(r"\d", str(label)) for label in labels):
+        raise DataError(
+            f"Column {column.name!r} should hold numbers, but has the labels {listing(labels)}. For yes or no, give "
+            "Model family='binomial'. For grades, give it family='ordinal' and an ordered categorical. Otherwise "
+            "convert the labels to scores."
         )
 
 

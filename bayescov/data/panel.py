@@ -181,6 +181,8 @@ def build_panel(
         frames.refuse_padded_twins(column)
         declared = name in declared_factors or name in (subject, time) or frames.is_factor(data[name])
         must_be_numeric = name in response and name not in labelled
+        if must_be_numeric:
+            frames.refuse_labelled_response(column)
         if must_be_numeric or not declared:
             frames.refuse_numbers_as_text(column, data.index, must_be_numeric)
 

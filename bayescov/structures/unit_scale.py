@@ -111,21 +111,30 @@ class UnitScale(Structure):
 
 def with_unit_scale(structure: Structure, family: str) -> UnitScale:
     """Refuses a structure that models the variances, with what to write instead."""
-    change: dict[str, object] = {}
-    if (formula := structure.formulas().get("variance")) is not None and isinstance(structure, KNOWN):
-        if [str(term) for term in parse_terms(formula, "variance").parsed] != ["1"]:
-            change = {"variance": "1" if isinstance(structure, TwoRegressions) else None}
-    elif isinstance(structure, StructuredAntedependence) and structure.variance_degree:
-        change = {"variance_degree": 0}
-    elif isinstance(structure, WithMarginalVariances) and not isinstance(structure, Unstructured | Antedependence):
-        change = {"heterogeneous": False} if structure.per_occasion_variances else {}
-    if change:
+    if change := _to_drop_variances(structure):
         ((option, value),) = change.items()
         raise SpecificationError(
             f"Under {family} the data say nothing of the latent variances, which {structure!r} models. "
-            f"Write {option}={value!r}, as in {replace(structure, **change)!r}."  # type: ignore[arg-type]
+            f"Write {option}={value!r}, as in {without_variances(structure)!r}."
         )
     return UnitScale(structure, by=structure.by, nugget=structure.nugget)
+
+
+def without_variances(structure: Structure) -> Structure:
+    """The nearest structure that `with_unit_scale` accepts."""
+    return replace(structure, **_to_drop_variances(structure))  # type: ignore[arg-type]
+
+
+def _to_drop_variances(structure: Structure) -> dict[str, object]:
+    """The option to change, if any."""
+    if (formula := structure.formulas().get("variance")) is not None and isinstance(structure, KNOWN):
+        if [str(term) for term in parse_terms(formula, "variance").parsed] != ["1"]:
+            return {"variance": "1" if isinstance(structure, TwoRegressions) else None}
+    elif isinstance(structure, StructuredAntedependence) and structure.variance_degree:
+        return {"variance_degree": 0}
+    elif isinstance(structure, WithMarginalVariances) and not isinstance(structure, Unstructured | Antedependence):
+        return {"heterogeneous": False} if structure.per_occasion_variances else {}
+    return {}
 
 
 def _widened(parameter: Parameter) -> Parameter:

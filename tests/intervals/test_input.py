@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import bayescov as bc
+from bayescov.workflows.selection.candidates import default_structures
 from tests.intervals.oracle import FLOOR, GRADES, fit, model, study
 
 
@@ -111,3 +112,15 @@ def test_a_visit_that_is_wholly_censored(formula, structure):
 def test_the_summary_sets_a_random_term_beside_glmer():
     assert "√(1 + σ²)" in repr(model("binomial", "y ~ t + (1 | id)", bc.Independent(), link="probit"))
     assert "differs from glmer" in " ".join(model("binomial", "y ~ t + (1 | id)", bc.Independent()).problem.notes)
+
+
+def test_a_response_of_labels_is_led_to_its_family():
+    with pytest.raises(bc.DataError, match=r"has the labels.*family='ordinal'"):
+        bc.Model("y ~ 1", study("ordinal"), "id", "t")
+
+
+def test_a_search_tries_only_structures_that_a_discrete_response_takes():
+    candidates = default_structures(model("binomial")).values()
+    assert bc.ModifiedCholesky("1", "poly(lag, 1)") in candidates
+    for structure in candidates:
+        model("binomial").replace(covariance=structure)

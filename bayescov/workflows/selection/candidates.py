@@ -12,6 +12,7 @@ import numpy as np
 from formulaic.parser.types import Factor
 
 from bayescov.api.model import Model
+from bayescov.base.requirements import Trait
 from bayescov.base.validation import check_count
 from bayescov.design import formulas
 from bayescov.design.random_terms import split_random, write_random
@@ -28,6 +29,7 @@ from bayescov.structures import (
     Toeplitz,
     Unstructured,
 )
+from bayescov.structures.unit_scale import without_variances
 
 # By default, no parameter per pair beyond the first length, and only banded structures beyond the second.
 SHORT_SERIES = 20
@@ -93,7 +95,11 @@ def default_structures(model: Model) -> dict[str, Structure]:
         (n > 3 and visits, ModifiedCholesky("C(occasion)", "C(steps)", 2)),
         (n > 1 and visits, Unstructured()),
     ]
-    return by_name(replace(structure, by=model.covariance.by) for suits, structure in options if suits)
+    chosen = [replace(structure, by=model.covariance.by) for suits, structure in options if suits]
+    if Trait.DISCRETE in model.problem.traits:
+        # Without their variances, some candidates are the same.
+        return {repr(structure): structure for structure in map(without_variances, chosen)}
+    return by_name(chosen)
 
 
 def polynomial_structures(model: Model, variance: Degrees | None, dependence: Degrees | None) -> dict[str, Structure]:
