@@ -28,6 +28,9 @@ LARGEST_COUNT = 1_000_000
 LARGEST_MEAN = 1e9
 # Priors take a large change in the log mean to be at least this.
 LEAST_UNIT = 1.5
+# Past this ratio of variance to mean, a Poisson model's intervals are a fifth too narrow.
+OVERDISPERSED = 1.5
+SCORING_STEPS = 5
 # `steps` are the quantiles at these normal scores.
 SCORES = np.linspace(-8, 8, 161)
 
@@ -80,6 +83,15 @@ class Poisson(Discrete):
                 where = describe_values(name, response[is_wrong], index, rows[is_wrong])
                 raise DataError(f"The response {where}, but under {self.title} a count {rule}.")
 
+    def cautions(self, mean: MeanDesign) -> list[str]:
+        if (ratio := _clear_overdispersion(mean)) is None:
+            return []
+        return [
+            f"About the mean formula, the variance of {mean.response_name!r} is {ratio:.1f} times its mean. The "
+            "Poisson family holds the two equal, even with a random term, so its intervals will be too narrow. Use "
+            "family='negative_binomial'."
+        ]
+
     def linked(self, mean: MeanDesign) -> LinkedMean:
         logs = np.log(mean.observed + 0.5)
         rough = logs + np.log(mean.observed.mean() / (mean.observed.mean() + 0.5))
@@ -102,6 +114,9 @@ class NegativeBinomial(Poisson):
     def numbers(self, values: Values, eta: Array, bounds: NDArray, xp: Namespace) -> tuple[Array, Array]:
         return eta, 0 * eta + 1 / values["shape"]
 
+    def cautions(self, mean: MeanDesign) -> list[str]:
+        return []
+
     def limits_to(self, other: Family) -> list[str] | None:
         return ["shape"] if type(other) is Poisson else super().limits_to(other)
 
@@ -109,3 +124,19 @@ class NegativeBinomial(Poisson):
         # Past this shape the distribution is Poisson's, to the digits that its probability of success can hold.
         shape = np.minimum(values["shape"], 1e8 * np.maximum(mean, 1e-4))
         return scipy.stats.nbinom.ppf(probability, shape, shape / (shape + mean))
+
+
+def _clear_overdispersion(mean: MeanDesign) -> float | None:
+    """Variance over mean about a Poisson regression, if that is large and beyond chance."""
+    counts = mean.observed
+    matrix = mean.rows()
+    fitted = (counts + counts.mean()) / 2
+    for _ in range(SCORING_STEPS):
+        root = np.sqrt(fitted)
+        working = np.log(fitted) - mean.offsets + counts / fitted - 1
+        beta, _, rank, _ = np.linalg.lstsq(matrix * root[:, None], working * root)
+        fitted = np.exp(np.clip(matrix @ beta + mean.offsets, -np.log(LARGEST_MEAN), np.log(LARGEST_MEAN)))
+    ratio = np.sum((counts - fitted) ** 2) / fitted.sum() * len(counts) / max(len(counts) - rank, 1)
+    # Its SD if each subject's counts were perfectly correlated.
+    sd = np.sqrt(np.sum(2 * fitted**2 + fitted) * len(counts) / len(mean.panel.subjects)) / fitted.sum()
+    return float(ratio) if ratio > max(OVERDISPERSED, 1 + 3 * sd) else None

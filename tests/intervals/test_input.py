@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import bayescov as bc
 from bayescov.workflows.selection.candidates import default_structures
@@ -124,3 +125,24 @@ def test_a_search_tries_only_structures_that_a_discrete_response_takes():
     assert bc.ModifiedCholesky("1", "poly(lag, 1)") in candidates
     for structure in candidates:
         model("binomial").replace(covariance=structure)
+
+
+def test_counts_that_vary_too_much_for_the_poisson_get_a_warning():
+    epilepsy = bc.datasets.load("epilepsy")
+    # Within each arm, the counts' variance over their mean.
+    arms = epilepsy.groupby("trt", observed=True)["seizures"]
+    ratio = (arms.var(ddof=0) * arms.size()).sum() / epilepsy["seizures"].sum() * 236 / 234
+    with pytest.warns(bc.BayescovWarning, match=f"{ratio:.1f} times its mean.*negative_binomial"):
+        poisson = bc.Model("seizures ~ trt + (1 | subject)", epilepsy, "subject", "period", family="poisson")
+    assert not poisson.replace(family="negative_binomial").problem.cautions
+
+
+@pytest.mark.parametrize("level", [0.2, 3, 500])
+def test_correlated_poisson_counts_get_none(level):
+    data = pd.DataFrame({"id": np.repeat(range(12), 5), "t": np.tile(range(5), 12)})
+    for seed in range(10):
+        random = np.random.default_rng(seed)
+        data["exposure"] = random.uniform(0.2, 5, 60)
+        latent = 0.95 * random.normal(size=12)[data["id"]] + np.sqrt(1 - 0.95**2) * random.normal(size=60)
+        data["y"] = stats.poisson.ppf(stats.norm.cdf(latent), level * data["exposure"] * np.exp(0.3 * data["t"]))
+        assert not model("poisson", "y ~ t + offset(np.log(exposure))", data=data).problem.cautions

@@ -69,7 +69,9 @@ def test_the_check_of_shares_finds_extra_zeros_and_is_not_misled_by_dropout():
     assert check.points["tail_probability"].min() > 0.02
     np.testing.assert_allclose(check.points["observed"], (stayers.dropna()["y"] == 0).groupby(stayers["t"]).mean())
     inflated = data.assign(y=data["y"].mask(np.random.default_rng(1).uniform(size=len(data)) < 0.2, 0))
-    points = model("poisson", data=inflated).optimize("ml").check_shares(100, seed=1).points
+    with pytest.warns(bc.BayescovWarning, match="times its mean"):
+        too_narrow = model("poisson", data=inflated)
+    points = too_narrow.optimize("ml").check_shares(100, seed=1).points
     assert (points["observed"] > points["upper"]).all()
     assert len(posterior("ordinal").check_shares(20, by="arm", seed=1).plot()) == 3
 
@@ -98,7 +100,8 @@ def test_likelihood_ratio_tests():
 
     assert tested("censored", "y ~ arm")["df"].item() == 2
     assert tested("binomial", covariance=bc.Independent())["p_value"].item() < 0.01
-    assert "boundary for 'shape'" in str(tested("negative_binomial", family="poisson"))
+    with pytest.warns(bc.BayescovWarning, match="times its mean"):
+        assert "boundary for 'shape'" in str(tested("negative_binomial", family="poisson"))
     free = model("ordinal", "y ~ arm + x + C(t)", bc.Unstructured()).optimize("ml")
     shifted = model("ordinal", "y ~ arm + x + I(t + 1)").optimize("ml")
     assert bc.likelihood_ratio_test(shifted, free)["df"].item() == 3
