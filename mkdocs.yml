@@ -29,6 +29,8 @@ markdown_extensions:
   - pymdownx.highlight:
       noclasses: true
   - pymdownx.superfences
+validation:
+  anchors: warn
 extra_css: [tables.css]
 nav:
   - Getting started: index.md
