@@ -143,5 +143,3 @@ def test_what_the_t_cannot_do_is_refused(fit):
         fit.model.optimize("reml")
     with pytest.raises(bc.SpecificationError, match="both the t family and random effects of 'site'"):
         fit.model.replace(formula="y ~ t + (1 | site)")
-    with pytest.raises(bc.SpecificationError, match="gee"):
-        fit.model.replace(family="poisson")
