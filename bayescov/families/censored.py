@@ -21,7 +21,10 @@ from bayescov.structures.base import Values
 Limit = float | str | None
 
 # A value this near a limit, as a share of its size, is at it: 10 ** np.log10(50) is not 50.
-ROUNDING = 1e-9
+ROUNDING = 1e-13
+# A logarithm may have been written with ten digits, so up to this size a wider share counts.
+LOG_ROUNDING = 1e-9
+LARGEST_LOG = 20.0
 # In SDs of the response: a limit this far from every value may be on another scale, and one this near may be rounded.
 FAR = 20.0
 NEAR = 0.01
@@ -87,7 +90,8 @@ class Censored(IntervalFamily):
 
     def bounds(self, response: NDArray, table: pd.DataFrame) -> NDArray:
         lower, upper = self.limits(table)
-        margin = ROUNDING * np.abs(response)
+        size = np.abs(response)
+        margin = np.where(size <= LARGEST_LOG, LOG_ROUNDING, ROUNDING) * size
         is_low = response <= lower + margin
         is_high = ~is_low & (response >= upper - margin)
         value = np.select([is_low, is_high], [lower, upper], response)
