@@ -53,8 +53,8 @@ class Discrete(IntervalFamily):
     def linked(self, mean: MeanDesign) -> LinkedMean:
         """The mean, with a rough fit on the link's scale."""
 
-    def started(self, mean: LinkedMean, ols: LeastSquares) -> Self:
-        """The family, with start values and priors that suit that fit."""
+    def started(self, mean: LinkedMean, ols: LeastSquares, priors: object) -> Self:
+        """The family, with start values and default priors that suit that fit, and the values that ``priors`` fixes."""
         return self
 
     @abstractmethod

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Self
@@ -25,6 +26,7 @@ from bayescov.families.links import LOGIT, Link
 from bayescov.priors import Prior
 from bayescov.structures.base import Values
 from bayescov.structures.parameter import Parameter
+from bayescov.structures.prior_plan import PriorPlan
 
 THRESHOLD = "threshold"
 MOST_CATEGORIES = 100
@@ -163,7 +165,7 @@ class Ordinal(Discrete):
         scores = normal_scores(mean.observed)
         return link_mean(without_intercept(mean), link_sd(self.link) * scores / scores.std(), None, link_sd(self.link))
 
-    def started(self, mean: LinkedMean, ols: LeastSquares) -> Self:
+    def started(self, mean: LinkedMean, ols: LeastSquares, priors: object) -> Self:
         below = np.cumsum(np.bincount(mean.observed.astype(int)))[:-1] / len(mean.observed)
         marginal = self.link.apply(below) + mean.offsets.mean()
         typical = mean.column_sums[ols.kept] / len(mean.observed)
@@ -179,4 +181,18 @@ class Ordinal(Discrete):
             unit=mean.unit,
             prior_root=np.linalg.cholesky(covariance),
         )
-        return replace(self, thresholds=thresholds)
+        fixed = PriorPlan([(thresholds, None)], priors, complete=False).fixed
+        return replace(self, thresholds=replace(thresholds, start=_through(np.asarray(thresholds.start), fixed)))
+
+
+def _through(start: NDArray, fixed: Mapping[int, float]) -> NDArray:
+    """Rising thresholds, moved so that they take the fixed values at those places and still rise."""
+    if not fixed:
+        return start
+    places = sorted(fixed)
+    values = np.array([fixed[place] for place in places])
+    if not (np.diff(values) > 0).all():
+        raise SpecificationError(
+            f"The thresholds must rise, but priors fixes them at {listing(values.tolist())}. List the lowest first."
+        )
+    return start + np.interp(start, start[places], values - start[places])

@@ -129,7 +129,7 @@ def _design_and_likelihood(arguments: Arguments, reading: Reading) -> tuple[Desi
     centred = replace(collapsed, values=ols.centre(collapsed.values))
     scale = residual_scale(centred, covariance.grid, covariance.patterns, mean, ols)
     if isinstance(family, Discrete) and isinstance(mean, LinkedMean):
-        family = family.started(mean, ols)
+        family = family.started(mean, ols, arguments.priors)
         scale = latent_scale(scale, mean)
     addends: list[Addend] = [RandomEffects(each, scale) for each in groupings]
     if own is not None:
