@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 
 from bayescov.design.design import Design
 from bayescov.design.layout import ranges
-from bayescov.design.linked_mean import LinkedMean
 from bayescov.errors import DataError, SpecificationError, listing
 from bayescov.families.interval import UNBOUNDED, IntervalFamily
+from bayescov.families.ordinal import THRESHOLD
 from bayescov.specification.problem import Problem
 
 # Unit vectors that leave another space by less than this lie in it, but for rounding error.
@@ -90,11 +90,16 @@ def _intervals(problem: Problem) -> NDArray:
     return np.column_stack([~family.is_exact(bounds), np.abs(bounds) == UNBOUNDED])
 
 
-def place_mean(inner: Design, beta: NDArray, outer: Design, measurements: NDArray) -> NDArray | None:
-    """The outer model's β for the inner's mean at ``beta``. None unless it can have every mean of the inner.
+def place_mean(inner: Design, beta: NDArray, larger: Problem, measurements: NDArray) -> NDArray | None:
+    """The larger model's β for the inner's mean at ``beta``. None unless it can have every mean of the inner.
 
-    ``measurements`` places the inner's in the outer.
+    ``measurements`` places the inner's in the larger.
     """
+    outer = larger.design
+    # Thresholds stand for a constant, unless one is fixed.
+    has_thresholds = bool(larger.family.categories) and not any(
+        title.startswith(THRESHOLD) for title in larger.space.plan.fixed_by_title
+    )
     expression, narrow = inner.mean.predictors(inner.ols.kept)
     other, wide = outer.mean.predictors(outer.ols.kept)
     if expression != other or narrow.keys() != wide.keys():
@@ -102,8 +107,6 @@ def place_mean(inner: Design, beta: NDArray, outer: Design, measurements: NDArra
     placed = np.empty(outer.p)
     for name, (matrix, place, offsets) in narrow.items():
         columns = wide[name].matrix[measurements]
-        # Thresholds stand for a constant.
-        has_thresholds = isinstance(outer.mean, LinkedMean) and outer.mean.level is None
         basis, triangle = np.linalg.qr(np.c_[columns, np.ones(len(columns))] if has_thresholds else columns)
         shift = offsets - wide[name].offsets[measurements]
         if not _spans(basis, matrix, shift, OFFSET_TOLERANCE * np.linalg.norm([offsets, shift])):

@@ -165,7 +165,7 @@ def _nest(first: Estimate, second: Estimate) -> Nested:
         raise SpecificationError(
             f"Both fits have {first.n_parameters} parameters, so neither is nested in the other. Use bc.compare."
         )
-    beta = place_mean(small, smaller.solution.values[smaller.space.beta], large, alignment.measurements)
+    beta = place_mean(small, smaller.solution.values[smaller.space.beta], larger.problem, alignment.measurements)
     if beta is None:
         raise _other_means(smaller, larger)
     added = added_shared_effects(smaller, larger, alignment.measurements) + added_tails(smaller, larger)

@@ -80,8 +80,9 @@ def _place(k: int, smaller: PointEstimate, larger: PointEstimate, measurements: 
     small, large = smaller.design.groupings[0], larger.design.groupings[0]
     formula = _formulas(small)[k]
     structures = [type(fit.model.covariance) for fit in (smaller, larger)]
-    # One factor on all variances means the same in every structure, and anything else does not.
+    # One factor on all variances means the same in every structure, and anything else does not. It misses a nugget.
     is_general = formula == "variance" and (small.terms[k] == formula or structures[0] is Independent)
+    is_general = is_general and not smaller.model.covariance.nugget
     for j in (j for j, other in enumerate(_formulas(large)) if other == formula):
         if formula in OF_COVARIANCE:
             if small.terms[k] == large.terms[j] and (is_general or structures[0] is structures[1]):

@@ -107,6 +107,8 @@ def polynomial_structures(model: Model, variance: Degrees | None, dependence: De
     template: Any = model.covariance
     if not {"variance", "dependence"} <= set(template.formulas()):
         template = ModifiedCholesky(by=template.by)
+        if Trait.DISCRETE in model.problem.traits:
+            template = without_variances(template)
     sides = []
     for role, degrees, variables in (
         ("variance", variance, ("time", "occasion")),

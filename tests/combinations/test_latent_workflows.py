@@ -1,0 +1,61 @@
+"""Searches and tests between fits, for responses that give intervals and for subjects' own parameters."""
+
+import numpy as np
+import pytest
+
+import bayescov as bc
+from tests.combinations.trial import DATA, ml, model
+
+pytestmark = pytest.mark.filterwarnings("ignore::bayescov.BayescovWarning")
+SHORT = DATA[DATA.t < 4].dropna()
+GRADED = {"data": SHORT.assign(grade=np.digitize(SHORT.y, [3, 5])), "family": "ordinal"}
+
+
+def test_a_search_over_dependence_leaves_a_discrete_response_its_unit_variances():
+    graded = model("grade ~ t", **GRADED)
+    degrees = bc.search(graded, dependence=[0], progress=False)
+    expected = graded.replace(covariance=bc.ModifiedCholesky("1", "1")).optimize("ml")
+    assert degrees.log_likelihood.item() == pytest.approx(expected.log_likelihood)
+
+
+def test_fixed_thresholds_cannot_take_up_an_offset():
+    fixed = {"priors": {"threshold": [0, 1]}}
+    shifted = "grade ~ t + offset(0 * t + 1)"
+    with pytest.raises(bc.SpecificationError, match="not nested"):
+        bc.likelihood_ratio_test(ml(shifted, **GRADED, **fixed), ml("grade ~ t + x", **GRADED, **fixed))
+    larger = ml("grade ~ t + x", **GRADED)
+    tests = [bc.likelihood_ratio_test(ml(null, **GRADED), larger) for null in (shifted, "grade ~ t")]
+    assert tests[0].statistic.item() == pytest.approx(tests[1].statistic.item(), abs=0.01)
+
+
+def test_a_variance_effect_that_misses_the_nugget_is_not_one_on_all_variances():
+    data = SHORT.assign(y=SHORT.y + 3 * SHORT.o * np.exp(SHORT.age / 2))
+    null = ml(
+        "y ~ x",
+        bc.Autoregressive(variance="1 + (1 | id)", nugget=True),
+        data=data,
+        priors={"rho": 0.8, "nugget_sd": 1.0},
+    )
+    other = ml("y ~ x", bc.ARMA(1, 1, variance="1 + (1 | id)"), data=data)
+    with pytest.raises(bc.SpecificationError, match="not nested"):
+        bc.likelihood_ratio_test(null, other)
+
+
+@pytest.mark.parametrize("label", ["0|1", "1|2"])
+@pytest.mark.parametrize("value", [-4.0, 4.0])
+def test_one_fixed_threshold_stands_for_an_offset(label, value):
+    free = ml("grade ~ t", **GRADED)
+    shift = value - free.parameters["threshold"][label]
+    fixed = ml(f"grade ~ t + offset(0 * t + {shift})", **GRADED, priors={"threshold": {label: value}})
+    assert fixed.log_likelihood == pytest.approx(free.log_likelihood, abs=0.01)
+    assert ml("grade ~ t", **GRADED, priors={"threshold": {label: value}}).converged
+
+
+def test_fixed_thresholds_must_rise():
+    with pytest.raises(bc.SpecificationError, match="must rise"):
+        model("grade ~ t", **GRADED, priors={"threshold": [1, 0]})
+
+
+def test_the_origin_of_the_response_does_not_change_what_is_censored():
+    near, far = (ml(f"I(y + {origin}) ~ t", data=SHORT, family=bc.Censored(origin + 3)) for origin in (0, 1e9))
+    assert far.log_likelihood == pytest.approx(near.log_likelihood, abs=1e-3)
