@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from concurrent.futures import Executor
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -109,7 +110,8 @@ def ranks(task: tuple[str, int], subjects: int = SUBJECTS) -> np.ndarray:
     else:
         problem = model.replace(data=source.design.panel.frame().assign(y=y)).problem
     if case == BROKEN:
-        problem.likelihood.solver.attendance *= COUNTED
+        patterns = problem.likelihood.patterns
+        problem = problem.on_subjects(problem.likelihood.centred, replace(patterns, counts=patterns.counts * COUNTED))
     chains = sample_chains(problem, draws=DRAWS * THIN, chains=1, seed=seed)
     points = np.r_[truth, chains.values[0, ::THIN]]
     latent = problem.settled(points).latent
