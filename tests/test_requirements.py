@@ -126,6 +126,10 @@ def test_a_trait_that_a_method_does_not_know_is_refused():
     assert [trait for trait in Trait if requirement.refusal(trait) is None] == [Trait.CURVE]
 
 
+def test_every_refusal_has_a_reason_of_its_own():
+    assert [key for key, row in REQUIREMENTS.items() if set(Trait) - row.knows - set(row.reasons)] == []
+
+
 def test_the_manual_has_the_table():
     assert table() in (Path(__file__).parents[1] / "docs" / "together.md").read_text("utf-8"), (
         "Paste the output of `python -m manual.requirements` into docs/together.md."

@@ -34,6 +34,8 @@ WITH_OWN = CONTINUOUS | {Trait.OWN_PARAMETERS}
 # Under these, a measurement may give only an interval for a latent normal value.
 INTERVALS = frozenset({Trait.CENSORED, Trait.DISCRETE})
 EVERY = WITH_OWN | INTERVALS
+# Under these, the likelihood is an integral.
+INTEGRATED = INTERVALS | {Trait.OWN_PARAMETERS}
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,7 @@ NO_STRATEGIES = {
     Trait.HEAVY_TAILS: "its strategies join the regressions of two normal distributions",
     Trait.CURVE: "it analyses the completed data by a linear model with the mean's terms",
     Trait.RESPONSES: "it takes one response, as its strategies and its analysis do",
+    Trait.OWN_PARAMETERS: "its strategies join the Σ of two arms, and here each subject has their own",
 }
 
 REQUIREMENTS = {
@@ -98,15 +101,21 @@ REQUIREMENTS = {
         {
             Trait.SHARED_EFFECTS: "it needs independent subjects",
             Trait.HEAVY_TAILS: "its corrections hold for least squares, whose weights do not depend on the residuals",
+            **dict.fromkeys(INTEGRATED, "its corrections hold for least squares, and this estimate is none"),
         },
     ),
-    "small_sample": Requirement("Satterthwaite or Kenward-Roger inference", "Leave inference out, or use sample()."),
+    "small_sample": Requirement(
+        "Satterthwaite or Kenward-Roger inference",
+        "Leave inference out, or use sample().",
+        dict.fromkeys(INTEGRATED, "its degrees of freedom are those of a normal model whose β has a closed form"),
+    ),
     "score_test": Requirement(
         "The score test",
         "Use bc.likelihood_ratio_test.",
         {
             Trait.SHARED_EFFECTS: "it places the null in the larger model by each subject's Σ, which omits them",
             Trait.HEAVY_TAILS: "it places the null in the larger model by Σ alone, which does not determine the tails",
+            **dict.fromkeys(INTEGRATED, "it needs the expected information, and an integral has only the observed one"),
         },
     ),
     "mean_degrees": Requirement(
@@ -143,7 +152,10 @@ REQUIREMENTS = {
     "structure_tests": Requirement(
         "`equal_covariance_test`, `antedependence_tests` and `variable_order`",
         "Fit the models yourself, and use bc.likelihood_ratio_test or bc.compare.",
-        {Trait.OWN_PARAMETERS: "these tests and their corrections are for a Σ that subjects share"},
+        {
+            Trait.OWN_PARAMETERS: "these tests and their corrections are for a Σ that subjects share",
+            **dict.fromkeys(INTERVALS, "these tests and their corrections regress each measured value on earlier ones"),
+        },
     ),
     "likelihood_ratio": Requirement("The likelihood-ratio test", "Use bc.compare.", knows=EVERY),
     "prediction": Requirement("`predict()`", knows=EVERY),
@@ -170,11 +182,15 @@ REQUIREMENTS = {
     "given_mean": Requirement(
         "`posterior_from(mean=)`",
         "Write the mean in the model's formula, or use ArviZ on the trace.",
-        {Trait.RESPONSES: "it takes one mean for each row of the data"},
+        {
+            Trait.RESPONSES: "it takes one mean for each row of the data",
+            Trait.OWN_PARAMETERS: "each subject's Σ or curve would need the trace's draws of their effects too",
+            **dict.fromkeys(INTERVALS, "it takes the measurements less that mean, and an interval has no residual"),
+        },
     ),
     "one_response": Requirement(
         "`gee`, `two_stage`, `RepeatedNormal`, and a regressogram's tests and least-squares fit",
-        "Fit one response at a time, with no random term in the structure.",
+        "Fit one response at a time, under a structure that has no random term.",
         {
             Trait.RESPONSES: "it takes one response, and has no form for the covariance between responses",
             Trait.OWN_PARAMETERS: "it has one Σ for subjects with the same covariates",

@@ -42,7 +42,7 @@ def test_a_downdate_is_the_likelihood_of_the_others(covariance, formula, options
 
 
 def test_the_jackknife_of_a_hierarchical_map_is_that_of_whole_refits():
-    data = by_hand.three_arms(10).query("id != 4")
+    data = by_hand.three_arms(12).query("id != 4")
     # Every prior is given, since the defaults follow the data.
     priors = {
         "beta": bc.Prior("Normal", mu=0, sigma=20),
