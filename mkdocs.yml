@@ -45,12 +45,14 @@ nav:
       - Your own PyMC model: notebooks/07-extending.md
       - A random slope: notebooks/08-random-slope.md
       - Curves and outliers: notebooks/09-curves-and-outliers.md
+      - A diary: notebooks/10-diary.md
       - Yes or no, grades and counts: notebooks/11-yes-no-and-counts.md
   - How to:
       - Read a file: reading.md
       - Choose a covariance: choosing.md
       - Add random effects: random-effects.md
       - Fit curves, heavy tails and several responses: curves.md
+      - Give subjects their own curves and variances: own-parameters.md
       - Model yes/no, grades, counts and limits: other-responses.md
       - Set priors: priors.md
       - Check a model: checking.md

@@ -48,7 +48,8 @@ class IntegratedUncertainty(Uncertainty):
 
     @property
     def notes(self) -> list[str]:
-        return [f"Integrated by {self.rule.description}. The log likelihood's error is under {self.rule.error:.1g}."]
+        error = f" The log likelihood's error is under {self.rule.error:.1g}." if self.rule.error else ""
+        return [f"Integrated by {self.rule.description}.{error}"]
 
     @property
     def cautions(self) -> list[str]:

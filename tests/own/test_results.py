@@ -149,7 +149,9 @@ def test_loo_integrates_a_subjects_effects_out():
 
 
 def test_nuts_agrees_with_importance_sampling_of_the_integral():
-    nuts, laplace = sampled().summary(), sampled().model.laplace(500, seed=1, progress=False).summary()
+    model = CASES["decay"].model()
+    nuts = model.sample(2000, chains=2, seed=1, engine="numpy", progress=False).summary()
+    laplace = model.laplace(1000, seed=1, progress=False).summary()
     assert (np.abs(nuts["mean"] - laplace["mean"]) < 0.3 * nuts["sd"]).all()
     assert_allclose(nuts["sd"], laplace["sd"], rtol=0.25)
 

@@ -48,6 +48,13 @@ def test_the_band_is_the_forecast_from_earlier_visits():
     assert_allclose(curves["estimate"].iloc[[0, -1]], estimate.predict(rows, kind="subject")["estimate"].iloc[[0, -1]])
 
 
+@pytest.mark.filterwarnings("error")
+def test_an_absent_visit_with_unknown_covariates_is_left_out_quietly():
+    data = DENTAL.assign(x=np.random.default_rng(0).normal(size=len(DENTAL))).iloc[:-1]
+    estimate = bc.Model("distance ~ age + x", data, "subject", "age").optimize("reml")
+    assert not subject_pictures(estimate, data["subject"].iloc[-1], None, 0.9).forecasts["is_ahead"].any()
+
+
 def test_later_times_and_bad_arguments():
     estimate = bc.Model("distance ~ age", DENTAL, "subject", "age", bc.Exponential()).optimize("reml")
     (ax,) = estimate.plot_subjects("F01", new_data=pd.DataFrame({"subject": "F01", "age": [15, 16, 18]}))

@@ -12,7 +12,7 @@ from scipy import special
 
 # Quadrature takes this many effects that enter nonlinearly. With more, scattered points take its place.
 MAX_DIMENSIONS = 4
-POINTS_AN_AXIS = (3, 5, 7, 9, 13, 19, 27, 41, 61)
+POINTS_AN_AXIS = (3, 5, 7, 9, 13, 19, 27, 41, 61, 101, 161, 241)
 MOST_POINTS = 7_000
 SCATTERED_POINTS = (64, 256, 1024, 4096)
 # Points an axis for moments, by the number of axes.
