@@ -165,7 +165,7 @@ def _add_explore(parser: argparse.ArgumentParser) -> None:
         metavar="C",
         help="a candidate; may be repeated (default: the usual ones for these times)",
     )
-    add("--method", type=str.lower, choices=("reml", "ml"), default="reml", help="default: reml")
+    add("--method", type=str.lower, choices=("reml", "ml"), help="default: reml, where the model has it")
     add("--criterion", type=str.lower, choices=list(CRITERIA), default="bic", help="default: bic")
     add("--bins", type=_bins, metavar="N", help="the regressogram's number of bins, or edges of lag as 0.5,1.5,7")
     add = parser.add_argument_group("results").add_argument
