@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from bayescov.base.coordinates import Coordinates
 from bayescov.errors import IdentificationError, check_choice
+from bayescov.fitting.optimise.boundaries import FAR
 from bayescov.fitting.optimise.objectives import integrated_at, likelihood_coordinates, posterior_at
 from bayescov.fitting.optimise.scoring import Objective, relative_curvature
 from bayescov.fitting.optimise.solution import Solution
@@ -53,7 +54,15 @@ class IntegratedUncertainty(Uncertainty):
 
     @property
     def cautions(self) -> list[str]:
-        if self.solution.failure is not None or self.rule.error < TOLERANCE:
+        if self.solution.failure is not None:
+            return []
+        # The curvature is costly, and in doubt only far from the start.
+        if np.abs(self.u).max(initial=0) > FAR and not np.isfinite(self.root).all():
+            return [
+                "The likelihood is level where this fit stopped, so it has no standard errors. A latent correlation "
+                "may be nearing ±1, as when an answer never changes back. Use a simpler structure, or sample()."
+            ]
+        if self.rule.error < TOLERANCE:
             return []
         return [
             f"The integral did not settle: the log likelihood may be wrong by {self.rule.error:.2g}, and the estimates "

@@ -1,9 +1,12 @@
 """Searches and tests between fits, for responses that give intervals and for subjects' own parameters."""
 
+import json
+
 import numpy as np
 import pytest
 
 import bayescov as bc
+from bayescov.cli import main
 from tests.combinations.trial import DATA, ml, model
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayescov.BayescovWarning")
@@ -59,3 +62,26 @@ def test_fixed_thresholds_must_rise():
 def test_the_origin_of_the_response_does_not_change_what_is_censored():
     near, far = (ml(f"I(y + {origin}) ~ t", data=SHORT, family=bc.Censored(origin + 3)) for origin in (0, 1e9))
     assert far.log_likelihood == pytest.approx(near.log_likelihood, abs=1e-3)
+
+
+def test_a_group_that_is_wholly_censored_has_its_variance_on_the_boundary():
+    data = SHORT.assign(y=SHORT.y.mask(SHORT.arm == "b", 0))
+    fit = ml("y ~ 1", bc.Independent(by="arm"), data=data, family=bc.Censored(2))
+    alone = ml("y ~ 1", bc.Independent(), data=data[data.arm == "a"], family=bc.Censored(2))
+    assert fit.boundary == ["sigma[b]"]
+    np.testing.assert_allclose(fit.summary().iloc[:2, :2], alone.summary().iloc[:, :2], rtol=1e-3)
+
+
+def test_a_fit_without_standard_errors_says_why():
+    onset = np.random.default_rng(1).uniform(0, 4, 40)[SHORT.id]
+    fit = ml("yes ~ C(t)", bc.Unstructured(), data=SHORT.assign(yes=SHORT.t > onset), family="binomial")
+    # Rounding decides whether the climb ends here or goes on until Σ is singular.
+    assert any("no standard errors" in each or "did not converge" in each for each in fit.cautions)
+
+
+def test_the_command_explores_by_ml_where_there_is_no_reml(tmp_path, capsys):
+    GRADED["data"].to_csv(tmp_path / "grades.csv", index=False)
+    flags = ["--formula", "grade ~ t", "--subject", "id", "--time", "t", "--family", "ordinal", "--format", "json"]
+    assert main(["explore", str(tmp_path / "grades.csv"), *flags, "--covariance", "Autoregressive"]) == 0
+    (row,) = json.loads(capsys.readouterr().out)["ranking"]
+    assert row["log_likelihood"] == pytest.approx(ml("grade ~ t", **GRADED).log_likelihood)

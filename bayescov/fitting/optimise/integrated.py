@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from bayescov.base.coordinates import Coordinates
 from bayescov.base.delayed_progress import progress_if_slow
 from bayescov.errors import SpecificationError
+from bayescov.fitting.optimise.boundaries import FAR
 from bayescov.fitting.optimise.hyperparameters import hierarchical_solution
 from bayescov.fitting.optimise.kinks import maximise_piecewise
 from bayescov.fitting.optimise.objectives import integrated_at, likelihood_coordinates, posterior_at
@@ -25,6 +26,8 @@ MOST_ROUNDS = 6
 # A rule was made near enough to the maximum if the climb under it gained less than this: a cheap one, and a fine one.
 ROUGH_GAIN = 1.0
 FINE_GAIN = 0.05
+# With less information than this, the likelihood is level in a coordinate.
+LEVEL = 1e-4
 
 
 def fit_integrated(problem: Problem, method: str, progress: bool = False) -> Solution:
@@ -98,9 +101,11 @@ class _Rounds:
             if optimum.boundary[entry] and np.isclose(nearest, values[entry], atol=1e-6):
                 values[entry] = nearest
         converged = failure is None
-        return Solution(
-            self.method, values, self.iterations, failure, optimum.boundary & converged, optimum.flat & converged
-        )
+        # Intervals set no upper limit to a latent variance, which may run on while the likelihood levels off.
+        is_level = optimum.point.information.diagonal() < LEVEL
+        escaped = self.coordinates.bounds.limited & (optimum.u > 2 * FAR) & is_level
+        boundary = (optimum.boundary | escaped) & converged
+        return Solution(self.method, values, self.iterations, failure, boundary, (optimum.flat | escaped) & converged)
 
     def _starts(self) -> list[NDArray]:
         bound, design = self.problem.bound, self.problem.design
