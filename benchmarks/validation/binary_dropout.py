@@ -6,6 +6,7 @@ import warnings
 from concurrent.futures import Executor
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 import bayescov as bc
@@ -21,14 +22,18 @@ HAZARDS = np.array([[0.35, 0.05], [0.10, 0.10]])
 METHODS = ("ML, Unstructured", "GEE, independence", "GEE, exchangeable", "GEE, unstructured")
 
 
-def intervals(seed: int) -> np.ndarray:
-    """Each method's estimate and interval for the difference at the last visit, or NaN where it failed."""
+def trial(seed: int) -> pd.DataFrame:
     random, times = np.random.default_rng([2, seed]), np.arange(4)
     arm = np.arange(SUBJECTS) % 2
     latent = random.multivariate_normal(np.zeros(4), CORRELATION ** np.abs(times[:, None] - times), SUBJECTS)
     answers = 1 * (special.ndtr(latent) < RISKS[arm])
     leaves = random.random(answers.shape) < HAZARDS[arm[:, None], answers]
-    arguments = "y ~ arm * C(time)", long_format(answers, times, np.cumsum(leaves, axis=1) - leaves == 0), "id", "time"
+    return long_format(answers, times, np.cumsum(leaves, axis=1) - leaves == 0)
+
+
+def intervals(seed: int) -> np.ndarray:
+    """Each method's estimate and interval for the difference at the last visit, or NaN where it failed."""
+    arguments = "y ~ arm * C(time)", trial(seed), "id", "time"
     found = np.full((len(METHODS), 3), np.nan)
     for row, method in zip(found, METHODS, strict=True):
         with warnings.catch_warnings(action="ignore", category=bc.BayescovWarning):

@@ -13,6 +13,7 @@ from bayescov.families.interval import COUNT
 from bayescov.likelihood.information import differentiate
 from bayescov.likelihood.latent.rectangles import likelihood
 from bayescov.likelihood.latent.rectangles.rule import interval_ends
+from benchmarks.validation import binary_dropout
 from tests.intervals import oracle
 from tests.intervals.oracle import KINDS, fit, model, posterior, study
 from tests.shared import load
@@ -166,3 +167,10 @@ def test_nested_priors():
     assert mode.converged
     assert np.abs((sampled["mean"] - mode.summary()["estimate"]) / sampled["sd"])[:4].max() < 0.6
     assert nested.optimize("ml").log_likelihood == pytest.approx(fit("binomial").log_likelihood, abs=1e-6)
+
+
+def test_a_latent_correlation_that_runs_to_singular_stops_the_climb():
+    data = binary_dropout.trial(62)
+    with pytest.warns(bc.ConvergenceWarning, match="singular"):
+        estimate = bc.Model("y ~ arm * C(time)", data, "id", "time", family="binomial").optimize("ml")
+    assert not estimate.converged and estimate.solution.iterations < 150

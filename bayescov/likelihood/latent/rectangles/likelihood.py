@@ -37,6 +37,9 @@ MOST_POINTS_EACH = 4_000
 MOST_ROUNDS = 10
 # In few dimensions the variance falls faster, so a round multiplies the points by no more than this.
 MOST_GROWTH = 4
+# Where a discrete response's latent value has this little variance left, beside the least at the start, the integrand
+# is nearly a step. A climb then gains only from the rule's error, so the correlation counts as singular.
+SINGULAR = 1e-4
 
 
 class Rectangles(Latent):
@@ -58,14 +61,26 @@ class Rectangles(Latent):
     @cached_property
     def rule(self) -> LatticeRule:
         """Made when it is first needed, so that a model loads no kernel until it is fitted."""
+        return self._cheap_rule(self._start)
+
+    @property
+    def _start(self) -> NDArray:
         design, bound = self.measurements.design, self.measurements.bound
-        return self._cheap_rule(np.r_[design.ols.coefficients, bound.coordinates.values(np.zeros(bound.size))])
+        return np.r_[design.ols.coefficients, bound.coordinates.values(np.zeros(bound.size))]
+
+    @cached_property
+    def _least_at_start(self) -> float:
+        at = self.measurements.at(self._start, False)
+        return self.rule.integrate(at.covariance, at.ends, False).least_variance
 
     def terms(self, values: NDArray, differentiate: bool = True) -> IntegratedTerms:
         at = self.measurements.at(values, differentiate)
         found = self.rule.integrate(at.covariance, at.ends, differentiate)
         scores = self.measurements.scores(at, found.by_covariance, found.by_ends) if differentiate else np.empty(0)
-        return IntegratedTerms(found.values, scores, found.least_variance / self.measurements.variance)
+        least = found.least_variance / self.measurements.variance
+        if self.measurements.family.is_discrete and least < SINGULAR and least < SINGULAR * self._least_at_start:
+            least = 0.0
+        return IntegratedTerms(found.values, scores, least)
 
     def adapted(self, values: NDArray) -> Self:
         return self._under(self._cheap_rule(values))
