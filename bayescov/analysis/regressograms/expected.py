@@ -89,7 +89,12 @@ class _Simulated:
         random = np.random.default_rng(0)
         values = np.r_[self.beta, theta]
         draws = (self.subjects.source.draw(values, k.stop - k.start, random) for k in chunks(count, 4 * self.size))
-        return self.statistic.average(map(self.subjects.take, draws)).values
+        batches = map(self.subjects.take, draws)
+        if self.subjects.source.may_explode:
+            # The mean of the middle half is smoother in θ than the median.
+            points = np.sort([self.statistic.average([each[None]]).values for batch in batches for each in batch], 0)
+            return points[count // 4 : count - count // 4].mean(axis=0)
+        return self.statistic.average(batches).values
 
 
 def _absorbed(measurements: Measurements) -> float:

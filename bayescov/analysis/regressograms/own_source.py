@@ -30,6 +30,7 @@ class OwnErrorSource(ErrorSource):
         assert problem.own is not None
         self.model = problem.own
         self.has_matrices = not self.model.subjects.in_covariance
+        self.may_explode = bool(self.model.effects.places("dependence"))
 
     @property
     def facts(self) -> list[str]:

@@ -23,6 +23,8 @@ class ErrorSource:
 
     # Whether `draw` has the covariance that `matrices` gives. If not, what the model expects is simulated.
     has_matrices = True
+    # Whether a few of the subjects in `draw` may have explosive series, which would swamp an average.
+    may_explode = False
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
