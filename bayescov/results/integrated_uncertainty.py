@@ -24,6 +24,8 @@ from bayescov.specification.problem import Problem
 
 # The step of the delta method, in standard errors.
 NEARBY = 0.01
+# How far from the estimate, in standard errors, the maximum of a rule that gives the curvature may lie.
+FURTHEST_MAXIMUM = 0.5
 
 
 class IntegratedUncertainty(Uncertainty):
@@ -84,13 +86,19 @@ class IntegratedUncertainty(Uncertainty):
         problem = self.problem
         values = self.solution.values
         p = self.problem.design.p
-        coordinates, objective = self._criterion()
-        at = coordinates.locate(values)
         estimated = np.flatnonzero(~self.solution.flat)
         with np.errstate(all="ignore"):
-            point = objective(at)
-            if point is None or not np.isfinite(point.information).all():
-                return np.full((len(at), 1), np.nan)
+            # A cheaper rule may agree in value by chance. It serves only if its maximum is here too.
+            for rule in (self.rule.for_curvature(values), self.rule):
+                coordinates, objective = self._criterion(rule)
+                at = coordinates.locate(values)
+                point = objective(at)
+                if point is None or not np.isfinite(point.information).all():
+                    return np.full((len(at), 1), np.nan)
+                gradient = point.gradient[estimated]
+                step = np.linalg.lstsq(point.information[np.ix_(estimated, estimated)], gradient)[0]
+                if gradient @ step < FURTHEST_MAXIMUM**2:
+                    break
             curvatures, axes = relative_curvature(objective, at, point, estimated)
         nullity = problem.identification.nullity
         hidden = np.argsort(np.abs(curvatures))[:nullity]
@@ -141,8 +149,8 @@ class IntegratedUncertainty(Uncertainty):
         centred = ols.triangle @ self.beta_covariance @ ols.triangle.T
         return Inference(ols, centred, ["Large-sample (normal) inference on the mean."])
 
-    def _criterion(self) -> tuple[Coordinates, Objective]:
-        problem = replace(self.problem, latent=self.rule.for_curvature(self.solution.values))
+    def _criterion(self, rule: Latent) -> tuple[Coordinates, Objective]:
+        problem = replace(self.problem, latent=rule)
         if self.solution.method == "map":
             return problem.space.coordinates, lambda u: posterior_at(problem, False, u)
         coordinates = likelihood_coordinates(problem)

@@ -213,3 +213,29 @@ def test_the_command_and_the_report(tmp_path, capsys):
     assert main(["fit", str(tmp_path / "data.csv"), *flags]) == 0
     assert "variance  base" in " ".join(capsys.readouterr().out.split()).replace("variance base", "variance  base")
     assert "could not be made" not in (tmp_path / "page.html").read_text("utf-8")
+
+
+def test_explosive_subjects_do_not_swamp_the_expected_regressogram():
+    structure = bc.ModifiedCholesky("1", "1 + (1 | mare)", order=1)
+    # One new mare in forty has a φ above one.
+    fixed = {"lambda": 2.0, "gamma": 0.6, "sd_mare": 0.2}
+    fit = bc.Model("follicles ~ 1", bc.datasets.load("ovary"), "mare", "k", structure, priors=fixed).optimize("ml")
+    (curve,) = [
+        line for line in fit.plot_regressogram()[1].lines if line.get_linestyle() == "-" and len(line.get_ydata()) > 2
+    ]
+    assert_allclose(curve.get_ydata(), 2, atol=0.3)
+    plt.close("all")
+
+
+def test_standard_errors_where_coarse_rules_agree_by_chance():
+    fit = bc.Model(
+        "np.log(weight) ~ birth + gain * (1 - np.exp(-np.exp(lrate) * day))",
+        bc.datasets.load("chicks"),
+        "chick",
+        "day",
+        nonlinear={"birth": "1", "gain": "diet + (1 | p | chick)", "lrate": "1 + (1 | p | chick)"},
+        start={"birth": 3.7, "gain": 2.5, "lrate": -3},
+    ).optimize("ml")
+    # With 50 chicks, the error of their mean is a little over that of known rates.
+    least = fit.parameters["sd_chick"]["lrate"] / np.sqrt(50)
+    assert least < fit.standard_errors["beta"]["lrate"] < 1.5 * least
