@@ -18,6 +18,7 @@ _MENTION = re.compile(
 )
 _REMEDIES = {
     r"pd\.Categorical\(data\[(.+?)\], categories=\[\.\.\.\], ordered=True\)": r"--levels \1=first,second,...",
+    r"data\[(.+?)\] = pd\.Categorical\(data\[.+?\], \[\.\.\.\], ordered=True\)": r"--levels \1=lowest,...,highest",
     r"Rename it: data\.rename\(.*\)\.": "Rename it in the file.",
     r"Use the default priors \(priors=None\)": "Leave out --prior flat",
     r"priors with sample\(\)": "--method nuts",

@@ -134,9 +134,8 @@ def refuse_labelled_response(column: pd.Series) -> None:
     labels = column.dropna().unique() if is_factor(column) else []
     if 2 <= len(labels) <= MOST_ANSWERS and not any(re.search(r"\d", str(label)) for label in labels):
         raise DataError(
-            f"Column {column.name!r} should hold numbers, but has the labels {listing(labels)}. For yes or no, give "
-            "Model family='binomial'. For grades, give it family='ordinal' and an ordered categorical. Otherwise "
-            "convert the labels to scores."
+            f"Column {column.name!r} should hold numbers, but has the labels {listing(labels)}. Fit yes or no with "
+            "family='binomial', and grades with family='ordinal'. Otherwise convert the labels to scores."
         )
 
 
