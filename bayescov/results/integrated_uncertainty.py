@@ -99,6 +99,7 @@ class IntegratedUncertainty(Uncertainty):
                 step = np.linalg.lstsq(point.information[np.ix_(estimated, estimated)], gradient)[0]
                 if gradient @ step < FURTHEST_MAXIMUM**2:
                     break
+            assert point is not None
             curvatures, axes = relative_curvature(objective, at, point, estimated)
         nullity = problem.identification.nullity
         hidden = np.argsort(np.abs(curvatures))[:nullity]

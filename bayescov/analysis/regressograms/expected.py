@@ -92,7 +92,8 @@ class _Simulated:
         batches = map(self.subjects.take, draws)
         if self.subjects.source.may_explode:
             # The mean of the middle half is smoother in θ than the median.
-            points = np.sort([self.statistic.average([each[None]]).values for batch in batches for each in batch], 0)
+            singly = (self.statistic.average(iter([each[None]])) for batch in batches for each in batch)
+            points = np.sort([each.values for each in singly], axis=0)
             return points[count // 4 : count - count // 4].mean(axis=0)
         return self.statistic.average(batches).values
 
