@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,6 +27,15 @@ from bayescov.specification.problem import Problem
 NEARBY = 0.01
 # How far from the estimate, in standard errors, the maximum of a rule that gives the curvature may lie.
 FURTHEST_MAXIMUM = 0.5
+# Two rules agree if no standard error differs by more than this share.
+STEADY = 0.03
+
+
+class Confirmed(NamedTuple):
+    """A root of the estimates' covariance, and whether the rule before its own gave the same."""
+
+    root: NDArray
+    is_steady: bool
 
 
 class IntegratedUncertainty(Uncertainty):
@@ -64,12 +74,17 @@ class IntegratedUncertainty(Uncertainty):
                 "The likelihood is level where this fit stopped, so it has no standard errors. A latent correlation "
                 "may be nearing ±1, as when an answer never changes back. Use a simpler structure, or sample()."
             ]
-        if self.rule.error < TOLERANCE:
-            return []
-        return [
-            f"The integral did not settle: the log likelihood may be wrong by {self.rule.error:.2g}, and the estimates "
-            "with it. sample() makes no such approximation."
-        ]
+        if not self.rule.error < TOLERANCE:
+            return [
+                f"The integral did not settle: the log likelihood may be wrong by {self.rule.error:.2g}, and the "
+                "estimates with it. sample() makes no such approximation."
+            ]
+        if self._confirmed is not None and not self._confirmed.is_steady:
+            return [
+                f"The standard errors did not settle: the two finest rules of integration differ by over {STEADY:.0%} "
+                "in some. sample() makes no such approximation."
+            ]
+        return []
 
     @cached_property
     def profile(self) -> Profiled:
@@ -83,13 +98,31 @@ class IntegratedUncertainty(Uncertainty):
     @cached_property
     def root(self) -> NDArray:
         """A such that AA' is the covariance of β and ``u`` together, (p + K, ·). NaN unless this is a maximum."""
+        if self._confirmed is not None:
+            return self._confirmed.root
+        return self._root_under([self.rule.for_curvature(self.solution.values), self.rule])
+
+    @cached_property
+    def _confirmed(self) -> Confirmed | None:
+        """The root under the first rule that agrees with the one before it. None if no such check is needed."""
+        found = None
+        errors = np.nan
+        for rule in self.rule.to_confirm_curvature():
+            root = self._root_under([rule])
+            before, errors = errors, np.linalg.norm(root, axis=1)
+            found = Confirmed(root, is_steady=np.allclose(before, errors, rtol=STEADY, atol=0))
+            if found.is_steady:
+                break
+        return found
+
+    def _root_under(self, rules: list[Latent]) -> NDArray:
+        """A cheaper rule may agree in value by chance, so the first whose maximum is here too serves."""
         problem = self.problem
         values = self.solution.values
         p = self.problem.design.p
         estimated = np.flatnonzero(~self.solution.flat)
         with np.errstate(all="ignore"):
-            # A cheaper rule may agree in value by chance. It serves only if its maximum is here too.
-            for rule in (self.rule.for_curvature(values), self.rule):
+            for rule in rules:
                 coordinates, objective = self._criterion(rule)
                 at = coordinates.locate(values)
                 point = objective(at)

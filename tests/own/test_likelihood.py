@@ -153,6 +153,29 @@ def test_an_sd_of_zero_is_a_boundary():
     assert_allclose(fit.random_effects()["estimate"], 0, atol=1e-4)
 
 
+def test_standard_errors_settle_too_or_are_reported(monkeypatch):
+    """This likelihood settles at 61 points, whose curvature gives the correlation an error that is 30% too small."""
+    model = bc.Model(
+        "np.log(weight) ~ birth + gain * (1 - np.exp(-np.exp(lrate) * day))",
+        bc.datasets.load("chicks"),
+        "chick",
+        "day",
+        nonlinear={"birth": "1", "gain": "diet + (1 | p | chick)", "lrate": "1 + (1 | p | chick)"},
+        start={"birth": 3.7, "gain": 2.5, "lrate": -3},
+    )
+    fit = model.optimize("ml")
+    finest = fit.uncertainty.rule.to_confirm_curvature()[-1]
+    # Along a column of the root, the log likelihood must fall as a standard normal's does.
+    steps = 0.1 * np.eye(fit.uncertainty.root.shape[1])
+    moved = fit.uncertainty.values_at(np.r_[0 * steps[:1], steps, -steps])
+    top, *others = (finest.joint(values, differentiate=False)[0] for values in moved)
+    curvatures = (2 * top - np.reshape(others, (2, -1)).sum(axis=0)) / 0.1**2
+    assert_allclose(curvatures, 1, atol=0.05)
+    monkeypatch.setattr(rules, "MOST_POINTS", 101)
+    with pytest.warns(bc.BayescovWarning, match="standard errors did not settle"):
+        model.optimize("ml")
+
+
 def test_an_integral_that_does_not_settle_is_reported(monkeypatch):
     monkeypatch.setattr(rules, "POINTS_AN_AXIS", (1, 3))
     with pytest.warns(bc.BayescovWarning, match=r"did not settle.*sample\(\)"):

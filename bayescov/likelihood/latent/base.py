@@ -113,6 +113,10 @@ class Latent(ABC):
         """A rule that is accurate enough for second derivatives there, where this settled one is."""
         return self
 
+    def to_confirm_curvature(self) -> list[Self]:
+        """Finer and finer rules, if this one settled so slowly that its second derivatives may not have."""
+        return []
+
 
 class Augmented(ABC):
     """The joint log density of the data and of ``size`` further coordinates, which NUTS carries beside (β, θ).

@@ -28,6 +28,8 @@ AIM = TOLERANCE / 5
 CHEAP_VALUES = 100_000
 # One whose error is under this has the right curvature.
 GOOD_FOR_CURVATURE = 0.25
+# An integrand that needs more rules than this is far from normal, and its error ripples with the parameters.
+FEW_RULES = 6
 # For many draws, a rule is chosen on this many of them, and stops growing at this many points.
 PROBES = 8
 MOST_POINTS_A_DRAW = 150
@@ -46,6 +48,7 @@ class OwnIntegral(Latent):
         self.counts = np.ones(len(order))
         self.dimensions = len(self.subjects.own.nonlinear)
         self.rule = self._coarser = rules.cheap(self.dimensions)
+        self._to_confirm: list[QuadratureRule] = []
         self._least_variance = design.scale.variances.min()
         # The last modes and the last result, which only save steps.
         self._guess: NDArray | None = None
@@ -110,12 +113,17 @@ class OwnIntegral(Latent):
         settled.error = max(2 * errors[-1], 1e-6) if self.dimensions else 0.0
         good = [rule for rule, error in zip(tried, errors[1:], strict=False) if error < GOOD_FOR_CURVATURE]
         settled._coarser = good[0] if good and errors[-1] < AIM else settled.rule
+        is_slow = len(tried) > FEW_RULES
+        settled._to_confirm = list(rules.finer_and_finer(self.dimensions))[len(tried) - 2 :] if is_slow else []
         settled._guess = modes.u
         settled._last = None
         return settled
 
     def for_curvature(self, values: NDArray) -> Self:
         return self._under(self._coarser)
+
+    def to_confirm_curvature(self) -> list[Self]:
+        return [self._under(rule) for rule in self._to_confirm]
 
     def refuse_maximum(self) -> None:
         if self.dimensions > rules.MAX_DIMENSIONS:
