@@ -21,6 +21,7 @@ from bayescov.design.random_terms import split_random
 from bayescov.design.shared_effects import SharedEffects
 from bayescov.design.weights import WEIGHTS, Weights
 from bayescov.errors import DataError, IdentificationError
+from bayescov.families.continuous import of_continuous_responses
 from bayescov.families.discrete import Discrete
 from bayescov.families.interval import IntervalFamily
 from bayescov.likelihood.identification import refuse_fixed_groupings, refuse_unless_one_series_suffices
@@ -31,7 +32,7 @@ from bayescov.likelihood.latent.own.integral import OwnIntegral
 from bayescov.likelihood.latent.rectangles.likelihood import Rectangles
 from bayescov.likelihood.mean import make_mean
 from bayescov.specification.arguments import Arguments
-from bayescov.specification.data_cautions import of_continuous_responses, pooled_subjects, shared_identifiers
+from bayescov.specification.data_cautions import pooled_subjects, shared_identifiers
 from bayescov.specification.interval_model import identify, latent_scale, refuse_long_series
 from bayescov.specification.notes import describe_data, describe_options, undetermined
 from bayescov.specification.problem import Problem

@@ -27,7 +27,7 @@ from bayescov.errors import (
     held_warnings,
     warn,
 )
-from bayescov.specification.data_cautions import of_continuous_responses
+from bayescov.families.continuous import of_continuous_responses
 from bayescov.specification.time_cautions import miscounted_steps
 from bayescov.structures import Independent, Structure
 from bayescov.workflows.classical.gee_fit import GIVEN_WEIGHTS
