@@ -35,7 +35,6 @@ from bayescov.base.tables import Table
 from bayescov.base.validation import tail_probability
 from bayescov.base.writing import check_destination
 from bayescov.errors import SpecificationError
-from bayescov.families.binomial import Binomial
 from bayescov.results.fit import Fit
 from bayescov.results.labelled_draws import wants_draws
 from bayescov.results.series import choose_series
@@ -613,7 +612,7 @@ class FitMethods(Fit):
 
         chosen, *frames = subject_pictures(self, subjects, new_data, level)
         panel = self.design.panel
-        band = "for the probability" if isinstance(self.problem.family, Binomial) else "forecast"
+        band = "for the probability" if self.problem.family.is_yes_no else "forecast"
         return plot_subjects(
             *frames,
             titles={place: f"{panel.subjects.name} {panel.subjects[place]}" for place in chosen},

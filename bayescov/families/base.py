@@ -10,16 +10,25 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
+from pandas.api.extensions import ExtensionArray
 
 from bayescov.base.arrays import Array, Namespace
 from bayescov.base.requirements import Trait
+from bayescov.design.design import Design
+from bayescov.design.formulas import Terms
+from bayescov.design.grid import Grid
+from bayescov.design.least_squares import LeastSquares, Scale
+from bayescov.design.mean import MeanDesign
 from bayescov.errors import thread_filter
+from bayescov.families.continuous import of_continuous_responses
 from bayescov.families.law import Law
 from bayescov.families.links import IDENTITY
-from bayescov.structures.base import Values
+from bayescov.structures.base import Structure, Values
 from bayescov.structures.parameter import Parameter
 
 LOG_2PI = float(np.log(2 * np.pi))
@@ -32,11 +41,17 @@ class Family(ABC):
     """The distribution of a subject's measurements about their mean, given Σ.
 
     A subclass declares `parameters`, and gives its `deviance` and the `Law` that `given` returns. Derivatives, the
-    information, the sampler's kernel, the PyMC graph, predictions and cross-validation follow from those.
+    information, the sampler's kernel, the PyMC graph, predictions and cross-validation follow from those. The
+    methods that read the data or shape the model leave them as they are, unless a family says otherwise.
     """
 
     # From the mean of a response to the linear predictor.
     link = IDENTITY
+    # Whether the response is a whole number, which only Σ's correlations reach.
+    is_discrete = False
+    is_yes_no = False
+    # The name of the parameter, if any, whose entries must rise.
+    rising = ""
 
     def parameters(self) -> list[Parameter]:
         """The family's own parameters, each one number, with start values and default priors."""
@@ -75,6 +90,11 @@ class Family(ABC):
         return [f"Subjects follow {self.title}. The parameters describe the scale matrix, not the covariance."]
 
     @property
+    def prediction_notes(self) -> list[str]:
+        """What a reader of its predictions should know."""
+        return []
+
+    @property
     def categories(self) -> tuple[object, ...]:
         """The ordered values of a response whose mean is a probability for each. Empty where the mean is one number."""
         return ()
@@ -90,6 +110,60 @@ class Family(ABC):
     def limits_to(self, other: Family) -> list[str] | None:
         """The parameters that lie on a boundary where this family becomes the other. None if it never does."""
         return [] if other == self else None
+
+    def learn(self, left: Terms, data: pd.DataFrame) -> Self:
+        """The family, with what it must know of the data's labels."""
+        return self
+
+    def columns(self, data: pd.DataFrame) -> list[str]:
+        """The data's columns that it reads beside the response. They may have empty cells."""
+        return []
+
+    def coded(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """The frame with numbers for the response's labels."""
+        return frame
+
+    def labelled(self, name: str, codes: NDArray) -> NDArray | ExtensionArray:
+        """The inverse of `coded`, for a column that may hold NaN."""
+        return codes
+
+    def refuse_values(self, name: str, response: NDArray, index: pd.Index, rows: NDArray) -> None:  # noqa: B027
+        """Raise for values that the family cannot give. ``rows`` are their positions in a frame with this index."""
+
+    def checked(self, mean: MeanDesign, index: pd.Index) -> MeanDesign:
+        """The mean, unless its response is one that the family cannot give. ``index`` names the input's rows."""
+        return mean
+
+    def linked(self, mean: MeanDesign) -> MeanDesign:
+        """The mean, with a rough fit on the link's scale."""
+        return mean
+
+    def identified(self, structure: Structure) -> Structure:
+        """The structure, without a scale that the response cannot show."""
+        return structure
+
+    def check_grid(self, grid: Grid) -> None:  # noqa: B027
+        """Raise for series that the family cannot take."""
+
+    def started(self, mean: MeanDesign, ols: LeastSquares, priors: object) -> Self:
+        """The family, with start values and default priors that suit a rough fit, and what ``priors`` fixes."""
+        return self
+
+    def error_scale(self, scale: Scale, mean: MeanDesign) -> Scale:
+        """Rough sizes for Σ, from those of that fit's residuals."""
+        return scale
+
+    def describe(self, design: Design) -> list[str]:
+        """What a reader should know beside the `notes`, with these data."""
+        return []
+
+    def cautions(self, mean: MeanDesign) -> list[str]:
+        """What looks amiss in the response."""
+        return of_continuous_responses(mean)
+
+    def inexact(self, mean: MeanDesign) -> NDArray:
+        """Masks, (N, 3), of the measurements that are not exact, are censored below, and are censored above."""
+        return np.zeros((len(mean.observed), 3), dtype=bool)
 
     def weights(self, values: Values, squared: NDArray, n: NDArray) -> NDArray:
         """The deviance's derivative by d², which is how much each subject counts. It averages one."""

@@ -29,6 +29,7 @@ class Binomial(Discrete):
     link: Link = LOGIT
     coding: YesNo = field(default=YesNo("the response"), compare=False)
     dtype: object = field(default=None, compare=False)
+    is_yes_no = True
 
     @property
     def title(self) -> str:
@@ -37,6 +38,10 @@ class Binomial(Discrete):
     @property
     def notes(self) -> list[str]:
         return [self.coding.note, *super().notes]
+
+    @property
+    def prediction_notes(self) -> list[str]:
+        return ["The mean is a probability.", self.coding.note]
 
     @property
     def margin(self) -> int:

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from bayescov.base.arrays import Array, Namespace
 from bayescov.base.requirements import Trait
 from bayescov.data import frames
+from bayescov.design.design import Design
 from bayescov.design.expression import Expression
 from bayescov.design.mean import MeanDesign
 from bayescov.errors import DataError, SpecificationError, listing
@@ -81,6 +82,14 @@ class Censored(IntervalFamily):
             f"{'below' if side == 'lower' else 'above'} {limit}" for side, limit in self._sides.items()
         )
         return [f"Values at or {limits} are censored. The mean and Σ are those of the values before censoring."]
+
+    @property
+    def prediction_notes(self) -> list[str]:
+        return ["Values are those before censoring."]
+
+    def describe(self, design: Design) -> list[str]:
+        _, below, above = self.inexact(design.mean).sum(axis=0)
+        return [f"Of {len(design.panel.rows):,} measurements, {below:,} are censored below and {above:,} above."]
 
     def numbers(self, values: Values, eta: Array, bounds: NDArray, xp: Namespace) -> tuple[Array, Array]:
         return bounds[:, 0] - eta, bounds[:, 1] - eta
@@ -164,7 +173,7 @@ class Censored(IntervalFamily):
     def censored_visits(self, mean: MeanDesign) -> list[object]:
         """The scheduled times at which several subjects were measured, and every one was censored."""
         panel = mean.panel
-        exact = self.is_exact(self.bounds(mean.observed, panel.table.iloc[panel.rows]))
+        exact = self.is_exact(self.own_bounds(mean))
         is_censored = (np.bincount(panel.occasion, exact) == 0) & (np.bincount(panel.occasion) > 1)
         is_scheduled = len(panel.times) <= 2 * panel.longest
         return panel.clock.label(panel.times[np.flatnonzero(is_censored)]).tolist() if is_scheduled else []

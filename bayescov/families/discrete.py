@@ -5,7 +5,6 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -14,13 +13,17 @@ from pandas.api.extensions import ExtensionArray
 from scipy import special
 
 from bayescov.base.requirements import Trait
-from bayescov.design.least_squares import LeastSquares
-from bayescov.design.linked_mean import LinkedMean
+from bayescov.design.design import Design
+from bayescov.design.least_squares import Scale
 from bayescov.design.mean import MeanDesign
 from bayescov.errors import DataError
 from bayescov.families.interval import IntervalFamily
-from bayescov.families.links import LOGIT, Link
-from bayescov.structures.base import Values
+from bayescov.families.links import LOGIT, PROBIT, Link
+from bayescov.structures.base import Structure, Values
+from bayescov.structures.unit_scale import with_unit_scale
+
+# A rough latent correlation is never put higher than this.
+HIGHEST_CORRELATION = 0.9
 
 
 @dataclass(frozen=True)
@@ -49,13 +52,33 @@ class Discrete(IntervalFamily):
             )
         return mean
 
-    @abstractmethod
-    def linked(self, mean: MeanDesign) -> LinkedMean:
-        """The mean, with a rough fit on the link's scale."""
+    def identified(self, structure: Structure) -> Structure:
+        return with_unit_scale(structure, self.title)
 
-    def started(self, mean: LinkedMean, ols: LeastSquares, priors: object) -> Self:
-        """The family, with start values and default priors that suit that fit, and the values that ``priors`` fixes."""
-        return self
+    def error_scale(self, scale: Scale, mean: MeanDesign) -> Scale:
+        """The latent innovations have variance one."""
+        # Few categories hide about this share of a small correlation.
+        correlation = scale.correlation / normal_scores(mean.observed).var()
+        correlation = float(np.clip(correlation, -HIGHEST_CORRELATION, HIGHEST_CORRELATION))
+        variances = np.where(np.arange(len(scale.variances)) > 0, 1 / (1 - correlation**2), 1.0)
+        return Scale(1 / (1 - max(correlation, 0)), variances, correlation)
+
+    def describe(self, design: Design) -> list[str]:
+        if not design.groupings:
+            return []
+        if self.link is PROBIT:
+            return [
+                "The random effects act on the latent normal. With a random intercept alone, of SD σ, the likelihood "
+                "is that of glmer and clmm, whose subject-specific coefficients are these times √(1 + σ²)."
+            ]
+        return [
+            "The random effects act on the latent normal, and not on the link's scale. So the model differs from "
+            "glmer's and clmm's, whose coefficients are subject-specific. Only with the probit link are the "
+            "likelihoods the same."
+        ]
+
+    def cautions(self, mean: MeanDesign) -> list[str]:
+        return []
 
     @abstractmethod
     def steps(self, values: Values, eta: NDArray) -> NDArray:

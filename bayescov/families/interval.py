@@ -4,18 +4,17 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import NoReturn, Self
+from typing import NoReturn
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from pandas.api.extensions import ExtensionArray
 
 from bayescov.base.arrays import Array, Namespace
 from bayescov.data.frames import describe_rows
-from bayescov.design.formulas import Terms
+from bayescov.design.grid import Grid
 from bayescov.design.mean import MeanDesign
-from bayescov.errors import SpecificationError
+from bayescov.errors import SizeError, SpecificationError
 from bayescov.families.base import Family
 from bayescov.structures.base import Values
 
@@ -24,6 +23,8 @@ from bayescov.structures.base import Values
 NORMAL, LOGISTIC, COUNT = range(3)
 # This stands for infinity, which would turn a zero derivative into NaN.
 UNBOUNDED = 1e100
+# Each subject's Σ is dense, and their integral has a dimension for each measurement.
+MOST_OCCASIONS = 100
 
 
 @dataclass(frozen=True)
@@ -32,9 +33,6 @@ class IntervalFamily(Family):
 
     η is the linear predictor with its offset, of shape (..., R), and each of ``values`` has shape (..., entries).
     """
-
-    # Whether the intervals are for the latent values over their SDs, so that only Σ's correlations reach the data.
-    is_discrete = False
 
     @property
     def margin(self) -> int:
@@ -53,40 +51,29 @@ class IntervalFamily(Family):
         """What values of the formula's left side say, at a table's rows."""
         return np.column_stack([response, response]).round()
 
+    def own_bounds(self, mean: MeanDesign) -> NDArray:
+        """Those of a model's own measurements."""
+        return self.bounds(mean.observed, mean.panel.table.iloc[mean.panel.rows])
+
     def is_exact(self, bounds: NDArray) -> NDArray:
         """A mask of the measurements that give a latent value itself."""
         return np.zeros(len(bounds), dtype=bool)
-
-    def learn(self, left: Terms, data: pd.DataFrame) -> Self:
-        """The family, with what it must know of the data's labels."""
-        return self
-
-    def columns(self, data: pd.DataFrame) -> list[str]:
-        """The data's columns that it reads beside the response. They may have empty cells."""
-        return []
-
-    def coded(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """The frame with numbers for the response's labels."""
-        return frame
-
-    def labelled(self, name: str, codes: NDArray) -> NDArray | ExtensionArray:
-        """The inverse of `coded`, for a column that may hold NaN."""
-        return codes
 
     @abstractmethod
     def outcomes(self, bounds: NDArray) -> dict[str, NDArray]:
         """Masks of the measurements that have each of the outcomes whose shares are worth checking."""
 
-    def refuse_values(self, name: str, response: NDArray, index: pd.Index, rows: NDArray) -> None:
-        """Raise for values that the family cannot give. ``rows`` are their positions in a frame with this index."""
+    def inexact(self, mean: MeanDesign) -> NDArray:
+        bounds = self.own_bounds(mean)
+        return np.column_stack([~self.is_exact(bounds), np.abs(bounds) == UNBOUNDED])
 
-    @abstractmethod
-    def checked(self, mean: MeanDesign, index: pd.Index) -> MeanDesign:
-        """The mean, unless its response is one that the family cannot give. ``index`` names the input's rows."""
-
-    def cautions(self, mean: MeanDesign) -> list[str]:
-        """What looks amiss in the response."""
-        return []
+    def check_grid(self, grid: Grid) -> None:
+        if grid.longest > MOST_OCCASIONS:
+            own = "If each subject has fewer, pass occasions='own'. Otherwise fit" if grid.schedule.shared else "Fit"
+            raise SizeError(
+                f"With {self.title} a series can have at most {MOST_OCCASIONS} occasions, and the longest here has "
+                f"{grid.longest:,}. {own} a shorter stretch, or use bc.gee."
+            )
 
     def deviance(self, values: Values, squared: Array, n: NDArray, xp: Namespace) -> NoReturn:
         self._refuse_distances()

@@ -44,6 +44,7 @@ class Ordinal(Discrete):
     labels: tuple[object, ...] = ()
     dtype: object = field(default=None, compare=False)
     thresholds: Parameter | None = field(default=None, compare=False)
+    rising = THRESHOLD
 
     @property
     def title(self) -> str:
@@ -56,6 +57,10 @@ class Ordinal(Discrete):
             f"The categories of {self.column} are {order}. A positive coefficient favours higher ones.",
             *super().notes,
         ]
+
+    @property
+    def prediction_notes(self) -> list[str]:
+        return ["The mean is the probability of each category.", self.notes[0]]
 
     @property
     def margin(self) -> int:
@@ -165,7 +170,8 @@ class Ordinal(Discrete):
         scores = normal_scores(mean.observed)
         return link_mean(without_intercept(mean), link_sd(self.link) * scores / scores.std(), None, link_sd(self.link))
 
-    def started(self, mean: LinkedMean, ols: LeastSquares, priors: object) -> Self:
+    def started(self, mean: MeanDesign, ols: LeastSquares, priors: object) -> Self:
+        assert isinstance(mean, LinkedMean)
         below = np.cumsum(np.bincount(mean.observed.astype(int)))[:-1] / len(mean.observed)
         marginal = self.link.apply(below) + mean.offsets.mean()
         typical = mean.column_sums[ols.kept] / len(mean.observed)

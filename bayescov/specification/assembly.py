@@ -14,15 +14,12 @@ from bayescov.design.design import Design
 from bayescov.design.groupings import build_groupings
 from bayescov.design.joint_mean import build_joint_mean
 from bayescov.design.least_squares import fit_least_squares, residual_scale, weighted_scale
-from bayescov.design.linked_mean import LinkedMean
 from bayescov.design.mean import MeanDesign, build_mean_design
 from bayescov.design.own_effects import separate_own
 from bayescov.design.random_terms import split_random
 from bayescov.design.shared_effects import SharedEffects
 from bayescov.design.weights import WEIGHTS, Weights
 from bayescov.errors import DataError, IdentificationError
-from bayescov.families.continuous import of_continuous_responses
-from bayescov.families.discrete import Discrete
 from bayescov.families.interval import IntervalFamily
 from bayescov.likelihood.identification import refuse_fixed_groupings, refuse_unless_one_series_suffices
 from bayescov.likelihood.joint import Likelihood
@@ -33,7 +30,7 @@ from bayescov.likelihood.latent.rectangles.likelihood import Rectangles
 from bayescov.likelihood.mean import make_mean
 from bayescov.specification.arguments import Arguments
 from bayescov.specification.data_cautions import pooled_subjects, shared_identifiers
-from bayescov.specification.interval_model import identify, latent_scale, refuse_long_series
+from bayescov.specification.interval_model import identify
 from bayescov.specification.notes import describe_data, describe_options, undetermined
 from bayescov.specification.problem import Problem
 from bayescov.specification.reading import Reading, read_arguments
@@ -46,7 +43,6 @@ from bayescov.structures.declared import CovarianceParameters
 from bayescov.structures.own_effects import OwnCovariance
 from bayescov.structures.random_covariance import RandomEffects
 from bayescov.structures.several import for_several_responses
-from bayescov.structures.unit_scale import with_unit_scale
 
 
 def assemble(arguments: Arguments) -> Problem:
@@ -107,8 +103,7 @@ def _design_and_likelihood(arguments: Arguments, reading: Reading) -> tuple[Desi
         require("equal_at_baseline", traits)
     if arguments.weights is not None:
         require("weights", traits)
-    if isinstance(family, Discrete):
-        structure = with_unit_scale(structure, family.title)
+    structure = family.identified(structure)
     if panel.responses:
         structure = for_several_responses(structure)
     row_values: dict[str, RowValues] = {each.role: each for each in groupings if each.of_subjects}
@@ -120,18 +115,15 @@ def _design_and_likelihood(arguments: Arguments, reading: Reading) -> tuple[Desi
         panel, reading.needs, reading.covariance_columns, occasions, context, row_values
     )
     structure.check_grid(covariance.grid)
-    if isinstance(family, IntervalFamily):
-        refuse_long_series(family, covariance)
+    family.check_grid(covariance.grid)
     above = [each for each in groupings if not each.of_subjects]
     shared = SharedEffects(panel, above, len(covariance.patterns.counts)) if above else None
     mean = _mean(arguments, reading)
     collapsed = collapse(mean, covariance.patterns, shared=shared, shorten=family.is_normal and mean.is_linear)
     ols = fit_least_squares(mean, collapsed)
     centred = replace(collapsed, values=ols.centre(collapsed.values))
-    scale = residual_scale(centred, covariance.grid, covariance.patterns, mean, ols)
-    if isinstance(family, Discrete) and isinstance(mean, LinkedMean):
-        family = family.started(mean, ols, arguments.priors)
-        scale = latent_scale(scale, mean)
+    scale = family.error_scale(residual_scale(centred, covariance.grid, covariance.patterns, mean, ols), mean)
+    family = family.started(mean, ols, arguments.priors)
     addends: list[Addend] = [RandomEffects(each, scale) for each in groupings]
     if own is not None:
         effects = own.on(covariance.grid, mean)
@@ -150,8 +142,7 @@ def _design_and_likelihood(arguments: Arguments, reading: Reading) -> tuple[Desi
     design = Design(
         panel, mean, covariance, ols, scale, reading.columns, reading.identifiers, context, groupings, shared
     )
-    if isinstance(family, IntervalFamily):
-        design = replace(design, limit_columns=family.columns(arguments.data))
+    design = replace(design, limit_columns=family.columns(arguments.data))
     refuse_fixed_groupings(design)
     return design, Likelihood(make_mean(design, centred), family, bound, covariance.patterns, shared)
 
@@ -159,8 +150,7 @@ def _design_and_likelihood(arguments: Arguments, reading: Reading) -> tuple[Desi
 def _mean(arguments: Arguments, reading: Reading) -> MeanDesign:
     sides = reading.panel, reading.left, reading.right, reading.context, arguments.data.index
     mean = build_joint_mean(*sides) if reading.panel.responses else build_mean_design(*sides)
-    if isinstance(reading.family, IntervalFamily):
-        mean = reading.family.checked(mean, arguments.data.index)
+    mean = reading.family.checked(mean, arguments.data.index)
     fixing = partial(fixed_coefficients, arguments.priors)
     if arguments.nonlinear is not None:
         formula = split_random(arguments.formula)[0]
@@ -169,8 +159,7 @@ def _mean(arguments: Arguments, reading: Reading) -> MeanDesign:
     constraints = fixing(mean.columns)
     if arguments.equal_at_baseline is not None:
         constraints = equal_at_baseline(mean, arguments.equal_at_baseline, constraints)
-    mean = mean.under(constraints)
-    return reading.family.linked(mean) if isinstance(reading.family, Discrete) else mean
+    return reading.family.linked(mean.under(constraints))
 
 
 def _doubts(arguments: Arguments, reading: Reading, design: Design) -> list[str]:
@@ -178,9 +167,8 @@ def _doubts(arguments: Arguments, reading: Reading, design: Design) -> list[str]
     panel = design.panel.visits
     structure = arguments.covariance
     shared = design.covariance.grid.schedule.shared
-    family = reading.family
     doubts = [
-        *(family.cautions(design.mean) if isinstance(family, IntervalFamily) else of_continuous_responses(design.mean)),
+        *reading.family.cautions(design.mean),
         *pooled_subjects(design.groupings, panel, reading.identifiers),
         *shared_identifiers(panel, [*reading.covariates, *reading.covariance_columns], reading.identifiers, shared),
         *ranked_visits(structure, panel),

@@ -7,10 +7,8 @@ import numpy as np
 from bayescov.design.design import Design
 from bayescov.errors import listing
 from bayescov.families.base import Family
-from bayescov.families.interval import IntervalFamily
 from bayescov.likelihood.identification import Identification
 from bayescov.specification.arguments import Arguments
-from bayescov.specification.interval_model import describe_intervals
 from bayescov.structures.base import Structure
 from bayescov.structures.several import Joint
 
@@ -66,9 +64,7 @@ def describe_options(arguments: Arguments, design: Design, family: Family) -> li
     if design.groupings:
         sizes = ", ".join(f"{len(each.levels):,} of {each.name}" for each in design.groupings)
         notes.append(f"Random effects are integrated out. Levels: {sizes}.")
-    notes += family.notes
-    if isinstance(family, IntervalFamily):
-        notes += describe_intervals(family, design)
+    notes += [*family.notes, *family.describe(design)]
     if design.own is not None:
         notes.append("The coefficients describe the typical subject, whose effects are zero.")
     elif not design.mean.is_linear:

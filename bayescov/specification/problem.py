@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 
@@ -18,10 +17,8 @@ from bayescov.design.design import Design
 from bayescov.design.occasions import Patterns
 from bayescov.design.weights import WEIGHTS
 from bayescov.families.base import Family
-from bayescov.families.discrete import Discrete
 from bayescov.families.interval import IntervalFamily
 from bayescov.families.law import Law
-from bayescov.families.ordinal import THRESHOLD, Ordinal
 from bayescov.likelihood.identification import Identification
 from bayescov.likelihood.joint import Likelihood
 from bayescov.likelihood.latent.base import Latent
@@ -107,18 +104,15 @@ class Problem:
         """Whether the response is censored or discrete."""
         return isinstance(self.family, IntervalFamily)
 
-    def coded(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """A frame with numbers for any labels of the response."""
-        return self.family.coded(frame) if isinstance(self.family, IntervalFamily) else frame
-
     def draw_prior(self, count: int, random: np.random.Generator) -> NDArray:
         """Rows of (β, θ) from the priors, which are truncated to thresholds that rise."""
-        if not isinstance(self.family, Ordinal):
+        if not (name := self.family.rising):
             return draw_prior(self.space.prior, count, random)
-        return draw_rising(self.space.prior, self.space.blocks[THRESHOLD].place, self._thresholds, count, random)
+        return draw_rising(self.space.prior, self.space.blocks[name].place, self.thresholds, count, random)
 
-    def _thresholds(self, values: NDArray) -> NDArray:
-        return self.family_values(values[..., self.space.theta])[THRESHOLD]
+    def thresholds(self, values: NDArray) -> NDArray:
+        """The family's entries that must rise, if it has any, for (β, θ) of shape (..., p + K)."""
+        return self.family_values(values[..., self.space.theta]).get(self.family.rising, np.empty(0))
 
     def require(self, method: str, name: str | None = None) -> None:
         """Refuse a method of `REQUIREMENTS` that cannot take this model."""
@@ -170,7 +164,7 @@ class Problem:
     def with_offsets(self, response: NDArray) -> NDArray:
         """Responses (..., N) from `draw_response`, as the formula's left side."""
         response = response + self.design.mean.offsets
-        return response.round() if isinstance(self.family, Discrete) else response
+        return response.round() if self.family.is_discrete else response
 
     def shared_roots(self, theta: NDArray) -> list[NDArray]:
         """Λ of each grouping whose effects subjects share, (D, q, q), for θ of shape (D, K)."""

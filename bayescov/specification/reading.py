@@ -20,7 +20,6 @@ from bayescov.design.weights import Weights
 from bayescov.errors import SpecificationError, listing
 from bayescov.families import read_family
 from bayescov.families.base import Family
-from bayescov.families.interval import IntervalFamily
 from bayescov.specification.arguments import Arguments
 from bayescov.specification.shadows import failing_shadows
 
@@ -119,7 +118,7 @@ def read_arguments(arguments: Arguments) -> Reading:
         Weights(name).check(data, np.any(present, axis=0))
     factors = [name for terms in (right, *parsed.values(), *slopes) for name in terms.names.factors]
     family = read_family(arguments.family, arguments.link)
-    if isinstance(family, IntervalFamily) and len(each) == 1:
+    if len(each) == 1:
         family = family.learn(left, data)
         data = family.coded(data)
     panel = build_panel(
@@ -134,9 +133,8 @@ def read_arguments(arguments: Arguments) -> Reading:
         schedule=arguments.schedule,
         several=each if len(each) > 1 else None,
     )
-    if isinstance(family, IntervalFamily):
-        # A limit may be empty in a row that is used, so it has no part in the mask.
-        limits = {name: plain_column(data[name]) for name in family.columns(data) if name not in columns}
+    # A limit may be empty in a row that is used, so it has no part in the mask.
+    if limits := {name: plain_column(data[name]) for name in family.columns(data) if name not in columns}:
         panel = replace(panel, table=panel.table.assign(**limits))
         columns += limits
     failing = failing_shadows(sides, panel, context, arguments.context or {})

@@ -10,8 +10,6 @@ from numpy.typing import NDArray
 from bayescov.design.design import Design
 from bayescov.design.layout import ranges
 from bayescov.errors import DataError, SpecificationError, listing
-from bayescov.families.interval import UNBOUNDED, IntervalFamily
-from bayescov.families.ordinal import THRESHOLD
 from bayescov.specification.problem import Problem
 
 # Unit vectors that leave another space by less than this lie in it, but for rounding error.
@@ -72,22 +70,14 @@ def align(first: Design, second: Design, names: str) -> Alignment:
 
 def refuse_other_measures(first: Problem, second: Problem, alignment: Alignment, names: str) -> None:
     """Refuse likelihoods of which one is a probability where the other is a density, or is of other intervals."""
-    ours, theirs = _intervals(first), _intervals(second)[alignment.measurements]
+    ours = first.family.inexact(first.design.mean)
+    theirs = second.family.inexact(second.design.mean)[alignment.measurements]
     if (unlike := (ours != theirs).any(axis=1)).any():
         raise SpecificationError(
             f"{names} have {first.family.title} and {second.family.title}, and differ in which measurements are exact "
             f"or how they are censored ({unlike.sum():,} of {len(unlike):,}). A probability and a density cannot be "
             "compared. Give both the same limits, or both a discrete family."
         )
-
-
-def _intervals(problem: Problem) -> NDArray:
-    """Masks, (N, 3), of the measurements that are not exact, are censored below, and are censored above."""
-    panel = problem.design.panel
-    if not isinstance(family := problem.family, IntervalFamily):
-        return np.zeros((len(panel.rows), 3), dtype=bool)
-    bounds = family.bounds(problem.design.mean.observed, panel.table.iloc[panel.rows])
-    return np.column_stack([~family.is_exact(bounds), np.abs(bounds) == UNBOUNDED])
 
 
 def place_mean(inner: Design, beta: NDArray, larger: Problem, measurements: NDArray) -> NDArray | None:
@@ -97,9 +87,8 @@ def place_mean(inner: Design, beta: NDArray, larger: Problem, measurements: NDAr
     """
     outer = larger.design
     # Thresholds stand for a constant, unless one is fixed.
-    has_thresholds = bool(larger.family.categories) and not any(
-        title.startswith(THRESHOLD) for title in larger.space.plan.fixed_by_title
-    )
+    rising = larger.family.rising
+    has_thresholds = bool(rising) and not any(title.startswith(rising) for title in larger.space.plan.fixed_by_title)
     expression, narrow = inner.mean.predictors(inner.ols.kept)
     other, wide = outer.mean.predictors(outer.ols.kept)
     if expression != other or narrow.keys() != wide.keys():

@@ -11,8 +11,6 @@ from numpy.typing import NDArray
 from bayescov.base.tables import Table, with_notes
 from bayescov.base.validation import check_count, resolve_seed, tail_probability
 from bayescov.data.panel import Panel
-from bayescov.families.binomial import Binomial
-from bayescov.families.ordinal import Ordinal
 from bayescov.priors.prior_draws import draw_prior
 from bayescov.specification.problem import Problem
 
@@ -63,7 +61,7 @@ def check_prior_response(problem: Problem, replicates: int, seed: int | None, le
             f"{100 * level:g}% of the simulated measurements{which} lie between {lower:.4g} and {upper:.4g}, and "
             f"{100 * level:g}% within {own_reach:.3g} SDs of the data's mean."
         )
-    if isinstance(problem.family, Binomial | Ordinal) and measurements:
+    if problem.family.link.gives_probability and measurements:
         notes[-1] = _describe_shares(np.array(measurements), level)
     elif reach > VAGUE:
         notes.append("The priors allow values far beyond the data's. Narrow them, or centre the formulas' covariates.")

@@ -8,7 +8,7 @@ from scipy import special
 from bayescov.analysis.checks.residuals import Residuals
 from bayescov.base.tables import Table, with_notes
 from bayescov.likelihood.subjects import error_sd, whiteners
-from bayescov.results.conditioning.within_intervals import WithinIntervals, interval_family
+from bayescov.results.conditioning.within_intervals import WithinIntervals
 from bayescov.results.fit import Fit
 
 
@@ -45,7 +45,7 @@ class QuantileResiduals(Residuals):
         table = super().by_measurement()
         table.insert(table.shape[1] - 1, "quantile_residual", self.quantile[np.argsort(self.problem.design.panel.rows)])
         notes = self.notes
-        if interval_family(self.problem).categories:
+        if self.problem.family.categories:
             notes = [*notes, "The columns observed, fitted and residual count the categories from zero."]
         return with_notes(table, notes)
 

@@ -19,7 +19,6 @@ from bayescov.analysis.prediction.visits import (
     with_mean,
 )
 from bayescov.design.design import Design
-from bayescov.families.interval import IntervalFamily
 from bayescov.results.conditioning.conditional import Observed
 from bayescov.specification.problem import Problem
 
@@ -41,16 +40,14 @@ def model_history(design: Design) -> History:
 
 def read_history(problem: Problem, frame: pd.DataFrame, origins: pd.Series) -> History:
     """The rows of a frame that have a response. It warns of those that cannot be used."""
-    design, frame = problem.design, problem.coded(frame)
+    design, frame = problem.design, problem.family.coded(frame)
     parts = [_read_response(design, frame, origins, k, each) for k, each in enumerate(read_responses(design))]
     inputs = np.concatenate([part.observed.inputs for part in parts])
     response = np.concatenate([part.observed.response for part in parts])
     offset = np.concatenate([part.offset for part in parts])
-    if isinstance(problem.family, IntervalFamily):
-        problem.family.refuse_values(
-            design.mean.response_name, (response + offset).round(10), frame.index, parts[0].visits.rows
-        )
-    return History(join_responses([part.visits for part in parts]), Observed(inputs, response), offset)
+    visits = join_responses([part.visits for part in parts])
+    problem.family.refuse_values(design.mean.response_name, (response + offset).round(10), frame.index, visits.rows)
+    return History(visits, Observed(inputs, response), offset)
 
 
 def _read_response(design: Design, frame: pd.DataFrame, origins: pd.Series, index: int, response: Response) -> History:

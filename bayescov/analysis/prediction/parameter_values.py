@@ -14,7 +14,6 @@ from scipy import special
 
 from bayescov.base.parameter_blocks import Block, Blocks
 from bayescov.errors import SpecificationError, listing, suggestion
-from bayescov.families.ordinal import THRESHOLD
 from bayescov.likelihood.profile import Profile
 from bayescov.results.fit import Fit
 from bayescov.results.integrated_uncertainty import IntegratedUncertainty
@@ -136,7 +135,7 @@ def given_values(problem: Problem, parameters: Mapping[str, Any]) -> NDArray:
         raise SpecificationError(
             f"{blocks.titles[k]} must be a finite number from {lower[k]:g} to {upper[k]:g}, but is {values[k]:g}."
         )
-    thresholds = problem.family_values(values[problem.space.theta]).get(THRESHOLD, np.empty(0))
+    thresholds = problem.thresholds(values)
     if not (np.diff(thresholds) > 0).all():
         raise SpecificationError(f"The thresholds must rise, but are {listing(thresholds.tolist())}.")
     implied = reported(values)

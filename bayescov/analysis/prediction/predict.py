@@ -30,9 +30,6 @@ from bayescov.data.panel import RESPONSE
 from bayescov.data.subject_columns import with_subject
 from bayescov.design.groupings import level_labels
 from bayescov.errors import ConvergenceWarning, SpecificationError, check_choice, listing, warn
-from bayescov.families.binomial import Binomial
-from bayescov.families.censored import Censored
-from bayescov.families.ordinal import Ordinal
 from bayescov.results.conditioning.conditional import Conditional
 from bayescov.results.conditioning.shared import SharedRows
 from bayescov.results.fit import Fit, Interval
@@ -122,13 +119,7 @@ def predict(fit: Fit, new_data: Any, kind: str | None, given: Any, level: float)
     if kind == "typical":
         whom = "for the typical subject, whose effects are zero"
     notes = [f"{what} {problem.design.mean.response_name} {whom}, with {100 * level:g}% {description}."]
-    if isinstance(problem.family, Binomial | Ordinal):
-        notes += [
-            f"The mean is {'the probability of each category' if labels else 'a probability'}.",
-            problem.family.notes[0],
-        ]
-    elif isinstance(problem.family, Censored):
-        notes.append("Values are those before censoring.")
+    notes += problem.family.prediction_notes
     if not all(response.is_plain for response in read_responses(problem.design)):
         notes.append("Values are on the scale of the formula's left side, and are not transformed back.")
     table = pd.DataFrame(found.T, frame.index if width == 1 else frame.index.repeat(width), list(Interval._fields))

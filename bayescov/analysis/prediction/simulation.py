@@ -26,7 +26,6 @@ from bayescov.analysis.prediction.visits import Visits
 from bayescov.base.validation import check_count, generator
 from bayescov.data.frames import as_frame
 from bayescov.errors import DataError, SpecificationError, warn
-from bayescov.families.interval import IntervalFamily
 from bayescov.results.conditioning.conditional import Conditional
 from bayescov.results.conditioning.shared import SharedRows, with_effects
 from bayescov.results.conditioning.within_intervals import POINTS_FOR_A_DRAW
@@ -224,14 +223,13 @@ def fill_responses(
 ) -> list[pd.DataFrame]:
     """A copy of the frame for each draw. ``transformed`` (responses, rows) is the left sides where none is drawn."""
     columns: dict[str, NDArray | list[NDArray | ExtensionArray]] = {}
+    coded = problem.family.coded(frame)
     for k, response in enumerate(read_responses(problem.design)):
         mine = np.flatnonzero(targets.response == k)
-        name, column = _filled(response, problem.coded(frame), transformed[k], targets.take(mine), drawn[:, mine])
+        name, column = _filled(response, coded, transformed[k], targets.take(mine), drawn[:, mine])
         if name in columns:
             raise SpecificationError(f"Two responses are made from {name!r}. Compute each as a column of its own.")
-        columns[name] = column
-        if isinstance(problem.family, IntervalFamily) and response.is_plain:
-            columns[name] = [problem.family.labelled(name, each) for each in column]
+        columns[name] = [problem.family.labelled(name, each) for each in column] if response.is_plain else column
     tables, titles = [], problem.space.blocks.titles
     for k, parameters in enumerate(values):
         tables.append(frame.assign(**{name: column[k] for name, column in columns.items()}))

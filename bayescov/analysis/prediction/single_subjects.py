@@ -19,7 +19,6 @@ from bayescov.base.validation import tail_probability
 from bayescov.data.frames import as_frame
 from bayescov.design.occasions import is_subject_level
 from bayescov.errors import BayescovError, SizeError, SpecificationError, held_warnings
-from bayescov.families.binomial import Binomial
 from bayescov.results.conditioning.moments import Evidence, Moments
 from bayescov.results.conditioning.shared import with_effects
 from bayescov.results.conditioning.standardise import standardise
@@ -68,7 +67,7 @@ def subject_pictures(fit: Fit, subjects: object, new_data: object, level: float)
     places = pd.DataFrame({"subject": panel.subject[rows], "response": panel.response[rows], "time": panel.time[rows]})
     measured = fit.model.data.iloc[np.unique(panel.rows[rows])]
     # A band for a yes or no would always reach both, so theirs is for the probability.
-    kind = "mean" if isinstance(fit.problem.family, Binomial) else "measurement"
+    kind = "mean" if fit.problem.family.is_yes_no else "measurement"
     predicted = partial(_predicted, fit, chosen, level)
     # A row that no one asked for is only left out if it cannot be predicted.
     with held_warnings() if new_data is None else nullcontext():

@@ -48,5 +48,5 @@ class LatentSource(ErrorSource):
         return None
 
     def _scale(self, values: NDArray) -> NDArray | float:
-        is_discrete = interval_family(self.problem).is_discrete
+        is_discrete = self.problem.family.is_discrete
         return error_sd(self.problem.bound, values[self.problem.space.theta]) if is_discrete else 1.0

@@ -18,7 +18,6 @@ from bayescov.data import frames
 from bayescov.data.subject_columns import with_subject
 from bayescov.design.design import Design
 from bayescov.errors import BayescovError, DataError, SpecificationError, held_warnings, listing, suggestion
-from bayescov.families.interval import IntervalFamily
 from bayescov.specification.specification import Specification
 
 
@@ -258,7 +257,7 @@ def _left_side(trial: Trial, response: Response, rows: NDArray) -> NDArray:
         values[design.panel.rows] = design.mean.observed
     if len(rest := rows[np.isnan(values[rows])]):
         found = visits.read_visits(
-            design, trial.model.problem.coded(trial.frame.iloc[rest]), response.columns, trial.origins
+            design, trial.model.problem.family.coded(trial.frame.iloc[rest]), response.columns, trial.origins
         )
         values[rest[found.rows]] = response.evaluate(found.table)
     if len(undefined := rows[~np.isfinite(values[rows])]):
@@ -266,6 +265,5 @@ def _left_side(trial: Trial, response: Response, rows: NDArray) -> NDArray:
             f"{response.name} is undefined at a measurement of {trial.name(trial.subject[undefined])}. "
             f"Correct or fill in {listing(response.columns)}."
         )
-    if isinstance(family := trial.model.problem.family, IntervalFamily):
-        family.refuse_values(response.name, values[rows], trial.frame.index, rows)
+    trial.model.problem.family.refuse_values(response.name, values[rows], trial.frame.index, rows)
     return values[rows]

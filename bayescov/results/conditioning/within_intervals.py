@@ -30,8 +30,7 @@ class Known(NamedTuple):
     @classmethod
     def of_model(cls, problem: Problem) -> Known:
         design = problem.design
-        bounds = interval_family(problem).bounds(design.mean.observed, design.panel.table.iloc[design.panel.rows])
-        return cls(bounds, design.inputs(), design.mean.offsets)
+        return cls(interval_family(problem).own_bounds(design.mean), design.inputs(), design.mean.offsets)
 
     def take(self, rows: NDArray) -> Known:
         """Some of them."""

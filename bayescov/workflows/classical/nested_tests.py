@@ -12,7 +12,6 @@ from scipy import special
 from bayescov.api.estimate import Estimate
 from bayescov.base.tables import Table, with_notes
 from bayescov.errors import ConvergenceWarning, IdentificationError, SizeError, SpecificationError, listing, warn
-from bayescov.families.discrete import Discrete
 from bayescov.likelihood.information import Information
 from bayescov.likelihood.spectra import generalised_inverse, null_space
 from bayescov.structures.random_covariance import RandomEffects
@@ -171,7 +170,7 @@ def _nest(first: Estimate, second: Estimate) -> Nested:
     added = added_shared_effects(smaller, larger, alignment.measurements) + added_tails(smaller, larger)
     if small.own or large.own:
         added += added_own_effects(smaller, larger, alignment.measurements)
-    embedding = (embed_correlations if isinstance(larger.problem.family, Discrete) else embed)(
+    embedding = (embed_correlations if larger.problem.family.is_discrete else embed)(
         smaller, larger, alignment.subjects
     )
     if embedding is not None:
