@@ -7,7 +7,6 @@ from numpy.typing import NDArray
 
 from bayescov.design.grid import is_paired
 from bayescov.design.groupings import Grouping
-from bayescov.design.own_effects import OwnEffects
 from bayescov.design.random_terms import MEAN, OF_COVARIANCE
 from bayescov.errors import SpecificationError
 from bayescov.specification.problem import Problem
@@ -33,7 +32,7 @@ class FixedParts:
         self._shape = (len(grouping.levels), len(grouping.terms))
         by_beta = np.zeros((*self._shape, problem.design.p))
         self._of_covariance: list[tuple[int, str, NDArray]] = []
-        formulas = grouping.formulas if isinstance(grouping, OwnEffects) else [MEAN] * self._shape[1]
+        formulas = own.formulas if (own := problem.design.own) else [MEAN] * self._shape[1]
         for k, formula in enumerate(formulas if wanted else ()):
             if formula in OF_COVARIANCE:
                 self._of_covariance.append((k, COEFFICIENTS[formula], self._in_covariance(k, formula)))
@@ -59,7 +58,7 @@ class FixedParts:
 
     def _place(self, formula: str) -> slice:
         """That of a formula's coefficients in β."""
-        curve = self.grouping.curve if isinstance(self.grouping, OwnEffects) else None
+        curve = own.curve if (own := self.problem.design.own) else None
         if not self.problem.design.mean.constraints.free[curve.columns[formula] if curve else slice(None)].all():
             raise SpecificationError(
                 f"total=True does not take coefficients that are fixed or tied, as some of {formula!r} are. "

@@ -68,8 +68,8 @@ def random_effects(fit: Fit, group: str | None, level: float, total: bool = Fals
         notes.insert(1, "Each is the effect plus the fixed terms that go with it. Other covariates are at zero.")
     count = len(grouping.levels)
     names = {"term": grouping.terms}
-    if isinstance(grouping, OwnEffects):
-        names = {"formula": grouping.formulas, "term": grouping.names}
+    if own := fit.design.own:
+        names = {"formula": own.formulas, "term": own.names}
     labels = grouping.levels.repeat(len(grouping.terms)).to_frame(index=False)
     columns = pd.DataFrame({**{name: np.tile(each, count) for name, each in names.items()}, **interval._asdict()})
     if taken := set(labels) & set(columns):

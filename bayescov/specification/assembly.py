@@ -21,16 +21,17 @@ from bayescov.design.shared_effects import SharedEffects
 from bayescov.design.weights import WEIGHTS, Weights
 from bayescov.errors import DataError, IdentificationError
 from bayescov.families.interval import IntervalFamily
-from bayescov.likelihood.identification import refuse_fixed_groupings, refuse_unless_one_series_suffices
+from bayescov.families.normal import Normal
+from bayescov.likelihood.identification import Identification, refuse_fixed_groupings, refuse_unless_one_series_suffices
 from bayescov.likelihood.joint import Likelihood
 from bayescov.likelihood.latent.base import Latent
 from bayescov.likelihood.latent.own.identification import refuse_unidentified
 from bayescov.likelihood.latent.own.integral import OwnIntegral
+from bayescov.likelihood.latent.rectangles.identification import CorrelationIdentification
 from bayescov.likelihood.latent.rectangles.likelihood import Rectangles
 from bayescov.likelihood.mean import make_mean
 from bayescov.specification.arguments import Arguments
 from bayescov.specification.data_cautions import pooled_subjects, shared_identifiers
-from bayescov.specification.interval_model import identify
 from bayescov.specification.notes import describe_data, describe_options, undetermined
 from bayescov.specification.problem import Problem
 from bayescov.specification.reading import Reading, read_arguments
@@ -55,9 +56,7 @@ def assemble(arguments: Arguments) -> Problem:
         if is_one_series and structure.per_occasion:
             raise IdentificationError(f"{structure!r} has parameters for each occasion, which need many subjects.")
         design, likelihood = _design_and_likelihood(arguments, reading)
-        identification = identify(likelihood)
-        if is_one_series and not isinstance(likelihood.family, IntervalFamily):
-            refuse_unless_one_series_suffices(likelihood, design.p)
+        identification = _identify(design, likelihood)
     except IdentificationError as error:
         if not is_one_series:
             raise
@@ -87,6 +86,19 @@ def assemble(arguments: Arguments) -> Problem:
         ],
         latent,
     )
+
+
+def _identify(design: Design, likelihood: Likelihood) -> Identification:
+    """What the design cannot determine. Censoring hides nothing by design."""
+    family = likelihood.family
+    if not isinstance(family, IntervalFamily):
+        identification = Identification(likelihood)
+        if len(design.panel.subjects) == 1:
+            refuse_unless_one_series_suffices(likelihood, design.p)
+        return identification
+    if family.is_discrete:
+        return CorrelationIdentification(family, likelihood.bound)
+    return Identification(Likelihood(likelihood.mean, Normal(), likelihood.bound, likelihood.patterns))
 
 
 def _design_and_likelihood(arguments: Arguments, reading: Reading) -> tuple[Design, Likelihood]:

@@ -15,7 +15,6 @@ from bayescov.base.validation import check_count, resolve_seed, tail_probability
 from bayescov.data.frames import plain_column, require_columns
 from bayescov.design.layout import ranges
 from bayescov.errors import SpecificationError
-from bayescov.families.interval import IntervalFamily
 from bayescov.likelihood.subjects import error_sd, whiteners
 from bayescov.results.conditioning.within_intervals import Known, WithinIntervals, interval_family, predictors
 from bayescov.results.fit import Fit
@@ -60,10 +59,10 @@ def check_shares(fit: Fit, by: str | None, replicates: int, seed: int | None, le
     """See `Estimate.check_shares`."""
     problem = fit.problem
     panel = fit.design.panel
-    if not isinstance(family := problem.family, IntervalFamily):
+    if not problem.has_intervals:
         raise SpecificationError(
-            f"check_shares is for a censored or a discrete response, and this model has {family.title}. Use "
-            "check_regressogram() or plot_residuals()."
+            f"check_shares is for a censored or a discrete response, and this model has {problem.family.title}. "
+            "Use check_regressogram() or plot_residuals()."
         )
     check_count("replicates", replicates, MIN_REPLICATES)
     tail = tail_probability(level)
@@ -75,6 +74,7 @@ def check_shares(fit: Fit, by: str | None, replicates: int, seed: int | None, le
     cell = grouped.ngroup().to_numpy()
     places = grouped.size().rename("measurements").reset_index()
     table = panel.table.iloc[panel.rows]
+    family = interval_family(problem)
     responses = [fit.design.mean.observed, *_next_values(problem, values, random)]
     outcomes = [family.outcomes(family.bounds(response, table)) for response in responses]
     parts = []

@@ -64,6 +64,13 @@ class OwnSample(ABC):
         for part in self.parts():
             yield part.cells, self._summarise(part)
 
+    def means(self) -> Iterator[tuple[NDArray, NDArray]]:
+        """The same cells, and their means at each of a posterior's draws, (draws, T)."""
+        return ((part.cells, self._by_draw(part)) for part in self.parts())
+
+    def _by_draw(self, part: Part) -> NDArray:
+        return _weighted(part, part.mean).reshape(len(self.fit.values), -1, len(part.cells)).sum(axis=1)
+
     def parts(self) -> Iterator[Part]:
         """The targets, a few at a time."""
         problem, request = self.fit.problem, self.request
@@ -128,10 +135,6 @@ class OwnDraws(OwnSample):
 
     description = "equal-tailed posterior intervals"
 
-    def means(self, part: Part) -> NDArray:
-        """The mean at each of the posterior's draws, (draws, T)."""
-        return _weighted(part, part.mean).reshape(len(self.fit.values), -1, len(part.cells)).sum(axis=1)
-
     def _parameters(self) -> NDArray:
         return self.fit.values
 
@@ -143,7 +146,7 @@ class OwnDraws(OwnSample):
         return values, effects, np.ones(effects.shape[:2])
 
     def _summarise(self, part: Part) -> Interval:
-        found = summarise(self.means(part), self.level)
+        found = summarise(self._by_draw(part), self.level)
         found.standard_error[found.standard_error <= 1e-12 * np.abs(found.estimate)] = 0.0
         if self.request.kind == "measurement" and len(noisy := np.flatnonzero((part.scale > 0).all(axis=0))):
             moments = _normals(part.mean[:, noisy], part.scale[:, noisy])

@@ -17,12 +17,12 @@ from bayescov.analysis.prediction.history import model_history, read_history
 from bayescov.analysis.prediction.interval_predictions import IntervalPredictions
 from bayescov.analysis.prediction.intervals import FromDraws, FromMaximum, unidentified
 from bayescov.analysis.prediction.new_groups import requests_by_group
-from bayescov.analysis.prediction.own_intervals import OwnDraws, OwnMaximum
+from bayescov.analysis.prediction.own_intervals import OwnDraws, OwnMaximum, OwnSample
 from bayescov.analysis.prediction.request import Request
 from bayescov.analysis.prediction.response import read_responses
 from bayescov.analysis.prediction.visits import Visits
 from bayescov.base.chunks import chunks
-from bayescov.base.requirements import CONTINUOUS
+from bayescov.base.requirements import WITH_OWN
 from bayescov.base.tables import Table, with_notes
 from bayescov.base.validation import tail_probability
 from bayescov.data.frames import as_frame
@@ -35,8 +35,6 @@ from bayescov.results.conditioning.shared import SharedRows
 from bayescov.results.fit import Fit, Interval
 from bayescov.results.point_estimate import PointEstimate
 from bayescov.specification.problem import Problem
-
-Summariser = FromDraws | FromMaximum
 
 
 class TargetBlock(NamedTuple):
@@ -61,7 +59,7 @@ def read_request(fit: Fit, new_data: Any, kind: str | None, given: Any) -> Reque
         raise SpecificationError(
             "kind='typical' is a subject whose effects are zero, whatever is given. Use 'subject'."
         )
-    if kind == "typical" and problem.own is None and not problem.traits.keys() <= CONTINUOUS:
+    if kind == "typical" and not problem.traits.keys() <= WITH_OWN:
         raise SpecificationError("This model's means are the population's, and it has no typical subject. Use 'mean'.")
     if kind == "subject":
         problem.require("subject_curves")
@@ -104,7 +102,10 @@ def predict(fit: Fit, new_data: Any, kind: str | None, given: Any, level: float)
     found = np.full((4, len(frame) * width), np.nan)
     description = "intervals"
     for view, part in requests_by_group(fit, request):
-        description = _fill(found, view, part, level)
+        route = predictions(view, part, level)
+        description = route.description
+        for cells, interval in route.intervals():
+            found[:, cells] = interval
     gaps.refuse_if_empty(found)
     gaps.warn()
     warn_unless_converged(fit)
@@ -134,32 +135,55 @@ def values_of_a_row(problem: Problem) -> tuple[str, tuple[object, ...]]:
     return ("category", categories) if categories else (RESPONSE, problem.design.panel.responses)
 
 
-def _fill(found: NDArray, fit: Fit, request: Request, level: float) -> str:
-    """Write the targets' intervals in their cells, and say what kind they are."""
-    problem = fit.problem
-    _, kind, _, targets, history, gaps = request
-    width = problem.design.panel.width
-    summariser: Summariser | OwnDraws | OwnMaximum | IntervalPredictions
-    if fit.problem.has_intervals:
-        summariser = IntervalPredictions(fit, request, level)
-    elif fit.problem.own is not None:
-        summariser = (OwnDraws if fit.has_draws else OwnMaximum)(fit, request, level)
-    else:
-        summariser = FromMaximum(fit, level) if isinstance(fit, PointEstimate) else FromDraws(fit, level)
-    if isinstance(summariser, OwnDraws | OwnMaximum | IntervalPredictions):
-        for cells, interval in summariser.intervals():
-            found[:, cells] = interval
-    elif history is None:
-        for some in chunks(len(targets), summariser.depth):
-            part, design, offset = visits.with_mean(problem.design, targets.take(some), gaps)
-            if len(part):
-                found[:, part.cells(width)] = _shifted(summariser.population(design), offset)
-    else:
-        for each in target_blocks(fit, request, summariser.depth):
+class LinearPredictions:
+    """Those of one request, where the errors given the history have a known law."""
+
+    def __init__(self, fit: Fit, request: Request, level: float) -> None:
+        self.fit = fit
+        self.request = request
+        self.summariser = FromMaximum(fit, level) if isinstance(fit, PointEstimate) else FromDraws(fit, level)
+        self.description = self.summariser.description
+
+    def intervals(self) -> Iterator[tuple[NDArray, Interval]]:
+        """Some cells of the table, and their figures, until all are covered."""
+        summariser = self.summariser
+        if self.request.history is None:
+            for cells, design, offset in self._population():
+                yield cells, _shifted(summariser.population(design), offset)
+            return
+        for each in target_blocks(self.fit, self.request, summariser.depth):
             # A subject's own curve is uncertain by the conditional variance of its effects.
-            summary = summariser.subject(each.conditional, each.block, kind != "mean")
-            found[:, each.cells] = np.where(each.hidden, np.nan, _shifted(summary, each.offset))
-    return summariser.description
+            summary = summariser.subject(each.conditional, each.block, self.request.kind != "mean")
+            yield each.cells, Interval(*np.where(each.hidden, np.nan, _shifted(summary, each.offset)))
+
+    def means(self) -> Iterator[tuple[NDArray, NDArray]]:
+        """The same cells, and their means at each of a posterior's draws, (D, cells)."""
+        summariser = self.summariser
+        assert isinstance(summariser, FromDraws)
+        if self.request.history is None:
+            for cells, design, offset in self._population():
+                yield cells, self.fit.design.means(summariser.beta, design) + offset
+            return
+        for each in target_blocks(self.fit, self.request, summariser.depth):
+            yield each.cells, np.where(each.hidden, np.nan, summariser.moments(each.conditional).mean + each.offset)
+
+    def _population(self) -> Iterator[tuple[NDArray, NDArray, NDArray]]:
+        targets = self.request.targets
+        for some in chunks(len(targets), self.summariser.depth):
+            part, design, offset = visits.with_mean(self.fit.design, targets.take(some), self.request.gaps)
+            if len(part):
+                yield part.cells(self.fit.design.panel.width), design, offset
+
+
+def predictions(
+    fit: Fit, request: Request, level: float, every_draw: bool = False
+) -> LinearPredictions | IntervalPredictions | OwnSample:
+    """The route that suits a fit. Unless ``every_draw``, a costly one may thin a posterior."""
+    if fit.problem.has_intervals:
+        return IntervalPredictions(fit, request, level, every_draw)
+    if fit.problem.own is not None:
+        return (OwnDraws if fit.has_draws else OwnMaximum)(fit, request, level)
+    return LinearPredictions(fit, request, level)
 
 
 def warn_unless_converged(fit: Fit) -> None:

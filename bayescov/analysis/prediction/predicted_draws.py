@@ -9,10 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayescov.analysis.prediction import visits
-from bayescov.analysis.prediction.interval_predictions import IntervalPredictions
-from bayescov.analysis.prediction.intervals import FromDraws
-from bayescov.analysis.prediction.own_intervals import OwnDraws
-from bayescov.analysis.prediction.predict import read_request, target_blocks, values_of_a_row
+from bayescov.analysis.prediction.predict import predictions, read_request, values_of_a_row
 from bayescov.analysis.prediction.simulation import draw_rows
 from bayescov.data.panel import RESPONSE
 from bayescov.errors import SpecificationError
@@ -28,25 +25,13 @@ def predicted_draws(fit: Fit, new_data: Any, kind: str | None, given: Any) -> An
     frame, kind, conditional, targets, history, gaps = request
     if kind == "subject" and fit.problem.own is None:
         raise SpecificationError("draws=True gives kind='mean' or 'measurement'. Leave it out for kind='subject'.")
-    summariser, panel = FromDraws(fit, 0.95), fit.design.panel
+    panel = fit.design.panel
     # A measurement is one category, and a mean is the probability of each.
     axis, labels = (RESPONSE, panel.responses) if kind == "measurement" else values_of_a_row(fit.problem)
     found = np.full((len(fit.values), len(frame) * (len(labels) or 1)), np.nan)
-    if fit.problem.has_intervals and kind == "mean":
-        for cells, means in IntervalPredictions(fit, request, 0.95, every_draw=True).means():
+    if kind != "measurement":
+        for cells, means in predictions(fit, request, 0.95, every_draw=True).means():
             found[:, cells] = means
-    elif fit.problem.own is not None and kind != "measurement":
-        sample = OwnDraws(fit, request, 0.95)
-        for own in sample.parts():
-            found[:, own.cells] = sample.means(own)
-    elif history is None:
-        targets, design, offset = visits.with_mean(fit.design, targets, gaps)
-        found[:, targets.cells(panel.width)] = fit.design.means(summariser.beta, design) + offset
-    elif kind == "mean":
-        for part in target_blocks(fit, request, summariser.depth):
-            found[:, part.cells] = np.where(
-                part.hidden, np.nan, summariser.moments(part.conditional).mean + part.offset
-            )
     else:
         if (subject := visits.subject_column(fit.design)) not in targets.table:  # each row is then a subject of its own
             targets = replace(targets, table=targets.table.assign(**{subject: targets.rows}))

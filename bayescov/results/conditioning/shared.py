@@ -132,7 +132,7 @@ _of_fits: WeakKeyDictionary[Fit, NDArray] = WeakKeyDictionary()
 
 def fitted_with_effects(fit: Fit) -> NDArray:
     """`with_effects` for a fit: an estimate's predictions, or one draw for each of a posterior's, from its seed."""
-    if fit.problem.own is not None and fit.latent_draws is not None:
+    if fit.latent_draws is not None:
         return np.hstack([fit.values, fit.latent_draws])
     if fit not in _of_fits:
         random = np.random.default_rng(getattr(fit, "seed", 0)) if fit.has_draws else None

@@ -100,7 +100,7 @@ class IntervalData(LatentCovariance):
         super().__init__(family, bound)
         self.design = design
         panel, patterns = design.panel, design.covariance.patterns
-        bounds = family.bounds(design.mean.observed, panel.table.iloc[panel.rows])
+        bounds = family.own_bounds(design.mean)
         inputs = design.inputs()
         grid_rows = patterns.rows_of(patterns.of_subject)
         series = patterns.series[patterns.of_subject]
