@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -19,7 +18,7 @@ from bayescov.design.mean import MeanDesign
 from bayescov.errors import DataError
 from bayescov.families.interval import IntervalFamily
 from bayescov.families.links import LOGIT, PROBIT, Link
-from bayescov.structures.base import Structure, Values
+from bayescov.structures.base import Structure
 from bayescov.structures.unit_scale import with_unit_scale
 
 # A rough latent correlation is never put higher than this.
@@ -79,10 +78,6 @@ class Discrete(IntervalFamily):
 
     def cautions(self, mean: MeanDesign) -> list[str]:
         return []
-
-    @abstractmethod
-    def steps(self, values: Values, eta: NDArray) -> NDArray:
-        """Rising values of the response, (R, S), from the least to nearly all that one η, (R,), makes possible."""
 
 
 def link_sd(link: Link) -> float:

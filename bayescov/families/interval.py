@@ -63,6 +63,10 @@ class IntervalFamily(Family):
     def outcomes(self, bounds: NDArray) -> dict[str, NDArray]:
         """Masks of the measurements that have each of the outcomes whose shares are worth checking."""
 
+    def steps(self, values: Values, eta: NDArray) -> NDArray:
+        """Rising values of the response, (R, S), from the least to nearly all that one η, (R,), makes possible."""
+        raise NotImplementedError("Only a discrete response has steps.")
+
     def inexact(self, mean: MeanDesign) -> NDArray:
         bounds = self.own_bounds(mean)
         return np.column_stack([~self.is_exact(bounds), np.abs(bounds) == UNBOUNDED])

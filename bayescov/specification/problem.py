@@ -104,6 +104,12 @@ class Problem:
         """Whether the response is censored or discrete."""
         return isinstance(self.family, IntervalFamily)
 
+    @property
+    def interval_family(self) -> IntervalFamily:
+        """The family of a model that `has_intervals`."""
+        assert isinstance(self.family, IntervalFamily)
+        return self.family
+
     def draw_prior(self, count: int, random: np.random.Generator) -> NDArray:
         """Rows of (β, θ) from the priors, which are truncated to thresholds that rise."""
         if not (name := self.family.rising):
@@ -130,7 +136,7 @@ class Problem:
 
     def covariance_factor(self, theta: NDArray) -> NDArray:
         """The covariance over Σ, (..., 1). It is one under the normal, and infinite where the tails allow none."""
-        factor = 1.0 if isinstance(self.family, IntervalFamily) else self.law(theta).variance
+        factor = 1.0 if self.has_intervals else self.law(theta).variance
         return factor + np.zeros((*theta.shape[:-1], 1))
 
     def means(self, values: NDArray, rows: slice = slice(None)) -> NDArray:
@@ -147,12 +153,8 @@ class Problem:
             return (self.own.means(own) + draw_errors(self.own.bound, own[:, self.design.p :], random))[0]
         theta = values[None, self.space.theta]
         errors = draw_errors(self.bound, theta, random)
-        if isinstance(family := self.family, IntervalFamily):
-            panel = self.design.panel
-            offsets = self.design.mean.offsets
-            latent = errors[0] / error_sd(self.bound, theta[0]) if family.is_discrete else errors[0]
-            eta = self.means(values[None])[0] + offsets
-            return family.response(self.family_values(theta[0]), eta, latent, panel.table.iloc[panel.rows]) - offsets
+        if self.has_intervals:
+            return self.measured(values, errors[0]) - self.design.mean.offsets
         counts = self.design.panel.counts
         factors = self.law(theta[0], len(counts)).draw(random) + np.zeros(len(counts))
         errors *= np.repeat(np.sqrt(factors), counts)
@@ -160,6 +162,17 @@ class Problem:
         if (shared := self.design.shared) is not None:
             response += self.draw_effects(theta, shared.by_grouping(shared.matrix), random)
         return response[0]
+
+    def latent_unit(self, values: NDArray) -> NDArray | float:
+        """What each latent error is divided by before it meets its interval, at one (β, θ)."""
+        return error_sd(self.bound, values[self.space.theta]) if self.family.is_discrete else 1.0
+
+    def measured(self, values: NDArray, errors: NDArray) -> NDArray:
+        """The censored or discrete response that latent errors (N,) give at one (β, θ)."""
+        eta = self.means(values[None])[0] + self.design.mean.offsets
+        own = self.family_values(values[self.space.theta])
+        table = self.design.panel.table.iloc[self.design.panel.rows]
+        return self.interval_family.response(own, eta, errors / self.latent_unit(values), table)
 
     def with_offsets(self, response: NDArray) -> NDArray:
         """Responses (..., N) from `draw_response`, as the formula's left side."""

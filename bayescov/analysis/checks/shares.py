@@ -15,8 +15,8 @@ from bayescov.base.validation import check_count, resolve_seed, tail_probability
 from bayescov.data.frames import plain_column, require_columns
 from bayescov.design.layout import ranges
 from bayescov.errors import SpecificationError
-from bayescov.likelihood.subjects import error_sd, whiteners
-from bayescov.results.conditioning.within_intervals import Known, WithinIntervals, interval_family, predictors
+from bayescov.likelihood.subjects import whiteners
+from bayescov.results.conditioning.within_intervals import Known, WithinIntervals
 from bayescov.results.fit import Fit
 from bayescov.specification.problem import Problem
 
@@ -74,7 +74,7 @@ def check_shares(fit: Fit, by: str | None, replicates: int, seed: int | None, le
     cell = grouped.ngroup().to_numpy()
     places = grouped.size().rename("measurements").reset_index()
     table = panel.table.iloc[panel.rows]
-    family = interval_family(problem)
+    family = problem.interval_family
     responses = [fit.design.mean.observed, *_next_values(problem, values, random)]
     outcomes = [family.outcomes(family.bounds(response, table)) for response in responses]
     parts = []
@@ -116,7 +116,6 @@ def _cells(fit: Fit, by: str | None) -> tuple[pd.DataFrame, str]:
 def _next_values(problem: Problem, values: NDArray, random: np.random.Generator) -> NDArray:
     """Each measurement drawn anew, given the subject's earlier ones, for D rows of (β, θ): (D, N)."""
     panel = problem.design.panel
-    family = interval_family(problem)
     known = Known.of_model(problem)
     whole = WithinIntervals.of_model(problem, values.mean(axis=0))
     later = np.flatnonzero(panel.position)
@@ -129,7 +128,6 @@ def _next_values(problem: Problem, values: NDArray, random: np.random.Generator)
         past = WithinIntervals(problem, known.take(earlier), *places, whole.covariance, values.mean(axis=0)).draw(
             values, random
         )
-    table = panel.table.iloc[panel.rows]
     drawn = np.empty((len(values), len(panel.rows)))
     rows = np.zeros((len(panel.rows), panel.counts.max()))
     for row, at, errors in zip(drawn, values, past, strict=True):
@@ -138,8 +136,5 @@ def _next_values(problem: Problem, values: NDArray, random: np.random.Generator)
             rows[batch.measurements, : whitener.shape[-1]] = whitener[batch.pattern]
         explained = np.bincount(target, rows[target, panel.position[earlier]] * errors, len(row))
         latent = (random.normal(size=len(row)) - explained) / rows[np.arange(len(row)), panel.position]
-        if family.is_discrete:
-            latent /= error_sd(problem.bound, theta)
-        eta = predictors(problem, at[None], known.inputs, known.offsets)[0]
-        row[:] = family.response(problem.family_values(theta), eta, latent, table)
+        row[:] = problem.measured(at, latent)
     return drawn

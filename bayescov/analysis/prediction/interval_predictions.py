@@ -17,9 +17,8 @@ from bayescov.analysis.prediction.gaps import Gaps
 from bayescov.analysis.prediction.interval_targets import IntervalTargets, known_history
 from bayescov.analysis.prediction.request import Request
 from bayescov.base.chunks import chunks
-from bayescov.families.discrete import Discrete
 from bayescov.families.links import IDENTITY, LOGIT
-from bayescov.results.conditioning.within_intervals import interval_family, latent_ends, predictors
+from bayescov.results.conditioning.within_intervals import latent_ends, predictors
 from bayescov.results.fit import Fit, Interval
 from bayescov.results.mixture_summary import MOST_DRAWS, TINY, MixtureSummary
 
@@ -37,7 +36,7 @@ class IntervalPredictions:
         self.fit = fit
         self.problem = fit.problem
         self.request = request
-        self.family = interval_family(fit.problem)
+        self.family = fit.problem.interval_family
         is_cheap = every_draw or request.history is None
         self.summary = MixtureSummary(fit, level, len(fit.values) if is_cheap else MOST_DRAWS)
         self.width = len(self.family.categories) or 1
@@ -52,10 +51,10 @@ class IntervalPredictions:
             return
         spread = self.request.kind != "mean"
         for cells, targets in self._blocks():
-            if not isinstance(self.family, Discrete):
+            if not self.family.is_discrete:
                 found = self.summary.of_mixtures(partial(_uncensored, targets), IDENTITY, spread)
             else:
-                found = self._of_discrete(self.family, targets, spread)
+                found = self._of_discrete(targets, spread)
             yield cells[cells >= 0], Interval(*(each[cells >= 0] for each in found))
 
     def means(self) -> Iterator[tuple[NDArray, NDArray]]:
@@ -65,8 +64,8 @@ class IntervalPredictions:
             return
         summary = self.summary
         for cells, targets in self._blocks():
-            if isinstance(self.family, Discrete):
-                found = self._means(*self._survival(self.family, targets))
+            if self.family.is_discrete:
+                found = self._means(*self._survival(targets))
             else:
                 at = zip(summary.values, summary.seeds, strict=True)
                 mixtures = (_uncensored(targets, values, summary.points, int(seed)) for values, seed in at)
@@ -105,13 +104,13 @@ class IntervalPredictions:
             # A cell of −1 is none.
             yield np.where(hidden.repeat(self.width), -1, self._cells(rows.rows[wanted])), targets
 
-    def _survival(self, family: Discrete, targets: IntervalTargets) -> tuple[NDArray, NDArray]:
+    def _survival(self, targets: IntervalTargets) -> tuple[NDArray, NDArray]:
         """Rising values of each target, (T, S), and the probability of exceeding each, (D, T, S)."""
         problem, summary = self.problem, self.summary
         eta = targets.eta(summary.values)
         typical = problem.family_values(summary.typical[problem.space.theta])
-        steps = family.steps(typical, eta.max(axis=0))
-        bounds = family.bounds(steps.ravel(), pd.DataFrame())
+        steps = self.family.steps(typical, eta.max(axis=0))
+        bounds = self.family.bounds(steps.ravel(), pd.DataFrame())
         beyond = np.empty((len(eta), *steps.shape))
         for k, values in enumerate(summary.values):
             means, sd, weights = targets.mixture(values, summary.points, int(summary.seeds[k]))
@@ -129,13 +128,13 @@ class IntervalPredictions:
             return np.maximum(-np.diff(beyond, prepend=1.0), 0).reshape(len(beyond), -1)
         return np.sum(_middles(steps) * -np.diff(beyond, prepend=1.0), axis=-1)
 
-    def _of_discrete(self, family: Discrete, targets: IntervalTargets, spread: bool) -> Interval:
+    def _of_discrete(self, targets: IntervalTargets, spread: bool) -> Interval:
         summary = self.summary
-        steps, beyond = self._survival(family, targets)
+        steps, beyond = self._survival(targets)
         found = summary.of_means(self._means(steps, beyond), self.link)
         if not spread:
             return found
-        if family.categories:  # each category's indicator
+        if self.family.categories:  # each category's indicator
             steps = np.tile([0.0, 1.0], (len(found.estimate), 1))
             below = np.column_stack([1 - found.estimate, np.ones(len(steps))])
         else:

@@ -10,13 +10,13 @@ from bayescov.analysis.prediction.blocks import SubjectBlock
 from bayescov.analysis.prediction.history import History
 from bayescov.base.chunks import chunks
 from bayescov.families.normal import NormalLaw
-from bayescov.results.conditioning.within_intervals import Known, WithinIntervals, interval_family, predictors
+from bayescov.results.conditioning.within_intervals import Known, WithinIntervals, predictors
 from bayescov.specification.problem import Problem
 
 
 def known_history(problem: Problem, history: History) -> Known:
     """What its measurements say."""
-    bounds = interval_family(problem).bounds(history.observed.response + history.offset, history.visits.table)
+    bounds = problem.interval_family.bounds(history.observed.response + history.offset, history.visits.table)
     return Known(bounds, history.observed.inputs, history.offset)
 
 
@@ -39,7 +39,7 @@ class IntervalTargets:
         typical: NDArray,
     ) -> None:
         self.problem = problem
-        self.family = interval_family(problem)
+        self.family = problem.interval_family
         self.block = block
         self.inputs = inputs
         self.offsets = offsets

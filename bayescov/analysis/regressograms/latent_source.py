@@ -10,8 +10,7 @@ from numpy.typing import NDArray
 from bayescov.analysis.regressograms.source import ErrorSource
 from bayescov.errors import SpecificationError
 from bayescov.likelihood.latent.rectangles.measurements import LatentCovariance
-from bayescov.likelihood.subjects import error_sd
-from bayescov.results.conditioning.within_intervals import WithinIntervals, interval_family
+from bayescov.results.conditioning.within_intervals import WithinIntervals
 from bayescov.results.fit import Fit
 from bayescov.structures.bound import Parts
 
@@ -36,17 +35,13 @@ class LatentSource(ErrorSource):
     def of_fit(self, fit: Fit) -> NDArray:
         values = fit.values[-1:]
         errors = WithinIntervals.of_model(fit.problem, values[0]).draw(values, np.random.default_rng(0))[0]
-        return errors / self._scale(values[0])
+        return errors / self.problem.latent_unit(values[0])
 
     def matrices(self, parts: Parts, series: NDArray) -> NDArray:
-        return LatentCovariance(interval_family(self.problem), self.problem.bound).of_parts(parts, series)
+        return LatentCovariance(self.problem.interval_family, self.problem.bound).of_parts(parts, series)
 
     def draw(self, values: NDArray, count: int, random: np.random.Generator) -> NDArray:
-        return super().draw(values, count, random) / self._scale(values)
+        return super().draw(values, count, random) / self.problem.latent_unit(values)
 
     def scales(self, theta: NDArray, count: int, random: np.random.Generator) -> None:
         return None
-
-    def _scale(self, values: NDArray) -> NDArray | float:
-        is_discrete = self.problem.family.is_discrete
-        return error_sd(self.problem.bound, values[self.problem.space.theta]) if is_discrete else 1.0

@@ -7,7 +7,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bayescov.analysis.trials.imputer import Imputer
-from bayescov.results.conditioning.within_intervals import Known, WithinIntervals, interval_family, predictors
+from bayescov.results.conditioning.within_intervals import Known, WithinIntervals, predictors
 from bayescov.results.fit import to_correlation
 
 
@@ -19,7 +19,7 @@ def complete_intervals(imputer: Imputer, values: NDArray, shifts: NDArray, rando
     completed = np.tile(trial.response, (len(values), 1, 1))
     if len(subjects) == 0:
         return completed
-    family = interval_family(problem)
+    family = problem.interval_family
     kinds = imputer.kinds
     series = imputer.incomplete
     missing = kinds.missing[series.kind]

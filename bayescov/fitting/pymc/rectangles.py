@@ -15,7 +15,6 @@ from pytensor.link.numba.dispatch.basic import generate_fallback_impl, register_
 from pytensor.tensor import TensorVariable
 
 from bayescov.errors import thread_filter
-from bayescov.families.interval import IntervalFamily
 from bayescov.likelihood.compiled.tracing import trace
 from bayescov.likelihood.latent.rectangles.likelihood import Rectangles
 from bayescov.likelihood.latent.rectangles.sampler import PlacedIntervals
@@ -30,8 +29,8 @@ def observe_intervals(problem: Problem, name: str, eta: TensorVariable, theta: T
     η is (N,), in the panel's order. An observed variable would give ArviZ terms that are conditional on the places,
     which no cross-validation may use.
     """
-    family, bound = problem.family, problem.bound
-    assert isinstance(family, IntervalFamily)
+    family = problem.interval_family
+    bound = problem.bound
     # A user's mean may tell apart subjects whose data are alike.
     rectangles = Rectangles(problem.design, family, bound, merge=False)
     data = rectangles.measurements

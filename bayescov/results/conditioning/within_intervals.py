@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bayescov.families.interval import IntervalFamily
 from bayescov.likelihood.latent.rectangles.rule import Sides, interval_ends, make_rule
 from bayescov.specification.problem import Problem
 
@@ -30,17 +29,11 @@ class Known(NamedTuple):
     @classmethod
     def of_model(cls, problem: Problem) -> Known:
         design = problem.design
-        return cls(interval_family(problem).own_bounds(design.mean), design.inputs(), design.mean.offsets)
+        return cls(problem.interval_family.own_bounds(design.mean), design.inputs(), design.mean.offsets)
 
     def take(self, rows: NDArray) -> Known:
         """Some of them."""
         return Known(*(each[rows] for each in self))
-
-
-def interval_family(problem: Problem) -> IntervalFamily:
-    """The model's family, as its own type."""
-    assert isinstance(problem.family, IntervalFamily)
-    return problem.family
 
 
 def predictors(problem: Problem, values: NDArray, inputs: NDArray, offsets: NDArray) -> NDArray:
@@ -50,7 +43,7 @@ def predictors(problem: Problem, values: NDArray, inputs: NDArray, offsets: NDAr
 
 def latent_ends(problem: Problem, values: NDArray, eta: NDArray, bounds: NDArray) -> NDArray:
     """The ends, (R, 2), at one (β, θ). A discrete family's are for standard normal values."""
-    family = interval_family(problem)
+    family = problem.interval_family
     numbers = family.numbers(problem.family_values(values[problem.space.theta]), eta, bounds, np)
     return interval_ends(family.margin, bounds[:, 0], *numbers)[0]
 
@@ -82,7 +75,7 @@ class WithinIntervals:
         self.problem = problem
         self.known = known
         self.covariance = covariance
-        family = interval_family(problem)
+        family = problem.interval_family
         self._is_scaled = family.is_discrete and not is_standard
         self.sides = Sides(lengths, series, visit, family.is_exact(known.bounds))
         self.owner = self.sides.owner
