@@ -224,7 +224,8 @@ def _declare(specification: Specification, parameters: Mapping[str, Tensor] | No
             pm.Deterministic(prefix + name, tensor)
         elif model[prefix + name] is not parameters[name]:
             pm.Deterministic(SUPPLIED.format(prefix + name), tensor)
-    theta = declare_parameters(space, prefix, {"beta": pt.zeros(space.blocks["beta"].shape), **supplied})[1]
+    supplied["beta"] = pt.zeros(space.blocks["beta"].shape)
+    theta = declare_parameters(space, prefix, supplied, specification.problem.family.rising)[1]
     _record_fixed(specification, theta, prefix)
     return theta
 

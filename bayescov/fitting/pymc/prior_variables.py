@@ -13,7 +13,6 @@ from pytensor.tensor import TensorVariable
 
 from bayescov.base.parameter_blocks import Block
 from bayescov.errors import SpecificationError, listing
-from bayescov.families.ordinal import THRESHOLD
 from bayescov.fitting.pymc.known_normal import known_normal
 from bayescov.priors.links import NestedPrior
 from bayescov.priors.normalising import LOCATION_AND_SCALE
@@ -27,17 +26,18 @@ Entries = Callable[[NDArray], TensorVariable]
 
 
 def declare_parameters(
-    space: ParameterSpace, prefix: str = "", supplied: Mapping[str, TensorVariable] | None = None
+    space: ParameterSpace, prefix: str = "", supplied: Mapping[str, TensorVariable] | None = None, rising: str = ""
 ) -> tuple[TensorVariable, TensorVariable]:
     """Declare each block that is not supplied, and return β and θ as vectors.
 
     ``prefix`` starts the name of every variable and dimension. A supplied tensor has its block's shape.
+    ``rising`` names a block whose entries must rise.
     """
     vectors = {name: tensor.ravel() for name, tensor in (supplied or {}).items()}
 
     def vector(block: Block) -> TensorVariable:
         if block.name not in vectors:
-            vectors[block.name] = _block_variable(space, block, prefix, entries)
+            vectors[block.name] = _block_variable(space, block, prefix, entries, block.name == rising)
         return vectors[block.name]
 
     def entries(places: NDArray) -> TensorVariable:
@@ -63,7 +63,7 @@ def add_dimensions(axes: Mapping[str, list[str]], prefix: str = "") -> tuple[str
     return tuple(prefix + axis for axis in axes)
 
 
-def _block_variable(space: ParameterSpace, block: Block, prefix: str, entries: Entries) -> Any:
+def _block_variable(space: ParameterSpace, block: Block, prefix: str, entries: Entries, must_rise: bool) -> Any:
     """Register a block under its name, and return it as a vector."""
     links = [link for link in space.prior.links if block.holds(link.index[0])]
     priors: list[Piece | NestedPrior] = [*space.prior.by_block[block.name], *links]
@@ -80,7 +80,7 @@ def _block_variable(space: ParameterSpace, block: Block, prefix: str, entries: E
     is_multivariate = isinstance(priors[0], Piece) and priors[0].prior.multivariate
     if len(priors) == 1 and isinstance(priors[0], Piece) and (by_group := _by_group(priors[0].prior, block.shape)):
         return known_normal(name, **by_group, dims=dims).ravel()
-    if block.name == THRESHOLD and len(priors) == 1 and isinstance(priors[0], Piece) and block.shape > (1,):
+    if must_rise and len(priors) == 1 and isinstance(priors[0], Piece) and block.shape > (1,):
         start = space.coordinates.values(np.zeros(space.size))[block.place]
         rising = {"default_transform": pm.distributions.transforms.ordered, "initval": start}
         return declare(name, priors[0], block.shape, dims=dims, **rising)

@@ -32,7 +32,7 @@ def build_model(problem: Problem, deterministics: bool = False) -> pm.Model:
     """The model, with the measurements as ``y`` of dimensions (subject, occasion)."""
     design, graph = problem.design, SubjectGraph(problem)
     with pm.Model(model=None) as model:
-        beta, theta = declare_parameters(problem.space)
+        beta, theta = declare_parameters(problem.space, rising=problem.family.rising)
         if problem.own is None:
             mean = design.evaluate(beta, design.inputs(), pt)
         else:
