@@ -108,7 +108,7 @@ def test_a_function_is_handed_back_and_checked(path):
         fit.save(path)
     with pytest.raises(bc.SpecificationError, match="without context"):
         bc.load(path)  # although the caller has one of that name
-    with pytest.raises(bc.DataError, match="same structure and functions"):
+    with pytest.raises(bc.DataError, match="same structure, family and functions"):
         bc.load(path, context={"bend": np.log})
     pd.testing.assert_frame_equal(bc.load(path, context={"bend": bend}).summary(), fit.summary())
 
