@@ -134,7 +134,9 @@ class _Rounds:
             except np.linalg.LinAlgError:
                 break
             before = objective(optimum.u)
-            moved = maximise_piecewise(objective, self.coordinates, optimum.u, self.kinks, None, unidentified)
+            moved = maximise_piecewise(
+                objective, self.coordinates, optimum.u, self.kinks, None, unidentified, hessian=optimum.hessian
+            )
             if before is None or moved is None:
                 break
             self.iterations += moved.iterations

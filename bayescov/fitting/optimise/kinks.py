@@ -24,13 +24,14 @@ def maximise_piecewise(
     fixed: NDArray | None = None,
     unidentified: NDArray | None = None,
     measure_curvature: bool = False,
+    hessian: NDArray | None = None,
 ) -> Optimum | None:
     """`maximise` between the kinks, crossing one whenever the objective goes on rising beyond it.
 
     ``kinks`` holds the values, by entry. An entry that ends on one is reported as on a boundary.
     """
     if not kinks:
-        return maximise(objective, coordinates, start, fixed, unidentified, measure_curvature=measure_curvature)
+        return maximise(objective, coordinates, start, fixed, unidentified, None, measure_curvature, hessian)
     edges = {entry: _edges(coordinates, entry, values) for entry, values in kinks.items()}
     if any(len(values) > 1 for values in kinks.values()):
         # A tabulated density is nearly smooth, so ignoring its kinks gets close without crossing each in turn.

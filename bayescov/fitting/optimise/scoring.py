@@ -75,8 +75,8 @@ class Optimum:
         Coordinates to treat as known, since the objective is flat in them or has its maximum at their limit.
     boundary : (K,)
         Parameters that have reached a limit.
-    concave
-        Whether the objective was measured to curve clearly downwards in every direction, which rules out a saddle.
+    hessian
+        The observed information, if it was measured near here and is clearly positive definite.
     """
 
     u: NDArray
@@ -85,7 +85,12 @@ class Optimum:
     failure: str | None
     flat: NDArray
     boundary: NDArray
-    concave: bool = False
+    hessian: NDArray | None = None
+
+    @property
+    def concave(self) -> bool:
+        """Whether the objective curves clearly downwards in every direction, which rules out a saddle."""
+        return self.hessian is not None
 
 
 def maximise(
@@ -96,6 +101,7 @@ def maximise(
     unidentified: NDArray | None = None,
     box: tuple[NDArray, NDArray] | None = None,
     measure_curvature: bool = False,
+    hessian: NDArray | None = None,
 ) -> Optimum | None:
     """Climb from ``start``. None if the objective is undefined there.
 
@@ -117,6 +123,8 @@ def maximise(
         Whether to difference the gradient once on the last stretch, for a caller who would otherwise do so at the
         end to test for a saddle. The same Hessian then gives Newton steps too. It stands for the maximum's
         only if it is clearly positive definite, and those steps close in at once.
+    hessian
+        The observed information of a like objective at the start. It serves while its steps close in.
     """
     point = objective(start)
     if point is None:
@@ -124,7 +132,9 @@ def maximise(
     nothing = np.zeros(len(start), dtype=bool)
     region = _Region(coordinates, nothing if fixed is None else fixed, box)
     unidentified = nothing if unidentified is None else unidentified
-    return _Ascent(objective, region, start, point, unidentified, measure_curvature).run()
+    ascent = _Ascent(objective, region, start, point, unidentified, measure_curvature)
+    ascent.hessian = hessian
+    return ascent.run()
 
 
 class _Region:
@@ -293,7 +303,7 @@ class _Ascent:
         flat, boundary = classify(
             region.coordinates, region.position(self.u), self.point.information, region.drifting(self.u, step), eligible
         )
-        return Optimum(self.u, self.point, self.iteration, None, flat, boundary, concave=self.hessian is not None)
+        return Optimum(self.u, self.point, self.iteration, None, flat, boundary, self.hessian)
 
     def _failed(self, reason: str) -> Optimum:
         nothing = np.zeros(len(self.u), dtype=bool)

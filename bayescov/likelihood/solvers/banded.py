@@ -90,7 +90,7 @@ class BandedSolver(Solver[BandedFactors]):
         """E[x | r], and r − E[x | r] = A⁻¹Qr, which is found directly so that a small τ costs no digits."""
         filled = self._fill(values)
         right = self.complete.solve(state.complete, filled) * self.unknown[:, None]
-        correction = lapack.dpbtrs(state.root, right, lower=1)[0]
+        correction = banded_solve(state.root, right)
         return filled - correction, correction
 
     def whiten(self, state: BandedFactors, values: NDArray) -> NDArray:
@@ -128,6 +128,14 @@ class BandedSolver(Solver[BandedFactors]):
         if diagonal is not None:
             changes += diagonal[:, self.complete.rows[self.place], None] * values
         return changes
+
+
+def banded_solve(root: NDArray, right: NDArray) -> NDArray:
+    """(LL')⁻¹ times some columns, for L in LAPACK's lower banded form."""
+    if len(root) != 2:
+        return lapack.dpbtrs(root, right, lower=1)[0]
+    # The tridiagonal routine is several times quicker.
+    return lapack.dpttrs(root[0] ** 2, (root[1] / root[0])[:-1], right)[0]
 
 
 def banded_inverse(root: NDArray) -> NDArray:
