@@ -19,6 +19,7 @@ from bayescov.structures.declarations import WithMarginalVariances
 from bayescov.structures.forms import Factors
 from bayescov.structures.parameter import Parameter, Quantity
 from bayescov.structures.structured_antedependence import StructuredAntedependence
+from bayescov.structures.wrapper import Wrapper
 
 # The parameters that set a scale, at the values that make σ, or each innovation variance, one.
 HELD = {
@@ -36,10 +37,8 @@ WIDENING = {"gamma": 3.0, "phi": 2.0}
 
 
 @dataclass(frozen=True, repr=False)
-class UnitScale(Structure):
+class UnitScale(Wrapper):
     """The structure that was written, without the parameters in `HELD`."""
-
-    inner: Structure
 
     def parameters(self, grid: Grid, scale: Scale) -> list[Parameter]:
         parameters = self.inner.parameters(grid, scale)
@@ -74,39 +73,9 @@ class UnitScale(Structure):
     def check_grid(self, grid: Grid) -> None:
         self.inner.check_grid(grid)
 
-    def formulas(self) -> dict[str, str]:
-        return self.inner.formulas()
-
-    @property
-    def written(self) -> Structure:
-        return self.inner
-
-    @property
-    def band(self) -> int | None:
-        return self.inner.band
-
-    @property
-    def per_occasion(self) -> bool:
-        return self.inner.per_occasion
-
-    @property
-    def has_ridge(self) -> bool:
-        return self.inner.has_ridge
-
-    @property
-    def counts_steps(self) -> bool:
-        return self.inner.counts_steps
-
-    @property
-    def measures_time(self) -> bool:
-        return self.inner.measures_time
-
     @property
     def linear(self) -> bool:
         return self.inner.linear
-
-    def __repr__(self) -> str:
-        return repr(self.inner)
 
 
 def with_unit_scale(structure: Structure, family: str) -> UnitScale:
